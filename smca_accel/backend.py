@@ -1,0 +1,144 @@
+"""Which array library and device a fit runs on, and how arrays travel there and back."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, field
+from importlib import import_module
+from typing import Any, TypeAlias
+
+import array_api_compat
+import numpy as np
+
+from smca_accel.errors import BackendError
+
+# An array of any Array API library. The standard ships no static type for one.
+Array: TypeAlias = Any
+
+# name: (module that holds its Array API namespace, package that provides it)
+_LIBRARIES = {
+    "numpy": ("array_api_compat.numpy", "numpy"),
+    "torch": ("array_api_compat.torch", "torch"),
+    "cupy": ("array_api_compat.cupy", "cupy-cuda12x (cupy-cuda13x for CUDA 13)"),
+    "array_api_strict": ("array_api_strict", "array-api-strict"),
+}
+
+
+@dataclass(frozen=True)
+class Backend:
+    """An array library, by name and as an Array API namespace, and one of its devices."""
+
+    name: str
+    device: Any
+    xp: Any = field(repr=False, compare=False)
+
+    @property
+    def shares_host_memory(self) -> bool:
+        """Whether the CPU kernels can read this back end's arrays in place."""
+        return self.name == "numpy" or (self.name == "torch" and self.device.type == "cpu")
+
+    def asarray(self, values: Any, dtype: Any = None) -> Array:
+        """Put host values on the device, without a copy where the library allows it."""
+        if self.name == "torch" and isinstance(values, np.ndarray):
+            # PyTorch has neither read-only tensors nor negative strides.
+            values = np.require(values, requirements=["C", "W"])
+        return self.xp.asarray(values, dtype=dtype, device=self.device)
+
+    def zeros(self, *shape: int, dtype: Any = None) -> Array:
+        dtype = self.xp.float64 if dtype is None else dtype
+        return self.xp.zeros(shape, dtype=dtype, device=self.device)
+
+    def arange(self, stop: int) -> Array:
+        return self.xp.arange(stop, dtype=self.xp.int64, device=self.device)
+
+    def normal(self, seed: tuple[int, ...], *shape: int) -> Array:
+        """Standard normal draws, made on the host so that every back end gets the same."""
+        return self.asarray(np.random.default_rng(seed).standard_normal(shape))
+
+
+_process_default: Backend | None = None
+_in_context: ContextVar[Backend | None] = ContextVar("backend", default=None)
+
+
+def set_backend(name: str, device: Any = None) -> None:
+    """Choose where `fit` puts host data from now on, in every thread.
+
+    Parameters
+    ----------
+    name : {"numpy", "torch", "cupy", "array_api_strict"}
+    device : optional
+        Such as "cpu" or "cuda:0". By default, the library's own default device.
+    """
+    global _process_default
+    _process_default = _load(name, device)
+
+
+def get_backend() -> Backend:
+    """The back end in force: from `backend_context`, `set_backend`, `SMCA_BACKEND`, or NumPy."""
+    return _in_context.get() or _process_default or _load(os.getenv("SMCA_BACKEND") or "numpy")
+
+
+@contextmanager
+def backend_context(name: str, device: Any = None) -> Iterator[Backend]:
+    """Use a back end inside a `with` block, in this thread only. See `set_backend`."""
+    backend = _load(name, device)
+    token = _in_context.set(backend)
+    try:
+        yield backend
+    finally:
+        _in_context.reset(token)
+
+
+def backend_of(array: Array) -> Backend:
+    """The back end that `array` lives on."""
+    xp = namespace(array)
+    return Backend(xp.__name__.rpartition(".")[2], array_api_compat.device(array), xp)
+
+
+_namespace_of_type: dict[type, Any] = {}
+
+
+def namespace(array: Array) -> Any:
+    """The Array API namespace of `array`, cached because the solver's inner loops ask."""
+    kind = type(array)
+    if kind not in _namespace_of_type:
+        _namespace_of_type[kind] = array_api_compat.array_namespace(array)
+    return _namespace_of_type[kind]
+
+
+def to_host(array: Array) -> np.ndarray:
+    """`array` as a NumPy array, which shares its memory if that is the host's."""
+    if isinstance(array, np.ndarray):
+        return array
+    if array_api_compat.is_torch_array(array):
+        return array.detach().cpu().numpy()
+    if array_api_compat.is_cupy_array(array):
+        return array.get()
+    return np.from_dlpack(array.to_device(namespace(array).asarray(0).device))
+
+
+def _load(name: str, device: Any = None) -> Backend:
+    if name not in _LIBRARIES:
+        raise BackendError(
+            f"There is no back end called {name!r}. Choose one of {', '.join(_LIBRARIES)} "
+            "with set_backend, --backend or SMCA_BACKEND."
+        )
+    module, package = _LIBRARIES[name]
+    try:
+        xp = import_module(module)
+    except ImportError as error:
+        raise BackendError(
+            f"The {name} back end cannot be imported ({error}). "
+            f"Install it with: pip install {package}"
+        ) from error
+    try:
+        if name == "cupy" and isinstance(device, str):
+            device = xp.cuda.Device(int(device.removeprefix("cuda").removeprefix(":") or 0))
+        probe = xp.zeros(1, dtype=xp.float64, device=device)
+    except Exception as error:  # each library has its own errors for an absent device
+        raise BackendError(
+            f"The {name} back end cannot hold float64 arrays on device {device or 'default'} "
+            f"({error}). Check the device's name and driver, or use the numpy back end."
+        ) from error
+    return backend_of(probe)

@@ -1,0 +1,1 @@
+"""Data in memory: genotypes, coded tables and groups."""

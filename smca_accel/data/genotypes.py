@@ -1,0 +1,75 @@
+"""A cohort's biallelic calls, kept packed as PLINK stores them."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from smca_accel.errors import InputError
+
+# The two-bit codes of a .bed file, for 0, 1 and 2 copies of allele 1, and for no call.
+CODE_OF_COUNT = (0b11, 0b10, 0b00)
+MISSING_CODE = 0b01
+
+
+def bytes_per_variant(n_samples: int) -> int:
+    return (n_samples + 3) // 4
+
+
+def pack(counts: np.ndarray) -> np.ndarray:
+    """Pack int8 counts of allele 1, (n_variants, n_samples), with -1 for a missing call."""
+    n_variants, n_samples = counts.shape
+    codes = np.zeros((n_variants, 4 * bytes_per_variant(n_samples)), dtype=np.uint8)
+    codes[:, :n_samples] = np.array([*CODE_OF_COUNT, MISSING_CODE], dtype=np.uint8)[counts]
+    return codes[:, 0::4] | codes[:, 1::4] << 2 | codes[:, 2::4] << 4 | codes[:, 3::4] << 6
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Genotypes:
+    """Calls of samples by variants, as returned by `read`.
+
+    In an analysis each variant is a variable whose levels 0, 1 and 2 count copies of `allele1`.
+
+    Attributes
+    ----------
+    packed : uint8 array of shape (n_variants, ceil(n_samples / 4))
+        Four calls a byte, in the layout of a .bed file.
+    samples : DataFrame
+        One row per sample, indexed by a unique name, with the .fam file's fields as text.
+    variants : DataFrame
+        One row per variant, indexed by a unique name, with the .bim file's fields.
+    """
+
+    packed: np.ndarray
+    samples: pd.DataFrame
+    variants: pd.DataFrame
+
+    def __post_init__(self) -> None:
+        n_samples, n_variants = self.shape
+        expected = (n_variants, bytes_per_variant(n_samples))
+        if self.packed.shape != expected or self.packed.dtype != np.uint8:
+            raise InputError(
+                f"{n_samples:,} samples and {n_variants:,} variants need packed calls as uint8 "
+                f"of shape {expected}, not {self.packed.dtype} of shape {self.packed.shape}."
+            )
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """(n_samples, n_variants)"""
+        return len(self.samples), len(self.variants)
+
+    def take_variants(self, positions: Any) -> "Genotypes":
+        """The cohort restricted to some variants: a slice, positions or a boolean mask."""
+        return Genotypes(self.packed[positions], self.samples, self.variants.iloc[positions])
+
+    def to_frame(self) -> pd.DataFrame:
+        """Unpack to copies of `allele1`, NaN where missing. Takes 16 times the memory."""
+        count_of_code = np.full(4, np.nan, dtype=np.float32)
+        count_of_code[list(CODE_OF_COUNT)] = 0, 1, 2
+        codes = self.packed[:, :, None] >> np.arange(0, 8, 2, dtype=np.uint8) & 3
+        counts = count_of_code[codes.reshape(len(self.variants), -1)[:, : len(self.samples)]]
+        return pd.DataFrame(counts.T, index=self.samples.index, columns=self.variants.index)
+
+    def __repr__(self) -> str:
+        return "Genotypes({:,} samples x {:,} variants)".format(*self.shape)

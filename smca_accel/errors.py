@@ -1,0 +1,39 @@
+"""How the package refuses input and tells the user what it did with it."""
+
+import warnings
+from collections.abc import Collection
+from itertools import islice
+from numbers import Integral
+
+
+class InputError(ValueError):
+    """The data or an option cannot be used. The message names the cause and the fix."""
+
+
+class BackendError(RuntimeError):
+    """An array library or device is unavailable. The message names the cause and the fix."""
+
+
+class Notice(UserWarning):
+    """Something about the data or the result that its analyst should know."""
+
+
+def notify(message: str) -> None:
+    warnings.warn(message, Notice, stacklevel=2)
+
+
+def name_some(names: Collection[object], limit: int = 8) -> str:
+    """List the first few names, and say how many are left out."""
+    shown = ", ".join(str(name) for name in islice(names, limit))
+    return shown if len(names) <= limit else f"{shown} and {len(names) - limit:,} more"
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}" + ("" if number == 1 else "s")
+
+
+def whole_number(name: str, value: object, minimum: int = 1) -> int:
+    """Return the option `name` as an int, or refuse it."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
+        raise InputError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")
+    return int(value)
