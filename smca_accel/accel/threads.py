@@ -1,0 +1,60 @@
+"""The threads that the CPU kernels run on.
+
+Kernels release the GIL and run on a plain thread pool. Unlike Numba's own threading layers, it
+is safe to fork and to call from several threads, and it does not slow compilation.
+"""
+
+import os
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import cache
+from typing import TypeVar
+
+from threadpoolctl import threadpool_limits
+
+from smca_accel.errors import whole_number
+
+Task = TypeVar("Task")
+Result = TypeVar("Result")
+
+_limit: ContextVar[int | None] = ContextVar("thread_limit", default=None)
+
+
+@contextmanager
+def thread_limit(n_threads: int) -> Iterator[None]:
+    """Use at most `n_threads` CPU threads inside a `with` block, for kernels and for BLAS."""
+    n_threads = whole_number("The number of threads", n_threads)
+    token = _limit.set(n_threads)
+    try:
+        with threadpool_limits(n_threads):
+            yield
+    finally:
+        _limit.reset(token)
+
+
+def thread_count() -> int:
+    """From `thread_limit`, NUMBA_NUM_THREADS or OMP_NUM_THREADS; else the usable cores."""
+    if limit := _limit.get():
+        return limit
+    for variable in ("NUMBA_NUM_THREADS", "OMP_NUM_THREADS"):
+        if (value := os.getenv(variable, "")).isdecimal() and int(value) > 0:
+            return int(value)
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def map_in_order(function: Callable[[Task], Result], tasks: Sequence[Task]) -> Iterator[Result]:
+    """Run the tasks in parallel, and yield their results in the tasks' order."""
+    n_threads = thread_count()
+    if n_threads == 1 or len(tasks) == 1:
+        return map(function, tasks)
+    return _pool(n_threads, os.getpid()).map(function, tasks)
+
+
+@cache
+def _pool(n_threads: int, process: int) -> ThreadPoolExecutor:
+    # Keyed by process too: a forked child inherits a pool without its threads.
+    return ThreadPoolExecutor(n_threads, thread_name_prefix="smca")

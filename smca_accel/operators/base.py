@@ -1,0 +1,121 @@
+"""What the solver needs of a matrix, and operators made from other operators."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+from smca_accel.backend import Array, Backend
+
+
+class Operator(Protocol):
+    """A matrix X, known by its products. Vectors are the rows of float64 arrays.
+
+    `approximate` allows an error of float32's size in exchange for speed.
+    """
+
+    @property
+    def shape(self) -> tuple[int, int]: ...
+
+    @property
+    def backend(self) -> Backend: ...
+
+    def apply(self, q: Array, approximate: bool = False) -> Array:
+        """X q for each vector: (n_vectors, n_columns) to (n_vectors, n_rows)."""
+
+    def apply_adjoint(self, p: Array, approximate: bool = False) -> Array:
+        """Xᵀ p for each vector: (n_vectors, n_rows) to (n_vectors, n_columns)."""
+
+    def restrict(self, columns: Array) -> "Operator":
+        """The matrix of some columns, given as increasing positions."""
+
+
+def reindex(values: Array, old: Array, new: Array, backend: Backend) -> Array:
+    """Move `values`, (n_vectors, len(old)), from the increasing positions `old` to `new`.
+
+    Positions that are only in `new` get zero.
+    """
+    xp = backend.xp
+    source = xp.searchsorted(old, new)
+    source = xp.where(source < old.shape[0], source, 0)
+    return xp.where(xp.take(old, source) == new, xp.take(values, source, axis=1), 0.0)
+
+
+def project_off(vectors: Array, basis: Array) -> Array:
+    """Remove from each vector its part along the orthonormal rows of `basis`."""
+    return vectors - (vectors @ basis.T) @ basis
+
+
+@dataclass(frozen=True)
+class ColumnSubset:
+    """Some columns of any operator, at the cost of all of them."""
+
+    whole: Operator
+    columns: Array
+
+    @classmethod
+    def of(cls, whole: Operator, columns: Array) -> Operator:
+        return whole if columns.shape[0] == whole.shape[1] else cls(whole, columns)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.whole.shape[0], self.columns.shape[0]
+
+    @property
+    def backend(self) -> Backend:
+        return self.whole.backend
+
+    def apply(self, q: Array, approximate: bool = False) -> Array:
+        padded = reindex(q, self.columns, self.backend.arange(self.whole.shape[1]), self.backend)
+        return self.whole.apply(padded, approximate)
+
+    def apply_adjoint(self, p: Array, approximate: bool = False) -> Array:
+        return self.backend.xp.take(self.whole.apply_adjoint(p, approximate), self.columns, axis=1)
+
+    def restrict(self, columns: Array) -> Operator:
+        return self.whole.restrict(self.backend.xp.take(self.columns, columns))
+
+
+@dataclass(frozen=True)
+class Deflated:
+    """An operator with orthonormal row and column vectors projected out."""
+
+    whole: Operator
+    row_basis: Array
+    column_basis: Array
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.whole.shape
+
+    @property
+    def backend(self) -> Backend:
+        return self.whole.backend
+
+    def apply(self, q: Array, approximate: bool = False) -> Array:
+        product = self.whole.apply(project_off(q, self.column_basis), approximate)
+        return project_off(product, self.row_basis)
+
+    def apply_adjoint(self, p: Array, approximate: bool = False) -> Array:
+        product = self.whole.apply_adjoint(project_off(p, self.row_basis), approximate)
+        return project_off(product, self.column_basis)
+
+    def restrict(self, columns: Array) -> Operator:
+        return ColumnSubset.of(self, columns)
+
+
+class Counted:
+    """An operator that counts its products, each of which is a pass over the data."""
+
+    def __init__(self, whole: Operator) -> None:
+        self.whole, self.shape, self.backend = whole, whole.shape, whole.backend
+        self.passes = 0
+
+    def apply(self, q: Array, approximate: bool = False) -> Array:
+        self.passes += 1
+        return self.whole.apply(q, approximate)
+
+    def apply_adjoint(self, p: Array, approximate: bool = False) -> Array:
+        self.passes += 1
+        return self.whole.apply_adjoint(p, approximate)
+
+    def restrict(self, columns: Array) -> Operator:
+        return self if columns.shape[0] == self.shape[1] else self.whole.restrict(columns)

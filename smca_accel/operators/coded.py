@@ -1,0 +1,111 @@
+"""X for a table, straight from its integer codes."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from types import ModuleType
+
+import numpy as np
+
+from smca_accel.accel import choose_kernels
+from smca_accel.backend import Array, Backend, to_host
+from smca_accel.data.partition import Partition
+from smca_accel.data.table import CodedTable
+from smca_accel.operators.base import ColumnSubset, Operator
+from smca_accel.operators.margins import Margins
+
+
+@dataclass(frozen=True, eq=False)
+class CodedOperator:
+    """X[i, j] = row_scales[i] * (z[i, j] − frequencies[j]) * level_scales[j], or 0 if missing.
+
+    The kernels work on slots, one for each code of each variable: missing, then its levels.
+    """
+
+    backend: Backend
+    kernels: ModuleType
+    codes: Array
+    variables: Partition
+    frequencies: Array
+    level_scales: Array
+    row_scales: Array
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.codes.shape[1], self.variables.n_entries
+
+    def apply(self, q: Array, approximate: bool = False) -> Array:
+        return self.row_scales * self.project_rows(q)
+
+    def apply_adjoint(self, p: Array, approximate: bool = False) -> Array:
+        sums = self.kernels.coded_sums(self.codes, self._offsets, p * self.row_scales)
+        sums = self.backend.xp.take(sums, self._slot_of_level, axis=1)
+        return (sums - self.frequencies * self._variable_totals(sums)) * self.level_scales
+
+    def restrict(self, columns: Array) -> Operator:
+        xp, variables = self.backend.xp, self.variables
+        wanted = xp.sort(xp.unique_values(xp.take(variables.labels, columns)))
+        everyone = self.backend.arange(variables.n_groups)
+        chosen = xp.searchsorted(wanted, everyone) < xp.searchsorted(wanted, everyone, side="right")
+        levels, kept_variables = variables.select(chosen)
+        subset = replace(
+            self,
+            codes=xp.take(self.codes, wanted, axis=0),
+            variables=kept_variables,
+            frequencies=xp.take(self.frequencies, levels),
+            level_scales=xp.take(self.level_scales, levels),
+        )
+        return ColumnSubset.of(subset, xp.searchsorted(levels, columns))
+
+    def project_rows(self, q: Array) -> Array:
+        """X q before the rows are scaled, so that it also exists for rows without mass."""
+        scaled = q * self.level_scales
+        return self._look_up(scaled - self._variable_totals(scaled * self.frequencies))
+
+    def squared_distances(self) -> Array:
+        """Each row's squared χ² distance from the centre."""
+        squares, f = self.level_scales[None, :] ** 2, self.frequencies
+        return self._look_up(squares * (1 - 2 * f) + self._variable_totals(squares * f * f))[0, :]
+
+    def _variable_totals(self, per_level: Array) -> Array:
+        return self.variables.spread(self.variables.sum(per_level))
+
+    def _look_up(self, per_level: Array) -> Array:
+        """For each row, the sum of the values of the levels that it holds."""
+        xp = self.backend.xp
+        padded = xp.concat([self.backend.zeros(per_level.shape[0], 1), per_level], axis=1)
+        values = xp.take(padded, self._source_of_slot, axis=1)
+        return self.kernels.coded_lookup(self.codes, self._offsets, values)
+
+    @cached_property
+    def _offsets(self) -> Array:
+        variables = self.backend.arange(self.variables.n_groups + 1)
+        return self.backend.xp.searchsorted(self.variables.labels, variables) + variables
+
+    @cached_property
+    def _slot_of_level(self) -> Array:
+        return self.backend.arange(self.shape[1]) + self.variables.labels + 1
+
+    @cached_property
+    def _source_of_slot(self) -> Array:
+        """1 + each slot's level, or 0 for the slot of a missing cell."""
+        xp = self.backend.xp
+        slots = self.backend.arange(self.shape[1] + self.variables.n_groups)
+        level = xp.searchsorted(self._slot_of_level, slots)
+        return xp.where(xp.take(self._slot_of_level, level) == slots, level + 1, 0)
+
+
+def coded_mca(
+    table: CodedTable, row_weights: np.ndarray, backend: Backend
+) -> tuple[CodedOperator, Margins]:
+    """The MCA's operator and margins."""
+    kernels = choose_kernels(backend, table.codes.size)
+    codes = backend.asarray(table.codes)
+    # A variable with no level at all keeps one empty column, so that no group is empty.
+    n_levels = np.array([max(1, len(levels)) for levels in table.levels])
+    offsets = np.concatenate([[0], np.cumsum(n_levels + 1)])
+    sums = kernels.coded_sums(codes, backend.asarray(offsets), backend.asarray(row_weights[None]))
+    margins = Margins.from_weights(row_weights, np.delete(to_host(sums), offsets[:-1]), n_levels)
+    variables = Partition(backend.asarray(margins.variable_of_level))
+    arrays = margins.frequencies, margins.level_scales, np.sqrt(margins.row_masses)
+    operator = CodedOperator(backend, kernels, codes, variables, *map(backend.asarray, arrays))
+    return operator, margins

@@ -1,0 +1,58 @@
+"""The masses and inertias of an MCA, which follow from the levels' weights alone."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from smca_accel.errors import InputError
+
+
+@dataclass(frozen=True, eq=False)
+class Margins:
+    """Host arrays that define X = Dr^½ (Z/K − 1cᵀ) Dc^−½.
+
+    With f a level's frequency among its variable's observed cells, an entry of X is
+    √r (z − f) / √(K f), and 0 where the cell is missing. K counts the informative variables,
+    those with two observed levels or more; other variables and unobserved levels get zero
+    columns.
+    """
+
+    row_masses: np.ndarray
+    variable_of_level: np.ndarray
+    informative: np.ndarray
+    frequencies: np.ndarray
+    level_inertias: np.ndarray
+
+    @classmethod
+    def from_weights(
+        cls, row_weights: np.ndarray, level_weights: np.ndarray, n_levels: np.ndarray
+    ) -> "Margins":
+        """From the rows' weights, their sum in each level, and each variable's level count."""
+        variable = np.repeat(np.arange(len(n_levels)), n_levels)
+        informative = np.bincount(variable[level_weights > 0], minlength=len(n_levels)) > 1
+        if not informative.any():
+            raise InputError(
+                f"None of the {len(n_levels):,} variables takes two different values among the "
+                f"{np.count_nonzero(row_weights):,} rows with weight, so there is nothing to "
+                "analyse. Check that this is the right table."
+            )
+        observed = np.bincount(variable, level_weights)[variable]
+        active = informative[variable] & (level_weights > 0)
+        frequencies = np.divide(level_weights, observed, out=np.zeros(len(variable)), where=active)
+        total = row_weights.sum()
+        inertias = active * observed / total * (1 - frequencies) / informative.sum()
+        return cls(row_weights / total, variable, informative, frequencies, inertias)
+
+    @property
+    def n_informative(self) -> int:
+        return int(self.informative.sum())
+
+    @property
+    def level_masses(self) -> np.ndarray:
+        return self.frequencies / self.n_informative
+
+    @property
+    def level_scales(self) -> np.ndarray:
+        """1 / √(K f), and 0 for a level without mass."""
+        root = np.sqrt(self.n_informative * self.frequencies)
+        return np.divide(1.0, root, out=np.zeros_like(root), where=root > 0)
