@@ -1,0 +1,187 @@
+"""One sparse component: race a batch of starts on working sets, then finish the winner."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from smca_accel.backend import Array
+from smca_accel.data.partition import Partition
+from smca_accel.operators.base import Operator
+from smca_accel.solver.als import Iterate, alternate
+from smca_accel.solver.half_steps import exact_half_step, pocs_half_step
+from smca_accel.solver.root_search import TIE_TOLERANCE
+from smca_accel.solver.side import Side, Step
+from smca_accel.solver.vectors import first_maximum, largest
+from smca_accel.solver.working_set import WorkingSet, reaches
+
+# Each heat halves the starts, so later heats can afford to be longer.
+_FIRST_HEAT = 6
+_LONGEST_HEAT = 24
+_HEAT_TOLERANCE = 1e-4
+_SAME_START = 1 - 1e-4
+# Groups kept behind the survivors, as a multiple of them.
+_HEAT_RESERVE = 1
+_FINAL_RESERVE = 3
+
+
+@dataclass(frozen=True)
+class Settings:
+    solver: str
+    n_starts: int
+    tol: float
+    max_iter: int
+    seed: int
+
+    @property
+    def exact(self) -> bool:
+        return self.solver == "exact"
+
+
+class Found(NamedTuple):
+    p: Array  # (1, n_rows)
+    q: Array  # (1, n_columns)
+    value: float
+    iterations: int
+    converged: bool
+    # Marks the column groups that the data could not rank, but the constraint had to.
+    tied: Array | None = None
+
+
+def find_component(
+    operator: Operator, rows: Side, columns: Side, starts: Array, settings: Settings
+) -> Found:
+    """The best component reached from `starts`, (n_starts, n_rows), feasible if any is."""
+    search = _Search(operator, rows, columns, starts, settings)
+    search.race()
+    search.finish()
+    state = search.state
+    return Found(
+        p=state.rows.x,
+        q=search.whole.adopt(state.columns, search.working).x,
+        value=float(state.value[0, 0]),
+        iterations=search.iterations,
+        converged=bool(state.converged[0, 0]),
+        tied=search.tied_groups() if search.screens else None,
+    )
+
+
+class _Search:
+    def __init__(
+        self, operator: Operator, rows: Side, columns: Side, starts: Array, settings: Settings
+    ) -> None:
+        self.backend, self.xp = operator.backend, operator.backend.xp
+        self.rows, self.settings = rows, settings
+        # POCS leaves no exact zeros, so no column can be set aside.
+        self.screens = settings.exact and columns.is_sparse
+        self.whole = self.working = WorkingSet.everything(operator, columns)
+        self.iterations = 0
+
+        batch = starts.shape[0]
+        value = self.backend.zeros(batch, 1)
+        if self.screens:
+            levels = self.whole.levels(starts, self.backend.zeros(batch, columns.basis.shape[0]))
+            self.working = self.whole.narrow(self.whole.contenders(levels, _HEAT_RESERVE))
+        p = Step.cold(rows, batch)._replace(x=starts)
+        self.state = Iterate(p, Step.cold(self.working.side, batch), value, value > 0)
+
+    def race(self) -> None:
+        """Drop the laggards after each heat until one start is left."""
+        heat, pool = _FIRST_HEAT, self.whole
+        while self.state.value.shape[0] > 1:
+            self._run(max(_HEAT_TOLERANCE, self.settings.tol), heat)
+            self.state = self.state.take(self._leaders(), self.backend)
+            if self.screens:
+                last = self.state.value.shape[0] == 1
+                levels = pool.levels(self.state.rows.x, self.state.columns.multipliers)
+                self._move(pool, pool.contenders(levels, _FINAL_RESERVE if last else _HEAT_RESERVE))
+                # After the first heat the starts are near their optima, and need no full pass.
+                pool = self.working
+            heat = min(2 * heat, _LONGEST_HEAT)
+
+    def finish(self) -> None:
+        """Converge, and widen the working set until no group outside it would enter."""
+        xp, whole = self.xp, self.whole
+        # A rough answer shows most of the groups that will enter, for far fewer iterations.
+        tol = max(_HEAT_TOLERANCE, self.settings.tol) if self.screens else self.settings.tol
+        while True:
+            self._run(tol, self.settings.max_iter)
+            state, settled = self.state, tol <= self.settings.tol
+            if self.iterations >= self.settings.max_iter:
+                self.state = state._replace(converged=state.converged & settled & self._complete())
+                return
+            if not self._complete():
+                continue
+            if settled:
+                return
+            tol = self.settings.tol
+
+    def _complete(self) -> bool:
+        """Whether no group outside the working set would enter. If one would, widen the set."""
+        whole, state = self.whole, self.state
+        if self.working is whole:
+            return True
+        levels = whole.levels(state.rows.x, state.columns.multipliers)
+        inside = whole.marks(self.working)
+        entering = reaches(levels, state.columns.threshold) & ~inside
+        if not self.xp.any(entering):
+            return True
+        wider = inside | whole.contenders(levels, _FINAL_RESERVE)
+        # Usually the contenders include the newcomers; all of them can be very many.
+        self._move(whole, wider if self.xp.any(wider & entering) else wider | entering)
+        return False
+
+    def _run(self, tol: float, max_iter: int) -> None:
+        settings = self.settings
+        self.state, used = alternate(
+            self.working.operator,
+            self.rows,
+            self.working.side,
+            exact_half_step if settings.exact else pocs_half_step,
+            self.state,
+            tol=tol,
+            max_iter=min(max_iter, settings.max_iter - self.iterations),
+            momentum=settings.exact,
+        )
+        self.iterations += used
+
+    def _move(self, pool: WorkingSet, chosen: Array) -> None:
+        """Work on the `chosen` groups of `pool`, and on those in use."""
+        target = pool.narrow(chosen | pool.marks(self.working, self.state.columns.x))
+        self.state = self.state._replace(columns=target.adopt(self.state.columns, self.working))
+        self.working = target
+
+    def _leaders(self) -> Array:
+        """The better half of the starts, less the infeasible ones and repeats."""
+        xp, state = self.xp, self.state
+        scores = state.value
+        if self.settings.exact:
+            feasible = self.rows.admits(state.rows.x) & self.working.side.admits(state.columns.x)
+            scores = xp.where(feasible, scores, 0.0)
+        p, q = state.rows.x, state.columns.x
+        repeats = (p @ p.T) * (q @ q.T) > _SAME_START
+        leaders: list[int] = []
+        while len(leaders) < max(1, scores.shape[0] // 2) and (not leaders or xp.any(scores > 0)):
+            leaders.append(leader := int(first_maximum(scores.T)[0, 0]))
+            scores = xp.where(repeats[:, leader : leader + 1], 0.0, scores)
+        return self.backend.asarray(leaders, xp.int64)
+
+    def tied_groups(self) -> Array:
+        """Mark groups of equal pull whose loadings differ, or that a count had to leave out."""
+        xp, side, state = self.xp, self.working.side, self.state
+        pulls = side.levels(self.working.operator.apply_adjoint(state.rows.x))[0, :]
+        loadings = side.levels(state.columns.x)[0, :]
+        order = xp.argsort(pulls, descending=True)
+        ordered = xp.take(pulls, order)
+        steps = ordered[:-1] - ordered[1:] > TIE_TOLERANCE * ordered[0]
+        ranks = xp.cumulative_sum(xp.astype(steps, xp.int64), include_initial=True)
+        ties = Partition(xp.take(ranks, xp.argsort(order)))
+
+        sizes = ties.sum(xp.ones_like(pulls))
+        uneven = ties.norms(loadings - ties.spread(ties.sum(loadings) / sizes)) > 1e-6
+        tied = ties.spread(uneven)
+        if side.count is not None and int(side.n_selected(state.columns.x)[0, 0]) < side.count:
+            z = self.working.operator.apply_adjoint(state.rows.x)
+            levels = side.levels(z - state.columns.multipliers @ side.basis)[0, :]
+            waiting = xp.where((loadings == 0) & (ties.spread(sizes) > 1), levels, 0.0)
+            tied = tied | ((waiting > 0) & (waiting >= largest(waiting[None, :])[0, 0] * (1 - 1e-9)))
+        marked = xp.astype(side.groups.spread(tied), pulls.dtype)[None, :]
+        return self.whole.marks(self.working, marked)

@@ -1,0 +1,175 @@
+"""Components one after another, each orthogonal to those before it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import takewhile
+from typing import NamedTuple
+
+from smca_accel import progress
+from smca_accel.backend import Array
+from smca_accel.operators.base import Counted, Deflated, Operator
+from smca_accel.solver.component import Found, Settings, find_component
+from smca_accel.solver.side import Side
+from smca_accel.solver.starts import mixed_starts
+from smca_accel.solver.svd import RANK_TOLERANCE, rough_row_vectors, truncated_svd
+from smca_accel.solver.vectors import largest, norm
+
+# Starts need only point the right way.
+_START_TOLERANCE = 1e-2
+_START_ITERATIONS = 8
+_START_VECTORS = 12
+
+
+class Sparsity(NamedTuple):
+    """What one component is asked for. None is no constraint."""
+
+    row_radius: float | None = None
+    column_radius: float | None = None
+    column_count: int | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Component:
+    found: Found
+    # Radii: the one asked for; the one reached, for a count; the full one, if unconstrained.
+    row_radius: float
+    column_radius: float
+    sparse_rows: bool
+    sparse_columns: bool
+    n_row_groups: int
+    n_column_groups: int
+    # Shared by all the components of one SVD.
+    full_passes: int
+    norm_residual: float
+    radius_residual: float
+    orthogonality_residual: float
+
+
+class Infeasible(Exception):
+    """No start led to a vector that meets the constraints of one component."""
+
+    def __init__(self, index: int, option: str, reached: float) -> None:
+        super().__init__(index, option, reached)
+        # The component's place in the extraction, the field of `Sparsity` at fault, and the value
+        # that the nearest vector found would need.
+        self.index, self.option, self.reached = index, option, reached
+
+
+def decompose(
+    operator: Operator, rows: Side, columns: Side, plan: Sequence[Sparsity], settings: Settings
+) -> list[Component]:
+    """One component for each entry of `plan`, in that order; fewer if the rank runs out.
+
+    `rows` and `columns` hold the groups, and as their bases the trivial vectors of X, if any.
+    """
+    extraction = _Extraction(operator, rows, columns, plan, settings)
+    with progress.task("Components", len(plan)) as advance:
+        while len(extraction.components) < len(plan) and (added := extraction.extend()):
+            advance(added)
+    return extraction.components
+
+
+class _Extraction:
+    def __init__(
+        self, operator: Operator, rows: Side, columns: Side, plan: Sequence[Sparsity], settings: Settings
+    ) -> None:
+        self.operator = Counted(operator)
+        self.rows, self.columns, self.plan, self.settings = rows, columns, plan, settings
+        self.components: list[Component] = []
+        self._leading: Array | None = None
+
+    def extend(self) -> int:
+        """Add the next sparse component, or the next run of unconstrained ones. Say how many."""
+        self.operator.passes = 0
+        waiting = self.plan[len(self.components) :]
+        free = list(takewhile(lambda s: not any(x.is_sparse for x in self._sides(s)), waiting))
+        batch = self._singular_triplets(len(free)) if free else self._sparse(waiting[0])
+        for found, sparsity in zip(batch, waiting, strict=False):
+            self.components.append(_describe(found, *self._sides(sparsity), self.operator.passes))
+            self.rows = self.rows.orthogonal_to(found.p)
+            self.columns = self.columns.orthogonal_to(found.q)
+        return len(batch)
+
+    def _sides(self, sparsity: Sparsity) -> tuple[Side, Side]:
+        columns = self.columns.limited(sparsity.column_radius, sparsity.column_count)
+        return self.rows.limited(sparsity.row_radius), columns
+
+    def _singular_triplets(self, count: int) -> list[Found]:
+        settings = self.settings
+        operator: Operator = self.operator
+        if self.components:
+            operator = Deflated(operator, self.rows.basis, self.columns.basis)
+        svd = truncated_svd(
+            operator, count, tol=settings.tol, max_iter=settings.max_iter, seed=settings.seed
+        )
+        p, q = svd.row_vectors, svd.column_vectors
+        triplets = (
+            Found(p[i : i + 1, :], q[i : i + 1, :], float(svd.values[i]), svd.iterations, svd.converged)
+            for i in range(p.shape[0])
+        )
+        return [found for found in triplets if self._is_real(found)]
+
+    def _sparse(self, sparsity: Sparsity) -> list[Found]:
+        index, settings = len(self.components), self.settings
+        leading = self._leading_vectors()
+        if index >= leading.shape[0]:
+            return []
+        rows, columns = self._sides(sparsity)
+        # The papers start each component from the singular vector of the same rank.
+        first = None if settings.exact else leading[index : index + 1, :]
+        starts = mixed_starts(leading, rows, settings.n_starts, (settings.seed, index), first)
+        found = find_component(self.operator, rows, columns, starts, settings)
+
+        # POCS meets a radius only roughly; its residual is reported instead.
+        rows_ok, columns_ok = (
+            bool((side.admits if settings.exact else side.is_orthonormal)(x)[0, 0])
+            for side, x in ((rows, found.p), (columns, found.q))
+        )
+        if rows_ok and columns_ok and self._is_real(found):
+            return [found]
+        if not self._singular_triplets(1):
+            return []
+        if not columns.is_sparse or (rows.is_sparse and columns_ok):
+            raise Infeasible(index, "row_radius", float(rows.group_norm(found.p)[0, 0]))
+        if columns.count is not None:
+            raise Infeasible(index, "column_count", 0)
+        raise Infeasible(index, "column_radius", float(columns.group_norm(found.q)[0, 0]))
+
+    def _leading_vectors(self) -> Array:
+        """The leading row singular vectors of X, each times its value."""
+        if self._leading is None:
+            settings, count = self.settings, len(self.plan)
+            tol, max_iter = settings.tol, settings.max_iter
+            if settings.exact:
+                count, tol, max_iter = max(count, _START_VECTORS), _START_TOLERANCE, _START_ITERATIONS
+            values, vectors = rough_row_vectors(
+                self.operator, count, tol=tol, max_iter=max_iter, seed=settings.seed
+            )
+            self._leading = values[:, None] * vectors
+        return self._leading
+
+    def _is_real(self, found: Found) -> bool:
+        greatest = max((component.found.value for component in self.components), default=0.0)
+        return found.value > RANK_TOLERANCE**0.5 * greatest
+
+
+def _describe(found: Found, rows: Side, columns: Side, full_passes: int) -> Component:
+    pairs = (rows, found.p), (columns, found.q)
+    reached = [float(side.group_norm(x)[0, 0]) for side, x in pairs]
+    radii = [
+        group_norm if side.count else side.radius or side.full_radius
+        for side, group_norm in zip((rows, columns), reached, strict=True)
+    ]
+    return Component(
+        found=found,
+        row_radius=radii[0],
+        column_radius=radii[1],
+        sparse_rows=rows.is_sparse,
+        sparse_columns=columns.is_sparse,
+        n_row_groups=int(rows.n_selected(found.p)[0, 0]),
+        n_column_groups=int(columns.n_selected(found.q)[0, 0]),
+        full_passes=full_passes,
+        norm_residual=max(abs(float(norm(x)[0, 0]) - 1) for _, x in pairs),
+        radius_residual=max(0.0, reached[0] - radii[0], reached[1] - radii[1]),
+        orthogonality_residual=max(float(largest(x @ side.basis.T)[0, 0]) for side, x in pairs),
+    )

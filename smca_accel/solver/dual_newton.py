@@ -1,0 +1,113 @@
+"""Damped Newton steps on the multipliers that make a shrunk vector orthogonal.
+
+The dual of the half-step is h(μ) = shrink(pull − μ @ basis).value. It is convex, and its gradient
+is −basis @ x, so its minimum is where x is orthogonal.
+"""
+
+from typing import NamedTuple
+
+from smca_accel.backend import Array
+from smca_accel.solver.shrinkage import Shrunk, shrink
+from smca_accel.solver.side import Side
+from smca_accel.solver.vectors import divide, dot, largest, norm
+
+_TOLERANCE = 1e-13
+# Rounding in the pull reaches x divided by the shrunk length; beyond this it is not excused.
+_WORST_TOLERANCE = 2e-11
+_DAMPING = 1e-3
+_SUFFICIENT_DECREASE = 1e-4
+_MAX_BACKTRACKS = 20
+
+
+class DualPoint(NamedTuple):
+    multipliers: Array
+    shrunk: Shrunk
+    overlaps: Array  # (batch, n_constraints): basis @ x
+    orthogonal: Array  # (batch, 1)
+
+
+def minimise_dual(
+    side: Side,
+    pull: Array,
+    radius: Array,
+    floor: Array,
+    multipliers: Array,
+    wanted: Array,
+    max_steps: int,
+) -> DualPoint:
+    """Improve `multipliers` for the starts marked in `wanted`, (batch, 1). `pull` has norm ≈ 1."""
+    xp = side.backend.xp
+
+    def evaluate(multipliers: Array) -> DualPoint:
+        z = pull - multipliers @ side.basis
+        shrunk = shrink(z, side.groups, side.weights, radius, floor)
+        overlaps = shrunk.x @ side.basis.T
+        noise = 1e-15 * divide(shrunk.threshold, shrunk.length)
+        tolerance = _TOLERANCE + xp.where(noise < _WORST_TOLERANCE, noise, _WORST_TOLERANCE)
+        return DualPoint(multipliers, shrunk, overlaps, largest(overlaps) <= tolerance)
+
+    point = evaluate(multipliers)
+    for _ in range(max_steps):
+        # At length 0 the dual has a kink, which only a floor lets Newton's method leave.
+        wanted = wanted & ~point.orthogonal & (point.shrunk.length > 0)
+        if not xp.any(wanted):
+            break
+        step = xp.where(wanted, _newton_step(side, point, radius, floor), 0.0)
+        for _ in range(_MAX_BACKTRACKS):
+            trial = evaluate(point.multipliers + step)
+            promised = _SUFFICIENT_DECREASE * dot(step, point.overlaps)
+            too_long = trial.shrunk.value > point.shrunk.value * (1 + 1e-14) - promised
+            if not xp.any(too_long):
+                break
+            step = xp.where(too_long, step / 4, step)
+        else:
+            wanted = wanted & ~too_long
+        point = trial
+    return point
+
+
+def _newton_step(side: Side, point: DualPoint, radius: Array, floor: Array) -> Array:
+    backend, shrunk = side.backend, point.shrunk
+    xp = backend.xp
+    hessian, coverage = _hessian(side, point, radius, floor)
+    # An earlier component may barely touch the survivors, so damp each multiplier on its own
+    # scale, and ignore overlaps that are rounding.
+    scale = xp.sqrt(xp.where(coverage > 1e-24, coverage, 1e-24))
+    gradient = xp.where(xp.abs(point.overlaps) > _TOLERANCE / 10, point.overlaps, 0.0) / scale
+    damping = (_DAMPING * norm(gradient) + 1e-12)[:, :, None]
+    identity = xp.eye(scale.shape[1], dtype=scale.dtype, device=backend.device)
+    system = hessian / (scale[:, :, None] * scale[:, None, :]) + damping * identity
+    return shrunk.length * xp.linalg.solve(system, gradient[:, :, None])[:, :, 0] / scale
+
+
+def _hessian(side: Side, point: DualPoint, radius: Array, floor: Array) -> tuple[Array, Array]:
+    """The dual's Hessian times the shrunk length, and each constraint's energy on the survivors."""
+    xp, shrunk = side.backend.xp, point.shrunk
+    x, levels = shrunk.x, shrunk.levels
+    norms = side.groups.norms(x)
+    # Only survivors contribute, and in a sparse fit they are few.
+    surviving = xp.any(norms > 0, axis=0)
+    if 0 < 2 * int(xp.count_nonzero(surviving)) < side.groups.n_groups:
+        entries, side = side.select(surviving)
+        kept = xp.nonzero(surviving)[0]
+        x = xp.take(x, entries, axis=1)
+        levels, norms = xp.take(levels, kept, axis=1), xp.take(norms, kept, axis=1)
+    groups, basis = side.groups, side.basis
+
+    alive = xp.astype(norms > 0, x.dtype)
+    lost = alive * divide(shrunk.threshold, levels)
+    # (batch, n_constraints, n_groups): each constraint along each survivor's direction.
+    along = groups.sum(divide(x, groups.spread(norms))[:, None, :] * basis)
+    hessian = (groups.spread(alive - lost)[:, None, :] * basis) @ basis.T
+    hessian = hessian + (lost[:, None, :] * along) @ along.mT
+
+    # The rank-one terms come from the norm staying 1 and from λ* following the radius.
+    on_sphere = xp.astype(shrunk.length > floor, x.dtype)
+    overlaps = on_sphere * point.overlaps
+    drift = along @ side.weights - radius * overlaps
+    room = (alive @ side.weights**2)[:, None] - on_sphere * radius**2
+    binding = (shrunk.threshold > 0) & (room > 1e-12)
+    drift = xp.where(binding, drift / xp.sqrt(xp.where(binding, room, 1.0)), 0.0)
+    for vector in (overlaps, drift):
+        hessian = hessian - vector[:, :, None] * vector[:, None, :]
+    return hessian, groups.spread(alive) @ (basis * basis).T

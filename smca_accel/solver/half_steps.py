@@ -1,0 +1,149 @@
+"""One side's move in ALS: the unit vector x that maximises pullᵀx under the side's constraints."""
+
+from collections.abc import Callable
+
+from smca_accel.backend import Array, namespace
+from smca_accel.operators.base import project_off
+from smca_accel.solver.anchors import best_single_group, find_anchor, is_anchor, restore_ties
+from smca_accel.solver.dual_newton import DualPoint, minimise_dual
+from smca_accel.solver.root_search import radius_for_count
+from smca_accel.solver.shrinkage import shrink
+from smca_accel.solver.side import Side, Step
+from smca_accel.solver.vectors import divide, dot, largest, norm, unit
+
+# (side, pull of shape (batch, n_entries), the last answer) -> the next answer
+HalfStep = Callable[[Side, Array, Step], Step]
+
+_WARM_NEWTON_STEPS = 8
+_COLD_NEWTON_STEPS = 40
+# Floors and shifts are relative to the largest group norm of the pull.
+_FLOORS = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5)
+_LEAST_SHIFT = 1e-2
+_MAX_SHIFT_RAISES = 6
+# A group this small is one that orthogonality pushes to zero, less Newton's tolerance.
+_RESIDUE = 3e-11
+_POCS_TOLERANCE = 1e-12
+_POCS_MAX_ITERATIONS = 1000
+
+
+def exact_half_step(side: Side, pull: Array, last: Step) -> Step:
+    """Meet every constraint at once, with exact zeros.
+
+    A start for which no feasible vector is found gets one that `side.admits` rejects.
+    """
+    if not side.is_sparse:
+        return _project(side, pull, last)
+    if side.takes_one_group:
+        x, level = best_single_group(side, pull, side.radius)
+        return last._replace(x=x, threshold=level)
+
+    xp = side.backend.xp
+    # In two stages, so that no scale overflows when squared.
+    peak = largest(pull)
+    scale = peak * norm(divide(pull, peak))
+    pull = divide(pull, scale)
+    last = last._replace(multipliers=divide(last.multipliers, scale), shift=divide(last.shift, scale))
+    step = _solve_on_sphere(side, pull, _radius(side, pull, last), last)
+
+    norms = side.groups.norms(step.x)
+    x = xp.where(side.groups.spread(norms > _RESIDUE), step.x, 0.0)
+    return Step(x, scale * step.multipliers, scale * step.threshold, scale * step.shift, step.idle)
+
+
+def pocs_half_step(side: Side, pull: Array, last: Step) -> Step:
+    """The published half-step: shrink and project in turn, the projection last.
+
+    The result is orthogonal and near the radius, but neither optimal nor exactly sparse.
+    """
+    if side.radius is None:
+        return _project(side, pull, last)
+    xp = side.backend.xp
+    radius = xp.full_like(last.threshold, side.radius)
+    x = unit(divide(pull, largest(pull)))
+    for _ in range(_POCS_MAX_ITERATIONS):
+        previous = x
+        x = project_off(shrink(x, side.groups, side.weights, radius).x, side.basis)
+        if xp.all(norm(x - previous) <= _POCS_TOLERANCE):
+            break
+    return last._replace(x=unit(x))
+
+
+def _project(side: Side, pull: Array, last: Step) -> Step:
+    # Twice, or what is left of a pull that lies nearly in the basis is not orthogonal to it.
+    x = project_off(project_off(divide(pull, largest(pull)), side.basis), side.basis)
+    return last._replace(x=unit(x), multipliers=pull @ side.basis.T)
+
+
+def _radius(side: Side, pull: Array, last: Step) -> Array:
+    """The side's radius, or the one that its count calls for under the last multipliers."""
+    xp = side.backend.xp
+    if side.count is None:
+        return xp.full_like(last.threshold, side.radius)
+    z = pull + last.shift * last.x - last.multipliers @ side.basis
+    return radius_for_count(side.levels(z * (1 - last.idle)), side.weights, side.count)
+
+
+def _solve_on_sphere(side: Side, pull: Array, radius: Array, last: Step) -> Step:
+    """Solve the convex problem; where its optimum is inside the ball, pull towards an anchor.
+
+    Adding shift · anchor to the pull, for a feasible unit anchor, brings the optimum to the sphere
+    once the shift is large enough, and its pull is no less than the anchor's.
+    """
+    xp = side.backend.xp
+    top = largest(side.groups.norms(pull))
+    anchor = _for_each(last.shift > 0, last.x, lambda x, a: restore_ties(side, a, x), pull)
+    shift = last.shift
+    if xp.any(shift > 0):
+        shift = xp.where(is_anchor(side, anchor, radius), shift, 0.0)
+    # Without a floor the root search breaks ties.
+    floor = xp.where(shift > 0, shift / 8, _FLOORS[-1] * top * side.keep_ties)
+
+    def attempt(start: Array, wanted: Array, max_steps: int) -> tuple[DualPoint, Array]:
+        point = minimise_dual(side, pull + shift * anchor, radius, floor, start, wanted, max_steps)
+        return point, (top > 0) & ~(point.orthogonal & (norm(point.shrunk.x) > 1 - 1e-12))
+
+    point, unsolved = attempt(last.multipliers, top > 0, _WARM_NEWTON_STEPS)
+    for level in _FLOORS:
+        wanted = unsolved & (shift == 0)
+        if not xp.any(wanted):
+            break
+        floor = xp.where(wanted, level * top, floor)
+        point, unsolved = attempt(point.multipliers, wanted, _COLD_NEWTON_STEPS)
+
+    if xp.any(unsolved):
+        anchor = _for_each(
+            unsolved & (shift == 0),
+            anchor,
+            lambda x, a, c, guide: find_anchor(side, a, c, x, guide),
+            *(pull, radius, point.shrunk.x),
+        )
+        anchored = is_anchor(side, anchor, radius)
+        for _ in range(_MAX_SHIFT_RAISES):
+            wanted = unsolved & anchored
+            if not xp.any(wanted):
+                break
+            shift = xp.where(wanted, xp.maximum(4 * shift, _LEAST_SHIFT * top), shift)
+            floor = xp.where(wanted, shift / 8, floor)
+            point, unsolved = attempt(point.multipliers, wanted, _COLD_NEWTON_STEPS)
+
+    shrunk = point.shrunk
+    x = xp.where(unsolved, anchor, shrunk.x)
+    at_threshold = xp.abs(shrunk.levels - shrunk.threshold) <= _RESIDUE * shrunk.length
+    idle = xp.astype(side.groups.spread(at_threshold & (shrunk.length > 0)), x.dtype)
+    # The sphere's own multiplier: while it is positive, the next half-step needs no anchor.
+    curvature = shrunk.length - shift * dot(x, anchor)
+    next_shift = xp.maximum(-2 * curvature, _LEAST_SHIFT * top)
+    next_shift = xp.where((shift > 0) & (curvature < _FLOORS[-2] * top), next_shift, 0.0)
+    return Step(x, point.multipliers, shrunk.threshold, next_shift, idle)
+
+
+def _for_each(marked: Array, x: Array, update: Callable[..., Array], *others: Array) -> Array:
+    """Replace each marked row of `x` by `update` of that row and of the same row of `others`."""
+    xp = namespace(x)
+    if not xp.any(marked):
+        return x
+    rows = [
+        update(*(array[i : i + 1, :] for array in (x, *others))) if marked[i, 0] else x[i : i + 1, :]
+        for i in range(x.shape[0])
+    ]
+    return xp.concat(rows, axis=0)

@@ -1,0 +1,141 @@
+"""The constraints on one side of the decomposition, and a half-step's answer to them."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+from smca_accel.backend import Array, Backend
+from smca_accel.data.partition import Partition
+from smca_accel.solver.vectors import divide, largest, norm
+
+# How far a vector may miss a constraint and still count as meeting it.
+FEASIBILITY_TOLERANCE = 1e-10
+
+
+@dataclass(frozen=True, eq=False)
+class Side:
+    """Unit vectors x with Σ weight_g ‖x_g‖ ≤ radius that are orthogonal to `basis`.
+
+    Attributes
+    ----------
+    weights : array of shape (n_groups,)
+    basis : array of shape (n_constraints, n_entries)
+        The trivial vector and the earlier components. Orthonormal, unless the side is restricted.
+    keep_ties : bool
+        Entries that the data cannot tell apart must stay equal, as single rows must.
+    radius, count : at most one of them
+        `count` asks for the radius at which that many groups survive.
+    """
+
+    groups: Partition
+    weights: Array
+    basis: Array
+    keep_ties: bool = False
+    radius: float | None = None
+    count: int | None = None
+
+    @property
+    def backend(self) -> Backend:
+        return self.groups.backend
+
+    @cached_property
+    def least_radius(self) -> float:
+        return float(self.backend.xp.min(self.weights))
+
+    @cached_property
+    def full_radius(self) -> float:
+        """The radius that constrains nothing."""
+        return float(self.backend.xp.linalg.vector_norm(self.weights))
+
+    @property
+    def is_sparse(self) -> bool:
+        return self.radius is not None or self.count is not None
+
+    @property
+    def takes_one_group(self) -> bool:
+        if self.radius is None:
+            return self.count == 1
+        return self.radius <= self.least_radius * (1 + 1e-12)
+
+    def limited(self, radius: float | None = None, count: int | None = None) -> "Side":
+        """This side under a radius or a count. One that every vector meets is dropped."""
+        if radius is not None and radius >= self.full_radius * (1 - 1e-12):
+            radius = None
+        if count is not None and count >= self.groups.n_groups:
+            count = None
+        return replace(self, radius=radius, count=count)
+
+    def orthogonal_to(self, vectors: Array) -> "Side":
+        return replace(self, basis=self.backend.xp.concat([self.basis, vectors], axis=0))
+
+    def select(self, chosen: Array) -> tuple[Array, "Side"]:
+        """The entries of the groups marked in `chosen`, and the side made of them."""
+        xp = self.backend.xp
+        entries, groups = self.groups.select(chosen)
+        basis = xp.take(self.basis, entries, axis=1)
+        return entries, replace(self, groups=groups, weights=self.weights[chosen], basis=basis)
+
+    def levels(self, vectors: Array) -> Array:
+        return self.groups.norms(vectors) / self.weights
+
+    def group_norm(self, vectors: Array) -> Array:
+        return (self.groups.norms(vectors) @ self.weights)[:, None]
+
+    def n_selected(self, vectors: Array) -> Array:
+        return self.backend.xp.count_nonzero(self.groups.norms(vectors), axis=1, keepdims=True)
+
+    def is_orthonormal(self, vectors: Array) -> Array:
+        unit_norm = self.backend.xp.abs(norm(vectors) - 1) <= FEASIBILITY_TOLERANCE
+        return unit_norm & (largest(vectors @ self.basis.T) <= FEASIBILITY_TOLERANCE)
+
+    def admits(self, vectors: Array) -> Array:
+        """Whether each vector meets every constraint, as (batch, 1)."""
+        admitted = self.is_orthonormal(vectors)
+        if self.radius is not None:
+            return admitted & (self.group_norm(vectors) <= self.radius + FEASIBILITY_TOLERANCE)
+        if self.count is not None:
+            return admitted & (self.n_selected(vectors) <= self.count)
+        return admitted
+
+    def within_groups(self, vectors: Array) -> Array:
+        """Project each group on its own off its part of `basis`."""
+        return _project_groups(vectors, self._group_bases, self.groups)
+
+    @cached_property
+    def _group_bases(self) -> list[Array]:
+        """`basis` after Gram-Schmidt inside every group at once."""
+        xp, groups = self.backend.xp, self.groups
+        bases: list[Array] = []
+        for index in range(self.basis.shape[0]):
+            rest = _project_groups(self.basis[index : index + 1, :], bases, groups)
+            length = groups.spread(groups.norms(rest))
+            bases.append(xp.where(length > 1e-12, divide(rest, length), 0.0))
+        return bases
+
+
+def _project_groups(vectors: Array, bases: list[Array], groups: Partition) -> Array:
+    for basis in bases * 2:  # twice, or a small remainder is not orthogonal
+        vectors = vectors - basis * groups.spread(groups.sum(vectors * basis))
+    return vectors
+
+
+class Step(NamedTuple):
+    """A half-step's answer for each start, with what the next one needs to start warm.
+
+    x ∝ S(pull + shift · x − multipliers @ basis, threshold), where S shrinks the groups.
+    """
+
+    x: Array  # (batch, n_entries)
+    multipliers: Array  # (batch, n_constraints)
+    threshold: Array  # (batch, 1)
+    shift: Array  # (batch, 1); zero unless the convex optimum lies inside the unit ball
+    idle: Array  # (batch, n_entries); 1 where orthogonality alone holds x at zero, else 0
+
+    @classmethod
+    def cold(cls, side: Side, batch: int) -> "Step":
+        zeros = side.backend.zeros
+        x, scalar = zeros(batch, side.groups.n_entries), zeros(batch, 1)
+        return cls(x, zeros(batch, side.basis.shape[0]), scalar, scalar, x)
+
+    def take(self, starts: Array, backend: Backend) -> "Step":
+        return Step(*(backend.xp.take(field, starts, axis=0) for field in self))

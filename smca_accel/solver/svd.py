@@ -1,0 +1,143 @@
+"""The leading singular triplets of an operator, from the Gram matrix of its short side."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from smca_accel import progress
+from smca_accel.backend import Array, Backend
+from smca_accel.operators.base import Operator, project_off
+from smca_accel.solver.vectors import norm, orthonormalise, unit
+
+# An eigenvalue this far below the first is rounding, not rank.
+RANK_TOLERANCE = 1e-11
+# The least relative residual that float32 products reach reliably.
+_APPROXIMATE_TOLERANCE = 1e-6
+# The kernels take as long for 16 vectors as for 2.
+_BLOCK = 16
+_SPARE_VECTORS = 4
+_BLOCKS_BEFORE_RESTART = 16
+
+
+class SVD(NamedTuple):
+    values: Array  # (rank,), decreasing
+    row_vectors: Array  # (rank, n_rows)
+    column_vectors: Array  # (rank, n_columns)
+    iterations: int
+    converged: bool
+
+
+class _Spectrum(NamedTuple):
+    values: Array
+    vectors: Array
+    iterations: int
+    converged: bool
+
+
+def truncated_svd(operator: Operator, count: int, *, tol: float, max_iter: int, seed: int) -> SVD:
+    """At most `count` triplets: fewer if the rank is lower.
+
+    Each eigenvector of the Gram matrix has a residual below `tol` times the first eigenvalue.
+    The last two passes are in float64, so both sets of vectors are orthonormal and X q = δ p holds
+    to rounding, whatever `tol` is.
+    """
+    xp = operator.backend.xp
+    spectrum = _row_spectrum(operator, count, tol, max_iter, seed)
+    q = spectrum.vectors
+    if q.shape[0] > 0:
+        q = orthonormalise(operator.apply_adjoint(q), RANK_TOLERANCE)
+    if q.shape[0] == 0:
+        zeros, (n_rows, n_columns) = operator.backend.zeros, operator.shape
+        return SVD(zeros(0), zeros(0, n_rows), zeros(0, n_columns), *spectrum[2:])
+    p, values, rotation = xp.linalg.svd(operator.apply(q).T, full_matrices=False)
+    return SVD(values, p.T, rotation @ q, *spectrum[2:])
+
+
+def rough_row_vectors(
+    operator: Operator, count: int, *, tol: float, max_iter: int, seed: int
+) -> tuple[Array, Array]:
+    """The leading singular values and row vectors, without the passes that polish them."""
+    values, vectors, _, _ = _row_spectrum(operator, count, tol, max_iter, seed)
+    return operator.backend.xp.sqrt(values), vectors
+
+
+def _row_spectrum(operator: Operator, count: int, tol: float, max_iter: int, seed: int) -> _Spectrum:
+    """The leading non-zero eigenvalues of X Xᵀ and their vectors."""
+    backend, (n_rows, n_columns) = operator.backend, operator.shape
+    short, long = sorted(operator.shape)
+    direct = short <= max(128, 4 * count) or (short <= 1024 and short * short * long <= 2**31)
+    approximate = not direct and tol >= _APPROXIMATE_TOLERANCE
+    inward, outward = operator.apply, operator.apply_adjoint
+    if n_rows > n_columns:
+        inward, outward = outward, inward
+
+    def gram(vectors: Array) -> Array:
+        blocks = [
+            inward(outward(vectors[first:stop, :], approximate), approximate)
+            for first, stop in _blocks(vectors.shape[0], max(_BLOCK, 2**20 // long))
+        ]
+        return backend.xp.concat(blocks, axis=0)
+
+    count = min(count, short)
+    if direct:
+        identity = backend.xp.eye(short, dtype=backend.xp.float64, device=backend.device)
+        spectrum = _Spectrum(*_leading_eigenpairs(gram(identity), count, backend), 1, True)
+    else:
+        width = _BLOCK * -(-(count + _SPARE_VECTORS) // _BLOCK)
+        start = backend.normal((seed,), width, short)
+        spectrum = _block_krylov(gram, start, count, tol, max_iter, backend)
+
+    noise = _APPROXIMATE_TOLERANCE if approximate else RANK_TOLERANCE
+    values = spectrum.values
+    rank = int(backend.xp.count_nonzero((values > noise * values[0]) & (values > 0)))
+    vectors = spectrum.vectors[:rank, :]
+    if n_rows > n_columns and rank > 0:
+        vectors = unit(operator.apply(vectors))
+    return spectrum._replace(values=values[:rank], vectors=vectors)
+
+
+def _block_krylov(
+    gram: Callable[[Array], Array],
+    start: Array,
+    count: int,
+    tol: float,
+    max_iter: int,
+    backend: Backend,
+) -> _Spectrum:
+    """Grow a basis by the residuals of its best Ritz vectors, which spans what Lanczos would.
+
+    A restart only has to keep some Ritz vectors, and noise in the products does no harm.
+    """
+    xp = backend.xp
+    width, size = start.shape
+    basis = images = backend.zeros(0, size)
+    fresh, iteration = start, 0
+    with progress.task("Singular vectors") as advance:
+        while True:
+            iteration += 1
+            for _ in range(2):
+                fresh = orthonormalise(unit(project_off(fresh, basis)), 1e-12)
+            basis = xp.concat([basis, fresh], axis=0)
+            images = xp.concat([images, gram(fresh)], axis=0)
+            advance(1)
+
+            values, mixing = _leading_eigenpairs(basis @ images.T, 4 * width, backend)
+            best = mixing[:width, :]
+            vectors = best @ basis
+            fresh = best @ images - values[:width][:, None] * vectors
+            converged = bool(xp.all(norm(fresh[:count, :]) <= tol * values[0]))
+            if converged or iteration >= max_iter:
+                return _Spectrum(values[:count], vectors[:count, :], iteration, converged)
+            if basis.shape[0] + width > min(_BLOCKS_BEFORE_RESTART * width, size):
+                kept = min(mixing.shape[0], size - width)
+                basis, images = mixing[:kept, :] @ basis, mixing[:kept, :] @ images
+
+
+def _leading_eigenpairs(matrix: Array, count: int, backend: Backend) -> tuple[Array, Array]:
+    xp = backend.xp
+    values, vectors = xp.linalg.eigh((matrix + matrix.T) / 2)
+    order = matrix.shape[0] - 1 - backend.arange(min(count, matrix.shape[0]))
+    return xp.take(values, order), xp.take(vectors.T, order, axis=0)
+
+
+def _blocks(count: int, step: int) -> list[tuple[int, int]]:
+    return [(first, min(first + step, count)) for first in range(0, count, step)]

@@ -1,0 +1,83 @@
+"""The few column groups near the threshold, on which ALS runs between full passes."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+from smca_accel.backend import Array, namespace
+from smca_accel.operators.base import Operator, reindex
+from smca_accel.solver.root_search import find_root
+from smca_accel.solver.side import Side, Step
+
+_LEAST_RESERVE = 32
+# Covers the error of a full pass in float32, and groups that tie with the threshold.
+_MARGIN = 1e-4
+
+
+@dataclass(frozen=True, eq=False)
+class WorkingSet:
+    """Some of a problem's column groups, with the operator and constraints restricted to them."""
+
+    operator: Operator
+    side: Side
+    entries: Array  # positions among all the columns
+
+    @classmethod
+    def everything(cls, operator: Operator, side: Side) -> "WorkingSet":
+        return cls(operator, side, side.backend.arange(side.groups.n_entries))
+
+    @cached_property
+    def _indicator(self) -> Array:
+        return self.side.backend.zeros(1, self.entries.shape[0]) + 1.0
+
+    def narrow(self, chosen: Array) -> "WorkingSet":
+        """Keep the groups marked in `chosen`, or all if that would save too little to copy."""
+        xp = self.side.backend.xp
+        if 2 * int(xp.count_nonzero(chosen)) > self.side.groups.n_groups:
+            return self
+        entries, side = self.side.select(chosen)
+        return WorkingSet(self.operator.restrict(entries), side, xp.take(self.entries, entries))
+
+    def adopt(self, step: Step, source: "WorkingSet") -> Step:
+        """`step`, moved from the columns of `source` to this set's."""
+        if source is self:
+            return step
+        backend = self.side.backend
+        x, idle = (reindex(v, source.entries, self.entries, backend) for v in (step.x, step.idle))
+        return step._replace(x=x, idle=idle)
+
+    def marks(self, subset: "WorkingSet", values: Array | None = None) -> Array:
+        """Which groups here belong to `subset`, or carry any of `values` on its columns."""
+        xp = self.side.backend.xp
+        used = subset._indicator if values is None else xp.sum(xp.abs(values), axis=0)[None, :]
+        used = reindex(used, subset.entries, self.entries, self.side.backend)
+        return self.side.groups.sum(used)[0, :] > 0
+
+    def levels(self, p: Array, multipliers: Array) -> Array:
+        """Each group's level for each start, by one pass over this set: (batch, n_groups)."""
+        side = self.side
+        pulls = self.operator.apply_adjoint(p, approximate=True)
+        # One start at a time: the whole batch's temporaries would not fit in any cache.
+        levels = [
+            side.levels(pulls[i : i + 1, :] - multipliers[i : i + 1, :] @ side.basis)
+            for i in range(p.shape[0])
+        ]
+        return side.backend.xp.concat(levels, axis=0)
+
+    def contenders(self, levels: Array, reserve: int) -> Array:
+        """Mark each start's survivors and, behind them, `reserve` times as many groups again."""
+        side = self.side
+        xp, n_groups = side.backend.xp, side.groups.n_groups
+        marked = side.backend.zeros(n_groups, dtype=xp.bool)
+        for start in range(levels.shape[0]):
+            row, survivors = levels[start : start + 1, :], side.count
+            if survivors is None:
+                radius = xp.full_like(row[:, :1], side.radius)
+                survivors = int(xp.count_nonzero(find_root(row, side.weights, radius).direction))
+            size = min(survivors + max(reserve * survivors, _LEAST_RESERVE), n_groups)
+            marked = marked | reaches(row, xp.sort(row, axis=1, stable=False)[0, n_groups - size])
+        return marked
+
+
+def reaches(levels: Array, threshold: Array) -> Array:
+    """Mark the groups at or above the threshold for some start."""
+    return namespace(levels).any(levels >= threshold * (1 - _MARGIN), axis=0)
