@@ -1,8 +1,11 @@
-"""Names that identify one variable each."""
+"""The names of rows, variables and levels."""
 
+from typing import Any
+
+import numpy as np
 import pandas as pd
 
-from smca_accel.errors import counted, name_some, notify
+from smca_accel.errors import InputError, counted, name_some, notify
 
 
 def make_unique(names: pd.Index, noun: str) -> pd.Index:
@@ -25,3 +28,40 @@ def make_unique(names: pd.Index, noun: str) -> pd.Index:
         f"{name_some(renamed[repeats])}."
     )
     return renamed
+
+
+def level_index(variables: pd.Index, levels: list[list[Any]]) -> pd.MultiIndex:
+    """The pairs (variable, level), from each variable's list of levels."""
+    flat = [level for own in levels for level in own]
+    # To an index, True and 1 are one label, so beside such numbers booleans are spelled out.
+    if any(type(level) in (int, float) and level in (0, 1) for level in flat):
+        flat = [str(level) if isinstance(level, bool) else level for level in flat]
+    codes, names = pd.factorize(pd.Series(flat, dtype=object))
+    owners = np.repeat(np.arange(len(variables)), [len(own) for own in levels])
+    return pd.MultiIndex([variables, names], [owners, codes], names=["variable", "level"])
+
+
+def aligned(values: Any, rows: pd.Index, name: str) -> pd.Series:
+    """One value per row. A Series that carries the rows' names is matched by them."""
+    if not isinstance(values, pd.Series):
+        array = values if hasattr(values, "dtype") else np.asarray(values, dtype=object)
+        if array.ndim != 1:
+            raise InputError(
+                f"{name} must hold one value for each of the {len(rows):,} rows, but this "
+                f"{type(values).__name__} has shape {tuple(array.shape)}."
+            )
+        values = pd.Series(array)
+    elif not values.index.equals(rows) and _names_rows(values.index, rows):
+        return values.reindex(rows)
+    if len(values) != len(rows):
+        raise InputError(
+            f"{name} has {counted(len(values), 'value')}, but the data has "
+            f"{counted(len(rows), 'row')}. Give one for each row."
+        )
+    return values
+
+
+def _names_rows(index: pd.Index, rows: pd.Index) -> bool:
+    # The default 0, 1, 2, ... is a position, not a name.
+    positional = index.equals(pd.RangeIndex(len(index)))
+    return not positional and index.is_unique and bool(rows.isin(index).all())

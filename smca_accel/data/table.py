@@ -16,7 +16,8 @@ MISSING_LEVEL = "<missing>"
 
 @dataclass(frozen=True, eq=False)
 class CodedTable:
-    """
+    """The cells of a table as positions among their variable's levels.
+
     Attributes
     ----------
     codes : uint8 or int32 array of shape (n_variables, n_rows)
@@ -29,6 +30,10 @@ class CodedTable:
     levels: list[list[Any]]
     rows: pd.Index
     variables: pd.Index
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.rows), len(self.variables)
 
 
 def encode(data: Any, *, missing_as_level: bool = False) -> CodedTable:

@@ -33,6 +33,10 @@ class CodedOperator:
     def shape(self) -> tuple[int, int]:
         return self.codes.shape[1], self.variables.n_entries
 
+    @property
+    def description(self) -> str:
+        return f"coded, {self.kernels.NAME}"
+
     def apply(self, q: Array, approximate: bool = False) -> Array:
         return self.row_scales * self.project_rows(q)
 

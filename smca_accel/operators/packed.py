@@ -27,6 +27,10 @@ class PackedOperator:
     def shape(self) -> tuple[int, int]:
         return self.row_scales.shape[0], self.table.shape[0] * self.table.shape[2]
 
+    @property
+    def description(self) -> str:
+        return f"packed, {self.kernels.NAME}"
+
     def apply(self, q: Array, approximate: bool = False) -> Array:
         return self.row_scales * self.project_rows(q, approximate)
 

@@ -42,7 +42,7 @@ def alternate(
     a start that overshoots or loses value goes back to plain steps.
     """
     xp = operator.backend.xp
-    current, lead = start, start.rows.x
+    current, lead = start._replace(converged=xp.zeros_like(start.converged)), start.rows.x
     streak = xp.zeros_like(start.value)
     for iteration in range(1, max_iter + 1):
         last = current

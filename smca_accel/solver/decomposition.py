@@ -6,7 +6,7 @@ from itertools import takewhile
 from typing import NamedTuple
 
 from smca_accel import progress
-from smca_accel.backend import Array
+from smca_accel.backend import Array, namespace
 from smca_accel.operators.base import Counted, Deflated, Operator
 from smca_accel.solver.component import Found, Settings, find_component
 from smca_accel.solver.side import Side
@@ -43,6 +43,11 @@ class Component:
     norm_residual: float
     radius_residual: float
     orthogonality_residual: float
+
+    @property
+    def n_tied(self) -> int:
+        tied = self.found.tied
+        return 0 if tied is None else int(namespace(tied).count_nonzero(tied))
 
 
 class Infeasible(Exception):

@@ -1,0 +1,70 @@
+"""What the analyst should know about a finished fit."""
+
+import warnings
+
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+
+from smca_accel.backend import to_host
+from smca_accel.errors import counted, name_some, notify
+from smca_accel.models.groups import Grouping
+from smca_accel.models.solution import Solution
+from smca_accel.solver.decomposition import Component, Sparsity
+
+_HANDFUL = 5
+_ROWS_FOR_A_HANDFUL_TO_MATTER = 100
+
+
+def report_fit(solution: Solution, n_components: int, max_iter: int) -> None:
+    found = len(solution.values)
+    if found < n_components:
+        notify(
+            f"The data has room for only {counted(found, 'component')} of the "
+            f"{n_components:,} asked for."
+        )
+    empty = solution.labels.rows[solution.squared_distances == 0]
+    if len(empty):
+        notify(
+            f"No informative value in {counted(len(empty), 'row')}, left at the origin: "
+            f"{name_some(empty)}."
+        )
+    _report_handfuls(solution)
+    unfinished = solution.dimensions[~solution.diagnostics["converged"]]
+    if len(unfinished):
+        warnings.warn(
+            f"No convergence for {name_some(unfinished)} in {counted(max_iter, 'iteration')}; "
+            "the last iterate is returned. Raise max_iter or tol.",
+            ConvergenceWarning,
+            stacklevel=2,
+        )
+
+
+def report_selection(
+    solution: Solution, components: list[Component], plan: list[Sparsity], columns: Grouping
+) -> None:
+    """Name tied groups, and say where a count could not be met."""
+    for dimension, order in solution.diagnostics["order"].items():
+        component, count = components[order - 1], plan[order - 1].column_count
+        remarks = []
+        if count is not None and component.n_column_groups != count:
+            selected = counted(component.n_column_groups, columns.noun)
+            cause = "" if component.n_tied else ": no radius was found that selects that many"
+            remarks.append(f"has {selected} instead of {count:,}{cause}")
+        if component.n_tied:
+            names = columns.names[to_host(component.found.tied)]
+            remarks.append(f"cannot rank {len(names):,} tied {columns.noun}s: {name_some(names)}")
+        if remarks:
+            notify(f"{dimension} {', as it '.join(remarks)}.")
+
+
+def _report_handfuls(solution: Solution) -> None:
+    if np.count_nonzero(solution.margins.row_masses) < _ROWS_FOR_A_HANDFUL_TO_MATTER:
+        return
+    contributions = np.partition(solution.p**2, -_HANDFUL, axis=1)[:, -_HANDFUL:]
+    narrow = solution.dimensions[(contributions.sum(axis=1) > 0.5) & ~solution.sparse_rows]
+    if len(narrow):
+        notify(
+            f"At most {_HANDFUL} rows carry over half of {name_some(narrow)}. Such an axis shows "
+            "rare levels or near-duplicate rows rather than broad structure; to see past it, "
+            "pool those levels or drop those rows."
+        )

@@ -1,0 +1,141 @@
+"""From the user's data to an operator, its margins and its labels."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import array_api_compat
+import numpy as np
+import pandas as pd
+
+from smca_accel.accel import cores_for
+from smca_accel.backend import Backend, backend_of, get_backend, to_host
+from smca_accel.data.genotypes import Genotypes
+from smca_accel.data.labels import aligned, level_index
+from smca_accel.data.table import MISSING_LEVEL, CodedTable, encode
+from smca_accel.errors import InputError, counted, name_some, notify, one_of
+from smca_accel.operators.coded import CodedOperator, coded_mca
+from smca_accel.operators.margins import Margins
+from smca_accel.operators.packed import PackedOperator, packed_mca
+
+MISSING_OPTIONS = ("frequency", "level", "error")
+
+
+@dataclass(frozen=True, eq=False)
+class Labels:
+    rows: pd.Index
+    variables: pd.Index
+    levels: pd.MultiIndex
+    # The operator's column for each of `levels`. Its other columns are empty padding.
+    columns: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    operator: CodedOperator | PackedOperator
+    margins: Margins
+    labels: Labels
+
+
+@contextmanager
+def mca_problem(data: Any, sample_weight: Any, missing: str) -> Iterator[Problem]:
+    """Pose the MCA of `data`, and say what in it carries no weight. Solve it inside the block."""
+    one_of("missing", missing, MISSING_OPTIONS)
+    backend = _backend_for(data)
+    if not isinstance(data, Genotypes):
+        data = encode(data, missing_as_level=missing == "level")
+    n_rows, n_variables = data.shape
+    if n_rows < 2 or n_variables < 1:
+        raise InputError(
+            f"The table has {counted(n_rows, 'row')} and {counted(n_variables, 'column')}, but an "
+            "analysis needs at least 2 rows and 1 column. Check the file and any filters."
+        )
+    pose = _pose_genotypes if isinstance(data, Genotypes) else _pose_table
+    problem = pose(data, sample_weight, missing, backend)
+    _report_uninformative(problem)
+    with cores_for(problem.operator.kernels):
+        yield problem
+
+
+def _backend_for(data: Any) -> Backend:
+    if isinstance(data, np.ndarray) or not array_api_compat.is_array_api_obj(data):
+        return get_backend()
+    own = backend_of(data)
+    return get_backend() if own.shares_host_memory else own
+
+
+def _pose_table(table: CodedTable, sample_weight: Any, missing: str, backend: Backend) -> Problem:
+    if missing == "error":
+        _refuse_missing(np.count_nonzero(table.codes == 0, axis=1), table.variables)
+    operator, margins = coded_mca(table, _row_weights(sample_weight, table.rows), backend)
+    levels = level_index(table.variables, table.levels)
+    has_levels = np.array([len(own) > 0 for own in table.levels])
+    columns = np.flatnonzero(has_levels[margins.variable_of_level])
+
+    unused = (margins.frequencies == 0) & margins.informative[margins.variable_of_level]
+    if unused.any():
+        names = [f"{variable}={level}" for variable, level in levels[unused[columns]]]
+        notify(f"No weight for {counted(len(names), 'level')} held by no row: {name_some(names)}.")
+    return Problem(operator, margins, Labels(table.rows, table.variables, levels, columns))
+
+
+def _pose_genotypes(
+    cohort: Genotypes, sample_weight: Any, missing: str, backend: Backend
+) -> Problem:
+    rows, variables = cohort.samples.index, cohort.variants.index
+    operator, margins, n_missing = packed_mca(
+        cohort, _row_weights(sample_weight, rows), backend, missing_as_level=missing == "level"
+    )
+    if missing == "error":
+        _refuse_missing(n_missing, variables)
+    names = [0, 1, 2, MISSING_LEVEL] if missing == "level" else [0, 1, 2]
+    shown = np.ones((len(variables), len(names)), dtype=bool)
+    shown[:, 3:] = n_missing[:, None] > 0
+    levels = pd.MultiIndex(
+        [variables, names], np.nonzero(shown), names=["variable", "level"], verify_integrity=False
+    )
+    return Problem(operator, margins, Labels(rows, variables, levels, np.flatnonzero(shown)))
+
+
+def _row_weights(sample_weight: Any, rows: pd.Index) -> np.ndarray:
+    if sample_weight is None:
+        return np.ones(len(rows))
+    if array_api_compat.is_array_api_obj(sample_weight):
+        sample_weight = to_host(sample_weight)
+    given = aligned(sample_weight, rows, "sample_weight")
+    weights = pd.to_numeric(given, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
+    bad = ~(np.isfinite(weights) & (weights >= 0))
+    if bad.any():
+        first = bad.argmax()
+        raise InputError(
+            f"sample_weight must hold finite numbers, none negative, but row {rows[first]} has "
+            f"{given.iloc[first]} ({counted(int(bad.sum()), 'such row')} in all). "
+            "Use 0 to leave a row out."
+        )
+    if np.count_nonzero(weights) < 2:
+        raise InputError(
+            f"sample_weight is positive for {np.count_nonzero(weights)} of {len(rows):,} rows, "
+            "and zero for the rest. Give at least 2 rows some weight."
+        )
+    # Only ratios matter, and sums of huge weights would overflow.
+    return weights / weights.max()
+
+
+def _refuse_missing(n_missing: np.ndarray, variables: pd.Index) -> None:
+    if n_missing.any():
+        affected = variables[n_missing > 0]
+        raise InputError(
+            f"missing='error', and the data has {counted(int(n_missing.sum()), 'missing cell')} "
+            f"in {counted(len(affected), 'variable')}: {name_some(affected)}. Fill them, or "
+            "choose missing='frequency' or 'level'."
+        )
+
+
+def _report_uninformative(problem: Problem) -> None:
+    names = problem.labels.variables[~problem.margins.informative]
+    if len(names):
+        notify(
+            f"No weight for {counted(len(names), 'variable')} with one observed value or none: "
+            f"{name_some(names)}."
+        )

@@ -1,0 +1,165 @@
+"""The fitted results of an MCA, sparse or not, derived from its solution on demand."""
+
+import numpy as np
+import pandas as pd
+from sklearn.exceptions import NotFittedError
+
+from smca_accel.models.solution import Solution
+
+# POCS leaves rounding where the exact solver leaves zeros.
+_LEAST_CONTRIBUTION = 1e-22
+
+
+class MCAResults:
+    """Tables are float64 on the host, with one column per component: dim1, dim2, ...
+
+    Rows, variables and levels without mass stay in the tables, as zeros.
+    """
+
+    _solution: Solution
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "_solution")
+
+    @property
+    def _fitted(self) -> Solution:
+        if not self.__sklearn_is_fitted__():
+            raise NotFittedError(f"This {type(self).__name__} has no results yet. Call fit first.")
+        return self._solution
+
+    @property
+    def eigenvalues_(self) -> np.ndarray:
+        """δ² = (pᵀXq)², in decreasing order."""
+        return self._fitted.values**2
+
+    @property
+    def total_inertia_(self) -> float:
+        """‖X‖², from the data's counts."""
+        return float(self._fitted.margins.level_inertias.sum())
+
+    @property
+    def explained_inertia_ratio_(self) -> np.ndarray:
+        """Each eigenvalue over the total inertia."""
+        return self.eigenvalues_ / self.total_inertia_
+
+    @property
+    def row_masses_(self) -> pd.Series:
+        """r: the rows' weights, summing to 1."""
+        fitted = self._fitted
+        return pd.Series(fitted.margins.row_masses, fitted.labels.rows, name="mass", copy=True)
+
+    @property
+    def column_masses_(self) -> pd.Series:
+        """c: each level's frequency over the number of variables, summing to 1."""
+        labels, masses = self._fitted.labels, self._fitted.margins.level_masses
+        return pd.Series(masses[labels.columns], labels.levels, name="mass")
+
+    @property
+    def row_vectors_(self) -> pd.DataFrame:
+        """p: orthonormal columns."""
+        return self._by_row(self._fitted.p.copy())
+
+    @property
+    def column_vectors_(self) -> pd.DataFrame:
+        """q: orthonormal columns, exactly zero on variables that are not selected."""
+        return self._by_level(self._fitted.q)
+
+    @property
+    def row_coordinates_(self) -> pd.DataFrame:
+        """δ p / √r. A row without weight gets its projection, unless the rows are sparse."""
+        fitted = self._fitted
+        masses = fitted.margins.row_masses
+        coordinates = _ratio(fitted.values[:, None] * fitted.p, np.sqrt(masses))
+        projected = (masses == 0) & ~fitted.sparse_rows[:, None]
+        return self._by_row(np.where(projected, fitted.row_projections, coordinates))
+
+    @property
+    def column_coordinates_(self) -> pd.DataFrame:
+        """δ q / √c."""
+        fitted = self._fitted
+        root_masses = np.sqrt(fitted.margins.level_masses)
+        return self._by_level(_ratio(fitted.values[:, None] * fitted.q, root_masses))
+
+    @property
+    def row_contributions_(self) -> pd.DataFrame:
+        """p²: each column sums to 1."""
+        return self._by_row(self._fitted.p**2)
+
+    @property
+    def column_contributions_(self) -> pd.DataFrame:
+        """q²: each column sums to 1."""
+        return self._by_level(self._fitted.q**2)
+
+    @property
+    def row_cos2_(self) -> pd.DataFrame:
+        """(X q)ᵢ² / ‖Xᵢ‖²: the share of each row's inertia that lies along q."""
+        fitted = self._fitted
+        return self._by_row(_share(fitted.row_projections**2, fitted.squared_distances))
+
+    @property
+    def column_cos2_(self) -> pd.DataFrame:
+        """(Xᵀ p)ⱼ² / ‖Xⱼ‖²: the share of each level's inertia that lies along p."""
+        inertias = self._fitted.margins.level_inertias
+        return self._by_level(_share(self._level_inertias_along_p(), inertias))
+
+    @property
+    def variable_contributions_(self) -> pd.DataFrame:
+        """The sum of the contributions of each variable's levels."""
+        return self._by_variable(self._fitted.q**2)
+
+    @property
+    def eta2_(self) -> pd.DataFrame:
+        """K ‖Xₖᵀ p‖²: each variable's correlation ratio with the axis, selected or not."""
+        n_variables = self._fitted.margins.n_informative
+        return self._by_variable(n_variables * self._level_inertias_along_p()).clip(upper=1.0)
+
+    @property
+    def selected_variables_(self) -> dict[str, pd.Index]:
+        """Each component's variables, by decreasing contribution."""
+        selected = {}
+        for dimension, contributions in self.variable_contributions_.items():
+            used = contributions[contributions > _LEAST_CONTRIBUTION]
+            # Rounded, so that ties keep the data's order on every back end.
+            order = np.argsort(-(used / used.max()).to_numpy().round(9), kind="stable")
+            selected[dimension] = used.index[order]
+        return selected
+
+    @property
+    def diagnostics_(self) -> pd.DataFrame:
+        """Per component: order of extraction, radii, work, convergence and residuals."""
+        return self._fitted.diagnostics.copy()
+
+    @property
+    def kernels_(self) -> str:
+        """How the products ran: on "packed" or "coded" data, by "numba" or "portable" code."""
+        return self._fitted.kernels
+
+    def _level_inertias_along_p(self) -> np.ndarray:
+        fitted = self._fitted
+        if fitted.column_projections is None:
+            return (fitted.values[:, None] * fitted.q) ** 2
+        return fitted.column_projections**2
+
+    def _by_row(self, values: np.ndarray) -> pd.DataFrame:
+        return self._table(values, self._fitted.labels.rows)
+
+    def _by_level(self, values: np.ndarray) -> pd.DataFrame:
+        labels = self._fitted.labels
+        return self._table(values.take(labels.columns, axis=1), labels.levels)
+
+    def _by_variable(self, per_level: np.ndarray) -> pd.DataFrame:
+        owners = self._fitted.margins.variable_of_level
+        sums = np.array([np.bincount(owners, component) for component in per_level])
+        return self._table(sums, self._fitted.labels.variables.rename("variable"))
+
+    def _table(self, values: np.ndarray, index: pd.Index) -> pd.DataFrame:
+        return pd.DataFrame(values.T, index, self._fitted.dimensions.rename(None), copy=False)
+
+
+def _ratio(numerators: np.ndarray, denominators: np.ndarray) -> np.ndarray:
+    zeros = np.zeros_like(numerators)
+    return np.divide(numerators, denominators, out=zeros, where=denominators > 0)
+
+
+def _share(parts: np.ndarray, wholes: np.ndarray) -> np.ndarray:
+    return np.minimum(_ratio(parts, wholes), 1.0)

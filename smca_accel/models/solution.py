@@ -1,0 +1,89 @@
+"""The solver's components, brought to the host in their final order and sign."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from smca_accel.backend import to_host
+from smca_accel.models.problem import Labels, Problem
+from smca_accel.operators.margins import Margins
+from smca_accel.solver.decomposition import Component
+from smca_accel.solver.vectors import first_maximum
+
+# Wide enough that the sign of a balanced binary variable survives the solver's tolerance.
+_SIGN_TOLERANCE = 1e-4
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """All that the fitted results derive from. Matrices have one row per component."""
+
+    labels: Labels
+    margins: Margins
+    values: np.ndarray  # δ
+    p: np.ndarray
+    q: np.ndarray
+    row_projections: np.ndarray  # X q / √r, which also exists for rows without mass
+    column_projections: np.ndarray | None  # Xᵀ p; None where that is δ q
+    squared_distances: np.ndarray  # ‖X_i‖² / r
+    sparse_rows: np.ndarray
+    diagnostics: pd.DataFrame
+    kernels: str
+
+    @property
+    def dimensions(self) -> pd.Index:
+        return self.diagnostics.index
+
+
+def collect(problem: Problem, components: list[Component]) -> Solution:
+    """Sort by eigenvalue, and make each component's first largest loading positive."""
+    operator = problem.operator
+    xp = operator.backend.xp
+    order = np.argsort([-component.found.value for component in components], kind="stable")
+    ordered = [components[position] for position in order]
+    signed = []
+    for found in (component.found for component in ordered):
+        leading = int(first_maximum(xp.abs(found.q), _SIGN_TOLERANCE)[0, 0])
+        # Subtracting from zero, unlike negating, leaves no -0.0.
+        flip = float(found.q[0, leading]) < 0
+        signed.append([0.0 - x if flip else x + 0.0 for x in (found.p, found.q)])
+    p, q = (xp.concat(vectors, axis=0) for vectors in zip(*signed, strict=True))
+    del signed
+
+    classical = not any(c.sparse_rows or c.sparse_columns for c in components)
+    return Solution(
+        labels=problem.labels,
+        margins=problem.margins,
+        values=np.array([component.found.value for component in ordered]),
+        p=to_host(p),
+        q=to_host(q),
+        row_projections=to_host(operator.project_rows(q)),
+        column_projections=None if classical else to_host(operator.apply_adjoint(p)),
+        squared_distances=to_host(operator.squared_distances()),
+        sparse_rows=np.array([component.sparse_rows for component in ordered]),
+        diagnostics=_diagnostics(ordered, order),
+        kernels=operator.description,
+    )
+
+
+def _diagnostics(components: list[Component], order: np.ndarray) -> pd.DataFrame:
+    records = [
+        {
+            "order": position + 1,
+            "row_radius": component.row_radius,
+            "column_radius": component.column_radius,
+            "n_row_groups": component.n_row_groups,
+            "n_column_groups": component.n_column_groups,
+            "n_tied": component.n_tied,
+            "iterations": component.found.iterations,
+            "full_passes": component.full_passes,
+            "converged": component.found.converged,
+            "norm_residual": component.norm_residual,
+            "radius_residual": component.radius_residual,
+            "orthogonality_residual": component.orthogonality_residual,
+        }
+        for position, component in zip(order, components, strict=True)
+    ]
+    names = [f"dim{number}" for number in range(1, len(records) + 1)]
+    return pd.DataFrame(records, index=pd.Index(names, name="dimension"))
