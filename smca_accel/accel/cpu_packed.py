@@ -76,7 +76,9 @@ def _code_values(
 def _tabulate_quad(values: np.ndarray, quad: int, lookup: np.ndarray, lanes: Any) -> None:
     base = 16 * quad
     for high in range(16):
-        upper = load(values, base + 8 + high % 4, lanes) + load(values, base + 12 + high // 4, lanes)
+        upper = load(values, base + 8 + high % 4, lanes) + load(
+            values, base + 12 + high // 4, lanes
+        )
         for second in range(4):
             rest = upper + load(values, base + 4 + second, lanes)
             for code in range(4):
@@ -166,7 +168,9 @@ def _tabulate_samples(
         for bit in range(8):
             sample = first + 64 * (byte // 8) + 32 * (bit % 2) + 4 * (byte % 8) + bit // 2
             # Row 0 of `lookup`, the empty sum, stays zero.
-            value = load(by_sample, sample, lanes) if sample >= first_fresh else load(lookup, 0, lanes)
+            value = (
+                load(by_sample, sample, lanes) if sample >= first_fresh else load(lookup, 0, lanes)
+            )
             for key in range(256 * byte, 256 * byte + (1 << bit)):
                 store(lookup, key + (1 << bit), load(lookup, key, lanes) + value)
 

@@ -6,9 +6,6 @@ from sklearn.exceptions import NotFittedError
 
 from smca_accel.models.solution import Solution
 
-# POCS leaves rounding where the exact solver leaves zeros.
-_LEAST_CONTRIBUTION = 1e-22
-
 
 class MCAResults:
     """Tables are float64 on the host, with one column per component: dim1, dim2, ...
@@ -17,6 +14,7 @@ class MCAResults:
     """
 
     _solution: Solution
+    n_features_in_: int
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_solution")
@@ -116,13 +114,9 @@ class MCAResults:
     @property
     def selected_variables_(self) -> dict[str, pd.Index]:
         """Each component's variables, by decreasing contribution."""
-        selected = {}
-        for dimension, contributions in self.variable_contributions_.items():
-            used = contributions[contributions > _LEAST_CONTRIBUTION]
-            # Rounded, so that ties keep the data's order on every back end.
-            order = np.argsort(-(used / used.max()).to_numpy().round(9), kind="stable")
-            selected[dimension] = used.index[order]
-        return selected
+        fitted = self._fitted
+        names = (fitted.labels.variables[positions] for positions in fitted.selections)
+        return dict(zip(fitted.dimensions, names, strict=True))
 
     @property
     def diagnostics_(self) -> pd.DataFrame:
@@ -148,9 +142,10 @@ class MCAResults:
         return self._table(values.take(labels.columns, axis=1), labels.levels)
 
     def _by_variable(self, per_level: np.ndarray) -> pd.DataFrame:
-        owners = self._fitted.margins.variable_of_level
-        sums = np.array([np.bincount(owners, component) for component in per_level])
-        return self._table(sums, self._fitted.labels.variables.rename("variable"))
+        fitted = self._fitted
+        return self._table(
+            fitted.by_variable(per_level), fitted.labels.variables.rename("variable")
+        )
 
     def _table(self, values: np.ndarray, index: pd.Index) -> pd.DataFrame:
         return pd.DataFrame(values.T, index, self._fitted.dimensions.rename(None), copy=False)

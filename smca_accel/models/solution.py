@@ -1,6 +1,7 @@
 """The solver's components, brought to the host in their final order and sign."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,8 @@ from smca_accel.solver.vectors import first_maximum
 
 # Wide enough that the sign of a balanced binary variable survives the solver's tolerance.
 _SIGN_TOLERANCE = 1e-4
+# The SVD and POCS leave rounding where the exact half-step leaves zeros.
+_LEAST_CONTRIBUTION = 1e-22
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,13 +30,31 @@ class Solution:
     row_projections: np.ndarray  # X q / √r, which also exists for rows without mass
     column_projections: np.ndarray | None  # Xᵀ p; None where that is δ q
     squared_distances: np.ndarray  # ‖X_i‖² / r
-    sparse_rows: np.ndarray
     diagnostics: pd.DataFrame
     kernels: str
 
     @property
     def dimensions(self) -> pd.Index:
         return self.diagnostics.index
+
+    @property
+    def sparse_rows(self) -> np.ndarray:
+        return self.diagnostics["sparse_rows"].to_numpy()
+
+    def by_variable(self, per_level: np.ndarray) -> np.ndarray:
+        """Add up each variable's levels."""
+        return np.array([np.bincount(self.margins.variable_of_level, row) for row in per_level])
+
+    @cached_property
+    def selections(self) -> list[np.ndarray]:
+        """The positions of each component's variables, by decreasing contribution."""
+        selections = []
+        for contributions in self.by_variable(self.q**2):
+            used = np.flatnonzero(contributions > _LEAST_CONTRIBUTION)
+            # Rounded, so that ties keep the data's order on every back end.
+            relative = (contributions[used] / contributions.max()).round(9)
+            selections.append(used[np.argsort(-relative, kind="stable")])
+        return selections
 
 
 def collect(problem: Problem, components: list[Component]) -> Solution:
@@ -61,7 +82,6 @@ def collect(problem: Problem, components: list[Component]) -> Solution:
         row_projections=to_host(operator.project_rows(q)),
         column_projections=None if classical else to_host(operator.apply_adjoint(p)),
         squared_distances=to_host(operator.squared_distances()),
-        sparse_rows=np.array([component.sparse_rows for component in ordered]),
         diagnostics=_diagnostics(ordered, order),
         kernels=operator.description,
     )
@@ -71,6 +91,8 @@ def _diagnostics(components: list[Component], order: np.ndarray) -> pd.DataFrame
     records = [
         {
             "order": position + 1,
+            "sparse_rows": component.sparse_rows,
+            "sparse_columns": component.sparse_columns,
             "row_radius": component.row_radius,
             "column_radius": component.column_radius,
             "n_row_groups": component.n_row_groups,

@@ -58,7 +58,9 @@ def alternate(
         gain = current.value - last.value
         if columns.count is not None:
             # The radius moves, and λ* is the value's derivative with respect to it.
-            gain = gain - q.threshold * (columns.group_norm(q.x) - columns.group_norm(last.columns.x))
+            gain = gain - q.threshold * (
+                columns.group_norm(q.x) - columns.group_norm(last.columns.x)
+            )
         on_course = (gain >= -1e-13 * current.value) & (dot(p.x - lead, move) >= 0)
         streak = xp.where(on_course, streak + 1, 0.0)
         lead = p.x + xp.where(streak > 1, (streak - 1) / (streak + 2), 0.0) * move * momentum

@@ -99,7 +99,9 @@ def _sparse_null_vectors(side: Side, pull: Array, guide: Array) -> list[Array]:
             seed = int(first_maximum(ranking)[0, 0])
             seeds[seed] = None
             ranking = xp.where(side.backend.arange(atoms.n_groups) == seed, 0.0, ranking)
-    return [unit(entries * atoms.spread(_cancel(side, seed, loads, gains, costs))) for seed in seeds]
+    return [
+        unit(entries * atoms.spread(_cancel(side, seed, loads, gains, costs))) for seed in seeds
+    ]
 
 
 def _cancel(side: Side, seed: int, loads: Array, gains: Array, costs: Array) -> Array:

@@ -99,7 +99,6 @@ class _Search:
 
     def finish(self) -> None:
         """Converge, and widen the working set until no group outside it would enter."""
-        xp, whole = self.xp, self.whole
         # A rough answer shows most of the groups that will enter, for far fewer iterations.
         tol = max(_HEAT_TOLERANCE, self.settings.tol) if self.screens else self.settings.tol
         while True:
@@ -182,6 +181,8 @@ class _Search:
             z = self.working.operator.apply_adjoint(state.rows.x)
             levels = side.levels(z - state.columns.multipliers @ side.basis)[0, :]
             waiting = xp.where((loadings == 0) & (ties.spread(sizes) > 1), levels, 0.0)
-            tied = tied | ((waiting > 0) & (waiting >= largest(waiting[None, :])[0, 0] * (1 - 1e-9)))
+            tied = tied | (
+                (waiting > 0) & (waiting >= largest(waiting[None, :])[0, 0] * (1 - 1e-9))
+            )
         marked = xp.astype(side.groups.spread(tied), pulls.dtype)[None, :]
         return self.whole.marks(self.working, marked)

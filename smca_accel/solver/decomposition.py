@@ -76,7 +76,12 @@ def decompose(
 
 class _Extraction:
     def __init__(
-        self, operator: Operator, rows: Side, columns: Side, plan: Sequence[Sparsity], settings: Settings
+        self,
+        operator: Operator,
+        rows: Side,
+        columns: Side,
+        plan: Sequence[Sparsity],
+        settings: Settings,
     ) -> None:
         self.operator = Counted(operator)
         self.rows, self.columns, self.plan, self.settings = rows, columns, plan, settings
@@ -109,7 +114,13 @@ class _Extraction:
         )
         p, q = svd.row_vectors, svd.column_vectors
         triplets = (
-            Found(p[i : i + 1, :], q[i : i + 1, :], float(svd.values[i]), svd.iterations, svd.converged)
+            Found(
+                p[i : i + 1, :],
+                q[i : i + 1, :],
+                float(svd.values[i]),
+                svd.iterations,
+                svd.converged,
+            )
             for i in range(p.shape[0])
         )
         return [found for found in triplets if self._is_real(found)]
@@ -146,7 +157,11 @@ class _Extraction:
             settings, count = self.settings, len(self.plan)
             tol, max_iter = settings.tol, settings.max_iter
             if settings.exact:
-                count, tol, max_iter = max(count, _START_VECTORS), _START_TOLERANCE, _START_ITERATIONS
+                count, tol, max_iter = (
+                    max(count, _START_VECTORS),
+                    _START_TOLERANCE,
+                    _START_ITERATIONS,
+                )
             values, vectors = rough_row_vectors(
                 self.operator, count, tol=tol, max_iter=max_iter, seed=settings.seed
             )

@@ -42,7 +42,9 @@ def exact_half_step(side: Side, pull: Array, last: Step) -> Step:
     peak = largest(pull)
     scale = peak * norm(divide(pull, peak))
     pull = divide(pull, scale)
-    last = last._replace(multipliers=divide(last.multipliers, scale), shift=divide(last.shift, scale))
+    last = last._replace(
+        multipliers=divide(last.multipliers, scale), shift=divide(last.shift, scale)
+    )
     step = _solve_on_sphere(side, pull, _radius(side, pull, last), last)
 
     norms = side.groups.norms(step.x)
@@ -143,7 +145,9 @@ def _for_each(marked: Array, x: Array, update: Callable[..., Array], *others: Ar
     if not xp.any(marked):
         return x
     rows = [
-        update(*(array[i : i + 1, :] for array in (x, *others))) if marked[i, 0] else x[i : i + 1, :]
+        update(*(array[i : i + 1, :] for array in (x, *others)))
+        if marked[i, 0]
+        else x[i : i + 1, :]
         for i in range(x.shape[0])
     ]
     return xp.concat(rows, axis=0)

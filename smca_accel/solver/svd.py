@@ -60,15 +60,16 @@ def rough_row_vectors(
     return operator.backend.xp.sqrt(values), vectors
 
 
-def _row_spectrum(operator: Operator, count: int, tol: float, max_iter: int, seed: int) -> _Spectrum:
+def _row_spectrum(
+    operator: Operator, count: int, tol: float, max_iter: int, seed: int
+) -> _Spectrum:
     """The leading non-zero eigenvalues of X Xᵀ and their vectors."""
     backend, (n_rows, n_columns) = operator.backend, operator.shape
     short, long = sorted(operator.shape)
     direct = short <= max(128, 4 * count) or (short <= 1024 and short * short * long <= 2**31)
     approximate = not direct and tol >= _APPROXIMATE_TOLERANCE
-    inward, outward = operator.apply, operator.apply_adjoint
-    if n_rows > n_columns:
-        inward, outward = outward, inward
+    products = operator.apply, operator.apply_adjoint
+    inward, outward = products[::-1] if n_rows > n_columns else products
 
     def gram(vectors: Array) -> Array:
         blocks = [

@@ -1,0 +1,3 @@
+from smca_accel.cli import main
+
+main()

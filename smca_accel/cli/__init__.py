@@ -1,0 +1,34 @@
+"""The `smca` command. Commands import the mathematics when they run, so that help is instant."""
+
+from typing import Annotated
+
+import typer
+
+from smca_accel import __version__
+from smca_accel.cli.demo import demo
+from smca_accel.cli.fit import fit
+from smca_accel.cli.simulate import simulate
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+for command in (demo, fit, simulate):
+    app.command()(command)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        typer.echo(f"smca {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _smca(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    """Sparse multiple correspondence analysis of genotypes and surveys. Try: smca demo"""
+
+
+def main() -> None:
+    app(prog_name="smca")

@@ -1,0 +1,62 @@
+"""`smca demo`."""
+
+import shlex
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from smca_accel.cli.terminal import print_line, print_table, reporting
+
+if TYPE_CHECKING:
+    from smca_accel.io.simulation import Simulation
+    from smca_accel.models.base import BaseMCA
+
+_SAMPLES, _VARIANTS, _TRAITS, _PLANTED = 2_000, 10_000, 3, 50
+
+
+def demo(
+    output: Annotated[
+        Path, typer.Option("--output", "-o", metavar="DIR", help="For the cohort and results.")
+    ] = Path("smca-demo"),
+) -> None:
+    """Simulate a cohort with planted SNPs, fit it, and show what was recovered."""
+    print_line(f"This cohort is simulated: {_SAMPLES:,} people, {_VARIANTS:,} SNPs, 4 populations.")
+    print_line(f"{_TRAITS} hidden traits each shift {_PLANTED} planted SNPs. The fit is told only")
+    print_line(f"to find {_TRAITS} components of {_PLANTED} SNPs.")
+    print_line()
+    with reporting() as notices:
+        from smca_accel.cli.analysis import Request, analyse
+        from smca_accel.io.simulation import simulate
+
+        truth = simulate(
+            output / "simulated",
+            n_samples=_SAMPLES,
+            n_variants=_VARIANTS,
+            n_populations=4,
+            n_traits=_TRAITS,
+            n_planted=_PLANTED,
+        )
+        parameters = {"n_components": _TRAITS, "n_variables": _PLANTED}
+        report = analyse(Request(truth.bed, output, parameters), notices)
+    report.show()
+    print_line()
+    figures = ["planted SNPs recovered", "other SNPs", "correlation with trait"]
+    print_table(figures, ["dimension", "trait", *figures], _recovery(report.model, truth))
+    print_line()
+    arguments = ["-k", _TRAITS, "--variables", _PLANTED, "-o", output]
+    print_line(f"To repeat the fit: {shlex.join(map(str, ['smca', 'fit', truth.bed, *arguments]))}")
+
+
+def _recovery(model: "BaseMCA", truth: "Simulation") -> list[list[str]]:
+    """Each component beside the trait that it shares most variants with."""
+    lines = []
+    for dimension, selected in model.selected_variables_.items():
+        hits = truth.planted.index.to_series().isin(selected).groupby(truth.planted).sum()
+        trait, found = hits.idxmax(), hits.max()
+        correlation = model.row_coordinates_[dimension].corr(truth.samples[trait].astype(float))
+        others = len(selected) - found
+        lines.append(
+            [dimension, trait, f"{found} of {_PLANTED}", f"{others}", f"{abs(correlation):.2f}"]
+        )
+    return lines

@@ -1,0 +1,95 @@
+"""Results go to standard output; progress, notices and errors to standard error."""
+
+import re
+import sys
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import typer
+from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
+from rich.table import Column, Table
+
+from smca_accel import progress
+from smca_accel.errors import BackendError, InputError, Notice
+
+_BAD_INPUT = 2
+_CONTROL_CHARACTERS = re.compile(r"[\x00-\x1f\x7f-\x9f]")
+
+
+@contextmanager
+def reporting(flags: Mapping[str, str] | None = None) -> Iterator[list[str]]:
+    """Run a command's body. Yields the list of notices so far.
+
+    `flags` maps Python's parameter names to the command's options, for use in messages.
+    """
+    console, notices = _console(stderr=True), []
+    bars = Progress(
+        *(TextColumn("{task.description}"), BarColumn(), MofNCompleteColumn(), TimeElapsedColumn()),
+        console=console,
+        transient=True,
+        redirect_stdout=False,
+        disable=not console.is_terminal,
+    )
+
+    def say(kind: str, message: object) -> str:
+        text = _with_flags(str(message), flags or {})
+        console.print(f"{kind}: {_printable(text)}", soft_wrap=True)
+        return text
+
+    def show_warning(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
+        notices.append(say("Notice" if issubclass(category, Notice) else "Warning", message))
+
+    @contextmanager
+    def bar(description: str, total: int | None) -> Iterator[progress.Advance]:
+        task = bars.add_task(description, total=total)
+        try:
+            yield lambda units: bars.advance(task, units)
+        finally:
+            bars.remove_task(task)
+
+    try:
+        with warnings.catch_warnings(), bars, progress.reported_to(bar):
+            warnings.simplefilter("always", UserWarning)
+            warnings.showwarning = show_warning
+            yield notices
+    except (InputError, BackendError) as error:
+        say("Error", error)
+        raise typer.Exit(_BAD_INPUT) from error
+
+
+def print_line(text: str = "") -> None:
+    _console().print(_printable(text), soft_wrap=True)
+
+
+def print_table(numeric: Sequence[str], headers: Sequence[str], lines: list[list[str]]) -> None:
+    """Print a table whose `numeric` columns are aligned right."""
+    columns = (
+        Column(header, justify="right" if header in numeric else "left", overflow="fold")
+        for header in headers
+    )
+    table = Table(*columns, box=None, pad_edge=False)
+    for line in lines:
+        table.add_row(*map(_printable, line))
+    _console().print(table)
+
+
+def _console(stderr: bool = False) -> Console:
+    # Users' labels are printed as they are: no markup, no emoji codes.
+    console = Console(stderr=stderr, markup=False, emoji=False, highlight=False)
+    if not console.is_terminal:
+        console.width = 160
+    return console
+
+
+def _printable(text: str) -> str:
+    encoding = sys.stdout.encoding or "utf-8"
+    return _CONTROL_CHARACTERS.sub(" ", text).encode(encoding, "replace").decode(encoding)
+
+
+def _with_flags(message: str, flags: Mapping[str, str]) -> str:
+    for parameter, flag in flags.items():
+        message = re.sub(rf"(?<![\w/'.-]){parameter}(?![\w/']|\.\w)", flag, message)
+    return message

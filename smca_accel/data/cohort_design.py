@@ -1,0 +1,140 @@
+"""Random genotypes with known structure, drawn a block of variants at a time."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from numbers import Real
+
+import numpy as np
+
+from smca_accel.data.genotypes import pack
+from smca_accel.errors import InputError, whole_number
+
+_CHUNK_CALLS = 1 << 21
+_DRAW_RANGE = 1 << 16
+_COMMON_FREQUENCIES = (0.05, 0.5)
+_RARE_FREQUENCIES = (0.001, 0.01)
+
+
+@dataclass(frozen=True)
+class CohortDesign:
+    """What `simulate` draws.
+
+    Attributes
+    ----------
+    n_samples, n_variants : int
+    n_populations : int
+        Of equal size, each drifted from one ancestor (Balding and Nichols 1995).
+    fst : float
+        How far they drifted.
+    block_size : int
+        Variants in a linkage block.
+    linkage : float
+        The chance that an allele follows its block's haplotype instead of being drawn afresh.
+    rare_share : float
+        The share of variants with an ancestral frequency from 0.1% to 1%, instead of 5% to 50%.
+    missing_rate : float
+        The share of calls that are missing, at random.
+    n_traits, n_planted : int
+        Hidden yes-or-no traits, independent of population, and the variants planted for each.
+        Planted variants are neither drifted nor linked.
+    effect : float
+        A planted allele's frequency in carriers of the trait, less that in the others.
+    seed : int
+    """
+
+    n_samples: int = 1_000
+    n_variants: int = 10_000
+    n_populations: int = 4
+    fst: float = 0.02
+    block_size: int = 10
+    linkage: float = 0.7
+    rare_share: float = 0.05
+    missing_rate: float = 0.005
+    n_traits: int = 1
+    n_planted: int = 0
+    effect: float = 0.4
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        for name in ("n_samples", "n_variants", "n_populations", "block_size", "n_traits"):
+            whole_number(name, getattr(self, name))
+        for name in ("n_planted", "seed"):
+            whole_number(name, getattr(self, name), minimum=0)
+        for name in ("fst", "linkage", "rare_share", "missing_rate", "effect"):
+            value = getattr(self, name)
+            if not isinstance(value, Real) or not 0 <= float(value) < 1:
+                raise InputError(f"{name} must be at least 0 and below 1, not {value!r}.")
+        if self.n_populations > self.n_samples:
+            raise InputError(
+                f"{self.n_populations:,} populations need more than {self.n_samples:,} samples."
+            )
+        if self.n_traits * self.n_planted > self.n_variants:
+            raise InputError(
+                f"{self.n_traits * self.n_planted:,} planted variants do not fit among "
+                f"{self.n_variants:,}. Plant fewer, or ask for more variants."
+            )
+
+    @cached_property
+    def populations(self) -> np.ndarray:
+        """Each sample's population, from 0."""
+        return np.arange(self.n_samples) * self.n_populations // self.n_samples
+
+    @cached_property
+    def carriers(self) -> np.ndarray:
+        """Who carries each trait: bool, (n_traits, n_samples)."""
+        return np.random.default_rng((self.seed, 0)).random((self.n_traits, self.n_samples)) < 0.5
+
+    @cached_property
+    def planted(self) -> np.ndarray:
+        """The positions of each trait's variants: (n_traits, n_planted)."""
+        shape = self.n_traits, self.n_planted
+        return np.sort(np.random.default_rng((self.seed, 1)).choice(self.n_variants, shape, False))
+
+    def packed_chunks(self) -> Iterator[np.ndarray]:
+        """The calls, packed, in runs of whole linkage blocks."""
+        step = self.block_size * max(1, _CHUNK_CALLS // (self.n_samples * self.block_size))
+        for start in range(0, self.n_variants, step):
+            rng = np.random.default_rng((self.seed, 2, start))
+            counts = self._background(rng, min(step, self.n_variants - start))
+            self._plant(rng, counts, start)
+            n_missing = rng.binomial(counts.size, self.missing_rate)
+            counts.flat[rng.choice(counts.size, n_missing, replace=False)] = -1
+            yield pack(counts)
+
+    def _frequencies(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        """Of allele 1: (count, n_populations)."""
+        rare, common = (rng.uniform(*r, count) for r in (_RARE_FREQUENCIES, _COMMON_FREQUENCIES))
+        ancestral = np.where(rng.random(count) < self.rare_share, rare, common)
+        ancestral = np.repeat(ancestral[:, None], self.n_populations, axis=1)
+        if self.fst == 0:
+            return ancestral
+        concentration = (1 - self.fst) / self.fst
+        return rng.beta(concentration * ancestral, concentration * (1 - ancestral))
+
+    def _background(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        """Copies of allele 1 under drift and linkage alone: int8, (count, n_samples)."""
+        sizes = np.bincount(self.populations)
+
+        def cut(share: np.ndarray) -> np.ndarray:
+            return np.repeat((share * (_DRAW_RANGE - 1)).round().astype(np.uint16), sizes, axis=1)
+
+        def draw(n_rows: int) -> np.ndarray:
+            return rng.integers(_DRAW_RANGE, size=(n_rows, self.n_samples), dtype=np.uint16)
+
+        frequencies = self._frequencies(rng, count)
+        # One draw decides whether an allele follows its block, and if not, which it is.
+        if_linked, if_free = cut(frequencies), cut(self.linkage + frequencies * (1 - self.linkage))
+        blocks = np.arange(count) // self.block_size
+        counts = np.zeros((count, self.n_samples), dtype=np.int8)
+        for _haplotype in range(2):
+            own, shared = draw(count), draw(blocks[-1] + 1)[blocks]
+            free = own >= round(self.linkage * (_DRAW_RANGE - 1))
+            counts += (free & (own < if_free)) | (~free & (shared < if_linked))
+        return counts
+
+    def _plant(self, rng: np.random.Generator, counts: np.ndarray, start: int) -> None:
+        for positions, carriers in zip(self.planted - start, self.carriers, strict=True):
+            here = positions[(positions >= 0) & (positions < len(counts))]
+            baseline = (1 - self.effect) * rng.uniform(0.2, 0.8, (len(here), 1))
+            counts[here] = rng.binomial(2, baseline + self.effect * carriers)

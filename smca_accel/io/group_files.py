@@ -1,0 +1,75 @@
+"""Files that put rows or variables in groups. They are joined by name, never by position."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from smca_accel.data.genotypes import Genotypes
+from smca_accel.errors import InputError, counted, name_some, notify
+from smca_accel.io.delimited import DELIMITERS, read_cells
+from smca_accel.io.tables import MISSING_TEXTS
+
+
+def read_row_groups(
+    path: Path, data: Genotypes | pd.DataFrame, encoding: str | None = None
+) -> pd.Series:
+    """Each row's group: the last field of the line that names it. A header is optional."""
+    lines = _read_lines(path, encoding)
+    rows = data.samples.index if isinstance(data, Genotypes) else data.index
+    names = rows.astype(str)
+    joins = [(lines[column], names) for column in lines.columns[:-1]]
+    if isinstance(data, Genotypes) and len(joins) > 1:
+        # Family IDs can be other people's individual IDs, so PLINK's pair goes first.
+        pairs = pd.Index(data.samples["family"] + ":" + data.samples["individual"])
+        joins.insert(0, (lines[0] + ":" + lines[1], pairs))
+    keys, wanted = max(joins, key=lambda join: join[1].isin(join[0]).sum())
+
+    labels = pd.DataFrame({"key": keys, "group": lines.iloc[:, -1]})
+    labels = labels[keys.isin(wanted) & ~labels["group"].isin(MISSING_TEXTS)].drop_duplicates()
+    if len(torn := labels["key"][labels["key"].duplicated()].unique()):
+        raise InputError(
+            f"{path.name} puts {counted(len(torn), 'row')} in more than one group: "
+            f"{name_some(torn)}. Keep one line for each."
+        )
+    groups = labels.set_index("key")["group"].reindex(wanted).set_axis(rows)
+    if groups.isna().any():
+        absent = rows[groups.isna()]
+        raise InputError(
+            f"{path.name} has no group for {len(absent):,} of the {len(rows):,} rows: "
+            f"{name_some(absent)}. Each line needs a row's ID and, last, its group."
+        )
+    return groups
+
+
+def read_column_groups(
+    path: Path, variables: pd.Index, encoding: str | None = None
+) -> dict[str, list[str]]:
+    """Each group's variables, from lines that pair the two in either order."""
+    lines = _read_lines(path, encoding)
+    matches = lines.isin(set(variables))
+    if lines.shape[1] != 2 or not matches.any(axis=None):
+        raise InputError(
+            f"Each line of {path.name} must hold two fields: a variable of the data (such as "
+            f"{name_some(variables[:2])}) and its group. The first is {list(lines.iloc[0])}."
+        )
+    column = int(matches.sum().argmax())
+    known, members, groups = matches[column], lines[column], lines[1 - column]
+    # An unknown name on the first line is the header.
+    if len(unknown := members[1:][~known[1:]].unique()):
+        notify(
+            f"{path.name} lists {counted(len(unknown), 'variable')} that the data lacks: "
+            f"{name_some(unknown)}."
+        )
+    grouped = known & ~groups.isin(MISSING_TEXTS)
+    return members[grouped].groupby(groups[grouped], sort=False).agg(list).to_dict()
+
+
+def _read_lines(path: Path, encoding: str | None) -> pd.DataFrame:
+    cells = read_cells(path, encoding, DELIMITERS + " ")
+    lines = np.vstack([np.array(cells.first, dtype=object), cells.texts[cells.body]])
+    filled = lines != ""
+    lines = lines[filled.any(axis=1)][:, filled.any(axis=0)]
+    if lines.shape[1] < 2:
+        raise InputError(f"{path.name} has one field a line. It needs a name, then a group.")
+    return pd.DataFrame(lines, dtype=object)

@@ -1,0 +1,97 @@
+"""Simulated cohorts as PLINK files, with the truth beside them."""
+
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from smca_accel import progress
+from smca_accel.data.cohort_design import CohortDesign
+from smca_accel.errors import InputError
+from smca_accel.io.plink import BED_HEADER, SUFFIXES
+from smca_accel.io.staging import staged
+
+_N_CHROMOSOMES = 22
+_VARIANT_SPACING = 100
+
+
+@dataclass(frozen=True, eq=False)
+class Simulation:
+    """Where a simulated cohort is, and what is true of it.
+
+    Attributes
+    ----------
+    bed : Path
+    samples : DataFrame
+        By sample: whether it carries each trait, and its population.
+    planted : Series
+        By planted variant: its trait.
+    """
+
+    bed: Path
+    samples: pd.DataFrame
+    planted: pd.Series
+
+
+def simulate(prefix: str | PathLike[str], **design: Any) -> Simulation:
+    """Write a random cohort to `prefix`.bed, .bim and .fam, a block at a time.
+
+    The truth goes to `prefix`.samples.csv and `prefix`.planted.csv. The keywords are `n_samples`,
+    `n_variants`, `n_populations`, `fst`, `block_size`, `linkage`, `rare_share`, `missing_rate`,
+    `n_traits`, `n_planted`, `effect` and `seed`; `smca simulate --help` describes them.
+    """
+    cohort = CohortDesign(**design)
+    prefix = Path(str(prefix).removesuffix(".bed")).expanduser()
+    _refuse_to_replace_real_data(prefix)
+    samples, planted = _truth(cohort)
+    with staged(prefix.parent) as scratch:
+        stem = scratch / prefix.name
+        with Path(f"{stem}.bed").open("wb") as bed:
+            bed.write(BED_HEADER)
+            with progress.task("Simulating variants", cohort.n_variants) as advance:
+                for chunk in cohort.packed_chunks():
+                    bed.write(chunk.tobytes())
+                    advance(len(chunk))
+        with Path(f"{stem}.bim").open("w") as bim:
+            bim.writelines(_bim_line(cohort, position) for position in range(cohort.n_variants))
+        with Path(f"{stem}.fam").open("w") as fam:
+            families = samples["population"].items()
+            fam.writelines(f"{family}\t{name}\t0\t0\t0\t-9\n" for name, family in families)
+        samples.to_csv(f"{stem}.samples.csv")
+        planted.to_csv(f"{stem}.planted.csv")
+    return Simulation(Path(f"{prefix}.bed"), samples, planted)
+
+
+def _refuse_to_replace_real_data(prefix: Path) -> None:
+    taken = [path for suffix in SUFFIXES if (path := Path(f"{prefix}{suffix}")).exists()]
+    if taken and not Path(f"{prefix}.planted.csv").exists():
+        raise InputError(f"{taken[0]} exists and was not simulated. Choose another prefix.")
+
+
+def _truth(cohort: CohortDesign) -> tuple[pd.DataFrame, pd.Series]:
+    traits = [f"trait{number + 1}" for number in range(cohort.n_traits)]
+    names = pd.Index([f"sample{number + 1}" for number in range(cohort.n_samples)], name="sample")
+    samples = pd.DataFrame(cohort.carriers.T, names, traits).loc[
+        :, [cohort.n_planted > 0] * len(traits)
+    ]
+    samples["population"] = [f"pop{number + 1}" for number in cohort.populations]
+    variants = pd.Index(
+        [_variant_name(position) for position in cohort.planted.flat], name="variant"
+    )
+    return samples, pd.Series(np.repeat(traits, cohort.n_planted), variants, name="trait")
+
+
+def _variant_name(position: int) -> str:
+    return f"snp{position + 1}"
+
+
+def _bim_line(cohort: CohortDesign, position: int) -> str:
+    # Whole blocks, so that linkage never crosses a chromosome's end.
+    length = cohort.block_size * -(-cohort.n_variants // (cohort.block_size * _N_CHROMOSOMES))
+    chromosome, offset = divmod(position, length)
+    return (
+        f"{chromosome + 1}\t{_variant_name(position)}\t0\t{(offset + 1) * _VARIANT_SPACING}\tA\tG\n"
+    )

@@ -1,0 +1,45 @@
+"""Writing files so that a failure leaves the earlier ones whole."""
+
+import errno
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from smca_accel.errors import InputError
+
+
+@contextmanager
+def staged(directory: Path) -> Iterator[Path]:
+    """Yield a scratch folder, whose files move to `directory` only if the block succeeds.
+
+    Entering fails at once if `directory` cannot be written, so open it before long work.
+    """
+    created: list[Path] = []
+    try:
+        created = [folder for folder in (directory, *directory.parents) if not folder.exists()]
+        directory.mkdir(parents=True, exist_ok=True)
+        with TemporaryDirectory(prefix=".smca-", dir=directory) as scratch:
+            yield Path(scratch)
+            files = sorted(Path(scratch).iterdir())
+            for file in files:
+                _check_replaceable(directory / file.name)
+            for file in files:
+                file.replace(directory / file.name)
+    except OSError as error:
+        raise InputError(
+            f"Cannot write to {error.filename or directory}: {error.strerror or error}. Choose a "
+            "folder that you can write to and that has room, and close any open results."
+        ) from error
+    finally:
+        for folder in created:
+            with suppress(OSError):  # it stays if it holds anything
+                folder.rmdir()
+
+
+def _check_replaceable(target: Path) -> None:
+    if target.is_dir():
+        raise IsADirectoryError(errno.EISDIR, os.strerror(errno.EISDIR), str(target))
+    if os.name == "nt" and target.exists():
+        target.open("ab").close()  # a spreadsheet locks the files that it shows

@@ -1,0 +1,89 @@
+"""CSV and TSV files to DataFrames."""
+
+import re
+from collections import defaultdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from smca_accel.data.labels import make_unique
+from smca_accel.errors import InputError, counted, name_some, notify
+from smca_accel.io.delimited import Cells, read_cells
+
+MISSING_TEXTS = ("", "NA")
+# No leading zeros, and no more digits than a float holds: 007 and long IDs are labels.
+_NUMBER = re.compile(r"-?(?:(?:0|[1-9]\d{0,14})(?:\.\d+)?|\.\d+)(?:[eE][-+]\d{1,2})?", re.ASCII)
+_FRACTION = re.compile(r"-?\d*[.,]\d+")
+
+
+def read_table(path: Path, encoding: str | None = None) -> pd.DataFrame:
+    """A table with a header. Only empty cells and NA are missing."""
+    cells = read_cells(path, encoding)
+    # Spreadsheets export the empty columns that were once touched.
+    used = [i for i, name in enumerate(cells.first) if name or cells.body[:, i].any()]
+    names, body = [cells.first[i] for i in used], cells.body[:, used]
+    if not body.any():
+        raise InputError(f"{path.name} has a header but no data under it. Check the export.")
+
+    has_row_names = len(used) > 1 and _names_rows(cells, body[body.any(axis=1), 0])
+    unnamed = [used[i] + 1 for i, name in enumerate(names) if not name and i >= has_row_names]
+    if unnamed:
+        raise InputError(
+            f"The header of {path.name} has no name for {counted(len(unnamed), 'column')}: "
+            f"{name_some(unnamed)}. Name them, and remove any title above the header."
+        )
+    body, index = _without_padding(body, has_row_names, path), None
+    if has_row_names:
+        index = pd.Index(cells.texts[body[:, 0]], name=names[0] or None)
+        notify(f"The first column, {names[0]!r}, is different in every row, so it names the rows.")
+        names, body = names[1:], body[:, 1:]
+    columns = {i: _typed(body[:, i], cells.texts, name) for i, name in enumerate(names)}
+    table = pd.DataFrame(columns, index=index)
+    return table.set_axis(make_unique(pd.Index(names), "column name"), axis=1)
+
+
+def _names_rows(cells: Cells, column: np.ndarray) -> bool:
+    if len(column) < 2 or not column.all() or len(np.unique(column)) < len(column):
+        return False
+    # Measurements are distinct too.
+    return not any(_FRACTION.fullmatch(text) for text in cells.texts[column])
+
+
+def _without_padding(body: np.ndarray, has_row_names: bool, path: Path) -> np.ndarray:
+    """Drop rows of separators alone, except where they can be people who answered nothing."""
+    kept = np.count_nonzero(body, axis=1) > 0
+    if not has_row_names:
+        first, *_, last = np.flatnonzero(kept).repeat(2)
+        kept[first:last] = True
+    if not kept.all():
+        notify(f"Skipped {counted(int((~kept).sum()), 'empty row')} of {path.name}.")
+    return body[kept]
+
+
+def _typed(column: np.ndarray, all_texts: np.ndarray, name: str) -> Any:
+    """The column as numbers if all its values are, so that 1 and 1.0 are one level; else text."""
+    codes, positions = pd.factorize(column)
+    texts = all_texts[positions]
+    missing = np.array([text in MISSING_TEXTS for text in texts])
+    if not all(_NUMBER.fullmatch(text) for text in texts[~missing]):
+        _report_spellings(texts[~missing], name)
+        return np.where(missing, np.array(None), texts)[codes]
+    numbers = np.where(missing, "nan", texts).astype(np.float64)
+    if any(number % 1 or abs(number) >= 2**53 for number in numbers[~missing]):
+        return numbers[codes]
+    return pd.array(numbers, dtype="Int64")[codes] if missing.any() else numbers.astype(int)[codes]
+
+
+def _report_spellings(levels: np.ndarray, name: str) -> None:
+    spellings = defaultdict(list)
+    for level in levels:
+        spellings[level.casefold()].append(level)
+    # In AA, Aa and aa, the case is the allele.
+    alike = [own for key, own in spellings.items() if len(own) > 1 and len(set(key) - {"/"}) > 1]
+    if alike:
+        notify(
+            f"Column {name!r} has levels that differ only in letter case, and stay apart: "
+            f"{name_some([' / '.join(own) for own in alike])}."
+        )
