@@ -1,6 +1,7 @@
 """One sparse component: race a batch of starts on working sets, then finish the winner."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 from smca_accel.backend import Array
@@ -15,6 +16,8 @@ from smca_accel.solver.working_set import WorkingSet, reaches
 
 # Each heat halves the starts, so later heats can afford to be longer.
 _FIRST_HEAT = 6
+# Starts that are still looking for their basin need be only roughly orthogonal.
+_FIRST_HEAT_SLACK = 1e-2
 _LONGEST_HEAT = 24
 _HEAT_TOLERANCE = 1e-4
 _SAME_START = 1 - 1e-4
@@ -85,33 +88,28 @@ class _Search:
 
     def race(self) -> None:
         """Drop the laggards after each heat until one start is left."""
-        heat, pool = _FIRST_HEAT, self.whole
+        heat, pool, slack = _FIRST_HEAT, self.whole, _FIRST_HEAT_SLACK
         while self.state.value.shape[0] > 1:
-            self._run(max(_HEAT_TOLERANCE, self.settings.tol), heat)
-            self.state = self.state.take(self._leaders(), self.backend)
+            self._run(max(_HEAT_TOLERANCE, self.settings.tol), heat, slack)
+            self.state = self.state.take(self._leaders(slack), self.backend)
             if self.screens:
                 last = self.state.value.shape[0] == 1
                 levels = pool.levels(self.state.rows.x, self.state.columns.multipliers)
                 self._move(pool, pool.contenders(levels, _FINAL_RESERVE if last else _HEAT_RESERVE))
                 # After the first heat the starts are near their optima, and need no full pass.
                 pool = self.working
-            heat = min(2 * heat, _LONGEST_HEAT)
+            heat, slack = min(2 * heat, _LONGEST_HEAT), 0.0
 
     def finish(self) -> None:
         """Converge, and widen the working set until no group outside it would enter."""
-        # A rough answer shows most of the groups that will enter, for far fewer iterations.
-        tol = max(_HEAT_TOLERANCE, self.settings.tol) if self.screens else self.settings.tol
+        settings = self.settings
         while True:
-            self._run(tol, self.settings.max_iter)
-            state, settled = self.state, tol <= self.settings.tol
-            if self.iterations >= self.settings.max_iter:
-                self.state = state._replace(converged=state.converged & settled & self._complete())
+            self._run(settings.tol, settings.max_iter)
+            if self._complete():
                 return
-            if not self._complete():
-                continue
-            if settled:
+            if self.iterations >= settings.max_iter:
+                self.state = self.state._replace(converged=self.state.value < 0)
                 return
-            tol = self.settings.tol
 
     def _complete(self) -> bool:
         """Whether no group outside the working set would enter. If one would, widen the set."""
@@ -128,16 +126,17 @@ class _Search:
         self._move(whole, wider if self.xp.any(wider & entering) else wider | entering)
         return False
 
-    def _run(self, tol: float, max_iter: int) -> None:
+    def _run(self, tol: float, max_iter: int, slack: float = 0.0) -> None:
         settings = self.settings
         self.state, used = alternate(
             self.working.operator,
             self.rows,
             self.working.side,
-            exact_half_step if settings.exact else pocs_half_step,
+            partial(exact_half_step, slack=slack) if settings.exact else pocs_half_step,
             self.state,
             tol=tol,
-            max_iter=min(max_iter, settings.max_iter - self.iterations),
+            # At least one, so that even a fit cut short ends on an exact half-step.
+            max_iter=max(1, min(max_iter, settings.max_iter - self.iterations)),
             momentum=settings.exact,
         )
         self.iterations += used
@@ -148,12 +147,13 @@ class _Search:
         self.state = self.state._replace(columns=target.adopt(self.state.columns, self.working))
         self.working = target
 
-    def _leaders(self) -> Array:
+    def _leaders(self, slack: float) -> Array:
         """The better half of the starts, less the infeasible ones and repeats."""
         xp, state = self.xp, self.state
         scores = state.value
         if self.settings.exact:
-            feasible = self.rows.admits(state.rows.x) & self.working.side.admits(state.columns.x)
+            feasible = self.rows.admits(state.rows.x, slack)
+            feasible = feasible & self.working.side.admits(state.columns.x, slack)
             scores = xp.where(feasible, scores, 0.0)
         p, q = state.rows.x, state.columns.x
         repeats = (p @ p.T) * (q @ q.T) > _SAME_START
@@ -166,7 +166,8 @@ class _Search:
     def tied_groups(self) -> Array:
         """Mark groups of equal pull whose loadings differ, or that a count had to leave out."""
         xp, side, state = self.xp, self.working.side, self.state
-        pulls = side.levels(self.working.operator.apply_adjoint(state.rows.x))[0, :]
+        z = self.working.operator.apply_adjoint(state.rows.x)
+        pulls = side.levels(z)[0, :]
         loadings = side.levels(state.columns.x)[0, :]
         order = xp.argsort(pulls, descending=True)
         ordered = xp.take(pulls, order)
@@ -178,7 +179,6 @@ class _Search:
         uneven = ties.norms(loadings - ties.spread(ties.sum(loadings) / sizes)) > 1e-6
         tied = ties.spread(uneven)
         if side.count is not None and int(side.n_selected(state.columns.x)[0, 0]) < side.count:
-            z = self.working.operator.apply_adjoint(state.rows.x)
             levels = side.levels(z - state.columns.multipliers @ side.basis)[0, :]
             waiting = xp.where((loadings == 0) & (ties.spread(sizes) > 1), levels, 0.0)
             tied = tied | (

@@ -34,8 +34,12 @@ def minimise_dual(
     multipliers: Array,
     wanted: Array,
     max_steps: int,
+    slack: Array | float = 0.0,
 ) -> DualPoint:
-    """Improve `multipliers` for the starts marked in `wanted`, (batch, 1). `pull` has norm ≈ 1."""
+    """Improve `multipliers` for the starts marked in `wanted`, (batch, 1). `pull` has norm ≈ 1.
+
+    Overlaps with the basis up to `slack` count as orthogonal.
+    """
     xp = side.backend.xp
 
     def evaluate(multipliers: Array) -> DualPoint:
@@ -44,7 +48,7 @@ def minimise_dual(
         overlaps = shrunk.x @ side.basis.T
         noise = 1e-15 * divide(shrunk.threshold, shrunk.length)
         tolerance = _TOLERANCE + xp.where(noise < _WORST_TOLERANCE, noise, _WORST_TOLERANCE)
-        return DualPoint(multipliers, shrunk, overlaps, largest(overlaps) <= tolerance)
+        return DualPoint(multipliers, shrunk, overlaps, largest(overlaps) <= tolerance + slack)
 
     point = evaluate(multipliers)
     for _ in range(max_steps):

@@ -26,10 +26,11 @@ _POCS_TOLERANCE = 1e-12
 _POCS_MAX_ITERATIONS = 1000
 
 
-def exact_half_step(side: Side, pull: Array, last: Step) -> Step:
+def exact_half_step(side: Side, pull: Array, last: Step, slack: float = 0.0) -> Step:
     """Meet every constraint at once, with exact zeros.
 
-    A start for which no feasible vector is found gets one that `side.admits` rejects.
+    A start for which no feasible vector is found gets one that `side.admits` rejects. With
+    `slack`, overlaps of that size with the basis may remain, which saves most Newton steps.
     """
     if not side.is_sparse:
         return _project(side, pull, last)
@@ -45,7 +46,7 @@ def exact_half_step(side: Side, pull: Array, last: Step) -> Step:
     last = last._replace(
         multipliers=divide(last.multipliers, scale), shift=divide(last.shift, scale)
     )
-    step = _solve_on_sphere(side, pull, _radius(side, pull, last), last)
+    step = _solve_on_sphere(side, pull, _radius(side, pull, last), last, slack)
 
     norms = side.groups.norms(step.x)
     x = xp.where(side.groups.spread(norms > _RESIDUE), step.x, 0.0)
@@ -85,7 +86,7 @@ def _radius(side: Side, pull: Array, last: Step) -> Array:
     return radius_for_count(side.levels(z * (1 - last.idle)), side.weights, side.count)
 
 
-def _solve_on_sphere(side: Side, pull: Array, radius: Array, last: Step) -> Step:
+def _solve_on_sphere(side: Side, pull: Array, radius: Array, last: Step, slack: float) -> Step:
     """Solve the convex problem; where its optimum is inside the ball, pull towards an anchor.
 
     Adding shift · anchor to the pull, for a feasible unit anchor, brings the optimum to the sphere
@@ -101,7 +102,10 @@ def _solve_on_sphere(side: Side, pull: Array, radius: Array, last: Step) -> Step
     floor = xp.where(shift > 0, shift / 8, _FLOORS[-1] * top * side.keep_ties)
 
     def attempt(start: Array, wanted: Array, max_steps: int) -> tuple[DualPoint, Array]:
-        point = minimise_dual(side, pull + shift * anchor, radius, floor, start, wanted, max_steps)
+        # A shifted answer is the next anchor, which has to be exact.
+        allowed = slack * xp.astype(shift == 0, pull.dtype)
+        target = pull + shift * anchor
+        point = minimise_dual(side, target, radius, floor, start, wanted, max_steps, allowed)
         return point, (top > 0) & ~(point.orthogonal & (norm(point.shrunk.x) > 1 - 1e-12))
 
     point, unsolved = attempt(last.multipliers, top > 0, _WARM_NEWTON_STEPS)

@@ -84,13 +84,13 @@ class Side:
     def n_selected(self, vectors: Array) -> Array:
         return self.backend.xp.count_nonzero(self.groups.norms(vectors), axis=1, keepdims=True)
 
-    def is_orthonormal(self, vectors: Array) -> Array:
+    def is_orthonormal(self, vectors: Array, slack: float = 0.0) -> Array:
         unit_norm = self.backend.xp.abs(norm(vectors) - 1) <= FEASIBILITY_TOLERANCE
-        return unit_norm & (largest(vectors @ self.basis.T) <= FEASIBILITY_TOLERANCE)
+        return unit_norm & (largest(vectors @ self.basis.T) <= FEASIBILITY_TOLERANCE + slack)
 
-    def admits(self, vectors: Array) -> Array:
+    def admits(self, vectors: Array, slack: float = 0.0) -> Array:
         """Whether each vector meets every constraint, as (batch, 1)."""
-        admitted = self.is_orthonormal(vectors)
+        admitted = self.is_orthonormal(vectors, slack)
         if self.radius is not None:
             return admitted & (self.group_norm(vectors) <= self.radius + FEASIBILITY_TOLERANCE)
         if self.count is not None:
