@@ -47,7 +47,7 @@ def follow_plan(
     operator: Operator, rows: Grouping, columns: Grouping, plan: list[Sparsity], settings: Settings
 ) -> list[Component]:
     """Decompose. If the plan is infeasible, refuse it with values that were seen to work."""
-    refusal, raised, growth = None, dict[str, float](), 1.005
+    refusal, raised, growth = None, dict[str, float](), 1.02
     while True:
         try:
             components = decompose(operator, rows.side, columns.side, plan, settings)
@@ -57,7 +57,7 @@ def follow_plan(
             refusal = refusal or _explain(failure, asked, rows)
             raised[option] = least = _next_value(option, max(asked, failure.reached), growth)
             plan = [_at_least(sparsity, option, least) for sparsity in plan]
-            growth **= 2
+            growth **= 3
     if refusal is None:
         return components
     values = " with ".join(f"{_PARAMETER_OF.get(o, o)}={value:g}" for o, value in raised.items())

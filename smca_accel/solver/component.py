@@ -1,6 +1,6 @@
 """One sparse component: race a batch of starts on working sets, then finish the winner."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -8,6 +8,7 @@ from smca_accel.backend import Array
 from smca_accel.data.partition import Partition
 from smca_accel.operators.base import Operator
 from smca_accel.solver.als import Iterate, alternate
+from smca_accel.solver.count_search import search_radius
 from smca_accel.solver.half_steps import exact_half_step, pocs_half_step
 from smca_accel.solver.root_search import TIE_TOLERANCE
 from smca_accel.solver.side import Side, Step
@@ -20,6 +21,7 @@ _FIRST_HEAT = 6
 _FIRST_HEAT_SLACK = 1e-2
 _LONGEST_HEAT = 24
 _HEAT_TOLERANCE = 1e-4
+_MOVING_RADIUS_ITERATIONS = 100
 _SAME_START = 1 - 1e-4
 # Groups kept behind the survivors, as a multiple of them.
 _HEAT_RESERVE = 1
@@ -104,12 +106,30 @@ class _Search:
         """Converge, and widen the working set until no group outside it would enter."""
         settings = self.settings
         while True:
-            self._run(settings.tol, settings.max_iter)
+            self._converge()
             if self._complete():
                 return
             if self.iterations >= settings.max_iter:
                 self.state = self.state._replace(converged=self.state.value < 0)
                 return
+
+    def _converge(self) -> None:
+        settings, side = self.settings, self.working.side
+        if side.count is None or side.takes_one_group:
+            self._run(settings.tol, settings.max_iter)
+            return
+
+        def at_radius(radius: float, start: Iterate) -> Iterate:
+            self.state = start
+            self._run(
+                settings.tol, settings.max_iter, side=replace(side, count=None, radius=radius)
+            )
+            return self.state
+
+        self._run(settings.tol, _MOVING_RADIUS_ITERATIONS)
+        settled = self.state.converged & side.admits(self.state.columns.x)
+        if not settled[0, 0] and self.iterations < settings.max_iter:
+            self.state = search_radius(self.rows, side, self.state, at_radius)
 
     def _complete(self) -> bool:
         """Whether no group outside the working set would enter. If one would, widen the set."""
@@ -126,12 +146,12 @@ class _Search:
         self._move(whole, wider if self.xp.any(wider & entering) else wider | entering)
         return False
 
-    def _run(self, tol: float, max_iter: int, slack: float = 0.0) -> None:
+    def _run(self, tol: float, max_iter: int, slack: float = 0.0, side: Side | None = None) -> None:
         settings = self.settings
         self.state, used = alternate(
             self.working.operator,
             self.rows,
-            self.working.side,
+            side or self.working.side,
             partial(exact_half_step, slack=slack) if settings.exact else pocs_half_step,
             self.state,
             tol=tol,
@@ -154,6 +174,8 @@ class _Search:
         if self.settings.exact:
             feasible = self.rows.admits(state.rows.x, slack)
             feasible = feasible & self.working.side.admits(state.columns.x, slack)
+            if not xp.any(feasible):
+                return first_maximum(scores.T)[0, :]
             scores = xp.where(feasible, scores, 0.0)
         p, q = state.rows.x, state.columns.x
         repeats = (p @ p.T) * (q @ q.T) > _SAME_START

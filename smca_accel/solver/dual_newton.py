@@ -51,12 +51,17 @@ def minimise_dual(
         return DualPoint(multipliers, shrunk, overlaps, largest(overlaps) <= tolerance + slack)
 
     point = evaluate(multipliers)
+    # Where the Hessian is singular, steps overshoot again and again: remember by how much.
+    reach = xp.full_like(radius, xp.inf)
     for _ in range(max_steps):
         # At length 0 the dual has a kink, which only a floor lets Newton's method leave.
         wanted = wanted & ~point.orthogonal & (point.shrunk.length > 0)
         if not xp.any(wanted):
             break
         step = xp.where(wanted, _newton_step(side, point, radius, floor), 0.0)
+        length = norm(step)
+        step = step * xp.where(length > reach, divide(xp.minimum(length, reach), length), 1.0)
+        reach = 4 * reach
         for _ in range(_MAX_BACKTRACKS):
             trial = evaluate(point.multipliers + step)
             promised = _SUFFICIENT_DECREASE * dot(step, point.overlaps)
@@ -64,6 +69,7 @@ def minimise_dual(
             if not xp.any(too_long):
                 break
             step = xp.where(too_long, step / 4, step)
+            reach = xp.where(too_long, 2 * norm(step), reach)
         else:
             wanted = wanted & ~too_long
         point = trial

@@ -83,7 +83,9 @@ def _radius(side: Side, pull: Array, last: Step) -> Array:
     if side.count is None:
         return xp.full_like(last.threshold, side.radius)
     z = pull + last.shift * last.x - last.multipliers @ side.basis
-    return radius_for_count(side.levels(z * (1 - last.idle)), side.weights, side.count)
+    radius = radius_for_count(side.levels(z * (1 - last.idle)), side.weights, side.count)
+    # An anchor was hard to find, and a smaller radius would lose it.
+    return xp.where(last.shift > 0, xp.maximum(radius, side.group_norm(last.x)), radius)
 
 
 def _solve_on_sphere(side: Side, pull: Array, radius: Array, last: Step, slack: float) -> Step:
@@ -109,7 +111,7 @@ def _solve_on_sphere(side: Side, pull: Array, radius: Array, last: Step, slack: 
         return point, (top > 0) & ~(point.orthogonal & (norm(point.shrunk.x) > 1 - 1e-12))
 
     point, unsolved = attempt(last.multipliers, top > 0, _WARM_NEWTON_STEPS)
-    for level in _FLOORS:
+    for level in _FLOORS[: 2 if slack else None]:
         wanted = unsolved & (shift == 0)
         if not xp.any(wanted):
             break
