@@ -19,7 +19,6 @@ FLAGS = {
     "column_groups": "--column-groups",
     "n_starts": "--starts",
     "max_iter": "--max-iter",
-    "tol": "--tol",
     "random_state": "--seed",
 }
 

@@ -67,7 +67,7 @@ def factorize(column: pd.Series, subject: str) -> tuple[np.ndarray, list[Any]]:
         raise InputError(
             f"{subject} holds values that cannot be labels ({error}). Convert them to text."
         ) from error
-    levels = uniques.tolist()
+    levels = pd.Index(uniques, tupleize_cols=False).tolist()
     try:
         order = sorted(range(len(levels)), key=levels.__getitem__)
     except TypeError:  # numbers and text side by side

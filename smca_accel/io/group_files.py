@@ -17,14 +17,7 @@ def read_row_groups(
     """Each row's group: the last field of the line that names it. A header is optional."""
     lines = _read_lines(path, encoding)
     rows = data.samples.index if isinstance(data, Genotypes) else data.index
-    names = rows.astype(str)
-    joins = [(lines[column], names) for column in lines.columns[:-1]]
-    if isinstance(data, Genotypes) and len(joins) > 1:
-        # Family IDs can be other people's individual IDs, so PLINK's pair goes first.
-        pairs = pd.Index(data.samples["family"] + ":" + data.samples["individual"])
-        joins.insert(0, (lines[0] + ":" + lines[1], pairs))
-    keys, wanted = max(joins, key=lambda join: join[1].isin(join[0]).sum())
-
+    keys, wanted = _join_keys(lines, data, path)
     labels = pd.DataFrame({"key": keys, "group": lines.iloc[:, -1]})
     labels = labels[keys.isin(wanted) & ~labels["group"].isin(MISSING_TEXTS)].drop_duplicates()
     if len(torn := labels["key"][labels["key"].duplicated()].unique()):
@@ -63,6 +56,27 @@ def read_column_groups(
         )
     grouped = known & ~groups.isin(MISSING_TEXTS)
     return members[grouped].groupby(groups[grouped], sort=False).agg(list).to_dict()
+
+
+def _join_keys(
+    lines: pd.DataFrame, data: Genotypes | pd.DataFrame, path: Path
+) -> tuple[pd.Series, pd.Index]:
+    """The file's IDs, from the field that names the most rows, and the rows' IDs."""
+    if isinstance(data, Genotypes) and lines.shape[1] > 2:
+        # Family IDs can be other people's individual IDs, so PLINK's pair goes first.
+        pairs = pd.Index(data.samples["family"] + ":" + data.samples["individual"])
+        if pairs.isin(keys := lines[0] + ":" + lines[1]).all():
+            return keys, pairs
+    names = (data.samples if isinstance(data, Genotypes) else data).index.astype(str)
+    found = [names.isin(lines[field]).sum() for field in lines.columns[:-1]]
+    best = int(np.argmax(found))
+    for field, count in enumerate(found):
+        if count == len(names) and (lines[field] != lines[best])[lines[best].isin(names)].any():
+            raise InputError(
+                f"Fields {best + 1} and {field + 1} of {path.name} could both be the rows' IDs, "
+                "and they disagree. Remove one."
+            )
+    return lines[best], names
 
 
 def _read_lines(path: Path, encoding: str | None) -> pd.DataFrame:

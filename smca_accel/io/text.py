@@ -1,6 +1,7 @@
 """The one place where a file's bytes become text."""
 
 import codecs
+import unicodedata
 from pathlib import Path
 
 from smca_accel.errors import InputError
@@ -41,4 +42,6 @@ def read_text(path: Path, encoding: str | None = None) -> str:
             f"{path.name} holds zero bytes, so it is not {encoding} text. Save it as UTF-8, or "
             "name its encoding, as in --encoding utf-16-le."
         )
+    # An accent can be saved as a character of its own, which would make a second level.
+    text = unicodedata.normalize("NFC", text)
     return text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text

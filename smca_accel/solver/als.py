@@ -63,5 +63,7 @@ def alternate(
             )
         on_course = (gain >= -1e-13 * current.value) & (dot(p.x - lead, move) >= 0)
         streak = xp.where(on_course, streak + 1, 0.0)
-        lead = p.x + xp.where(streak > 1, (streak - 1) / (streak + 2), 0.0) * move * momentum
+        lead = p.x
+        if momentum:
+            lead = lead + xp.where(streak > 1, (streak - 1) / (streak + 2), 0.0) * move
     return current, max_iter

@@ -143,7 +143,8 @@ class _Extraction:
         )
         if rows_ok and columns_ok and self._is_real(found):
             return [found]
-        if not self._singular_triplets(1):
+        # Asking for more than the rank is asking for as many as there are.
+        if 0 < index < leading.shape[0] < len(self.plan) or not self._singular_triplets(1):
             return []
         if not columns.is_sparse or (rows.is_sparse and columns_ok):
             raise Infeasible(index, "row_radius", float(rows.group_norm(found.p)[0, 0]))

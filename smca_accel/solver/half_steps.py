@@ -34,15 +34,15 @@ def exact_half_step(side: Side, pull: Array, last: Step, slack: float = 0.0) -> 
     """
     if not side.is_sparse:
         return _project(side, pull, last)
-    if side.takes_one_group:
-        x, level = best_single_group(side, pull, side.radius)
-        return last._replace(x=x, threshold=level)
-
     xp = side.backend.xp
     # In two stages, so that no scale overflows when squared.
     peak = largest(pull)
     scale = peak * norm(divide(pull, peak))
     pull = divide(pull, scale)
+    if side.takes_one_group:
+        x, level = best_single_group(side, pull, side.radius)
+        return last._replace(x=x, threshold=scale * level)
+
     last = last._replace(
         multipliers=divide(last.multipliers, scale), shift=divide(last.shift, scale)
     )
@@ -101,7 +101,7 @@ def _solve_on_sphere(side: Side, pull: Array, radius: Array, last: Step, slack: 
     if xp.any(shift > 0):
         shift = xp.where(is_anchor(side, anchor, radius), shift, 0.0)
     # Without a floor the root search breaks ties.
-    floor = xp.where(shift > 0, shift / 8, _FLOORS[-1] * top * side.keep_ties)
+    floor = xp.where(shift > 0, shift / 8, _FLOORS[-1] * top if side.keep_ties else 0.0)
 
     def attempt(start: Array, wanted: Array, max_steps: int) -> tuple[DualPoint, Array]:
         # A shifted answer is the next anchor, which has to be exact.

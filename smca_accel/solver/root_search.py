@@ -47,7 +47,9 @@ def find_root(levels: Array, weights: Array, radius: Array, floor: Array | float
     if xp.any(depth == 0):
         ramp = _ramp(gaps, weights)
         untied = _positive_part(_depth(ramp, weights, radius, 0.0) - ramp)
-        direction = xp.where(depth == 0, untied, remaining)
+        # Even the lightest of them can be heavier than the radius.
+        alone = ~xp.any(untied > 0, axis=1, keepdims=True) & (ramp == 0)
+        direction = xp.where(depth == 0, xp.where(alone, 1.0, untied), remaining)
     return Root(top * (1 - depth), top * remaining, xp.where(top > 0, direction, 0.0))
 
 

@@ -12,6 +12,8 @@ from smca_accel.solver.vectors import norm, orthonormalise, unit
 RANK_TOLERANCE = 1e-11
 # The least relative residual that float32 products reach reliably.
 _APPROXIMATE_TOLERANCE = 1e-6
+# Up to this many operations, the whole Gram matrix costs less than iterating.
+_DIRECT_WORK = 2**31
 # The kernels take as long for 16 vectors as for 2.
 _BLOCK = 16
 _SPARE_VECTORS = 4
@@ -66,7 +68,9 @@ def _row_spectrum(
     """The leading non-zero eigenvalues of X Xᵀ and their vectors."""
     backend, (n_rows, n_columns) = operator.backend, operator.shape
     short, long = sorted(operator.shape)
-    direct = short <= max(128, 4 * count) or (short <= 1024 and short * short * long <= 2**31)
+    direct = short <= max(128, 4 * count) or (
+        short <= 1024 and short * short * long <= _DIRECT_WORK
+    )
     approximate = not direct and tol >= _APPROXIMATE_TOLERANCE
     products = operator.apply, operator.apply_adjoint
     inward, outward = products[::-1] if n_rows > n_columns else products

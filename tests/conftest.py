@@ -1,0 +1,71 @@
+import json
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+import smca_accel as smca
+
+SHARED = Path(__file__).resolve().parents[2] / "shared"
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+def _unavailable(reason):
+    (pytest.fail if os.getenv("CI") == "true" else pytest.skip)(reason)
+
+
+@pytest.fixture(scope="session")
+def shared():
+    if not SHARED.is_dir():
+        _unavailable("needs the real data and reference values in ../shared")
+    return SHARED
+
+
+@pytest.fixture(scope="session")
+def reference(shared):
+    return lambda name: json.loads((shared / "reference" / f"{name}.json").read_text())
+
+
+@pytest.fixture(scope="session")
+def hapmap(shared):
+    return smca.read(shared / "data" / "hapmap3" / "hapmap3.bed")
+
+
+@pytest.fixture(scope="session")
+def torch():
+    try:
+        import torch
+    except ImportError:
+        _unavailable("needs PyTorch")
+    return torch
+
+
+@pytest.fixture(params=["numpy", "torch", "array_api_strict"])
+def backend(request):
+    device = None
+    if request.param == "torch":
+        request.getfixturevalue("torch")
+    if request.param == "array_api_strict":
+        import array_api_strict
+
+        # Arrays on this device refuse to mix with the host's.
+        device = array_api_strict.Device("device1")
+    with smca.backend_context(request.param, device) as chosen:
+        yield chosen
+
+
+@pytest.fixture(params=["portable", "numba"])
+def kernels(request, monkeypatch):
+    """Run on each implementation of the products, whatever the data's size."""
+    threshold = 0 if request.param == "numba" else float("inf")
+    monkeypatch.setattr("smca_accel.accel.MIN_CELLS_FOR_KERNELS", threshold)
+    return request.param
+
+
+@pytest.fixture(scope="session")
+def simulation(tmp_path_factory):
+    prefix = tmp_path_factory.mktemp("cohort") / "cohort"
+    return smca.simulate(prefix, n_samples=1203, n_variants=4000, n_traits=2, n_planted=20)
