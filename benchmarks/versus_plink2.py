@@ -2,8 +2,9 @@
 
     python benchmarks/versus_plink2.py
 
-It needs plink2 (the Debian package of that name) on Linux or macOS, and exits with 1 if the fit
-is too slow, takes too much memory, or selects another number of variables than it was asked for.
+It exits with 1 if the fit is too slow, takes too much memory, or selects another number of
+variables than it was asked for. It needs Linux or macOS, and plink2 with a tuned BLAS: on Debian,
+`apt-get install plink2 libopenblas0`. On the reference BLAS plink2 is several times slower.
 plink2 computes a PCA of dosages: one column per SNP instead of three, and no sparsity.
 """
 
@@ -60,6 +61,7 @@ def compare(options: argparse.Namespace, folder: Path) -> dict[str, object]:
         "options": vars(options),
         "machine": f"{platform.platform()}, {os.cpu_count()} cores",
         "plink2_version": subprocess.check_output(["plink2", "--version"], text=True).strip(),
+        "system_blas": [str(path.resolve()) for path in Path("/usr/lib").glob("*/libblas.so.3")],
         "smca": ours._asdict(),
         "plink2": theirs._asdict(),
         "speed_up": speed_up,
@@ -90,7 +92,9 @@ def main() -> None:
         parser.add_argument(f"--{name}", type=int, default=default, help=f"default {default:,}")
     options = parser.parse_args()
     if not shutil.which("plink2"):
-        sys.exit("plink2 is not on the PATH. On Debian or Ubuntu: apt-get install plink2")
+        sys.exit(
+            "plink2 is not on the PATH. On Debian or Ubuntu: apt-get install plink2 libopenblas0"
+        )
     with tempfile.TemporaryDirectory() as folder:
         result = compare(options, Path(folder))
     print(json.dumps(result, indent=2))

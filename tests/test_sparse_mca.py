@@ -165,6 +165,27 @@ def test_a_fit_cut_short_warns_but_stays_feasible():
     assert_finite(model)
 
 
+def test_starts_drawn_from_a_pool_can_leave_it(monkeypatch):
+    table, model = survey(80, 900), SparseMCA(2, n_variables=12, n_starts=4)
+    pools = []
+
+    def poor_pool(whole, *_):
+        pools.append(np.arange(whole.side.groups.n_groups) < 100)
+        return pools[-1]
+
+    monkeypatch.setattr("smca_accel.solver.decomposition.start_pool", poor_pool)
+    model.fit(table)
+    assert len(pools) == 1
+    assert set(model.selected_variables_["dim1"]) - set(table.columns[:100])
+    assert_constraints(model)
+
+
+def test_planted_variants_are_found_among_many(tmp_path):
+    truth = smca.simulate(tmp_path / "c", n_samples=400, n_variants=40_000, n_planted=40, fst=0)
+    model = SparseMCA(1, n_variables=40).fit(smca.read(truth.bed))
+    assert set(model.selected_variables_["dim1"]) == set(truth.planted.index)
+
+
 @pytest.fixture(scope="module")
 def cohort_fit(simulation):
     def fit():

@@ -61,7 +61,7 @@ class Report:
             [
                 row.Index,
                 f"{row.eigenvalue:.6g}",
-                f"{row.explained_inertia_ratio:.2%}",
+                f"{100 * row.explained_inertia_ratio:#.3g}%",
                 f"{row.n_variables:,}",
                 ", ".join(map(str, selected[row.Index][:_TOP_VARIABLES])),
             ]

@@ -34,6 +34,7 @@ def alternate(
     tol: float,
     max_iter: int,
     momentum: bool,
+    approximate: bool = False,
 ) -> tuple[Iterate, int]:
     """Solve for q, then p, until both move less than `tol`. Also returns the iterations used.
 
@@ -46,8 +47,8 @@ def alternate(
     streak = xp.zeros_like(start.value)
     for iteration in range(1, max_iter + 1):
         last = current
-        q = half_step(columns, operator.apply_adjoint(lead), last.columns)
-        pull = operator.apply(q.x)
+        q = half_step(columns, operator.apply_adjoint(lead, approximate), last.columns)
+        pull = operator.apply(q.x, approximate)
         p = half_step(rows, pull, last.rows)
         move = p.x - last.rows.x
         change = xp.maximum(xp.maximum(norm(move), norm(p.x - lead)), norm(q.x - last.columns.x))

@@ -52,10 +52,19 @@ class Found(NamedTuple):
 
 
 def find_component(
-    operator: Operator, rows: Side, columns: Side, starts: Array, settings: Settings
+    operator: Operator,
+    rows: Side,
+    columns: Side,
+    starts: Array,
+    pool: Array | None,
+    settings: Settings,
 ) -> Found:
-    """The best component reached from `starts`, (n_starts, n_rows), feasible if any is."""
-    search = _Search(operator, rows, columns, starts, settings)
+    """The best component reached from `starts`, (n_starts, n_rows), feasible if any is.
+
+    `pool` marks the column groups that the starts first choose from; None is all.
+    """
+    search = _Search(operator, rows, columns, settings)
+    search.begin(starts, pool)
     search.race()
     search.finish()
     state = search.state
@@ -70,9 +79,7 @@ def find_component(
 
 
 class _Search:
-    def __init__(
-        self, operator: Operator, rows: Side, columns: Side, starts: Array, settings: Settings
-    ) -> None:
+    def __init__(self, operator: Operator, rows: Side, columns: Side, settings: Settings) -> None:
         self.backend, self.xp = operator.backend, operator.backend.xp
         self.rows, self.settings = rows, settings
         # POCS leaves no exact zeros, so no column can be set aside.
@@ -80,12 +87,13 @@ class _Search:
         self.whole = self.working = WorkingSet.everything(operator, columns)
         self.iterations = 0
 
+    def begin(self, starts: Array, pool: Array | None) -> None:
         batch = starts.shape[0]
         value = self.backend.zeros(batch, 1)
         if self.screens:
-            levels = self.whole.levels(starts, self.backend.zeros(batch, columns.basis.shape[0]))
-            self.working = self.whole.narrow(self.whole.contenders(levels, _HEAT_RESERVE))
-        p = Step.cold(rows, batch)._replace(x=starts)
+            offered = self.whole if pool is None else self.whole.narrow(pool)
+            self.working = offered.narrow(offered.contenders(offered.levels(starts), reserve=0))
+        p = Step.cold(self.rows, batch)._replace(x=starts)
         self.state = Iterate(p, Step.cold(self.working.side, batch), value, value > 0)
 
     def race(self) -> None:
@@ -158,12 +166,14 @@ class _Search:
             # At least one, so that even a fit cut short ends on an exact half-step.
             max_iter=max(1, min(max_iter, settings.max_iter - self.iterations)),
             momentum=settings.exact,
+            approximate=settings.exact and slack > 0,
         )
         self.iterations += used
 
     def _move(self, pool: WorkingSet, chosen: Array) -> None:
         """Work on the `chosen` groups of `pool`, and on those in use."""
-        target = pool.narrow(chosen | pool.marks(self.working, self.state.columns.x))
+        in_use = self.xp.any(self.working.side.groups.norms(self.state.columns.x) > 0, axis=0)
+        target = pool.narrow(chosen | pool.marks(self.working, in_use))
         self.state = self.state._replace(columns=target.adopt(self.state.columns, self.working))
         self.working = target
 
@@ -206,5 +216,4 @@ class _Search:
             tied = tied | (
                 (waiting > 0) & (waiting >= largest(waiting[None, :])[0, 0] * (1 - 1e-9))
             )
-        marked = xp.astype(side.groups.spread(tied), pulls.dtype)[None, :]
-        return self.whole.marks(self.working, marked)
+        return self.whole.marks(self.working, tied)

@@ -10,9 +10,10 @@ from smca_accel.backend import Array, namespace
 from smca_accel.operators.base import Counted, Deflated, Operator
 from smca_accel.solver.component import Found, Settings, find_component
 from smca_accel.solver.side import Side
-from smca_accel.solver.starts import mixed_starts
+from smca_accel.solver.starts import mixed_starts, start_pool
 from smca_accel.solver.svd import RANK_TOLERANCE, rough_row_vectors, truncated_svd
 from smca_accel.solver.vectors import largest, norm
+from smca_accel.solver.working_set import WorkingSet
 
 # Starts need only point the right way.
 _START_TOLERANCE = 1e-2
@@ -87,6 +88,7 @@ class _Extraction:
         self.rows, self.columns, self.plan, self.settings = rows, columns, plan, settings
         self.components: list[Component] = []
         self._leading: Array | None = None
+        self._pools: dict[tuple[float | None, int | None], Array | None] = {}
 
     def extend(self) -> int:
         """Add the next sparse component, or the next run of unconstrained ones. Say how many."""
@@ -134,7 +136,7 @@ class _Extraction:
         # The papers start each component from the singular vector of the same rank.
         first = None if settings.exact else leading[index : index + 1, :]
         starts = mixed_starts(leading, rows, settings.n_starts, (settings.seed, index), first)
-        found = find_component(self.operator, rows, columns, starts, settings)
+        found = find_component(self.operator, rows, columns, starts, self._pool(columns), settings)
 
         # POCS meets a radius only roughly; its residual is reported instead.
         rows_ok, columns_ok = (
@@ -168,6 +170,15 @@ class _Extraction:
             )
             self._leading = values[:, None] * vectors
         return self._leading
+
+    def _pool(self, columns: Side) -> Array | None:
+        # A lone start has no race, and so no full pass until it has converged.
+        if not (self.settings.exact and columns.is_sparse and self.settings.n_starts > 1):
+            return None
+        if (key := (columns.radius, columns.count)) not in self._pools:
+            whole, seed = WorkingSet.everything(self.operator, columns), (self.settings.seed, 0, 1)
+            self._pools[key] = start_pool(whole, self._leading_vectors(), seed)
+        return self._pools[key]
 
     def _is_real(self, found: Found) -> bool:
         greatest = max((component.found.value for component in self.components), default=0.0)

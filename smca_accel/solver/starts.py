@@ -4,6 +4,31 @@ from smca_accel.backend import Array
 from smca_accel.operators.base import project_off
 from smca_accel.solver.side import Side
 from smca_accel.solver.vectors import unit
+from smca_accel.solver.working_set import WorkingSet
+
+_PROBES = 16
+_LEAST_NOISE_PROBES = 4
+# Each probe nominates this many groups, or this share of them, beyond its own selection.
+_LEAST_NOMINEES = 1024
+_NOMINATED_SHARE = 1 / 128
+
+
+def start_pool(whole: WorkingSet, leading: Array, seed: tuple[int, ...]) -> Array | None:
+    """Mark the groups from which starts make their first selection; None for all.
+
+    On a whole genome that saves a full pass for each component. The pool holds the groups that
+    follow the leading vectors or noise, which favours large blocks of linked variants. The
+    better starts get a full pass soon after, so they can leave it.
+    """
+    backend, n_groups = whole.side.backend, whole.side.groups.n_groups
+    if n_groups <= 2 * _PROBES * _LEAST_NOMINEES:
+        return None
+    noise = backend.normal(
+        seed, max(_LEAST_NOISE_PROBES, _PROBES - leading.shape[0]), leading.shape[1]
+    )
+    levels = whole.levels(unit(backend.xp.concat([leading, noise], axis=0)))
+    nominees = max(_LEAST_NOMINEES, int(_NOMINATED_SHARE * n_groups))
+    return whole.contenders(levels, reserve=3, least=nominees)
 
 
 def mixed_starts(

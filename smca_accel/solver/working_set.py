@@ -1,7 +1,6 @@
 """The few column groups near the threshold, on which ALS runs between full passes."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 from smca_accel.backend import Array, namespace
 from smca_accel.operators.base import Operator, reindex
@@ -20,14 +19,12 @@ class WorkingSet:
     operator: Operator
     side: Side
     entries: Array  # positions among all the columns
+    groups: Array  # and among all the groups
 
     @classmethod
     def everything(cls, operator: Operator, side: Side) -> "WorkingSet":
-        return cls(operator, side, side.backend.arange(side.groups.n_entries))
-
-    @cached_property
-    def _indicator(self) -> Array:
-        return self.side.backend.zeros(1, self.entries.shape[0]) + 1.0
+        arange, groups = side.backend.arange, side.groups
+        return cls(operator, side, arange(groups.n_entries), arange(groups.n_groups))
 
     def narrow(self, chosen: Array) -> "WorkingSet":
         """Keep the groups marked in `chosen`, or all if that would save too little to copy."""
@@ -35,7 +32,12 @@ class WorkingSet:
         if 2 * int(xp.count_nonzero(chosen)) > self.side.groups.n_groups:
             return self
         entries, side = self.side.select(chosen)
-        return WorkingSet(self.operator.restrict(entries), side, xp.take(self.entries, entries))
+        return WorkingSet(
+            self.operator.restrict(entries),
+            side,
+            xp.take(self.entries, entries),
+            self.groups[chosen],
+        )
 
     def adopt(self, step: Step, source: "WorkingSet") -> Step:
         """`step`, moved from the columns of `source` to this set's."""
@@ -45,26 +47,27 @@ class WorkingSet:
         x, idle = (reindex(v, source.entries, self.entries, backend) for v in (step.x, step.idle))
         return step._replace(x=x, idle=idle)
 
-    def marks(self, subset: "WorkingSet", values: Array | None = None) -> Array:
-        """Which groups here belong to `subset`, or carry any of `values` on its columns."""
-        xp = self.side.backend.xp
-        used = subset._indicator if values is None else xp.sum(xp.abs(values), axis=0)[None, :]
-        used = reindex(used, subset.entries, self.entries, self.side.backend)
-        return self.side.groups.sum(used)[0, :] > 0
+    def marks(self, subset: "WorkingSet", marked: Array | None = None) -> Array:
+        """Mark the groups here that belong to `subset`, or that are `marked` in it."""
+        backend = self.side.backend
+        xp = backend.xp
+        ones = (
+            xp.ones_like(subset.side.weights) if marked is None else xp.astype(marked, xp.float64)
+        )
+        return reindex(ones[None, :], subset.groups, self.groups, backend)[0, :] > 0
 
-    def levels(self, p: Array, multipliers: Array) -> Array:
+    def levels(self, p: Array, multipliers: Array | None = None) -> Array:
         """Each group's level for each start, by one pass over this set: (batch, n_groups)."""
         side = self.side
         pulls = self.operator.apply_adjoint(p, approximate=True)
+        if multipliers is not None:
+            pulls -= multipliers @ side.basis
         # One start at a time: the whole batch's temporaries would not fit in any cache.
-        levels = [
-            side.levels(pulls[i : i + 1, :] - multipliers[i : i + 1, :] @ side.basis)
-            for i in range(p.shape[0])
-        ]
+        levels = [side.levels(pulls[i : i + 1, :]) for i in range(p.shape[0])]
         return side.backend.xp.concat(levels, axis=0)
 
-    def contenders(self, levels: Array, reserve: int) -> Array:
-        """Mark each start's survivors and, behind them, `reserve` times as many groups again."""
+    def contenders(self, levels: Array, reserve: int, least: int = _LEAST_RESERVE) -> Array:
+        """Mark each start's survivors and, behind them, `reserve` times as many, or `least`."""
         side = self.side
         xp, n_groups = side.backend.xp, side.groups.n_groups
         marked = side.backend.zeros(n_groups, dtype=xp.bool)
@@ -73,7 +76,7 @@ class WorkingSet:
             if survivors is None:
                 radius = xp.full_like(row[:, :1], side.radius)
                 survivors = int(xp.count_nonzero(find_root(row, side.weights, radius).direction))
-            size = min(survivors + max(reserve * survivors, _LEAST_RESERVE), n_groups)
+            size = min(survivors + max(reserve * survivors, least), n_groups)
             marked = marked | reaches(row, xp.sort(row, axis=1, stable=False)[0, n_groups - size])
         return marked
 
