@@ -115,3 +115,9 @@ def test_pocs_reproduces_sgsvd(sparse_data, reference):
     model = SparseMCA(3, column_radius=case["column_radius"], solver="pocs")
     model.fit(sparse_data["hapmap_1000"][0])
     np.testing.assert_allclose(model.eigenvalues_, case["sGSVD"]["eigenvalues"], rtol=5e-5)
+
+
+def test_the_radius_named_for_single_rows_is_near_the_least(cheese):
+    # One variable's two smallest levels, 55 and 78 people, need 2 √(55 · 78 / 133) = 11.36.
+    with pytest.raises(smca.InputError, match=r"row_radius=(11\.[4-9]|12(\.[0-5])?) works"):
+        SparseMCA(1, column_radius=1, row_radius=5).fit(cheese.drop(columns="City"))

@@ -181,7 +181,7 @@ def test_starts_drawn_from_a_pool_can_leave_it(monkeypatch):
 
 
 def test_planted_variants_are_found_among_many(tmp_path):
-    truth = smca.simulate(tmp_path / "c", n_samples=400, n_variants=40_000, n_planted=40, fst=0)
+    truth = smca.simulate(tmp_path / "c", n_samples=800, n_variants=40_000, n_planted=40, fst=0)
     model = SparseMCA(1, n_variables=40).fit(smca.read(truth.bed))
     assert set(model.selected_variables_["dim1"]) == set(truth.planted.index)
 

@@ -32,6 +32,7 @@ def cells(table):
         CLEAN.replace("\n", "\r\n"),
         CLEAN.replace("\n", "\r"),
         CLEAN.replace("\n", "\n\n"),
+        CLEAN.replace("\n", "\n  \n"),
         CLEAN.replace("\n", ",\n"),
         CLEAN.replace(",", ";"),
         CLEAN.replace(",", "\t"),
@@ -83,6 +84,17 @@ def test_levels_that_differ_in_case_are_pointed_out_but_not_genotypes(file):
     assert len(notices) == 1
 
 
+def test_a_row_of_totals_is_pointed_out(file):
+    with pytest.warns(Notice, match="last row .* totals"):
+        smca.read(file("a,b,c,d,e\nx,y,z,u,1\nx,y,z,v,2\nTotal,,,,3\n"))
+
+
+def test_the_field_taken_as_the_row_group_is_named(file):
+    with pytest.warns(Notice, match="field 3 .* 'site'"):
+        groups = read_row_groups(file("id,sex,site\na,f,X\n"), pd.DataFrame(index=["a"]))
+    assert groups.tolist() == ["X"]
+
+
 def test_a_legacy_encoding_has_to_be_named(file):
     path = file(CLEAN.encode("cp1252"))
     with pytest.raises(InputError, match=r"line 1\).*--encoding cp1252"):
@@ -115,7 +127,12 @@ def test_other_formats_get_a_way_to_convert_them(file):
 
 @pytest.mark.parametrize(
     "content",
-    ["id,site\nc,Y\nb,X\nextra,Z\n007,X\n", "b  X\n 007 X\nc Y\nc Y\n", "1;c;Y\n2;b;X\n3;007;X\n"],
+    [
+        "Y,c\nX,b\nX,007\n",
+        "id,site\nc,Y\nb,X\nextra,Z\n007,X\n",
+        "b  X\n 007 X\nc Y\nc Y\n",
+        "1;c;Y\n2;b;X\n3;007;X\n",
+    ],
 )
 def test_row_groups_are_joined_by_id(file, content):
     groups = read_row_groups(file(content), pd.DataFrame(index=["007", "b", "c"]))

@@ -74,8 +74,9 @@ def _records(text: str, delimiter: str, path: Path) -> Iterator[tuple[int, list[
     line, started = 1, False
     try:
         for record in reader:
-            started = started or any(cell.strip() for cell in record)
-            if started and (len(record) > 1 or (record and not record[0].isspace())):
+            filled = any(cell.strip() for cell in record)
+            started = started or filled
+            if filled or (started and len(record) > 1):
                 yield line, record
             line = reader.line_num + 1
     except csv.Error as error:

@@ -14,11 +14,17 @@ from smca_accel.io.tables import MISSING_TEXTS
 def read_row_groups(
     path: Path, data: Genotypes | pd.DataFrame, encoding: str | None = None
 ) -> pd.Series:
-    """Each row's group: the last field of the line that names it. A header is optional."""
+    """Each row's group: the last other field of the line with its ID. A header is optional."""
     lines = _read_lines(path, encoding)
     rows = data.samples.index if isinstance(data, Genotypes) else data.index
-    keys, wanted = _join_keys(lines, data, path)
-    labels = pd.DataFrame({"key": keys, "group": lines.iloc[:, -1]})
+    id_fields, keys, wanted = _join_keys(lines, data, path)
+    others = lines.drop(columns=id_fields)
+    if others.shape[1] > 1:
+        notify(
+            f"The row groups are field {others.columns[-1] + 1} of {path.name}, which starts with "
+            f"{others.iloc[0, -1]!r}."
+        )
+    labels = pd.DataFrame({"key": keys, "group": others.iloc[:, -1]})
     labels = labels[keys.isin(wanted) & ~labels["group"].isin(MISSING_TEXTS)].drop_duplicates()
     if len(torn := labels["key"][labels["key"].duplicated()].unique()):
         raise InputError(
@@ -30,7 +36,7 @@ def read_row_groups(
         absent = rows[groups.isna()]
         raise InputError(
             f"{path.name} has no group for {len(absent):,} of the {len(rows):,} rows: "
-            f"{name_some(absent)}. Each line needs a row's ID and, last, its group."
+            f"{name_some(absent)}. Each line needs a row's ID and its group."
         )
     return groups
 
@@ -60,23 +66,23 @@ def read_column_groups(
 
 def _join_keys(
     lines: pd.DataFrame, data: Genotypes | pd.DataFrame, path: Path
-) -> tuple[pd.Series, pd.Index]:
-    """The file's IDs, from the field that names the most rows, and the rows' IDs."""
+) -> tuple[list[int], pd.Series, pd.Index]:
+    """The fields that name the most rows, the IDs in them, and the rows' IDs."""
     if isinstance(data, Genotypes) and lines.shape[1] > 2:
         # Family IDs can be other people's individual IDs, so PLINK's pair goes first.
         pairs = pd.Index(data.samples["family"] + ":" + data.samples["individual"])
         if pairs.isin(keys := lines[0] + ":" + lines[1]).all():
-            return keys, pairs
+            return [0, 1], keys, pairs
     names = (data.samples if isinstance(data, Genotypes) else data).index.astype(str)
-    found = [names.isin(lines[field]).sum() for field in lines.columns[:-1]]
+    found = [names.isin(lines[field]).sum() for field in lines.columns]
     best = int(np.argmax(found))
-    for field, count in enumerate(found):
+    for field, count in enumerate(found[:-1]):
         if count == len(names) and (lines[field] != lines[best])[lines[best].isin(names)].any():
             raise InputError(
                 f"Fields {best + 1} and {field + 1} of {path.name} could both be the rows' IDs, "
                 "and they disagree. Remove one."
             )
-    return lines[best], names
+    return [best], lines[best], names
 
 
 def _read_lines(path: Path, encoding: str | None) -> pd.DataFrame:

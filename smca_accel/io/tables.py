@@ -39,6 +39,7 @@ def read_table(path: Path, encoding: str | None = None) -> pd.DataFrame:
         index = pd.Index(cells.texts[body[:, 0]], name=names[0] or None)
         notify(f"The first column, {names[0]!r}, is different in every row, so it names the rows.")
         names, body = names[1:], body[:, 1:]
+    _report_sparse_ends(body, path)
     columns = {i: _typed(body[:, i], cells.texts, name) for i, name in enumerate(names)}
     table = pd.DataFrame(columns, index=index)
     return table.set_axis(make_unique(pd.Index(names), "column name"), axis=1)
@@ -60,6 +61,16 @@ def _without_padding(body: np.ndarray, has_row_names: bool, path: Path) -> np.nd
     if not kept.all():
         notify(f"Skipped {counted(int((~kept).sum()), 'empty row')} of {path.name}.")
     return body[kept]
+
+
+def _report_sparse_ends(body: np.ndarray, path: Path) -> None:
+    filled = np.count_nonzero(body, axis=1)
+    for position, row, guess in ((0, "first", "units"), (-1, "last", "totals or a note")):
+        if 2 * filled[position] < np.median(filled):
+            notify(
+                f"The {row} row of {path.name} is mostly empty. It is read as data: if it holds "
+                f"{guess}, remove it."
+            )
 
 
 def _typed(column: np.ndarray, all_texts: np.ndarray, name: str) -> Any:

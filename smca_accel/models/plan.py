@@ -1,6 +1,5 @@
 """What each component is asked for, checked against what its groups allow."""
 
-import math
 from numbers import Real
 from typing import Any
 
@@ -8,11 +7,7 @@ import numpy as np
 
 from smca_accel.errors import InputError, counted, whole_number
 from smca_accel.models.groups import Grouping
-from smca_accel.operators.base import Operator
-from smca_accel.solver.component import Settings
-from smca_accel.solver.decomposition import Component, Infeasible, Sparsity, decompose
-
-_PARAMETER_OF = {"column_count": "n_variables"}
+from smca_accel.solver.decomposition import Sparsity
 
 
 def make_plan(
@@ -41,52 +36,6 @@ def make_plan(
         )
         for row, column, count in options
     ]
-
-
-def follow_plan(
-    operator: Operator, rows: Grouping, columns: Grouping, plan: list[Sparsity], settings: Settings
-) -> list[Component]:
-    """Decompose. If the plan is infeasible, refuse it with values that were seen to work."""
-    refusal, raised, growth = None, dict[str, float](), 1.02
-    while True:
-        try:
-            components = decompose(operator, rows.side, columns.side, plan, settings)
-            break
-        except Infeasible as failure:
-            option, asked = failure.option, getattr(plan[failure.index], failure.option)
-            refusal = refusal or _explain(failure, asked, rows)
-            raised[option] = least = _next_value(option, max(asked, failure.reached), growth)
-            plan = [_at_least(sparsity, option, least) for sparsity in plan]
-            growth **= 3
-    if refusal is None:
-        return components
-    values = " with ".join(f"{_PARAMETER_OF.get(o, o)}={value:g}" for o, value in raised.items())
-    raise InputError(f"{refusal} {values} works.")
-
-
-def _explain(failure: Infeasible, asked: float, rows: Grouping) -> str:
-    demands = "has unit norm and is centred"
-    if failure.index:
-        demands = "has unit norm, is centred and is orthogonal to the components before it"
-    if failure.option == "row_radius" and rows.side.keep_ties:
-        demands += ", while rows that it cannot tell apart keep equal coordinates"
-    return (
-        f"{_PARAMETER_OF.get(failure.option, failure.option)}={asked:g} is too small for component "
-        f"{failure.index + 1}: no vector that sparse was found that {demands}."
-    )
-
-
-def _next_value(option: str, failed: float, growth: float) -> float:
-    if option == "column_count":
-        return math.ceil(failed * growth)
-    # Three digits, so that the value tried is the value printed.
-    step = 10.0 ** (math.floor(math.log10(failed * growth)) - 2)
-    return float(f"{math.ceil(failed * growth / step) * step:.3g}")
-
-
-def _at_least(sparsity: Sparsity, option: str, least: Any) -> Sparsity:
-    value = getattr(sparsity, option)
-    return sparsity if value is None else sparsity._replace(**{option: max(value, least)})
 
 
 def _per_component(name: str, value: Any, n_components: int) -> list[Any]:

@@ -74,11 +74,12 @@ def _pose_table(table: CodedTable, sample_weight: Any, missing: str, backend: Ba
     has_levels = np.array([len(own) > 0 for own in table.levels])
     columns = np.flatnonzero(has_levels[margins.variable_of_level])
 
-    crowded = table.variables[[len(own) > _MANY_LEVELS for own in table.levels]]
+    many = min(_MANY_LEVELS, max(10, len(table.rows) // 2))
+    crowded = table.variables[[len(own) > many for own in table.levels]]
     if len(crowded):
         notify(
             f"Every distinct value is a level, so bin or drop any measurement or ID. There are "
-            f"more than {_MANY_LEVELS} levels in: {name_some(crowded)}."
+            f"more than {many} levels in: {name_some(crowded)}."
         )
     unused = (margins.frequencies == 0) & margins.informative[margins.variable_of_level]
     if unused.any():

@@ -1,14 +1,17 @@
 """Sparse multiple correspondence analysis."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any, Self
 
 from smca_accel.errors import InputError
 from smca_accel.models.base import BaseMCA
 from smca_accel.models.findings import report_selection
 from smca_accel.models.groups import group_columns, group_rows
-from smca_accel.models.plan import follow_plan, make_plan
+from smca_accel.models.plan import make_plan
 from smca_accel.models.problem import mca_problem
+from smca_accel.models.refusal import refusal
+from smca_accel.solver.decomposition import Infeasible, decompose
 
 
 class SparseMCA(BaseMCA):
@@ -117,7 +120,11 @@ class SparseMCA(BaseMCA):
                 column_radius=self.column_radius,
                 n_variables=self.n_variables,
             )
-            components = follow_plan(problem.operator, rows, columns, plan, settings)
+            solve = partial(decompose, problem.operator, rows.side, columns.side, settings=settings)
+            try:
+                components = solve(plan)
+            except Infeasible as failure:
+                raise refusal(failure, plan, solve, single_rows=row_groups is None) from None
             self._keep(problem, components)
         report_selection(self._solution, components, plan, columns)
         return self
