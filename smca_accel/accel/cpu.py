@@ -107,12 +107,15 @@ def _coded_shares(
 
 
 def _batches(n_vectors: int, approximate: bool) -> list[tuple[slice, Any]]:
-    """Split the vectors among launches, each with the `lanes` that fill a cache line."""
-    line: tuple[Any, ...] = (np.float32(0),) * 16 if approximate else (np.float64(0),) * 8
-    return [
-        (slice(start, stop), line if stop - start > 1 else (np.float64(0),))
-        for start, stop in _ranges(n_vectors, len(line))
-    ]
+    """Split the vectors among launches, each with its `lanes`: at most a cache line."""
+
+    def lanes(count: int) -> tuple[Any, ...]:
+        if count == 1:
+            return (np.float64(0),)
+        return (np.float32(0),) * (8 if count <= 8 else 16) if approximate else (np.float64(0),) * 8
+
+    batches = _ranges(n_vectors, 16 if approximate else 8)
+    return [(slice(start, stop), lanes(stop - start)) for start, stop in batches]
 
 
 def _task_length(n_variables: int, cells_each: int) -> int:

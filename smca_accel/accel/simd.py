@@ -1,7 +1,7 @@
 """Short vectors for Numba kernels, which LLVM lowers to the widest registers the CPU has.
 
 A kernel takes a tuple `lanes` of zeros. Its type fixes the vectors' dtype and length at compile
-time, so one source serves 16 float32 lanes, 8 float64 lanes and a single float64.
+time, so one source serves 8 or 16 float32 lanes, 8 float64 lanes and a single float64.
 
 Nothing here checks bounds. Numba's cache does not see edits to this file: after one, delete
 `__pycache__` in this folder.

@@ -1,5 +1,6 @@
 """The `smca` command. Commands import the mathematics when they run, so that help is instant."""
 
+import gc
 from typing import Annotated
 
 import typer
@@ -31,4 +32,9 @@ def _smca(
 
 
 def main() -> None:
-    app(prog_name="smca")
+    # Imports make many long-lived objects, and a fit makes few cycles: collect seldom.
+    gc.set_threshold(200_000)
+    try:
+        app(prog_name="smca")
+    finally:
+        gc.freeze()

@@ -130,9 +130,9 @@ class MCAResults:
 
     def _level_inertias_along_p(self) -> np.ndarray:
         fitted = self._fitted
-        if fitted.column_projections is None:
+        if fitted.inertias_along_p is None:
             return (fitted.values[:, None] * fitted.q) ** 2
-        return fitted.column_projections**2
+        return fitted.inertias_along_p
 
     def _by_row(self, values: np.ndarray) -> pd.DataFrame:
         return self._table(values, self._fitted.labels.rows)

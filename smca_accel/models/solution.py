@@ -28,7 +28,7 @@ class Solution:
     p: np.ndarray
     q: np.ndarray
     row_projections: np.ndarray  # X q / √r, which also exists for rows without mass
-    column_projections: np.ndarray | None  # Xᵀ p; None where that is δ q
+    inertias_along_p: np.ndarray | None  # (Xᵀ p)²; None where that is (δ q)²
     squared_distances: np.ndarray  # ‖X_i‖² / r
     diagnostics: pd.DataFrame
     kernels: str
@@ -60,31 +60,43 @@ class Solution:
 def collect(problem: Problem, components: list[Component]) -> Solution:
     """Sort by eigenvalue, and make each component's first largest loading positive."""
     operator = problem.operator
-    xp = operator.backend.xp
     order = np.argsort([-component.found.value for component in components], kind="stable")
     ordered = [components[position] for position in order]
-    signed = []
-    for found in (component.found for component in ordered):
-        leading = int(first_maximum(xp.abs(found.q), _SIGN_TOLERANCE)[0, 0])
-        # Subtracting from zero, unlike negating, leaves no -0.0.
-        flip = float(found.q[0, leading]) < 0
-        signed.append([0.0 - x if flip else x + 0.0 for x in (found.p, found.q)])
-    p, q = (xp.concat(vectors, axis=0) for vectors in zip(*signed, strict=True))
-    del signed
+    found = [component.found for component in ordered]
+    p, q = np.vstack([to_host(f.p) for f in found]), np.vstack([to_host(f.q) for f in found])
+    for own_p, own_q in zip(p, q, strict=True):
+        if own_q[first_maximum(np.abs(own_q)[None, :], _SIGN_TOLERANCE)[0, 0]] < 0:
+            own_p *= -1
+            own_q *= -1
+    for vectors in (p, q):
+        vectors += 0.0  # turns -0.0 into 0.0
 
-    classical = not any(c.sparse_rows or c.sparse_columns for c in components)
+    inertias = None
+    if any(f.pull is not None for f in found):
+        inertias = np.vstack([to_host(f.value * f.q if f.pull is None else f.pull) for f in found])
+        inertias **= 2
     return Solution(
         labels=problem.labels,
         margins=problem.margins,
-        values=np.array([component.found.value for component in ordered]),
-        p=to_host(p),
-        q=to_host(q),
-        row_projections=to_host(operator.project_rows(q)),
-        column_projections=None if classical else to_host(operator.apply_adjoint(p)),
+        values=np.array([f.value for f in found]),
+        p=p,
+        q=q,
+        row_projections=_project_rows(problem, q),
+        inertias_along_p=inertias,
         squared_distances=to_host(operator.squared_distances()),
         diagnostics=_diagnostics(ordered, order),
         kernels=operator.description,
     )
+
+
+def _project_rows(problem: Problem, q: np.ndarray) -> np.ndarray:
+    """X q / √r, from the variables in use alone."""
+    operator, owners = problem.operator, problem.margins.variable_of_level
+    used = np.bincount(owners, q.any(axis=0)) > 0
+    if used.mean() < 0.5:
+        operator = operator.take_variables(operator.backend.asarray(np.flatnonzero(used)))
+        q = q[:, used[owners]]
+    return to_host(operator.project_rows(operator.backend.asarray(q)))
 
 
 def _diagnostics(components: list[Component], order: np.ndarray) -> pd.DataFrame:

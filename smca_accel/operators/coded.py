@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from functools import cached_property
 from types import ModuleType
+from typing import Self
 
 import numpy as np
 
@@ -46,19 +47,21 @@ class CodedOperator:
         return (sums - self.frequencies * self._variable_totals(sums)) * self.level_scales
 
     def restrict(self, columns: Array) -> Operator:
-        xp, variables = self.backend.xp, self.variables
-        wanted = xp.sort(xp.unique_values(xp.take(variables.labels, columns)))
-        everyone = self.backend.arange(variables.n_groups)
-        chosen = xp.searchsorted(wanted, everyone) < xp.searchsorted(wanted, everyone, side="right")
-        levels, kept_variables = variables.select(chosen)
-        subset = replace(
+        xp = self.backend.xp
+        wanted = xp.sort(xp.unique_values(xp.take(self.variables.labels, columns)))
+        levels, _ = self._select(wanted)
+        return ColumnSubset.of(self.take_variables(wanted), xp.searchsorted(levels, columns))
+
+    def take_variables(self, wanted: Array) -> Self:
+        xp = self.backend.xp
+        levels, variables = self._select(wanted)
+        return replace(
             self,
             codes=xp.take(self.codes, wanted, axis=0),
-            variables=kept_variables,
+            variables=variables,
             frequencies=xp.take(self.frequencies, levels),
             level_scales=xp.take(self.level_scales, levels),
         )
-        return ColumnSubset.of(subset, xp.searchsorted(levels, columns))
 
     def project_rows(self, q: Array) -> Array:
         """X q before the rows are scaled, so that it also exists for rows without mass."""
@@ -69,6 +72,11 @@ class CodedOperator:
         """Each row's squared χ² distance from the centre."""
         squares, f = self.level_scales[None, :] ** 2, self.frequencies
         return self._look_up(squares * (1 - 2 * f) + self._variable_totals(squares * f * f))[0, :]
+
+    def _select(self, wanted: Array) -> tuple[Array, Partition]:
+        xp, everyone = self.backend.xp, self.backend.arange(self.variables.n_groups)
+        chosen = xp.searchsorted(wanted, everyone) < xp.searchsorted(wanted, everyone, side="right")
+        return self.variables.select(chosen)
 
     def _variable_totals(self, per_level: Array) -> Array:
         return self.variables.spread(self.variables.sum(per_level))

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from types import ModuleType
+from typing import Self
 
 import numpy as np
 
@@ -42,14 +43,17 @@ class PackedOperator:
     def restrict(self, columns: Array) -> Operator:
         xp, width = self.backend.xp, self.table.shape[2]
         variants = xp.sort(xp.unique_values(columns // width))
-        subset = replace(
+        kept = xp.searchsorted(variants, columns // width) * width + columns % width
+        return ColumnSubset.of(self.take_variables(variants), kept)
+
+    def take_variables(self, variants: Array) -> Self:
+        xp = self.backend.xp
+        return replace(
             self,
             packed=xp.take(self.packed, variants, axis=0),
             table=xp.take(self.table, variants, axis=0),
             common_codes=xp.take(self.common_codes, variants),
         )
-        kept = xp.searchsorted(variants, columns // width) * width + columns % width
-        return ColumnSubset.of(subset, kept)
 
     def project_rows(self, q: Array, approximate: bool = False) -> Array:
         """X q before the rows are scaled, so that it also exists for rows without mass."""

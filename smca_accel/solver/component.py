@@ -47,6 +47,8 @@ class Found(NamedTuple):
     value: float
     iterations: int
     converged: bool
+    # Xᵀp, of the shape of q; None where that is value · q.
+    pull: Array | None = None
     # Marks the column groups that the data could not rank, but the constraint had to.
     tied: Array | None = None
 
@@ -66,7 +68,7 @@ def find_component(
     search = _Search(operator, rows, columns, settings)
     search.begin(starts, pool)
     search.race()
-    search.finish()
+    pull = search.finish()
     state = search.state
     return Found(
         p=state.rows.x,
@@ -74,6 +76,7 @@ def find_component(
         value=float(state.value[0, 0]),
         iterations=search.iterations,
         converged=bool(state.converged[0, 0]),
+        pull=pull,
         tied=search.tied_groups() if search.screens else None,
     )
 
@@ -110,16 +113,16 @@ class _Search:
                 pool = self.working
             heat, slack = min(2 * heat, _LONGEST_HEAT), 0.0
 
-    def finish(self) -> None:
-        """Converge, and widen the working set until no group outside it would enter."""
-        settings = self.settings
+    def finish(self) -> Array:
+        """Converge, and widen the working set until no group outside it would enter. Give Xᵀp."""
         while True:
             self._converge()
-            if self._complete():
-                return
-            if self.iterations >= settings.max_iter:
-                self.state = self.state._replace(converged=self.state.value < 0)
-                return
+            pull = self.whole.operator.apply_adjoint(self.state.rows.x)
+            if self._complete(pull):
+                return pull
+            if self.iterations >= self.settings.max_iter:
+                self.state = self.state._replace(converged=self.xp.zeros_like(self.state.converged))
+                return pull
 
     def _converge(self) -> None:
         settings, side = self.settings, self.working.side
@@ -139,12 +142,12 @@ class _Search:
         if not settled[0, 0] and self.iterations < settings.max_iter:
             self.state = search_radius(self.rows, side, self.state, at_radius)
 
-    def _complete(self) -> bool:
+    def _complete(self, pull: Array) -> bool:
         """Whether no group outside the working set would enter. If one would, widen the set."""
         whole, state = self.whole, self.state
         if self.working is whole:
             return True
-        levels = whole.levels(state.rows.x, state.columns.multipliers)
+        levels = whole.side.levels(pull - state.columns.multipliers @ whole.side.basis)
         inside = whole.marks(self.working)
         entering = reaches(levels, state.columns.threshold) & ~inside
         if not self.xp.any(entering):

@@ -115,16 +115,14 @@ class _Extraction:
             operator, count, tol=settings.tol, max_iter=settings.max_iter, seed=settings.seed
         )
         p, q = svd.row_vectors, svd.column_vectors
-        triplets = (
-            Found(
-                p[i : i + 1, :],
-                q[i : i + 1, :],
-                float(svd.values[i]),
-                svd.iterations,
-                svd.converged,
+        pulls = self.operator.apply_adjoint(p) if self.components and p.shape[0] else None
+        triplets = []
+        for i in range(p.shape[0]):
+            pull = None if pulls is None else pulls[i : i + 1, :]
+            work = svd.iterations, svd.converged
+            triplets.append(
+                Found(p[i : i + 1, :], q[i : i + 1, :], float(svd.values[i]), *work, pull)
             )
-            for i in range(p.shape[0])
-        )
         return [found for found in triplets if self._is_real(found)]
 
     def _sparse(self, sparsity: Sparsity) -> list[Found]:

@@ -58,13 +58,12 @@ class WorkingSet:
 
     def levels(self, p: Array, multipliers: Array | None = None) -> Array:
         """Each group's level for each start, by one pass over this set: (batch, n_groups)."""
-        side = self.side
         pulls = self.operator.apply_adjoint(p, approximate=True)
         if multipliers is not None:
-            pulls -= multipliers @ side.basis
+            pulls -= multipliers @ self.side.basis
         # One start at a time: the whole batch's temporaries would not fit in any cache.
-        levels = [side.levels(pulls[i : i + 1, :]) for i in range(p.shape[0])]
-        return side.backend.xp.concat(levels, axis=0)
+        levels = [self.side.levels(pulls[i : i + 1, :]) for i in range(p.shape[0])]
+        return self.side.backend.xp.concat(levels, axis=0)
 
     def contenders(self, levels: Array, reserve: int, least: int = _LEAST_RESERVE) -> Array:
         """Mark each start's survivors and, behind them, `reserve` times as many, or `least`."""
