@@ -1,5 +1,6 @@
 """How the package refuses input and tells the user what it did with it."""
 
+import inspect
 import warnings
 from collections.abc import Collection
 from itertools import islice
@@ -18,8 +19,12 @@ class Notice(UserWarning):
     """Something about the data or the result that its analyst should know."""
 
 
-def notify(message: str) -> None:
-    warnings.warn(message, Notice, stacklevel=2)
+def notify(message: str, category: type[Warning] = Notice) -> None:
+    """Warn, from the line of the user's own code that led here."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith(("smca_accel", "contextlib")):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
 
 
 def name_some(names: Collection[object], limit: int = 8) -> str:

@@ -25,6 +25,7 @@ def test_empty_columns_and_levels_change_nothing(model):
     text = " ".join(str(notice.message) for notice in notices)
     assert "same, blank" in text
     assert "q1=never" in text
+    assert {notice.filename for notice in notices} == {__file__}
     np.testing.assert_allclose(model.eigenvalues_, expected[0], rtol=1e-7)
     assert model.total_inertia_ == pytest.approx(expected[1])
     assert model.eta2_.index.tolist() == padded.columns.tolist()

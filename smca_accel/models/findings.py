@@ -1,7 +1,5 @@
 """What the analyst should know about a finished fit."""
 
-import warnings
-
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
@@ -31,11 +29,10 @@ def report_fit(solution: Solution, n_components: int, max_iter: int) -> None:
     _report_handfuls(solution)
     unfinished = solution.dimensions[~solution.diagnostics["converged"]]
     if len(unfinished):
-        warnings.warn(
+        notify(
             f"No convergence for {name_some(unfinished)} in {counted(max_iter, 'iteration')}; "
             "the last iterate is returned. Raise max_iter or tol.",
             ConvergenceWarning,
-            stacklevel=2,
         )
 
 
