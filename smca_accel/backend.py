@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from importlib import import_module
@@ -19,8 +19,8 @@ Array: TypeAlias = Any
 # name: (module that holds its Array API namespace, package that provides it)
 _LIBRARIES = {
     "numpy": ("array_api_compat.numpy", "numpy"),
-    "torch": ("array_api_compat.torch", "torch"),
-    "cupy": ("array_api_compat.cupy", "cupy-cuda12x (cupy-cuda13x for CUDA 13)"),
+    "torch": ("array_api_compat.torch", "torch (pytorch.org lists its builds)"),
+    "cupy": ("array_api_compat.cupy", "'cupy-cuda12x[ctk]' (or cuda13x for CUDA 13)"),
     "array_api_strict": ("array_api_strict", "array-api-strict"),
 }
 
@@ -37,6 +37,10 @@ class Backend:
     def shares_host_memory(self) -> bool:
         """Whether the CPU kernels can read this back end's arrays in place."""
         return self.name == "numpy" or (self.name == "torch" and self.device.type == "cpu")
+
+    def activated(self) -> AbstractContextManager[object]:
+        """Make the device current. CuPy computes there, wherever its operands are."""
+        return self.device if self.name == "cupy" else nullcontext()
 
     def asarray(self, values: Any, dtype: Any = None) -> Array:
         """Put host values on the device, without a copy where the library allows it."""
@@ -133,12 +137,24 @@ def _load(name: str, device: Any = None) -> Backend:
             f"Install it with: pip install {package}"
         ) from error
     try:
-        if name == "cupy" and isinstance(device, str):
-            device = xp.cuda.Device(int(device.removeprefix("cuda").removeprefix(":") or 0))
-        probe = xp.zeros(1, dtype=xp.float64, device=device)
+        if name == "cupy":  # it ignores `device=`, and allocates on the current device
+            with xp.cuda.Device(_device_number(device)):
+                probe = xp.zeros(1, dtype=xp.float64)
+        else:
+            probe = xp.zeros(1, dtype=xp.float64, device=device)
     except Exception as error:  # each library has its own errors for an absent device
         raise BackendError(
             f"The {name} back end cannot hold float64 arrays on device {device or 'default'} "
-            f"({error}). Check the device's name and driver, or use the numpy back end."
+            f"({error}). Check the device's name, that `nvidia-smi` lists the GPU, and that the "
+            f"library is a CUDA build: pip install {package}. Or use the numpy back end."
         ) from error
     return backend_of(probe)
+
+
+def _device_number(device: Any) -> int | None:
+    """From "cuda:1", 1 or a CuPy device. None is the current one."""
+    return (
+        None
+        if device is None or str(device) == "cuda"
+        else int(str(getattr(device, "id", device)).removeprefix("cuda:"))
+    )

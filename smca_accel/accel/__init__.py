@@ -1,14 +1,18 @@
 """Kernels for the hot loops, each with a portable twin that defines its answer.
 
-`portable` and `cpu` offer the same four functions with the same signatures.
+`portable`, `cpu` and `gpu` offer the same four products with the same signatures. The kernels
+of the half-step run on a GPU only, and their twins are in the solver.
 """
 
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from importlib import import_module
 from types import ModuleType
 
 from threadpoolctl import threadpool_limits
 
+from smca_accel.accel.cuda.dispatch import gpu_of
+from smca_accel.accel.cuda.memory import room_on
 from smca_accel.backend import Backend
 
 # Below this, a fit on the portable code ends before Numba would have loaded.
@@ -17,8 +21,24 @@ MIN_CELLS_FOR_KERNELS = 100_000
 
 def choose_kernels(backend: Backend, n_cells: int) -> ModuleType:
     """The module whose products suit `n_cells` of data on `backend`."""
+    if gpu_of(backend):
+        return import_module(f"{__name__}.gpu")
     compiled = backend.shares_host_memory and n_cells >= MIN_CELLS_FOR_KERNELS
     return import_module(f"{__name__}.{'cpu' if compiled else 'portable'}")
+
+
+def name_of(kernels: ModuleType, backend: Backend) -> str:
+    """What has run so far: the module's name, with "portable" if a twin had to stand in."""
+    gpu = gpu_of(backend)
+    return kernels.NAME + (" and portable" if gpu and not all(gpu.trusted.values()) else "")
+
+
+@contextmanager
+def device_for(backend: Backend, data_bytes: int, working_bytes: int) -> Iterator[None]:
+    """Work on `backend`'s device, with a clear error if it is a GPU that is too small."""
+    gpu = gpu_of(backend)
+    with backend.activated(), room_on(gpu, data_bytes, working_bytes) if gpu else nullcontext():
+        yield
 
 
 def cores_for(kernels: ModuleType) -> AbstractContextManager[object]:

@@ -74,16 +74,18 @@ def packed_adjoint(
     return backend_of(vectors).asarray(result)
 
 
-def coded_lookup(codes: Array, offsets: Array, values: Array) -> Array:
+def coded_lookup(codes: Array, offsets: Array, values: Array, approximate: bool = False) -> Array:
     result = np.zeros((values.shape[0], codes.shape[1]))
     for batch, _, rows, share in _coded_shares(cpu_coded.lookup, codes, offsets, values):
         result[batch, slice(*rows)] += share
     return backend_of(values).asarray(result)
 
 
-def coded_sums(codes: Array, offsets: Array, vectors: Array) -> Array:
+def coded_sums(
+    codes: Array, offsets: Array, vectors: Array, n_slots: int, approximate: bool = False
+) -> Array:
     offsets = to_host(offsets)
-    result = np.zeros((vectors.shape[0], offsets[-1]))
+    result = np.zeros((vectors.shape[0], n_slots))
     for batch, (first, stop), _, share in _coded_shares(cpu_coded.sums, codes, offsets, vectors):
         result[batch, offsets[first] : offsets[stop]] += share
     return backend_of(vectors).asarray(result)

@@ -58,7 +58,7 @@ def packed_adjoint(
     return xp.concat(pieces, axis=1)
 
 
-def coded_lookup(codes: Array, offsets: Array, values: Array) -> Array:
+def coded_lookup(codes: Array, offsets: Array, values: Array, approximate: bool = False) -> Array:
     """For each row i, add values[:, offsets[k] + codes[k, i]] over the variables k.
 
     Parameters
@@ -73,14 +73,16 @@ def coded_lookup(codes: Array, offsets: Array, values: Array) -> Array:
     array of shape (n_vectors, n_rows)
     """
     result = backend_of(values).zeros(values.shape[0], codes.shape[1])
-    for slots, mask in _slot_masks(codes, offsets):
+    for slots, mask in _slot_masks(codes, offsets, values.shape[1]):
         result += values[:, slots] @ mask
     return result
 
 
-def coded_sums(codes: Array, offsets: Array, vectors: Array) -> Array:
+def coded_sums(
+    codes: Array, offsets: Array, vectors: Array, n_slots: int, approximate: bool = False
+) -> Array:
     """The adjoint of `coded_lookup`: (n_vectors, n_rows) to (n_vectors, n_slots)."""
-    pieces = [vectors @ mask.T for _, mask in _slot_masks(codes, offsets)]
+    pieces = [vectors @ mask.T for _, mask in _slot_masks(codes, offsets, n_slots)]
     return namespace(vectors).concat(pieces, axis=1)
 
 
@@ -96,9 +98,9 @@ def _code_masks(packed: Array, n_samples: int) -> Iterator[tuple[int, Array]]:
     return ((code, xp.astype(calls == code, xp.float64)) for code in range(4))
 
 
-def _slot_masks(codes: Array, offsets: Array) -> Iterator[tuple[slice, Array]]:
+def _slot_masks(codes: Array, offsets: Array, n_slots: int) -> Iterator[tuple[slice, Array]]:
     xp = namespace(codes)
-    slots = backend_of(codes).arange(int(offsets[-1]))
+    slots = backend_of(codes).arange(n_slots)
     variables = xp.searchsorted(offsets, slots, side="right") - 1
     slot_codes = xp.astype(slots - xp.take(offsets, variables), codes.dtype)
     for tile in _tiles(slots.shape[0], codes.shape[1]):

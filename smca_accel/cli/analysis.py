@@ -38,6 +38,7 @@ class Request:
     ignore: list[str] = field(default_factory=list)
     encoding: str | None = None
     backend: str | None = None
+    device: str | None = None
     threads: int | None = None
     everything: bool = False
 
@@ -79,7 +80,7 @@ def analyse(request: Request, notices: list[str]) -> Report:
     _protect_inputs(request)
     with (
         staged(request.output) as scratch,
-        backend_context(request.backend or get_backend().name) as backend,
+        backend_context(request.backend or get_backend().name, request.device) as backend,
         nullcontext() if request.threads is None else thread_limit(request.threads),
     ):
         with progress.task("Reading"):
@@ -103,6 +104,7 @@ def analyse(request: Request, notices: list[str]) -> Report:
                 "column_groups": request.column_groups,
                 "ignored": request.ignore,
                 "backend": backend.name,
+                "device": str(backend.device),
                 "threads": thread_count(),
                 "notices": notices,
             }

@@ -74,6 +74,9 @@ def fit(
     backend: Annotated[
         str | None, _option("Computation", "NAME", "numpy (the default), torch or cupy.")
     ] = None,
+    device: Annotated[
+        str | None, _option("Computation", "NAME", "Such as cuda:0. torch uses the CPU without it.")
+    ] = None,
     threads: Annotated[
         int | None, _option("Computation", "N", "CPU threads. By default, every core.")
     ] = None,
@@ -119,6 +122,7 @@ def fit(
             ignore=ignore or [],
             encoding=encoding,
             backend=backend,
+            device=device,
             threads=threads,
             everything=everything,
         )

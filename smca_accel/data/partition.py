@@ -66,6 +66,14 @@ class Partition:
         return entries, Partition(xp.take(renumbered, xp.take(self.labels, entries)))
 
     @cached_property
+    def runs(self) -> tuple[Array, Array]:
+        """The entries, group after group; and where each group starts, then `n_entries`."""
+        xp = self.backend.xp
+        order = xp.argsort(self.labels, stable=True)
+        groups = self.backend.arange(self.n_groups + 1)
+        return order, xp.searchsorted(xp.take(self.labels, order), groups)
+
+    @cached_property
     def _buckets(self) -> tuple[list[tuple[Array, tuple[int, int]]], Array]:
         """Groups of like size as padded index tables, and each group's place among them.
 
@@ -73,8 +81,7 @@ class Partition:
         the rest. Unlike a differenced running total, each sum keeps its own precision.
         """
         xp, arange = self.backend.xp, self.backend.arange
-        order = xp.argsort(self.labels, stable=True)
-        bounds = xp.searchsorted(xp.take(self.labels, order), arange(self.n_groups + 1))
+        order, bounds = self.runs
         starts, sizes = bounds[:-1], bounds[1:] - bounds[:-1]
         order = xp.concat([order, self.backend.asarray([self.n_entries], xp.int64)])
         buckets, bucketed_groups = [], []

@@ -60,7 +60,7 @@ class MCA(BaseMCA):
             A row of weight 0 is placed on the axes without shaping them.
         """
         settings = self._settings()
-        with mca_problem(X, sample_weight, self.missing) as problem:
+        with mca_problem(X, sample_weight, self.missing, self.n_components) as problem:
             rows, columns = group_rows(problem).side, group_columns(problem).side
             plan = [Sparsity()] * min(self.n_components, *problem.operator.shape)
             self._keep(problem, decompose(problem.operator, rows, columns, plan, settings))

@@ -9,7 +9,7 @@ import array_api_compat
 import numpy as np
 import pandas as pd
 
-from smca_accel.accel import cores_for
+from smca_accel.accel import cores_for, device_for
 from smca_accel.backend import Backend, backend_of, get_backend, to_host
 from smca_accel.data.genotypes import Genotypes
 from smca_accel.data.labels import aligned, level_index
@@ -21,6 +21,8 @@ from smca_accel.operators.packed import PackedOperator, packed_mca
 
 MISSING_OPTIONS = ("frequency", "level", "error")
 _MANY_LEVELS = 50
+# Four blocks of sixteen, and the operator's own tables.
+_WORKING_VECTORS = 80
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +42,9 @@ class Problem:
 
 
 @contextmanager
-def mca_problem(data: Any, sample_weight: Any, missing: str) -> Iterator[Problem]:
+def mca_problem(
+    data: Any, sample_weight: Any, missing: str, n_components: int
+) -> Iterator[Problem]:
     """Pose the MCA of `data`, and say what in it carries no weight. Solve it inside the block."""
     one_of("missing", missing, MISSING_OPTIONS)
     backend = _backend_for(data)
@@ -53,10 +57,20 @@ def mca_problem(data: Any, sample_weight: Any, missing: str) -> Iterator[Problem
             "analysis needs at least 2 rows and 1 column. Check the file and any filters."
         )
     pose = _pose_genotypes if isinstance(data, Genotypes) else _pose_table
-    problem = pose(data, sample_weight, missing, backend)
-    _report_uninformative(problem)
-    with cores_for(problem.operator.kernels):
-        yield problem
+    with device_for(backend, *_bytes_needed(data, n_components)):
+        problem = pose(data, sample_weight, missing, backend)
+        _report_uninformative(problem)
+        with cores_for(problem.operator.kernels):
+            yield problem
+
+
+def _bytes_needed(data: Genotypes | CodedTable, n_components: int) -> tuple[int, int]:
+    """For the data, and roughly for the solver's float64 vectors."""
+    if isinstance(data, Genotypes):
+        stored, n_levels = data.packed.nbytes, 3 * data.shape[1]
+    else:
+        stored, n_levels = data.codes.nbytes, sum(map(len, data.levels))
+    return stored, 8 * (data.shape[0] + n_levels) * (_WORKING_VECTORS + 4 * n_components)
 
 
 def _backend_for(data: Any) -> Backend:

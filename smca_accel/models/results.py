@@ -125,7 +125,7 @@ class MCAResults:
 
     @property
     def kernels_(self) -> str:
-        """How the products ran: on "packed" or "coded" data, by "numba" or "portable" code."""
+        """How the products ran: on "packed" or "coded" data, by "numba", "cuda" or "portable"."""
         return self._fitted.kernels
 
     def _level_inertias_along_p(self) -> np.ndarray:

@@ -109,7 +109,7 @@ class SparseMCA(BaseMCA):
                 "solver='pocs' leaves no exact zeros, so it cannot count variables. Give "
                 "column_radius instead of n_variables, or use solver='exact'."
             )
-        with mca_problem(X, sample_weight, self.missing) as problem:
+        with mca_problem(X, sample_weight, self.missing, self.n_components) as problem:
             rows = group_rows(problem, row_groups, row_group_weights)
             columns = group_columns(problem, column_groups, column_group_weights)
             plan = make_plan(
@@ -126,5 +126,5 @@ class SparseMCA(BaseMCA):
             except Infeasible as failure:
                 raise refusal(failure, plan, solve, single_rows=row_groups is None) from None
             self._keep(problem, components)
-        report_selection(self._solution, components, plan, columns)
+            report_selection(self._solution, components, plan, columns)
         return self

@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from smca_accel.accel import choose_kernels
+from smca_accel.accel import choose_kernels, name_of
 from smca_accel.backend import Array, Backend, to_host
 from smca_accel.data.partition import Partition
 from smca_accel.data.table import CodedTable
@@ -36,13 +36,14 @@ class CodedOperator:
 
     @property
     def description(self) -> str:
-        return f"coded, {self.kernels.NAME}"
+        return f"coded, {name_of(self.kernels, self.backend)}"
 
     def apply(self, q: Array, approximate: bool = False) -> Array:
-        return self.row_scales * self.project_rows(q)
+        return self.row_scales * self.project_rows(q, approximate)
 
     def apply_adjoint(self, p: Array, approximate: bool = False) -> Array:
-        sums = self.kernels.coded_sums(self.codes, self._offsets, p * self.row_scales)
+        scaled, n_slots = p * self.row_scales, self.shape[1] + self.variables.n_groups
+        sums = self.kernels.coded_sums(self.codes, self._offsets, scaled, n_slots, approximate)
         sums = self.backend.xp.take(sums, self._slot_of_level, axis=1)
         return (sums - self.frequencies * self._variable_totals(sums)) * self.level_scales
 
@@ -63,10 +64,10 @@ class CodedOperator:
             level_scales=xp.take(self.level_scales, levels),
         )
 
-    def project_rows(self, q: Array) -> Array:
+    def project_rows(self, q: Array, approximate: bool = False) -> Array:
         """X q before the rows are scaled, so that it also exists for rows without mass."""
         scaled = q * self.level_scales
-        return self._look_up(scaled - self._variable_totals(scaled * self.frequencies))
+        return self._look_up(scaled - self._variable_totals(scaled * self.frequencies), approximate)
 
     def squared_distances(self) -> Array:
         """Each row's squared χ² distance from the centre."""
@@ -81,12 +82,12 @@ class CodedOperator:
     def _variable_totals(self, per_level: Array) -> Array:
         return self.variables.spread(self.variables.sum(per_level))
 
-    def _look_up(self, per_level: Array) -> Array:
+    def _look_up(self, per_level: Array, approximate: bool = False) -> Array:
         """For each row, the sum of the values of the levels that it holds."""
         xp = self.backend.xp
         padded = xp.concat([self.backend.zeros(per_level.shape[0], 1), per_level], axis=1)
         values = xp.take(padded, self._source_of_slot, axis=1)
-        return self.kernels.coded_lookup(self.codes, self._offsets, values)
+        return self.kernels.coded_lookup(self.codes, self._offsets, values, approximate)
 
     @cached_property
     def _offsets(self) -> Array:
@@ -115,7 +116,8 @@ def coded_mca(
     # A variable with no level at all keeps one empty column, so that no group is empty.
     n_levels = np.array([max(1, len(levels)) for levels in table.levels])
     offsets = np.concatenate([[0], np.cumsum(n_levels + 1)])
-    sums = kernels.coded_sums(codes, backend.asarray(offsets), backend.asarray(row_weights[None]))
+    weights = backend.asarray(row_weights[None, :])
+    sums = kernels.coded_sums(codes, backend.asarray(offsets), weights, int(offsets[-1]))
     margins = Margins.from_weights(row_weights, np.delete(to_host(sums), offsets[:-1]), n_levels)
     variables = Partition(backend.asarray(margins.variable_of_level))
     arrays = margins.frequencies, margins.level_scales, np.sqrt(margins.row_masses)

@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from smca_accel.accel import choose_kernels
+from smca_accel.accel import choose_kernels, name_of
 from smca_accel.backend import Array, Backend, to_host
 from smca_accel.data.genotypes import CODE_OF_COUNT, MISSING_CODE, Genotypes
 from smca_accel.operators.base import ColumnSubset, Operator
@@ -30,7 +30,7 @@ class PackedOperator:
 
     @property
     def description(self) -> str:
-        return f"packed, {self.kernels.NAME}"
+        return f"packed, {name_of(self.kernels, self.backend)}"
 
     def apply(self, q: Array, approximate: bool = False) -> Array:
         return self.row_scales * self.project_rows(q, approximate)

@@ -41,21 +41,35 @@ def alternate(
     With `momentum`, q is solved for a p carried further along its last move, which roughly takes
     the square root of the iterations needed on a flat spectrum. Every iterate stays feasible, and
     a start that overshoots or loses value goes back to plain steps.
+
+    The host reads the device once an iteration, for the whole batch: half-steps are tried without
+    looking, and the iteration is repeated with care if one turns out hard.
     """
     xp = operator.backend.xp
-    current, lead = start._replace(converged=xp.zeros_like(start.converged)), start.rows.x
-    streak = xp.zeros_like(start.value)
-    for iteration in range(1, max_iter + 1):
-        last = current
-        q = half_step(columns, operator.apply_adjoint(lead, approximate), last.columns)
+
+    def advance(last: Iterate, lead: Array, careful: bool) -> tuple[Iterate, bool, bool]:
+        """The next iterate, whether any half-step was hard, and whether all have converged."""
+        q = half_step(columns, operator.apply_adjoint(lead, approximate), last.columns, careful)
         pull = operator.apply(q.x, approximate)
-        p = half_step(rows, pull, last.rows)
-        move = p.x - last.rows.x
-        change = xp.maximum(xp.maximum(norm(move), norm(p.x - lead)), norm(q.x - last.columns.x))
-        current = Iterate(p, q, dot(p.x, pull), change <= tol)
-        if xp.all(current.converged):
+        p = half_step(rows, pull, last.rows, careful)
+        moves = norm(p.x - last.rows.x), norm(p.x - lead), norm(q.x - last.columns.x)
+        converged = xp.max(xp.concat(moves, axis=1), axis=1, keepdims=True) <= tol
+        flags = xp.astype(xp.stack([xp.any(p.hard | q.hard), xp.all(converged)]), xp.int8)
+        hard, done = divmod(int(2 * flags[0] + flags[1]), 2)
+        return Iterate(p, q, dot(p.x, pull), converged), bool(hard), bool(done)
+
+    current, lead, streak = start, start.rows.x, xp.zeros_like(start.value)
+    hard = bool(xp.any(start.rows.hard | start.columns.hard))
+    for iteration in range(1, max_iter + 1):
+        last, careful = current, hard
+        current, hard, done = advance(last, lead, careful)
+        if hard and not careful:
+            current, hard, done = advance(last, lead, careful=True)
+        if done:
             return current, iteration
 
+        p, q = current.rows, current.columns
+        move = p.x - last.rows.x
         gain = current.value - last.value
         if columns.count is not None:
             # The radius moves, and λ* is the value's derivative with respect to it.

@@ -4,10 +4,11 @@ The dual of the half-step is h(μ) = shrink(pull − μ @ basis).value. It is co
 is −basis @ x, so its minimum is where x is orthogonal.
 """
 
-from typing import NamedTuple
-
+from smca_accel.accel.cuda.dispatch import with_cuda_kernel
+from smca_accel.accel.outputs import DualPoint
 from smca_accel.backend import Array
-from smca_accel.solver.shrinkage import Shrunk, shrink
+from smca_accel.data.partition import Partition
+from smca_accel.solver.shrinkage import shrink
 from smca_accel.solver.side import Side
 from smca_accel.solver.vectors import divide, dot, largest, norm
 
@@ -19,27 +20,25 @@ _SUFFICIENT_DECREASE = 1e-4
 _MAX_BACKTRACKS = 20
 
 
-class DualPoint(NamedTuple):
-    multipliers: Array
-    shrunk: Shrunk
-    overlaps: Array  # (batch, n_constraints): basis @ x
-    orthogonal: Array  # (batch, 1)
-
-
+@with_cuda_kernel
 def minimise_dual(
-    side: Side,
     pull: Array,
+    groups: Partition,
+    weights: Array,
+    basis: Array,
     radius: Array,
     floor: Array,
-    multipliers: Array,
+    slack: Array,
     wanted: Array,
+    multipliers: Array,
     max_steps: int,
-    slack: Array | float = 0.0,
 ) -> DualPoint:
-    """Improve `multipliers` for the starts marked in `wanted`, (batch, 1). `pull` has norm ≈ 1.
+    """Improve `multipliers` for the starts marked in `wanted`. Each row of `pull` has norm ≈ 1.
 
-    Overlaps with the basis up to `slack` count as orthogonal.
+    `radius`, `floor`, `slack` and `wanted` are (batch, 1). Overlaps with the basis up to `slack`
+    count as orthogonal.
     """
+    side = Side(groups, weights, basis)
     xp = side.backend.xp
 
     def evaluate(multipliers: Array) -> DualPoint:

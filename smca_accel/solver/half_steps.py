@@ -2,17 +2,18 @@
 
 from collections.abc import Callable
 
+from smca_accel.accel.outputs import DualPoint
 from smca_accel.backend import Array, namespace
 from smca_accel.operators.base import project_off
 from smca_accel.solver.anchors import best_single_group, find_anchor, is_anchor, restore_ties
-from smca_accel.solver.dual_newton import DualPoint, minimise_dual
+from smca_accel.solver.dual_newton import minimise_dual
 from smca_accel.solver.root_search import radius_for_count
 from smca_accel.solver.shrinkage import shrink
 from smca_accel.solver.side import Side, Step
 from smca_accel.solver.vectors import divide, dot, largest, norm, unit
 
-# (side, pull of shape (batch, n_entries), the last answer) -> the next answer
-HalfStep = Callable[[Side, Array, Step], Step]
+# (side, pull of shape (batch, n_entries), the last answer, whether to be careful) -> the next
+HalfStep = Callable[[Side, Array, Step, bool], Step]
 
 _WARM_NEWTON_STEPS = 8
 _COLD_NEWTON_STEPS = 40
@@ -26,11 +27,16 @@ _POCS_TOLERANCE = 1e-12
 _POCS_MAX_ITERATIONS = 1000
 
 
-def exact_half_step(side: Side, pull: Array, last: Step, slack: float = 0.0) -> Step:
+def exact_half_step(
+    side: Side, pull: Array, last: Step, careful: bool = True, slack: float = 0.0
+) -> Step:
     """Meet every constraint at once, with exact zeros.
 
     A start for which no feasible vector is found gets one that `side.admits` rejects. With
     `slack`, overlaps of that size with the basis may remain, which saves most Newton steps.
+
+    Unless `careful`, only the usual case is tried, which reads nothing back to the host. `last`
+    must then not be hard, and an answer marked hard must be discarded.
     """
     if not side.is_sparse:
         return _project(side, pull, last)
@@ -46,14 +52,17 @@ def exact_half_step(side: Side, pull: Array, last: Step, slack: float = 0.0) -> 
     last = last._replace(
         multipliers=divide(last.multipliers, scale), shift=divide(last.shift, scale)
     )
-    step = _solve_on_sphere(side, pull, _radius(side, pull, last), last, slack)
+    radius, tied = _radius(side, pull, last, careful)
+    step = _solve_on_sphere(side, pull, radius, last, careful, slack)
 
     norms = side.groups.norms(step.x)
     x = xp.where(side.groups.spread(norms > _RESIDUE), step.x, 0.0)
-    return Step(x, scale * step.multipliers, scale * step.threshold, scale * step.shift, step.idle)
+    scaled = (scale * field for field in (step.multipliers, step.threshold, step.shift))
+    multipliers, threshold, shift = scaled
+    return Step(x, multipliers, threshold, shift, step.idle, step.hard | tied)
 
 
-def pocs_half_step(side: Side, pull: Array, last: Step) -> Step:
+def pocs_half_step(side: Side, pull: Array, last: Step, careful: bool = True) -> Step:
     """The published half-step: shrink and project in turn, the projection last.
 
     The result is orthogonal and near the radius, but neither optimal nor exactly sparse.
@@ -77,18 +86,21 @@ def _project(side: Side, pull: Array, last: Step) -> Step:
     return last._replace(x=unit(x), multipliers=pull @ side.basis.T)
 
 
-def _radius(side: Side, pull: Array, last: Step) -> Array:
-    """The side's radius, or the one that its count calls for under the last multipliers."""
+def _radius(side: Side, pull: Array, last: Step, careful: bool) -> tuple[Array, Array]:
+    """The side's radius, or the one that its count calls for; and where a tie decided that."""
     xp = side.backend.xp
     if side.count is None:
-        return xp.full_like(last.threshold, side.radius)
+        return xp.full_like(last.threshold, side.radius), xp.zeros_like(last.hard)
     z = pull + last.shift * last.x - last.multipliers @ side.basis
-    radius = radius_for_count(side.levels(z * (1 - last.idle)), side.weights, side.count)
+    levels = side.levels(z * (1 - last.idle))
+    radius, tied = radius_for_count(levels, side.weights, side.count, break_ties=careful)
     # An anchor was hard to find, and a smaller radius would lose it.
-    return xp.where(last.shift > 0, xp.maximum(radius, side.group_norm(last.x)), radius)
+    return xp.where(last.shift > 0, xp.maximum(radius, side.group_norm(last.x)), radius), tied
 
 
-def _solve_on_sphere(side: Side, pull: Array, radius: Array, last: Step, slack: float) -> Step:
+def _solve_on_sphere(
+    side: Side, pull: Array, radius: Array, last: Step, careful: bool, slack: float
+) -> Step:
     """Solve the convex problem; where its optimum is inside the ball, pull towards an anchor.
 
     Adding shift · anchor to the pull, for a feasible unit anchor, brings the optimum to the sphere
@@ -96,9 +108,9 @@ def _solve_on_sphere(side: Side, pull: Array, radius: Array, last: Step, slack: 
     """
     xp = side.backend.xp
     top = largest(side.groups.norms(pull))
-    anchor = _for_each(last.shift > 0, last.x, lambda x, a: restore_ties(side, a, x), pull)
-    shift = last.shift
-    if xp.any(shift > 0):
+    anchor, shift = last.x, last.shift
+    if careful and xp.any(shift > 0):
+        anchor = _for_each(shift > 0, anchor, lambda x, a: restore_ties(side, a, x), pull)
         shift = xp.where(is_anchor(side, anchor, radius), shift, 0.0)
     # Without a floor the root search breaks ties.
     floor = xp.where(shift > 0, shift / 8, _FLOORS[-1] * top if side.keep_ties else 0.0)
@@ -106,19 +118,20 @@ def _solve_on_sphere(side: Side, pull: Array, radius: Array, last: Step, slack: 
     def attempt(start: Array, wanted: Array, max_steps: int) -> tuple[DualPoint, Array]:
         # A shifted answer is the next anchor, which has to be exact.
         allowed = slack * xp.astype(shift == 0, pull.dtype)
-        target = pull + shift * anchor
-        point = minimise_dual(side, target, radius, floor, start, wanted, max_steps, allowed)
+        problem = pull + shift * anchor, side.groups, side.weights, side.basis
+        point = minimise_dual(*problem, radius, floor, allowed, wanted, start, max_steps)
         return point, (top > 0) & ~(point.orthogonal & (norm(point.shrunk.x) > 1 - 1e-12))
 
     point, unsolved = attempt(last.multipliers, top > 0, _WARM_NEWTON_STEPS)
+    hard = unsolved
     for level in _FLOORS[: 2 if slack else None]:
         wanted = unsolved & (shift == 0)
-        if not xp.any(wanted):
+        if not (careful and xp.any(wanted)):
             break
         floor = xp.where(wanted, level * top, floor)
         point, unsolved = attempt(point.multipliers, wanted, _COLD_NEWTON_STEPS)
 
-    if xp.any(unsolved):
+    if careful and xp.any(unsolved):
         anchor = _for_each(
             unsolved & (shift == 0),
             anchor,
@@ -142,7 +155,7 @@ def _solve_on_sphere(side: Side, pull: Array, radius: Array, last: Step, slack: 
     curvature = shrunk.length - shift * dot(x, anchor)
     next_shift = xp.maximum(-2 * curvature, _LEAST_SHIFT * top)
     next_shift = xp.where((shift > 0) & (curvature < _FLOORS[-2] * top), next_shift, 0.0)
-    return Step(x, point.multipliers, shrunk.threshold, next_shift, idle)
+    return Step(x, point.multipliers, shrunk.threshold, next_shift, idle, hard | (next_shift > 0))
 
 
 def _for_each(marked: Array, x: Array, update: Callable[..., Array], *others: Array) -> Array:

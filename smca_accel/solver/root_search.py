@@ -7,6 +7,7 @@ Every function takes a batch of problems, one per row, and returns columns of sh
 from typing import NamedTuple
 
 from smca_accel.backend import Array, backend_of, namespace
+from smca_accel.solver.vectors import divide
 
 # Levels this close, relative to the top one, differ by rounding alone.
 TIE_TOLERANCE = 1e-11
@@ -53,21 +54,27 @@ def find_root(levels: Array, weights: Array, radius: Array, floor: Array | float
     return Root(top * (1 - depth), top * remaining, xp.where(top > 0, direction, 0.0))
 
 
-def radius_for_count(levels: Array, weights: Array, count: int) -> Array:
+def radius_for_count(
+    levels: Array, weights: Array, count: int, break_ties: bool = True
+) -> tuple[Array, Array]:
     """The radius, just short of admitting another, at which `count` groups survive.
 
-    Groups that tie across the cut are all left out, unless they tie for the top.
+    Groups that tie across the cut are all left out, unless they tie for the top. Problems where
+    they do are marked in the second result. Without `break_ties` their radius is meaningless, but
+    nothing is read back to the host.
     """
     xp = namespace(levels)
     _, gaps = _gaps(levels)
     cut = _first_gap_beyond(gaps, count)
-    if xp.any(cut == 0):
-        gaps = xp.where(cut == 0, _ramp(gaps, weights), gaps)
+    tied = cut == 0
+    if break_ties and xp.any(tied):
+        gaps = xp.where(tied, _ramp(gaps, weights), gaps)
         cut = _first_gap_beyond(gaps, count)
     last_in = xp.max(xp.where(gaps < cut * (1 - TIE_TOLERANCE) - TIE_TOLERANCE, gaps, 0.0), axis=1)
     remaining = _positive_part(cut - _COUNT_MARGIN * (cut - last_in[:, None]) - gaps)
     squared_weights = weights * weights
-    return (remaining @ squared_weights / xp.sqrt(remaining**2 @ squared_weights))[:, None]
+    radius = divide(remaining @ squared_weights, xp.sqrt(remaining**2 @ squared_weights))[:, None]
+    return xp.where(radius > 0, radius, xp.max(weights)), tied
 
 
 def _gaps(levels: Array) -> tuple[Array, Array]:

@@ -1,24 +1,14 @@
 """Group soft-thresholding at λ*: the half-step when nothing has to be orthogonal."""
 
-from typing import NamedTuple
-
+from smca_accel.accel.cuda.dispatch import with_cuda_kernel
+from smca_accel.accel.outputs import Shrunk
 from smca_accel.backend import Array, namespace
 from smca_accel.data.partition import Partition
 from smca_accel.solver.root_search import find_root
 from smca_accel.solver.vectors import divide
 
 
-class Shrunk(NamedTuple):
-    """x = S(z, λ*) / length, with length = max(‖S‖₂, floor)."""
-
-    x: Array  # (batch, n_entries)
-    levels: Array  # (batch, n_groups), of z
-    threshold: Array  # (batch, 1), like the next two
-    length: Array
-    # The maximum of zᵀx + floor (1 − ‖x‖²) / 2 under the two norms, which x attains.
-    value: Array
-
-
+@with_cuda_kernel
 def shrink(
     z: Array, groups: Partition, weights: Array, radius: Array, floor: Array | float = 0.0
 ) -> Shrunk:

@@ -130,12 +130,13 @@ class Step(NamedTuple):
     threshold: Array  # (batch, 1)
     shift: Array  # (batch, 1); zero unless the convex optimum lies inside the unit ball
     idle: Array  # (batch, n_entries); 1 where orthogonality alone holds x at zero, else 0
+    hard: Array  # (batch, 1); whether a few warm Newton steps were not enough
 
     @classmethod
     def cold(cls, side: Side, batch: int) -> "Step":
         zeros = side.backend.zeros
         x, scalar = zeros(batch, side.groups.n_entries), zeros(batch, 1)
-        return cls(x, zeros(batch, side.basis.shape[0]), scalar, scalar, x)
+        return cls(x, zeros(batch, side.basis.shape[0]), scalar, scalar, x, scalar > 0)
 
     def take(self, starts: Array, backend: Backend) -> "Step":
         return Step(*(backend.xp.take(field, starts, axis=0) for field in self))

@@ -1,0 +1,1 @@
+"""Launchers of the CUDA kernels, for CuPy and PyTorch alike."""

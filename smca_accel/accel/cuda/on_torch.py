@@ -1,0 +1,72 @@
+"""Kernels on PyTorch tensors, compiled and launched by cuda.core, so that CuPy is not needed."""
+
+from typing import Any
+
+import torch
+
+from smca_accel.accel.cuda.device import Gpu, Grid, Memory
+from smca_accel.accel.cuda.sources import STANDARD, THREADS, Program
+from smca_accel.backend import Array, Backend
+from smca_accel.errors import BackendError
+
+try:
+    from cuda import core
+    from cuda.core.utils import FileStreamProgramCache
+except ImportError as error:
+    _major = (torch.version.cuda or "13").partition(".")[0]
+    raise BackendError(
+        f"PyTorch on a GPU needs cuda.core to launch the kernels ({error}). "
+        f"Install it with: pip install 'cuda-core[cu{_major}]'"
+    ) from error
+
+
+def compile_cubin(program: Program, architecture: str) -> Any:
+    """Compile with NVRTC, which needs no GPU, through cuda.core's cache on disk if it can."""
+    options = core.ProgramOptions(std=STANDARD, arch=architecture)
+    compiler = core.Program(program.text, "c++", options)
+    try:
+        with FileStreamProgramCache() as cache:
+            return compiler.compile("cubin", cache=cache)
+    except OSError:  # a read-only home
+        return compiler.compile("cubin")
+
+
+class TorchGpu(Gpu):
+    out_of_memory = torch.cuda.OutOfMemoryError
+
+    def __init__(self, backend: Backend) -> None:
+        super().__init__(backend)
+        # A kernel is valid only while the code that holds it is alive.
+        self._cubins: dict[Program, Any] = {}
+
+    def describe(self) -> str:
+        return f"{torch.cuda.get_device_name(self.backend.device)}, {self._architecture()}"
+
+    def memory(self) -> Memory:
+        device = self.backend.device
+        free, total = torch.cuda.mem_get_info(device)
+        pooled = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+        return Memory(free + pooled, total)
+
+    def synchronise(self) -> None:
+        torch.cuda.synchronize(self.backend.device)
+
+    def _architecture(self) -> str:
+        return "sm_{}{}".format(*torch.cuda.get_device_capability(self.backend.device))
+
+    def _load(self, program: Program, name: str) -> Any:
+        if program not in self._cubins:
+            self._cubins[program] = compile_cubin(program, self._architecture())
+        return self._cubins[program].get_kernel(name)
+
+    def _contiguous(self, array: Array) -> Array:
+        return array.contiguous()
+
+    def _start(self, kernel: Any, grid: Grid, arguments: list[Any]) -> None:
+        device = self.backend.device
+        values = [item.data_ptr() if torch.is_tensor(item) else item for item in arguments]
+        # The block restores the user's current device, which set_current changes.
+        with torch.cuda.device(device):
+            core.Device(device.index).set_current()
+            stream = core.Stream.from_handle(torch.cuda.current_stream(device).cuda_stream)
+            core.launch(stream, core.LaunchConfig(grid=grid, block=THREADS), kernel, *values)

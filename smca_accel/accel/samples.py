@@ -1,0 +1,110 @@
+"""Seeded inputs on which a kernel is compared with its twin, and the comparison."""
+
+from collections.abc import Callable, Iterator
+from itertools import product
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from smca_accel.accel.cuda.half_step import MAX_ENTRIES_FOR_ONE_BLOCK
+from smca_accel.backend import Backend, to_host
+from smca_accel.data.partition import Partition
+from smca_accel.errors import counted
+
+_FLOAT32_ERROR = 2e-5
+_FLOAT64_ERROR = 1e-12
+# Newton's method stops at a tolerance, not at rounding.
+_ITERATED_ERROR = 1e-8
+
+
+class Sample(NamedTuple):
+    description: str
+    arguments: tuple[Any, ...]  # on the host
+    tolerance: float
+    # Calls or cells times vectors, or entries times problems.
+    work: int
+
+    def on(self, backend: Backend) -> list[Any]:
+        def move(argument: Any) -> Any:
+            if isinstance(argument, Partition):
+                return Partition(backend.asarray(argument.labels))
+            return backend.asarray(argument) if isinstance(argument, np.ndarray) else argument
+
+        return [move(argument) for argument in self.arguments]
+
+
+def samples_for(operation: str, scale: int = 1) -> Iterator[Sample]:
+    """One sample for each way that `operation` runs. `scale` lengthens each of its sides."""
+    return _SAMPLERS[operation](np.random.default_rng(0), operation, scale)
+
+
+def disagreement(actual: Any, expected: Any) -> float:
+    """The largest difference in any output, relative to its size if that is above 1."""
+    if isinstance(expected, tuple):
+        return max(disagreement(*pair) for pair in zip(actual, expected, strict=True))
+    ours, theirs = (to_host(array).astype(np.float64) for array in (actual, expected))
+    if ours.shape != theirs.shape or not np.isfinite(ours).all():
+        return float("inf")
+    return float(np.abs(ours - theirs).max(initial=0) / np.abs(theirs).max(initial=1))
+
+
+def _modes() -> Iterator[tuple[str, int, bool, float]]:
+    for n_vectors, approximate in product((1, 16), (False, True)):
+        text = f"{counted(n_vectors, 'vector')}, {'float32 allowed' if approximate else 'float64'}"
+        yield text, n_vectors, approximate, _FLOAT32_ERROR if approximate else _FLOAT64_ERROR
+
+
+def _packed(rng: np.random.Generator, operation: str, scale: int) -> Iterator[Sample]:
+    n_samples, n_variants = 70 * scale + 1, 300 * scale + 1
+    packed = rng.integers(256, size=(n_variants, (n_samples + 3) // 4), dtype=np.uint8)
+    table, common = rng.normal(size=(n_variants, 4, 3)), np.zeros(n_variants, dtype=np.uint8)
+    length, last = (
+        (3 * n_variants, n_samples) if operation == "packed_product" else (n_samples, common)
+    )
+    for text, n_vectors, approximate, tolerance in _modes():
+        arguments = packed, table, rng.normal(size=(n_vectors, length)), last, approximate
+        yield Sample(text, arguments, tolerance, n_samples * n_variants * n_vectors)
+
+
+def _coded(rng: np.random.Generator, operation: str, scale: int) -> Iterator[Sample]:
+    n_rows, sizes = 300 * scale + 1, rng.integers(2, 9, size=8 * scale)
+    offsets = np.concatenate([[0], sizes.cumsum()])
+    codes, n_slots = rng.integers(sizes[:, None], size=(len(sizes), n_rows)), int(offsets[-1])
+    length, more = (n_slots, ()) if operation == "coded_lookup" else (n_rows, (n_slots,))
+    for (text, n_vectors, approximate, tolerance), dtype in product(_modes(), ("uint8", "int32")):
+        vectors = rng.normal(size=(n_vectors, length))
+        arguments = codes.astype(dtype), offsets, vectors, *more, approximate
+        yield Sample(f"{text}, {dtype} codes", arguments, tolerance, codes.size * n_vectors)
+
+
+def _groups_of_three(rng: np.random.Generator, n_groups: int) -> tuple[Partition, np.ndarray]:
+    return Partition(np.arange(3 * n_groups) // 3), rng.choice([1.0, 1.5], n_groups)
+
+
+def _shrink(rng: np.random.Generator, operation: str, scale: int) -> Iterator[Sample]:
+    for n_groups in (100 * scale, MAX_ENTRIES_FOR_ONE_BLOCK // 3 * scale + 1):
+        groups, weights = _groups_of_three(rng, n_groups)
+        z = rng.normal(size=(2, 3 * n_groups))
+        z[1, :12], weights[:4] = 9.0, 1.0  # a tie for the top
+        arguments = z, groups, weights, np.array([[6.0], [1.5]])
+        yield Sample(f"2 x {n_groups:,} groups", arguments, _ITERATED_ERROR, z.size)
+
+
+def _dual(rng: np.random.Generator, operation: str, scale: int) -> Iterator[Sample]:
+    batch, n_groups = min(1 + scale, 16), 40 * scale
+    groups, weights = _groups_of_three(rng, n_groups)
+    pull = rng.normal(size=(batch, 3 * n_groups)) / np.sqrt(3 * n_groups)
+    basis, zeros = np.linalg.qr(rng.normal(size=(3 * n_groups, 3)))[0].T, np.zeros((batch, 1))
+    options = zeros + 4, zeros, zeros, zeros == 0
+    arguments = pull, groups, weights, basis, *options, np.zeros((batch, 3)), 20
+    yield Sample(f"{batch} x {n_groups:,} groups", arguments, _ITERATED_ERROR, pull.size)
+
+
+_SAMPLERS: dict[str, Callable[[np.random.Generator, str, int], Iterator[Sample]]] = {
+    "packed_product": _packed,
+    "packed_adjoint": _packed,
+    "coded_lookup": _coded,
+    "coded_sums": _coded,
+    "shrink": _shrink,
+    "minimise_dual": _dual,
+}
