@@ -1,11 +1,16 @@
 import json
 import os
+import shutil
+import sys
+from contextlib import ExitStack
 from pathlib import Path
 
 import pytest
+from emulation import EmulatedGpu
 from hypothesis import settings
 
 import smca_accel as smca
+from smca_accel.accel.cuda import dispatch
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 
@@ -63,6 +68,50 @@ def kernels(request, monkeypatch):
     threshold = 0 if request.param == "numba" else float("inf")
     monkeypatch.setattr("smca_accel.accel.MIN_CELLS_FOR_KERNELS", threshold)
     return request.param
+
+
+@pytest.fixture(scope="session")
+def cuda_libraries():
+    """CuPy and cuda.core, which can be imported and can compile without a GPU."""
+    try:
+        import cupy
+        from cuda import core
+    except ImportError:
+        _unavailable("needs CuPy and cuda.core")
+    return cupy, core
+
+
+@pytest.fixture(scope="session")
+def compiler():
+    if not shutil.which("g++") or sys.platform != "linux":
+        _unavailable("the CUDA emulator needs Linux and g++")
+
+
+@pytest.fixture
+def emulated(compiler, monkeypatch):
+    """The CPU emulator, as the GPU of the back end in force."""
+    gpu = EmulatedGpu()
+    monkeypatch.setitem(dispatch._gpus, (gpu.backend.name, str(gpu.backend.device)), gpu)
+    with smca.backend_context(gpu.backend.name, gpu.backend.device):
+        yield gpu
+
+
+@pytest.fixture(
+    params=["emulator", *(pytest.param(name, marks=pytest.mark.gpu) for name in ("cupy", "torch"))]
+)
+def gpu(request):
+    """The emulator, and a real device under each library, as the back end in force."""
+    if request.param == "emulator":
+        yield request.getfixturevalue("emulated")
+        return
+    with ExitStack() as stack:
+        try:
+            gpu = dispatch.gpu_of(
+                stack.enter_context(smca.backend_context(request.param, "cuda:0"))
+            )
+        except smca.BackendError:
+            pytest.skip(f"needs a CUDA device and {request.param} built for it")
+        yield gpu
 
 
 @pytest.fixture(scope="session")

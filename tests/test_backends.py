@@ -41,7 +41,7 @@ def test_an_unknown_name_lists_the_real_ones(monkeypatch):
 
 def test_a_missing_library_gets_its_install_command(monkeypatch):
     monkeypatch.setitem(sys.modules, "array_api_compat.cupy", None)
-    with pytest.raises(smca.BackendError, match="pip install cupy-cuda12x"):
+    with pytest.raises(smca.BackendError, match="pip install 'cupy-cuda12x"):
         smca.set_backend("cupy")
     assert smca.get_backend().name == "numpy"
 

@@ -52,8 +52,8 @@ def test_coded_kernels_match_their_twins(n_rows, n_variables, most_levels, n_vec
     codes = rng.integers(n_slots[:, None], size=(n_variables, n_rows))
     codes = codes.astype(np.uint8 if most_levels < 256 else np.int32)
 
-    for name, length in (("coded_lookup", offsets[-1]), ("coded_sums", n_rows)):
-        arguments = codes, offsets, rng.normal(size=(n_vectors, length))
+    for name, length, *more in (("coded_lookup", offsets[-1]), ("coded_sums", n_rows, offsets[-1])):
+        arguments = codes, offsets, rng.normal(size=(n_vectors, length)), *more
         assert_close(getattr(cpu, name)(*arguments), getattr(portable, name)(*arguments))
 
 

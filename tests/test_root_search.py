@@ -95,5 +95,5 @@ def test_a_zero_vector_stays_zero():
 def test_the_radius_for_a_count_selects_that_many(count):
     rng = np.random.default_rng(count)
     levels, weights = rng.random((8, 100)), rng.uniform(1, 3, 100)
-    root = find_root(levels, weights, radius_for_count(levels, weights, count))
+    root = find_root(levels, weights, radius_for_count(levels, weights, count)[0])
     assert (np.count_nonzero(root.direction, axis=1) == count).all()
