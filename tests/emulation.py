@@ -31,6 +31,8 @@ _FAILURES = {1: "the arguments do not match the signature", 2: "threads disagree
 def library(text, kernels):
     source = _HEADER.read_text() + text + "".join(f"\nEXPORT({name})" for name in kernels)
     flags = ["-O1", "-g1", "-fsanitize=address"] if SANITISED else ["-O2"]
+    if not SANITISED and " fma " in Path("/proc/cpuinfo").read_text():
+        flags += ["-mfma", "-ffp-contract=fast"]  # round as a GPU would
     flags += [f"-std={STANDARD}", "-shared", "-fPIC", "-fno-gnu-unique", "-fcf-protection=none"]
     path = _BUILD / f"{hashlib.sha256(repr((source, flags)).encode()).hexdigest()[:16]}.so"
     if not path.exists():
