@@ -8,6 +8,9 @@ from smca_accel.solver.half_steps import HalfStep
 from smca_accel.solver.side import Side, Step
 from smca_accel.solver.vectors import dot, norm
 
+# A count's moving radius can sink to where every half-step is slow. Bisection does better there.
+_HARD_ITERATIONS_FOR_A_COUNT = 6
+
 
 class Iterate(NamedTuple):
     """Where each start stands: p is `rows.x`, q is `columns.x`, and value = pᵀXq."""
@@ -60,12 +63,14 @@ def alternate(
 
     current, lead, streak = start, start.rows.x, xp.zeros_like(start.value)
     hard = bool(xp.any(start.rows.hard | start.columns.hard))
+    n_hard = 0
     for iteration in range(1, max_iter + 1):
         last, careful = current, hard
         current, hard, done = advance(last, lead, careful)
         if hard and not careful:
             current, hard, done = advance(last, lead, careful=True)
-        if done:
+        n_hard += hard
+        if done or (columns.count is not None and n_hard >= _HARD_ITERATIONS_FOR_A_COUNT):
             return current, iteration
 
         p, q = current.rows, current.columns

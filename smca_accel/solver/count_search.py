@@ -9,8 +9,8 @@ from smca_accel.solver.als import Iterate
 from smca_accel.solver.side import Side
 
 _FIRST_STRIDE = 0.01
-# A narrower bracket means that several groups enter at once.
-_RESOLUTION = 1e-5
+# Groups enter about radius / count apart. Far less than that means several enter at once.
+_RESOLUTION = 1e-2
 _MAX_TRIALS = 24
 
 
@@ -38,7 +38,7 @@ def search_radius(
             if selected > most:
                 best, most = trial, selected
             low, radius = radius, min(radius * (1 + stride), (radius + high) / 2)
-        if most == columns.count or high - low <= _RESOLUTION * high:
+        if most == columns.count or high - low <= _RESOLUTION * high / columns.count:
             break
         stride *= 3
     return best
