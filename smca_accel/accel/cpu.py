@@ -13,10 +13,9 @@ import numpy as np
 from smca_accel.accel import cpu_coded, cpu_packed
 from smca_accel.accel.threads import map_in_order
 from smca_accel.backend import Array, backend_of, to_host
+from smca_accel.data.ranges import Range, ranges
 
 NAME = "numba"
-
-Range = tuple[int, int]
 
 # A task of fewer cells ends before another thread has woken up.
 _MIN_TASK_CELLS = 1 << 21
@@ -34,8 +33,8 @@ def packed_product(
     result = np.zeros((len(host_vectors), 4 * n_bytes))
     tasks = list(
         product(
-            _ranges(n_variants, _task_length(n_variants, 4 * min(n_bytes, _STRIP_BYTES))),
-            _ranges(n_bytes, _STRIP_BYTES),
+            ranges(n_variants, _task_length(n_variants, 4 * min(n_bytes, _STRIP_BYTES))),
+            ranges(n_bytes, _STRIP_BYTES),
         )
     )
 
@@ -68,7 +67,7 @@ def packed_adjoint(
         totals = some.sum(axis=1)
         work += [
             (by_sample, totals, common_codes, variants, lanes, result[batch])
-            for variants in _ranges(n_variants, -(-n_variants // n_tasks))
+            for variants in ranges(n_variants, -(-n_variants // n_tasks))
         ]
     list(map_in_order(lambda task: cpu_packed.adjoint(calls, table, *task), work))
     return backend_of(vectors).asarray(result)
@@ -104,7 +103,7 @@ def _coded_shares(
         return batch, variables, rows, kernel(codes, offsets, vectors[batch], *task[1:], lanes)
 
     batches = _batches(len(vectors), approximate=False)
-    tasks = product(batches, _ranges(n_variables, length), _ranges(n_rows, _CODED_ROWS))
+    tasks = product(batches, ranges(n_variables, length), ranges(n_rows, _CODED_ROWS))
     return map_in_order(run, list(tasks))
 
 
@@ -116,7 +115,7 @@ def _batches(n_vectors: int, approximate: bool) -> list[tuple[slice, Any]]:
             return (np.float64(0),)
         return (np.float32(0),) * (8 if count <= 8 else 16) if approximate else (np.float64(0),) * 8
 
-    batches = _ranges(n_vectors, 16 if approximate else 8)
+    batches = ranges(n_vectors, 16 if approximate else 8)
     return [(slice(start, stop), lanes(stop - start)) for start, stop in batches]
 
 
@@ -124,10 +123,6 @@ def _task_length(n_variables: int, cells_each: int) -> int:
     """Variables per task: a multiple of the packed tile, so that only the last is padded."""
     n_tasks = min(max(1, n_variables * cells_each // _MIN_TASK_CELLS), _MAX_PARTIAL_SUMS)
     return max(64, 32 * -(-n_variables // (32 * n_tasks)))
-
-
-def _ranges(count: int, step: int) -> list[Range]:
-    return [(start, min(start + step, count)) for start in range(0, count, step)]
 
 
 def _read_only(array: Array) -> np.ndarray:

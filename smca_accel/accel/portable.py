@@ -7,6 +7,7 @@ Vectors are the rows of float64 arrays. `approximate` allows a kernel to work in
 from collections.abc import Iterator
 
 from smca_accel.backend import Array, backend_of, namespace
+from smca_accel.data.ranges import ranges
 
 NAME = "portable"
 
@@ -87,8 +88,7 @@ def coded_sums(
 
 
 def _tiles(count: int, cells_each: int) -> Iterator[slice]:
-    step = max(1, _TILE_CELLS // cells_each)
-    return (slice(start, min(start + step, count)) for start in range(0, count, step))
+    return (slice(*tile) for tile in ranges(count, max(1, _TILE_CELLS // cells_each)))
 
 
 def _code_masks(packed: Array, n_samples: int) -> Iterator[tuple[int, Array]]:

@@ -2,9 +2,11 @@
 
 from typing import Any
 
+import array_api_compat
 import numpy as np
 import pandas as pd
 
+from smca_accel.backend import to_host
 from smca_accel.errors import InputError, counted, name_some, notify
 
 
@@ -43,6 +45,8 @@ def level_index(variables: pd.Index, levels: list[list[Any]]) -> pd.MultiIndex:
 
 def aligned(values: Any, rows: pd.Index, name: str) -> pd.Series:
     """One value per row. A Series that carries the rows' names is matched by them."""
+    if array_api_compat.is_array_api_obj(values):
+        values = to_host(values)
     if not isinstance(values, pd.Series):
         array = values if hasattr(values, "dtype") else np.asarray(values, dtype=object)
         if array.ndim != 1:

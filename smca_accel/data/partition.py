@@ -28,6 +28,15 @@ class Partition:
         # Set when the groups are consecutive runs of one length, as genotypes' levels are.
         self._width = width if regular else None
 
+    @classmethod
+    def of_ties(cls, keys: Array, tolerance: Array | float) -> "Partition":
+        """Group the entries whose keys, once sorted, lie within `tolerance` of the next."""
+        xp = backend_of(keys).xp
+        order = xp.argsort(keys)
+        ordered = xp.take(keys, order)
+        steps = xp.astype(ordered[1:] - ordered[:-1] > tolerance, xp.int64)
+        return cls(xp.take(xp.cumulative_sum(steps, include_initial=True), xp.argsort(order)))
+
     def sum(self, values: Array) -> Array:
         """Add up each group: (..., n_entries) to (..., n_groups)."""
         xp, width = self.backend.xp, self._width
@@ -57,6 +66,10 @@ class Partition:
         if self._width == 1:
             return per_group
         return self.backend.xp.take(per_group, self.labels, axis=-1)
+
+    def averaged(self, values: Array) -> Array:
+        """Give each entry the mean of its group."""
+        return self.spread(self.sum(values) / self.sum(self.backend.xp.ones_like(values)))
 
     def select(self, chosen: Array) -> tuple[Array, "Partition"]:
         """The entries of the groups marked in `chosen`, and the partition of those entries."""

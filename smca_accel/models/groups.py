@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
-import array_api_compat
 import numpy as np
 import pandas as pd
 
@@ -40,8 +39,6 @@ def group_rows(problem: Problem, groups: Any = None, weights: Any = None) -> Gro
     if groups is None:
         members, names = np.arange(len(rows)), rows
     else:
-        if array_api_compat.is_array_api_obj(groups):
-            groups = to_host(groups)
         codes, labels = factorize(aligned(groups, rows, "row_groups"), "row_groups")
         if (codes < 0).any():
             raise InputError(

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from smca_accel.accel import cores_for, device_for
-from smca_accel.backend import Backend, backend_of, get_backend, to_host
+from smca_accel.backend import Backend, backend_of, get_backend
 from smca_accel.data.genotypes import Genotypes
 from smca_accel.data.labels import aligned, level_index
 from smca_accel.data.table import MISSING_LEVEL, CodedTable, encode
@@ -123,8 +123,6 @@ def _pose_genotypes(
 def _row_weights(sample_weight: Any, rows: pd.Index) -> np.ndarray:
     if sample_weight is None:
         return np.ones(len(rows))
-    if array_api_compat.is_array_api_obj(sample_weight):
-        sample_weight = to_host(sample_weight)
     given = aligned(sample_weight, rows, "sample_weight")
     weights = pd.to_numeric(given, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
     bad = ~(np.isfinite(weights) & (weights >= 0))

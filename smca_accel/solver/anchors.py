@@ -33,9 +33,7 @@ def restore_ties(side: Side, pull: Array, x: Array) -> Array:
     """`x`, averaged over entries that nothing tells apart if the side keeps ties."""
     if not side.keep_ties:
         return x
-    classes = _tie_classes(side, pull)
-    sizes = classes.sum(side.backend.xp.ones_like(x))
-    return unit(classes.spread(classes.sum(x) / sizes))
+    return unit(_tie_classes(side, pull).averaged(x))
 
 
 def is_anchor(side: Side, x: Array, radius: Array) -> Array:
@@ -70,10 +68,7 @@ def _tie_classes(side: Side, pull: Array) -> Partition:
     xp = backend.xp
     features = xp.concat([pull, side.groups.spread(side.weights)[None, :], side.basis], axis=0)
     keys = backend.normal((0,), features.shape[0]) @ divide(features, largest(features))
-    order = xp.argsort(keys)
-    ordered = xp.take(keys, order)
-    steps = xp.astype(ordered[1:] - ordered[:-1] > _NEGLIGIBLE, xp.int64)
-    return Partition(xp.take(xp.cumulative_sum(steps, include_initial=True), xp.argsort(order)))
+    return Partition.of_ties(keys, _NEGLIGIBLE)
 
 
 def _sparse_null_vectors(side: Side, pull: Array, guide: Array) -> list[Array]:

@@ -77,7 +77,7 @@ def find_component(
         iterations=search.iterations,
         converged=bool(state.converged[0, 0]),
         pull=pull,
-        tied=search.tied_groups() if search.screens else None,
+        tied=search.tied_groups(pull) if search.screens else None,
     )
 
 
@@ -198,23 +198,18 @@ class _Search:
             scores = xp.where(repeats[:, leader : leader + 1], 0.0, scores)
         return self.backend.asarray(leaders, xp.int64)
 
-    def tied_groups(self) -> Array:
+    def tied_groups(self, pull: Array) -> Array:
         """Mark groups of equal pull whose loadings differ, or that a count had to leave out."""
         xp, side, state = self.xp, self.working.side, self.state
-        z = self.working.operator.apply_adjoint(state.rows.x)
+        z = xp.take(pull, self.working.entries, axis=1)
         pulls = side.levels(z)[0, :]
         loadings = side.levels(state.columns.x)[0, :]
-        order = xp.argsort(pulls, descending=True)
-        ordered = xp.take(pulls, order)
-        steps = ordered[:-1] - ordered[1:] > TIE_TOLERANCE * ordered[0]
-        ranks = xp.cumulative_sum(xp.astype(steps, xp.int64), include_initial=True)
-        ties = Partition(xp.take(ranks, xp.argsort(order)))
-
-        sizes = ties.sum(xp.ones_like(pulls))
-        uneven = ties.norms(loadings - ties.spread(ties.sum(loadings) / sizes)) > 1e-6
+        ties = Partition.of_ties(pulls, TIE_TOLERANCE * xp.max(pulls))
+        uneven = ties.norms(loadings - ties.averaged(loadings)) > 1e-6
         tied = ties.spread(uneven)
         if side.count is not None and int(side.n_selected(state.columns.x)[0, 0]) < side.count:
             levels = side.levels(z - state.columns.multipliers @ side.basis)[0, :]
+            sizes = ties.sum(xp.ones_like(pulls))
             waiting = xp.where((loadings == 0) & (ties.spread(sizes) > 1), levels, 0.0)
             tied = tied | (
                 (waiting > 0) & (waiting >= largest(waiting[None, :])[0, 0] * (1 - 1e-9))

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from smca_accel import progress
 from smca_accel.backend import Array, Backend
+from smca_accel.data.ranges import ranges
 from smca_accel.operators.base import Operator, project_off
 from smca_accel.solver.vectors import norm, orthonormalise, unit
 
@@ -78,7 +79,7 @@ def _row_spectrum(
     def gram(vectors: Array) -> Array:
         blocks = [
             inward(outward(vectors[first:stop, :], approximate), approximate)
-            for first, stop in _blocks(vectors.shape[0], max(_BLOCK, 2**20 // long))
+            for first, stop in ranges(vectors.shape[0], max(_BLOCK, 2**20 // long))
         ]
         return backend.xp.concat(blocks, axis=0)
 
@@ -142,7 +143,3 @@ def _leading_eigenpairs(matrix: Array, count: int, backend: Backend) -> tuple[Ar
     values, vectors = xp.linalg.eigh((matrix + matrix.T) / 2)
     order = matrix.shape[0] - 1 - backend.arange(min(count, matrix.shape[0]))
     return xp.take(values, order), xp.take(vectors.T, order, axis=0)
-
-
-def _blocks(count: int, step: int) -> list[tuple[int, int]]:
-    return [(first, min(first + step, count)) for first in range(0, count, step)]
