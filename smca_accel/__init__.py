@@ -11,8 +11,7 @@ if TYPE_CHECKING:
     from smca_accel.data.genotypes import Genotypes
     from smca_accel.io.reading import read
     from smca_accel.io.simulation import simulate
-    from smca_accel.models.mca import MCA
-    from smca_accel.models.sparse_mca import SparseMCA
+    from smca_accel.models.estimators import MCA, SparseMCA
 
 __version__ = "0.1.0.dev0"
 
@@ -34,8 +33,8 @@ __all__ = [
 # Imported on first use, so that `smca --help` does not wait for pandas and scikit-learn.
 _MODULE_OF = {
     "Genotypes": "data.genotypes",
-    "MCA": "models.mca",
-    "SparseMCA": "models.sparse_mca",
+    "MCA": "models.estimators",
+    "SparseMCA": "models.estimators",
     "backend_context": "backend",
     "get_backend": "backend",
     "read": "io.reading",

@@ -18,7 +18,7 @@ Array: TypeAlias = Any
 
 # name: (module that holds its Array API namespace, package that provides it)
 _LIBRARIES = {
-    "numpy": ("array_api_compat.numpy", "numpy"),
+    "numpy": ("numpy", "numpy"),
     "torch": ("array_api_compat.torch", "torch (pytorch.org lists its builds)"),
     "cupy": ("array_api_compat.cupy", "'cupy-cuda12x[ctk]' (or cuda13x for CUDA 13)"),
     "array_api_strict": ("array_api_strict", "array-api-strict"),
@@ -107,7 +107,9 @@ def namespace(array: Array) -> Any:
     """The Array API namespace of `array`, cached because the solver's inner loops ask."""
     kind = type(array)
     if kind not in _namespace_of_type:
-        _namespace_of_type[kind] = array_api_compat.array_namespace(array)
+        # NumPy follows the standard itself, and wrappers cost more than its small operations.
+        native = isinstance(array, np.ndarray | np.generic)
+        _namespace_of_type[kind] = np if native else array_api_compat.array_namespace(array)
     return _namespace_of_type[kind]
 
 

@@ -16,6 +16,7 @@ from smca_accel.accel.cuda import dispatch, half_step, sources
 from smca_accel.accel.cuda.sources import Program
 from smca_accel.backend import to_host
 from smca_accel.cli import app
+from smca_accel.data.genotypes import CODE_OF_COUNT
 from smca_accel.operators.packed import packed_mca
 from smca_accel.solver import component
 
@@ -68,7 +69,7 @@ def test_a_fit_of_a_table_equals_numpys(gpu, model, groups, used):
 
 def test_a_subset_of_variants_is_gathered_on_the_device(gpu):
     cohort, columns = genotypes(random_counts(61, 300)), np.array([0, 1, 2, 400, 897, 899])
-    operator, _, _ = packed_mca(cohort, np.ones(61), gpu.backend, missing_as_level=False)
+    operator, _, _ = packed_mca(cohort.packed, CODE_OF_COUNT, np.ones(61), gpu.backend)
     subset = operator.restrict(gpu.backend.asarray(columns))
     expected = dense_matrix(cohort.to_frame()).to_numpy()[:, columns]
     product = subset.apply(gpu.backend.asarray(np.eye(6)))

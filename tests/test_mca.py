@@ -74,6 +74,7 @@ def test_block_krylov_runs_on_every_back_end(backend, monkeypatch):
     table = survey(300, 80)
     expected = np.linalg.svd(dense_matrix(table), compute_uv=False)[:3] ** 2
     monkeypatch.setattr("smca_accel.solver.svd._DIRECT_WORK", 0)
+    monkeypatch.setattr("smca_accel.operators.coded._MAX_BURT_SLOTS", 0)
     model = MCA(3, tol=1e-9).fit(table)
     assert (model.diagnostics_["iterations"] > 1).all()
     np.testing.assert_allclose(model.eigenvalues_, expected, rtol=1e-12)
@@ -82,6 +83,7 @@ def test_block_krylov_runs_on_every_back_end(backend, monkeypatch):
 def test_block_krylov_stops_at_the_rank(monkeypatch):
     table = survey(6, 200).iloc[np.arange(300) % 6]
     monkeypatch.setattr("smca_accel.solver.svd._DIRECT_WORK", 0)
+    monkeypatch.setattr("smca_accel.operators.coded._MAX_BURT_SLOTS", 0)
     with pytest.warns(Notice, match="only 5 components of the 9"):
         model = MCA(9).fit(table)
     assert model.explained_inertia_ratio_.sum() == pytest.approx(1)

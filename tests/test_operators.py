@@ -5,6 +5,7 @@ import pytest
 from support import dense_matrix, genotypes, random_counts, survey
 
 from smca_accel.backend import to_host
+from smca_accel.data.genotypes import CODE_OF_COUNT
 from smca_accel.data.partition import Partition
 from smca_accel.data.table import encode
 from smca_accel.operators.coded import coded_mca
@@ -21,7 +22,7 @@ def case(request, backend, kernels):
     else:
         cohort = genotypes(random_counts(61, 9))
         table = cohort.to_frame()
-        operator, margins, _ = packed_mca(cohort, weights, backend, missing_as_level=False)
+        operator, margins, _ = packed_mca(cohort.packed, CODE_OF_COUNT, weights, backend)
     assert operator.kernels.NAME == (kernels if backend.shares_host_memory else "portable")
     return operator, margins, dense_matrix(table, weights).to_numpy()
 

@@ -2,6 +2,7 @@
 
 from smca_accel.accel import portable
 from smca_accel.accel.cuda.dispatch import with_cuda_kernel
+from smca_accel.backend import Array
 
 NAME = "cuda"
 
@@ -9,3 +10,12 @@ packed_product = with_cuda_kernel(portable.packed_product)
 packed_adjoint = with_cuda_kernel(portable.packed_adjoint)
 coded_lookup = with_cuda_kernel(portable.coded_lookup)
 coded_sums = with_cuda_kernel(portable.coded_sums)
+# A matrix product, which the library does well.
+coded_pairs = portable.coded_pairs
+
+
+def packed_gram(
+    packed: Array, table: Array, vectors: Array, common_codes: Array, approximate: bool = False
+) -> Array:
+    levels = packed_adjoint(packed, table, vectors, common_codes, approximate)
+    return packed_product(packed, table, levels, vectors.shape[1], approximate)

@@ -59,6 +59,14 @@ def packed_adjoint(
     return xp.concat(pieces, axis=1)
 
 
+def packed_gram(
+    packed: Array, table: Array, vectors: Array, common_codes: Array, approximate: bool = False
+) -> Array:
+    """`packed_product` of `packed_adjoint`. A kernel need not hold all the levels in between."""
+    levels = packed_adjoint(packed, table, vectors, common_codes)
+    return packed_product(packed, table, levels, vectors.shape[1])
+
+
 def coded_lookup(codes: Array, offsets: Array, values: Array, approximate: bool = False) -> Array:
     """For each row i, add values[:, offsets[k] + codes[k, i]] over the variables k.
 
@@ -85,6 +93,15 @@ def coded_sums(
     """The adjoint of `coded_lookup`: (n_vectors, n_rows) to (n_vectors, n_slots)."""
     pieces = [vectors @ mask.T for _, mask in _slot_masks(codes, offsets, n_slots)]
     return namespace(vectors).concat(pieces, axis=1)
+
+
+def coded_pairs(codes: Array, offsets: Array, weights: Array, n_slots: int) -> Array:
+    """The total weight of the rows in each pair of slots: the Burt table, (n_slots, n_slots)."""
+    xp, result = namespace(weights), backend_of(weights).zeros(n_slots, n_slots)
+    for rows in _tiles(codes.shape[1], n_slots):
+        mask = xp.concat([mask for _, mask in _slot_masks(codes[:, rows], offsets, n_slots)])
+        result += (mask * weights[rows]) @ mask.T
+    return result
 
 
 def _tiles(count: int, cells_each: int) -> Iterator[slice]:

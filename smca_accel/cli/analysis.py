@@ -57,14 +57,14 @@ class Report:
             f"{counted(model.n_features_in_, 'variable')}, in {self.seconds:.1f} s"
         )
         print_line()
-        selected = model.selected_variables_
+        top = model.top_variables(_TOP_VARIABLES)
         lines = [
             [
                 row.Index,
                 f"{row.eigenvalue:.6g}",
                 f"{100 * row.explained_inertia_ratio:#.3g}%",
                 f"{row.n_variables:,}",
-                ", ".join(map(str, selected[row.Index][:_TOP_VARIABLES])),
+                ", ".join(map(str, top[row.Index])),
             ]
             for row in component_table(model).itertuples()
         ]
@@ -77,6 +77,7 @@ class Report:
 def analyse(request: Request, notices: list[str]) -> Report:
     """Carry out `request`. `notices`, which grows meanwhile, goes into the summary."""
     started, model = perf_counter(), _estimator(request)
+    parameters = dict(sorted(vars(model).items()))
     _protect_inputs(request)
     with (
         staged(request.output) as scratch,
@@ -99,7 +100,7 @@ def analyse(request: Request, notices: list[str]) -> Report:
             run = {
                 "input": str(request.source),
                 "model": type(model).__name__,
-                "parameters": model.get_params(),
+                "parameters": parameters,
                 "row_groups": request.row_groups,
                 "column_groups": request.column_groups,
                 "ignored": request.ignore,

@@ -19,10 +19,17 @@ def bytes_per_variant(n_samples: int) -> int:
 
 def pack(counts: np.ndarray) -> np.ndarray:
     """Pack int8 counts of allele 1, (n_variants, n_samples), with -1 for a missing call."""
-    n_variants, n_samples = counts.shape
-    codes = np.zeros((n_variants, 4 * bytes_per_variant(n_samples)), dtype=np.uint8)
-    codes[:, :n_samples] = np.array([*CODE_OF_COUNT, MISSING_CODE], dtype=np.uint8)[counts]
-    return codes[:, 0::4] | codes[:, 1::4] << 2 | codes[:, 2::4] << 4 | codes[:, 3::4] << 6
+    return pack_codes(np.array([*CODE_OF_COUNT, MISSING_CODE], dtype=np.uint8)[counts])
+
+
+def pack_codes(codes: np.ndarray) -> np.ndarray:
+    """Pack the two low bits of uint8 codes, (n_variants, n_samples), four to a byte."""
+    padded = np.zeros((len(codes), 4 * bytes_per_variant(codes.shape[1])), dtype=np.uint8)
+    np.bitwise_and(codes, 3, out=padded[:, : codes.shape[1]])
+    words = padded.view("<u4")
+    # One multiplication gathers the four pairs of bits in a word's top byte.
+    words *= 0x01041040
+    return (words >> 24).astype(np.uint8)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

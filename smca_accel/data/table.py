@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from smca_accel.backend import to_host
+from smca_accel.data.batch_coding import code_together, column_batches
 from smca_accel.data.labels import make_unique
 from smca_accel.errors import InputError
 
@@ -41,28 +42,35 @@ def encode(data: Any, *, missing_as_level: bool = False) -> CodedTable:
     frame = _as_frame(data)
     variables = make_unique(frame.columns.to_flat_index(), "column name")
     codes = np.empty(frame.shape[::-1], dtype=np.uint8)
-    all_levels = []
-    for position, (name, column) in enumerate(frame.items()):
-        column_codes, levels = factorize(column, f"Column {name!r}")
-        if missing_as_level and (column_codes < 0).any():
-            column_codes = np.where(column_codes < 0, len(levels), column_codes)
-            label = MISSING_LEVEL
+    all_levels: list[list[Any]] = []
+    for batch in column_batches(frame):
+        first = len(all_levels)
+        if (coded := code_together(batch)) is not None:
+            codes[first : first + len(batch)] = coded[0]
+            all_levels += coded[1]
+            continue
+        for position, column in enumerate(batch, first):
+            own, levels = factorize(column, f"Column {frame.columns[position]!r}")
+            if len(levels) >= np.iinfo(codes.dtype).max:
+                codes = codes.astype(np.int32)
+            np.add(own, 1, out=codes[position], dtype=codes.dtype, casting="unsafe")
+            all_levels.append(levels)
+    if missing_as_level:
+        for position in np.flatnonzero(~codes.all(axis=1)).tolist():
+            own, levels, label = codes[position], all_levels[position], MISSING_LEVEL
             while label in levels:
                 label = f"<{label}>"
             levels.append(label)
-        if len(levels) > np.iinfo(codes.dtype).max:
-            codes = codes.astype(np.int32)
-        codes[position] = column_codes + 1
-        all_levels.append(levels)
+            own[own == 0] = len(levels)
     return CodedTable(codes, all_levels, frame.index, variables)
 
 
-def factorize(column: pd.Series, subject: str) -> tuple[np.ndarray, list[Any]]:
-    """Codes (-1 where missing) and levels: in their declared order, or else sorted."""
+def factorize(column: Any, subject: str) -> tuple[np.ndarray, list[Any]]:
+    """An array's codes (-1 where missing) and levels: in their declared order, or else sorted."""
     if isinstance(column.dtype, pd.CategoricalDtype):
-        return column.array.codes.astype(np.intp), column.array.categories.tolist()
+        return column.codes, column.categories.tolist()
     try:
-        codes, uniques = pd.factorize(column.array)
+        codes, uniques = pd.factorize(column)
     except TypeError as error:
         raise InputError(
             f"{subject} holds values that cannot be labels ({error}). Convert them to text."

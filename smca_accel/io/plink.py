@@ -16,6 +16,7 @@ SUFFIXES = (".bed", ".bim", ".fam")
 BED_HEADER = b"\x6c\x1b\x01"
 FAM_FIELDS = ["family", "individual", "father", "mother", "sex", "phenotype"]
 BIM_FIELDS = ["chromosome", "id", "centimorgans", "position", "allele1", "allele2"]
+_NUMBERS = {"centimorgans": np.float64, "position": np.int64}
 
 
 def read_plink(prefix: Path, encoding: str | None = None) -> Genotypes:
@@ -70,24 +71,21 @@ def _read_samples(fam: Path, encoding: str | None) -> pd.DataFrame:
 def _read_variants(bim: Path, encoding: str | None) -> pd.DataFrame:
     variants = _read_fields(bim, BIM_FIELDS, encoding)
     names = variants["id"].copy()
-    if (unnamed := names == ".").any():
-        parts = variants.loc[unnamed, ["position", "allele1", "allele2"]]
+    if (unnamed := names.to_numpy() == ".").any():
+        parts = variants.loc[unnamed, ["position", "allele1", "allele2"]].astype(str)
         names[unnamed] = variants.loc[unnamed, "chromosome"].str.cat(parts, sep=":")
         notify(
             f"Named {counted(int(unnamed.sum()), 'variant')} without an ID as "
             "chromosome:position:allele1:allele2."
         )
-    for field, dtype in (("centimorgans", np.float64), ("position", np.int64)):
-        variants[field] = _numbers(variants[field], dtype, bim)
+    for field, dtype in _NUMBERS.items():
+        if variants[field].dtype != dtype:
+            variants[field] = _numbers(variants[field], dtype, bim)
     return variants.set_axis(make_unique(pd.Index(names, name="variant"), "variant ID"))
 
 
 def _numbers(column: pd.Series, dtype: type, path: Path) -> np.ndarray:
-    try:
-        return column.to_numpy(dtype=object).astype(dtype)
-    except (ValueError, OverflowError):
-        # R writes 100000 as 1e+05.
-        numbers = pd.to_numeric(column, errors="coerce").to_numpy(dtype=float)
+    numbers = pd.to_numeric(column, errors="coerce").to_numpy(dtype=float)
     bad = ~(np.abs(numbers) < 2**53)
     if bad.any():
         raise InputError(
@@ -99,21 +97,23 @@ def _numbers(column: pd.Series, dtype: type, path: Path) -> np.ndarray:
 
 
 def _read_fields(path: Path, fields: list[str], encoding: str | None) -> pd.DataFrame:
-    """Whitespace-separated fields, all as text: `007` and `NA` are names."""
+    """Whitespace-separated fields. `007` and `NA` are names. Numbers stay text if one is bad."""
     text = read_text(path, encoding)
-    try:
-        table = pd.read_csv(
-            io.BytesIO(text.encode()),
-            sep=r"\s+",
-            header=None,
-            dtype=object,
-            na_filter=False,
-            quoting=csv.QUOTE_NONE,
-        )
+    for dtypes in ({at: _NUMBERS.get(name, object) for at, name in enumerate(fields)}, object):
+        try:
+            with np.errstate(invalid="raise"):
+                table = pd.read_csv(
+                    io.BytesIO(text.encode()),
+                    sep=r"\s+",
+                    header=None,
+                    dtype=dtypes,
+                    na_filter=False,
+                    quoting=csv.QUOTE_NONE,
+                )
+        except (ValueError, ArithmeticError):
+            continue  # the scan below, or `_numbers`, finds the line
         if table.shape[1] == len(fields) and table.iloc[:, -1].to_numpy().all():
             return table.set_axis(fields, axis=1)
-    except (pd.errors.ParserError, pd.errors.EmptyDataError):
-        pass  # the scan below finds the line
     for number, line in enumerate(text.split("\n"), 1):
         if (found := len(line.split())) not in (0, len(fields)):
             raise InputError(

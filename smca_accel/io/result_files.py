@@ -1,7 +1,6 @@
 """A fitted model as CSV tables and a JSON summary."""
 
 import json
-import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -11,14 +10,13 @@ import pandas as pd
 
 from smca_accel import __version__
 from smca_accel.errors import notify
-from smca_accel.models.results import MCAResults
+from smca_accel.io.csv_writer import write_csv
+from smca_accel.models.results import MCAResults, about_variables, solution_of
+from smca_accel.models.solution import Solution
 
 FILE_NAMES = ("eigenvalues.csv", "rows.csv", "columns.csv", "variables.csv", "summary.json")
 MAX_LEVELS_WRITTEN_WHOLE = 100_000
 LEADING_VARIABLES = 1_000
-
-_FORMULA = re.compile(r"\s*[=+\-@]")
-_SIGNED_NUMBER = re.compile(r"[+-]\d+(?:\.\d+)?(?:[eE][+-]?\d+)?")
 
 
 def component_table(model: MCAResults) -> pd.DataFrame:
@@ -28,7 +26,7 @@ def component_table(model: MCAResults) -> pd.DataFrame:
         "eigenvalue": model.eigenvalues_,
         "explained_inertia_ratio": shares,
         "cumulative_inertia_ratio": shares.cumsum(),
-        "n_variables": [len(names) for names in model.selected_variables_.values()],
+        "n_variables": [np.count_nonzero(shares) for shares in solution_of(model).contributions],
     }
     return pd.DataFrame(figures, diagnostics.index).join(diagnostics)
 
@@ -42,55 +40,55 @@ def write_tables(
     everything: bool = False,
 ) -> None:
     """Write the four CSV files. The details, aligned with the data, become leading columns."""
-    _write(component_table(model), directory / "eigenvalues.csv")
+    component_table(model).to_csv(directory / "eigenvalues.csv", lineterminator="\n")
     rows = [
-        row_details,
         model.row_masses_,
         model.row_coordinates_,
         model.row_contributions_.add_prefix("contribution_"),
         model.row_cos2_.add_prefix("cos2_"),
     ]
-    _write(pd.concat(rows, axis=1).rename_axis("row"), directory / "rows.csv")
+    _write(["row"], [row_details], rows, directory / "rows.csv")
 
-    masses, contributions = model.column_masses_, model.variable_contributions_
-    membership = _membership(model, contributions.index)
-    shown = np.ones(len(contributions), dtype=bool)
-    if len(masses) > MAX_LEVELS_WRITTEN_WHOLE and not everything:
-        shown = _selected_or_leading(model, contributions.index)
+    solution = solution_of(model)
+    if len(solution.labels.levels) > MAX_LEVELS_WRITTEN_WHOLE and not everything:
+        shown = _selected_or_leading(solution)
         notify(
             f"columns.csv and variables.csv hold the {shown.sum():,} selected or leading "
             f"variables of {len(shown):,}. Add --all for every one."
         )
+        model = about_variables(model, shown)
+        variable_details = None if variable_details is None else variable_details[shown]
     variables = [
-        None if variable_details is None else variable_details[shown],
-        membership[shown],
-        contributions[shown].add_prefix("contribution_"),
-        model.eta2_[shown].add_prefix("eta2_"),
+        model.variable_contributions_.add_prefix("contribution_"),
+        model.eta2_.add_prefix("eta2_"),
     ]
-    _write(pd.concat(variables, axis=1).rename_axis("variable"), directory / "variables.csv")
-
-    levels = masses.index.isin(contributions.index[shown], level="variable")
+    details = [variable_details, _membership(solution_of(model))]
+    _write(["variable"], details, variables, directory / "variables.csv")
     columns = [
-        masses[levels],
-        model.column_coordinates_[levels],
-        model.column_contributions_[levels].add_prefix("contribution_"),
-        model.column_cos2_[levels].add_prefix("cos2_"),
+        model.column_masses_,
+        model.column_coordinates_,
+        model.column_contributions_.add_prefix("contribution_"),
+        model.column_cos2_.add_prefix("cos2_"),
     ]
-    _write(pd.concat(columns, axis=1), directory / "columns.csv")
+    _write(["variable", "level"], [], columns, directory / "columns.csv")
 
 
 def write_summary(model: MCAResults, directory: Path, run: Mapping[str, Any]) -> None:
     """Write summary.json: what `run` says of the run, then the model's main figures."""
     components = component_table(model).reset_index().to_dict("records")
-    for component, names in zip(components, model.selected_variables_.values(), strict=True):
-        component["selected_variables"] = names.tolist() if component["sparse_columns"] else None
+    solution = solution_of(model)
+    for number, component in enumerate(components):
+        component["selected_variables"] = None
+        if component["sparse_columns"]:
+            names = solution.labels.variables[solution.ranking(number)]
+            component["selected_variables"] = names.tolist()
     summary = {
         "version": __version__,
         **run,
         "kernels": model.kernels_,
         "n_rows": len(model.row_masses_),
         "n_variables": model.n_features_in_,
-        "n_levels": len(model.column_masses_),
+        "n_levels": len(solution.labels.levels),
         "total_inertia": model.total_inertia_,
         "components": components,
     }
@@ -98,35 +96,31 @@ def write_summary(model: MCAResults, directory: Path, run: Mapping[str, Any]) ->
     (directory / "summary.json").write_text(text + "\n", encoding="utf-8")
 
 
-def _membership(model: MCAResults, variables: pd.Index) -> pd.Series:
+def _membership(solution: Solution) -> pd.DataFrame:
     """For each variable, the sparse components that select it."""
-    membership = np.full(len(variables), "", dtype=object)
-    sparse = model.diagnostics_["sparse_columns"]
-    for dimension, names in model.selected_variables_.items():
-        if sparse[dimension]:
-            positions = variables.get_indexer(names)
-            membership[positions] = [f"{old} {dimension}".lstrip() for old in membership[positions]]
-    return pd.Series(membership, variables, name="selected_in")
+    membership = np.full(len(solution.labels.variables), "", dtype=object)
+    for number, (dimension, sparse) in enumerate(solution.diagnostics["sparse_columns"].items()):
+        if sparse:
+            used = solution.contributions[number] > 0
+            membership[used] = [f"{old} {dimension}".lstrip() for old in membership[used]]
+    return pd.DataFrame({"selected_in": membership})
 
 
-def _selected_or_leading(model: MCAResults, variables: pd.Index) -> np.ndarray:
-    shown = np.zeros(len(variables), dtype=bool)
-    sparse = model.diagnostics_["sparse_columns"]
-    for dimension, names in model.selected_variables_.items():
-        shown[variables.get_indexer(names[: None if sparse[dimension] else LEADING_VARIABLES])] = 1
+def _selected_or_leading(solution: Solution) -> np.ndarray:
+    shown = np.zeros(len(solution.labels.variables), dtype=bool)
+    for number, sparse in enumerate(solution.diagnostics["sparse_columns"]):
+        shown[solution.ranking(number, None if sparse else LEADING_VARIABLES)] = True
     return shown
 
 
-def _write(table: pd.DataFrame, path: Path) -> None:
-    table = table.reset_index()
-    for name in table.columns:
-        if not pd.api.types.is_numeric_dtype(table[name]):
-            table[name] = pd.Series([_as_text(cell) for cell in table[name]], dtype=object)
-    table.to_csv(path, index=False, lineterminator="\n")
+def _write(
+    names: list[str], details: list[pd.DataFrame | None], figures: list[Any], path: Path
+) -> None:
+    """Write the figures' index under `names`, the details, and the figures, matched by position."""
+    labels = [figures[0].index.to_frame(name=names if names[1:] else names[0]), *details]
+    write_csv(_side_by_side(labels), _side_by_side(figures), path)
 
 
-def _as_text(cell: Any) -> Any:
-    """Keep a spreadsheet from running a label as a formula."""
-    if isinstance(cell, str) and _FORMULA.match(cell) and not _SIGNED_NUMBER.fullmatch(cell):
-        return f"'{cell}"
-    return cell
+def _side_by_side(tables: list[Any]) -> pd.DataFrame:
+    present = (table for table in tables if table is not None)
+    return pd.concat([table.reset_index(drop=True) for table in present], axis=1)

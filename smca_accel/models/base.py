@@ -4,7 +4,6 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
-from sklearn.base import BaseEstimator
 
 from smca_accel.errors import InputError, one_of, whole_number
 from smca_accel.models.findings import report_fit
@@ -17,7 +16,7 @@ from smca_accel.solver.decomposition import Component
 _DEFAULT_STARTS = {"exact": 16, "pocs": 1}
 
 
-class BaseMCA(MCAResults, BaseEstimator):
+class BaseMCA(MCAResults):
     n_components: int
     tol: float
     max_iter: int

@@ -1,7 +1,6 @@
 """What the analyst should know about a finished fit."""
 
 import numpy as np
-from sklearn.exceptions import ConvergenceWarning
 
 from smca_accel.backend import to_host
 from smca_accel.errors import counted, name_some, notify
@@ -29,6 +28,8 @@ def report_fit(solution: Solution, n_components: int, max_iter: int) -> None:
     _report_handfuls(solution)
     unfinished = solution.dimensions[~solution.diagnostics["converged"]]
     if len(unfinished):
+        from sklearn.exceptions import ConvergenceWarning
+
         notify(
             f"No convergence for {name_some(unfinished)} in {counted(max_iter, 'iteration')}; "
             "the last iterate is returned. Raise max_iter or tol.",

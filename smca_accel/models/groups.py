@@ -39,7 +39,7 @@ def group_rows(problem: Problem, groups: Any = None, weights: Any = None) -> Gro
     if groups is None:
         members, names = np.arange(len(rows)), rows
     else:
-        codes, labels = factorize(aligned(groups, rows, "row_groups"), "row_groups")
+        codes, labels = factorize(aligned(groups, rows, "row_groups").array, "row_groups")
         if (codes < 0).any():
             raise InputError(
                 f"row_groups has no label for {counted(int((codes < 0).sum()), 'row')}: "

@@ -11,7 +11,7 @@ import pandas as pd
 
 from smca_accel.accel import cores_for, device_for
 from smca_accel.backend import Backend, backend_of, get_backend
-from smca_accel.data.genotypes import Genotypes
+from smca_accel.data.genotypes import CODE_OF_COUNT, MISSING_CODE, Genotypes, pack_codes
 from smca_accel.data.labels import aligned, level_index
 from smca_accel.data.table import MISSING_LEVEL, CodedTable, encode
 from smca_accel.errors import InputError, counted, name_some, notify, one_of
@@ -21,6 +21,8 @@ from smca_accel.operators.packed import PackedOperator, packed_mca
 
 MISSING_OPTIONS = ("frequency", "level", "error")
 _MANY_LEVELS = 50
+# With fewer, the Burt table of a tall table is quicker than packed products.
+_MIN_VARIABLES_TO_PACK = 257
 # Four blocks of sixteen, and the operator's own tables.
 _WORKING_VECTORS = 80
 
@@ -83,21 +85,30 @@ def _backend_for(data: Any) -> Backend:
 def _pose_table(table: CodedTable, sample_weight: Any, missing: str, backend: Backend) -> Problem:
     if missing == "error":
         _refuse_missing(np.count_nonzero(table.codes == 0, axis=1), table.variables)
-    operator, margins = coded_mca(table, _row_weights(sample_weight, table.rows), backend)
-    levels = level_index(table.variables, table.levels)
-    has_levels = np.array([len(own) > 0 for own in table.levels])
-    columns = np.flatnonzero(has_levels[margins.variable_of_level])
+    weights, n_levels = (
+        _row_weights(sample_weight, table.rows),
+        np.array(list(map(len, table.levels))),
+    )
+    operator: CodedOperator | PackedOperator
+    if len(n_levels) >= _MIN_VARIABLES_TO_PACK and n_levels.max() <= 3:
+        operator, margins, _ = packed_mca(pack_codes(table.codes), [1, 2, 3], weights, backend)
+    else:
+        operator, margins = coded_mca(table, weights, backend)
+    levels, owners = level_index(table.variables, table.levels), margins.variable_of_level
+    columns = np.flatnonzero(
+        np.arange(len(owners)) - np.searchsorted(owners, owners) < n_levels[owners]
+    )
 
     many = min(_MANY_LEVELS, max(10, len(table.rows) // 2))
-    crowded = table.variables[[len(own) > many for own in table.levels]]
+    crowded = table.variables[n_levels > many]
     if len(crowded):
         notify(
             f"Every distinct value is a level, so bin or drop any measurement or ID. There are "
             f"more than {many} levels in: {name_some(crowded)}."
         )
-    unused = (margins.frequencies == 0) & margins.informative[margins.variable_of_level]
+    unused = ((margins.frequencies == 0) & margins.informative[owners])[columns]
     if unused.any():
-        names = [f"{variable}={level}" for variable, level in levels[unused[columns]]]
+        names = [f"{variable}={level}" for variable, level in levels[unused]]
         notify(f"No weight for {counted(len(names), 'level')} held by no row: {name_some(names)}.")
     return Problem(operator, margins, Labels(table.rows, table.variables, levels, columns))
 
@@ -106,9 +117,10 @@ def _pose_genotypes(
     cohort: Genotypes, sample_weight: Any, missing: str, backend: Backend
 ) -> Problem:
     rows, variables = cohort.samples.index, cohort.variants.index
-    operator, margins, n_missing = packed_mca(
-        cohort, _row_weights(sample_weight, rows), backend, missing_as_level=missing == "level"
-    )
+    codes = [*CODE_OF_COUNT, MISSING_CODE] if missing == "level" else list(CODE_OF_COUNT)
+    weights = _row_weights(sample_weight, rows)
+    operator, margins, counts = packed_mca(cohort.packed, codes, weights, backend)
+    n_missing = counts[:, MISSING_CODE]
     if missing == "error":
         _refuse_missing(n_missing, variables)
     names = [0, 1, 2, MISSING_LEVEL] if missing == "level" else [0, 1, 2]

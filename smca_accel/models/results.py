@@ -2,8 +2,8 @@
 
 import numpy as np
 import pandas as pd
-from sklearn.exceptions import NotFittedError
 
+from smca_accel.errors import whole_number
 from smca_accel.models.solution import Solution
 
 
@@ -22,6 +22,8 @@ class MCAResults:
     @property
     def _fitted(self) -> Solution:
         if not self.__sklearn_is_fitted__():
+            from sklearn.exceptions import NotFittedError
+
             raise NotFittedError(f"This {type(self).__name__} has no results yet. Call fit first.")
         return self._solution
 
@@ -103,20 +105,27 @@ class MCAResults:
     @property
     def variable_contributions_(self) -> pd.DataFrame:
         """The sum of the contributions of each variable's levels."""
-        return self._by_variable(self._fitted.q**2)
+        return self._by_variable(self._fitted.contributions.copy())
 
     @property
     def eta2_(self) -> pd.DataFrame:
         """K ‖Xₖᵀ p‖²: each variable's correlation ratio with the axis, selected or not."""
-        n_variables = self._fitted.margins.n_informative
-        return self._by_variable(n_variables * self._level_inertias_along_p()).clip(upper=1.0)
+        fitted = self._fitted
+        inertias = fitted.by_variable(self._level_inertias_along_p())
+        return self._by_variable(np.minimum(fitted.margins.n_informative * inertias, 1.0))
 
     @property
     def selected_variables_(self) -> dict[str, pd.Index]:
         """Each component's variables, by decreasing contribution."""
-        fitted = self._fitted
-        names = (fitted.labels.variables[positions] for positions in fitted.selections)
-        return dict(zip(fitted.dimensions, names, strict=True))
+        return self.top_variables(self.n_features_in_)
+
+    def top_variables(self, count: int = 10) -> dict[str, pd.Index]:
+        """The first `count` of each component's `selected_variables_`."""
+        fitted, count = self._fitted, whole_number("count", count)
+        return {
+            dimension: fitted.labels.variables[fitted.ranking(component, count)]
+            for component, dimension in enumerate(fitted.dimensions)
+        }
 
     @property
     def diagnostics_(self) -> pd.DataFrame:
@@ -141,14 +150,22 @@ class MCAResults:
         labels = self._fitted.labels
         return self._table(values.take(labels.columns, axis=1), labels.levels)
 
-    def _by_variable(self, per_level: np.ndarray) -> pd.DataFrame:
-        fitted = self._fitted
-        return self._table(
-            fitted.by_variable(per_level), fitted.labels.variables.rename("variable")
-        )
+    def _by_variable(self, values: np.ndarray) -> pd.DataFrame:
+        return self._table(values, self._fitted.labels.variables.rename("variable"))
 
     def _table(self, values: np.ndarray, index: pd.Index) -> pd.DataFrame:
         return pd.DataFrame(values.T, index, self._fitted.dimensions.rename(None), copy=False)
+
+
+def solution_of(model: MCAResults) -> Solution:
+    return model._fitted
+
+
+def about_variables(model: MCAResults, chosen: np.ndarray) -> MCAResults:
+    """The results whose tables of variables and levels hold only those marked in `chosen`."""
+    part = MCAResults()
+    part._solution = model._fitted.take_variables(chosen)
+    return part
 
 
 def _ratio(numerators: np.ndarray, denominators: np.ndarray) -> np.ndarray:

@@ -1,12 +1,13 @@
 """The solver's components, brought to the host in their final order and sign."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from smca_accel.backend import to_host
+from smca_accel.data.partition import Partition
 from smca_accel.models.problem import Labels, Problem
 from smca_accel.operators.margins import Margins
 from smca_accel.solver.decomposition import Component
@@ -16,6 +17,7 @@ from smca_accel.solver.vectors import first_maximum
 _SIGN_TOLERANCE = 1e-4
 # The SVD and POCS leave rounding where the exact half-step leaves zeros.
 _LEAST_CONTRIBUTION = 1e-22
+_TIE_DIGITS = 9
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,18 +45,44 @@ class Solution:
 
     def by_variable(self, per_level: np.ndarray) -> np.ndarray:
         """Add up each variable's levels."""
-        return np.array([np.bincount(self.margins.variable_of_level, row) for row in per_level])
+        return self._variables.sum(per_level)
 
     @cached_property
-    def selections(self) -> list[np.ndarray]:
-        """The positions of each component's variables, by decreasing contribution."""
-        selections = []
-        for contributions in self.by_variable(self.q**2):
-            used = np.flatnonzero(contributions > _LEAST_CONTRIBUTION)
-            # Rounded, so that ties keep the data's order on every back end.
-            relative = (contributions[used] / contributions.max()).round(9)
-            selections.append(used[np.argsort(-relative, kind="stable")])
-        return selections
+    def contributions(self) -> np.ndarray:
+        """Of each variable. One that is not selected has exactly zero."""
+        shares = np.empty((len(self.q), len(self.labels.variables)))
+        for own, q in zip(shares, self.q, strict=True):
+            own[:] = self.by_variable(q * q)
+            own[own <= _LEAST_CONTRIBUTION] = 0
+        return shares
+
+    def ranking(self, component: int, limit: int | None = None) -> np.ndarray:
+        """The positions of a component's variables, by decreasing contribution, up to `limit`."""
+        shares = self.contributions[component]
+        top, least = shares.max(), 0.0
+        if limit is not None and limit < np.count_nonzero(shares):
+            least = max(0.0, np.partition(shares, -limit)[-limit] - 2 * top * 10**-_TIE_DIGITS)
+        used = np.flatnonzero(shares > least)
+        # Rounded, so that ties keep the data's order on every back end.
+        return used[np.argsort(-(shares[used] / top).round(_TIE_DIGITS), kind="stable")][:limit]
+
+    def take_variables(self, chosen: np.ndarray) -> "Solution":
+        """The part about the variables marked in `chosen`."""
+        labels, columns = self.labels, chosen[self.margins.variable_of_level]
+        levels = columns[labels.columns]
+        positions = np.searchsorted(np.flatnonzero(columns), labels.columns[levels])
+        inertias = self.inertias_along_p
+        return replace(
+            self,
+            labels=Labels(labels.rows, labels.variables[chosen], labels.levels[levels], positions),
+            margins=self.margins.take_variables(chosen),
+            q=self.q.compress(columns, axis=1),
+            inertias_along_p=None if inertias is None else inertias.compress(columns, axis=1),
+        )
+
+    @cached_property
+    def _variables(self) -> Partition:
+        return Partition(self.margins.variable_of_level)
 
 
 def collect(problem: Problem, components: list[Component]) -> Solution:
@@ -71,17 +99,22 @@ def collect(problem: Problem, components: list[Component]) -> Solution:
     for vectors in (p, q):
         vectors += 0.0  # turns -0.0 into 0.0
 
-    inertias = None
-    if any(f.pull is not None for f in found):
+    values, masses = np.array([f.value for f in found]), problem.margins.row_masses
+    inertias, only_svd = None, all(f.pull is None for f in found)
+    if only_svd and masses.all():
+        projections = values[:, None] * p / np.sqrt(masses)
+    else:
+        projections = _project_rows(problem, q)
+    if not only_svd:
         inertias = np.vstack([to_host(f.value * f.q if f.pull is None else f.pull) for f in found])
         inertias **= 2
     return Solution(
         labels=problem.labels,
         margins=problem.margins,
-        values=np.array([f.value for f in found]),
+        values=values,
         p=p,
         q=q,
-        row_projections=_project_rows(problem, q),
+        row_projections=projections,
         inertias_along_p=inertias,
         squared_distances=to_host(operator.squared_distances()),
         diagnostics=_diagnostics(ordered, order),

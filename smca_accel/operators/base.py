@@ -1,7 +1,7 @@
 """What the solver needs of a matrix, and operators made from other operators."""
 
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 from smca_accel.backend import Array, Backend
 
@@ -24,8 +24,24 @@ class Operator(Protocol):
     def apply_adjoint(self, p: Array, approximate: bool = False) -> Array:
         """Xᵀ p for each vector: (n_vectors, n_rows) to (n_vectors, n_columns)."""
 
+    def row_gram(self, p: Array, approximate: bool = False) -> Array:
+        """X Xᵀ p for each vector, which an operator may do in one pass."""
+
+    def column_gram(self) -> Array | None:
+        """The matrix Xᵀ X, if there is a quicker way to it than through products."""
+
     def restrict(self, columns: Array) -> "Operator":
         """The matrix of some columns, given as increasing positions."""
+
+
+class WithoutShortcuts:
+    """The Gram products of an operator that knows no quicker way."""
+
+    def row_gram(self: Any, p: Array, approximate: bool = False) -> Array:
+        return self.apply(self.apply_adjoint(p, approximate), approximate)
+
+    def column_gram(self) -> Array | None:
+        return None
 
 
 def reindex(values: Array, old: Array, new: Array, backend: Backend) -> Array:
@@ -45,7 +61,7 @@ def project_off(vectors: Array, basis: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class ColumnSubset:
+class ColumnSubset(WithoutShortcuts):
     """Some columns of any operator, at the cost of all of them."""
 
     whole: Operator
@@ -75,7 +91,7 @@ class ColumnSubset:
 
 
 @dataclass(frozen=True)
-class Deflated:
+class Deflated(WithoutShortcuts):
     """An operator with orthonormal row and column vectors projected out."""
 
     whole: Operator
@@ -103,7 +119,7 @@ class Deflated:
 
 
 class Counted:
-    """An operator that counts its products, each of which is a pass over the data."""
+    """An operator that counts its products with X or Xᵀ, each of which is a pass over the data."""
 
     def __init__(self, whole: Operator) -> None:
         self.whole, self.shape, self.backend = whole, whole.shape, whole.backend
@@ -116,6 +132,15 @@ class Counted:
     def apply_adjoint(self, p: Array, approximate: bool = False) -> Array:
         self.passes += 1
         return self.whole.apply_adjoint(p, approximate)
+
+    def row_gram(self, p: Array, approximate: bool = False) -> Array:
+        self.passes += 2
+        return self.whole.row_gram(p, approximate)
+
+    def column_gram(self) -> Array | None:
+        matrix = self.whole.column_gram()
+        self.passes += matrix is not None
+        return matrix
 
     def restrict(self, columns: Array) -> Operator:
         return self if columns.shape[0] == self.shape[1] else self.whole.restrict(columns)

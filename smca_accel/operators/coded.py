@@ -11,12 +11,14 @@ from smca_accel.accel import choose_kernels, name_of
 from smca_accel.backend import Array, Backend, to_host
 from smca_accel.data.partition import Partition
 from smca_accel.data.table import CodedTable
-from smca_accel.operators.base import ColumnSubset, Operator
+from smca_accel.operators.base import ColumnSubset, Operator, WithoutShortcuts
 from smca_accel.operators.margins import Margins
+
+_MAX_BURT_SLOTS = 1024
 
 
 @dataclass(frozen=True, eq=False)
-class CodedOperator:
+class CodedOperator(WithoutShortcuts):
     """X[i, j] = row_scales[i] * (z[i, j] − frequencies[j]) * level_scales[j], or 0 if missing.
 
     The kernels work on slots, one for each code of each variable: missing, then its levels.
@@ -42,10 +44,17 @@ class CodedOperator:
         return self.row_scales * self.project_rows(q, approximate)
 
     def apply_adjoint(self, p: Array, approximate: bool = False) -> Array:
-        scaled, n_slots = p * self.row_scales, self.shape[1] + self.variables.n_groups
-        sums = self.kernels.coded_sums(self.codes, self._offsets, scaled, n_slots, approximate)
-        sums = self.backend.xp.take(sums, self._slot_of_level, axis=1)
-        return (sums - self.frequencies * self._variable_totals(sums)) * self.level_scales
+        arguments = self.codes, self._offsets, p * self.row_scales, self._n_slots, approximate
+        return self._standardise(self.kernels.coded_sums(*arguments))
+
+    def column_gram(self) -> Array | None:
+        """From the Burt table, which costs a pass for every few variables."""
+        if self._n_slots > _MAX_BURT_SLOTS:
+            return None
+        burt = self.kernels.coded_pairs(
+            self.codes, self._offsets, self.row_scales**2, self._n_slots
+        )
+        return self._standardise(self._standardise(burt).T)
 
     def restrict(self, columns: Array) -> Operator:
         xp = self.backend.xp
@@ -79,6 +88,11 @@ class CodedOperator:
         chosen = xp.searchsorted(wanted, everyone) < xp.searchsorted(wanted, everyone, side="right")
         return self.variables.select(chosen)
 
+    def _standardise(self, per_slot: Array) -> Array:
+        """From sums over the rows of each slot to products with the columns of X."""
+        sums = self.backend.xp.take(per_slot, self._slot_of_level, axis=1)
+        return (sums - self.frequencies * self._variable_totals(sums)) * self.level_scales
+
     def _variable_totals(self, per_level: Array) -> Array:
         return self.variables.spread(self.variables.sum(per_level))
 
@@ -88,6 +102,10 @@ class CodedOperator:
         padded = xp.concat([self.backend.zeros(per_level.shape[0], 1), per_level], axis=1)
         values = xp.take(padded, self._source_of_slot, axis=1)
         return self.kernels.coded_lookup(self.codes, self._offsets, values, approximate)
+
+    @property
+    def _n_slots(self) -> int:
+        return self.shape[1] + self.variables.n_groups
 
     @cached_property
     def _offsets(self) -> Array:
@@ -102,7 +120,7 @@ class CodedOperator:
     def _source_of_slot(self) -> Array:
         """1 + each slot's level, or 0 for the slot of a missing cell."""
         xp = self.backend.xp
-        slots = self.backend.arange(self.shape[1] + self.variables.n_groups)
+        slots = self.backend.arange(self._n_slots)
         level = xp.searchsorted(self._slot_of_level, slots)
         return xp.where(xp.take(self._slot_of_level, level) == slots, level + 1, 0)
 

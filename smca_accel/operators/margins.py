@@ -1,6 +1,6 @@
 """The masses and inertias of an MCA, which follow from the levels' weights alone."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -22,6 +22,7 @@ class Margins:
     informative: np.ndarray
     frequencies: np.ndarray
     level_inertias: np.ndarray
+    n_informative: int
 
     @classmethod
     def from_weights(
@@ -39,13 +40,20 @@ class Margins:
         observed = np.bincount(variable, level_weights)[variable]
         active = informative[variable] & (level_weights > 0)
         frequencies = np.divide(level_weights, observed, out=np.zeros(len(variable)), where=active)
-        total = row_weights.sum()
-        inertias = active * observed / total * (1 - frequencies) / informative.sum()
-        return cls(row_weights / total, variable, informative, frequencies, inertias)
+        total, n_informative = row_weights.sum(), int(informative.sum())
+        inertias = active * observed / total * (1 - frequencies) / n_informative
+        return cls(row_weights / total, variable, informative, frequencies, inertias, n_informative)
 
-    @property
-    def n_informative(self) -> int:
-        return int(self.informative.sum())
+    def take_variables(self, chosen: np.ndarray) -> "Margins":
+        """The part about the variables marked in `chosen`, with the masses of the whole."""
+        levels = chosen[self.variable_of_level]
+        return replace(
+            self,
+            variable_of_level=(chosen.cumsum() - 1)[self.variable_of_level[levels]],
+            informative=self.informative[chosen],
+            frequencies=self.frequencies[levels],
+            level_inertias=self.level_inertias[levels],
+        )
 
     @property
     def level_masses(self) -> np.ndarray:

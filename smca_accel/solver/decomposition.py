@@ -96,10 +96,14 @@ class _Extraction:
         waiting = self.plan[len(self.components) :]
         free = list(takewhile(lambda s: not any(x.is_sparse for x in self._sides(s)), waiting))
         batch = self._singular_triplets(len(free)) if free else self._sparse(waiting[0])
-        for found, sparsity in zip(batch, waiting, strict=False):
-            self.components.append(_describe(found, *self._sides(sparsity), self.operator.passes))
-            self.rows = self.rows.orthogonal_to(found.p)
-            self.columns = self.columns.orthogonal_to(found.q)
+        if not batch:
+            return 0
+        self.rows = self.rows.orthogonal_to(*(found.p for found in batch))
+        self.columns = self.columns.orthogonal_to(*(found.q for found in batch))
+        overlaps = [_overlaps(side.basis, len(batch)) for side in (self.rows, self.columns)]
+        for found, sparsity, *own in zip(batch, waiting, *overlaps, strict=False):
+            sides = self._sides(sparsity)
+            self.components.append(_describe(found, *sides, self.operator.passes, max(own)))
         return len(batch)
 
     def _sides(self, sparsity: Sparsity) -> tuple[Side, Side]:
@@ -183,9 +187,19 @@ class _Extraction:
         return found.value > RANK_TOLERANCE**0.5 * greatest
 
 
-def _describe(found: Found, rows: Side, columns: Side, full_passes: int) -> Component:
+def _overlaps(basis: Array, count: int) -> list[float]:
+    """For each of the last `count` rows, its largest overlap with an earlier one."""
+    first = basis.shape[0] - count
+    earlier = largest(namespace(basis).tril(basis @ basis.T, k=-1))
+    return [float(earlier[first + index, 0]) for index in range(count)]
+
+
+def _describe(
+    found: Found, rows: Side, columns: Side, full_passes: int, overlap: float
+) -> Component:
     pairs = (rows, found.p), (columns, found.q)
-    reached = [float(side.group_norm(x)[0, 0]) for side, x in pairs]
+    xp, norms = rows.backend.xp, [side.groups.norms(x)[0, :] for side, x in pairs]
+    reached = [float(own @ side.weights) for own, (side, _) in zip(norms, pairs, strict=True)]
     radii = [
         group_norm if side.count else side.radius or side.full_radius
         for side, group_norm in zip((rows, columns), reached, strict=True)
@@ -196,10 +210,10 @@ def _describe(found: Found, rows: Side, columns: Side, full_passes: int) -> Comp
         column_radius=radii[1],
         sparse_rows=rows.is_sparse,
         sparse_columns=columns.is_sparse,
-        n_row_groups=int(rows.n_selected(found.p)[0, 0]),
-        n_column_groups=int(columns.n_selected(found.q)[0, 0]),
+        n_row_groups=int(xp.count_nonzero(norms[0])),
+        n_column_groups=int(xp.count_nonzero(norms[1])),
         full_passes=full_passes,
         norm_residual=max(abs(float(norm(x)[0, 0]) - 1) for _, x in pairs),
         radius_residual=max(0.0, reached[0] - radii[0], reached[1] - radii[1]),
-        orthogonality_residual=max(float(largest(x @ side.basis.T)[0, 0]) for side, x in pairs),
+        orthogonality_residual=overlap,
     )

@@ -7,7 +7,7 @@ from smca_accel import progress
 from smca_accel.backend import Array, Backend
 from smca_accel.data.ranges import ranges
 from smca_accel.operators.base import Operator, project_off
-from smca_accel.solver.vectors import norm, orthonormalise, unit
+from smca_accel.solver.vectors import mix_in_place, norm, orthonormalise, unit
 
 # An eigenvalue this far below the first is rounding, not rank.
 RANK_TOLERANCE = 1e-11
@@ -15,9 +15,10 @@ RANK_TOLERANCE = 1e-11
 _APPROXIMATE_TOLERANCE = 1e-6
 # Up to this many operations, the whole Gram matrix costs less than iterating.
 _DIRECT_WORK = 2**31
-# The kernels take as long for 16 vectors as for 2.
+# Some kernels take as long for 16 vectors as for 9, and others take them four at a time.
 _BLOCK = 16
-_SPARE_VECTORS = 4
+_LEAST_WIDTH = 12
+_SPARE_VECTORS = 2
 _BLOCKS_BEFORE_RESTART = 16
 
 
@@ -40,55 +41,55 @@ def truncated_svd(operator: Operator, count: int, *, tol: float, max_iter: int, 
     """At most `count` triplets: fewer if the rank is lower.
 
     Each eigenvector of the Gram matrix has a residual below `tol` times the first eigenvalue.
-    The last two passes are in float64, so both sets of vectors are orthonormal and X q = δ p holds
-    to rounding, whatever `tol` is.
+    The last pass is in float64, so both sets of vectors are orthonormal and X q = δ p holds to
+    rounding, whatever `tol` is.
     """
     xp = operator.backend.xp
-    spectrum = _row_spectrum(operator, count, tol, max_iter, seed)
+    spectrum, approximate = _row_spectrum(operator, count, tol, max_iter, seed)
     q = spectrum.vectors
     if q.shape[0] > 0:
-        q = orthonormalise(operator.apply_adjoint(q), RANK_TOLERANCE)
+        q = orthonormalise(operator.apply_adjoint(q, approximate), RANK_TOLERANCE)
     if q.shape[0] == 0:
         zeros, (n_rows, n_columns) = operator.backend.zeros, operator.shape
         return SVD(zeros(0), zeros(0, n_rows), zeros(0, n_columns), *spectrum[2:])
     p, values, rotation = xp.linalg.svd(operator.apply(q).T, full_matrices=False)
-    return SVD(values, p.T, rotation @ q, *spectrum[2:])
+    return SVD(values, p.T, mix_in_place(rotation, q), *spectrum[2:])
 
 
 def rough_row_vectors(
     operator: Operator, count: int, *, tol: float, max_iter: int, seed: int
 ) -> tuple[Array, Array]:
     """The leading singular values and row vectors, without the passes that polish them."""
-    values, vectors, _, _ = _row_spectrum(operator, count, tol, max_iter, seed)
+    (values, vectors, _, _), _ = _row_spectrum(operator, count, tol, max_iter, seed)
     return operator.backend.xp.sqrt(values), vectors
 
 
 def _row_spectrum(
     operator: Operator, count: int, tol: float, max_iter: int, seed: int
-) -> _Spectrum:
-    """The leading non-zero eigenvalues of X Xᵀ and their vectors."""
+) -> tuple[_Spectrum, bool]:
+    """The leading non-zero eigenvalues of X Xᵀ and their vectors, and whether float32 served."""
     backend, (n_rows, n_columns) = operator.backend, operator.shape
     short, long = sorted(operator.shape)
-    direct = short <= max(128, 4 * count) or (
-        short <= 1024 and short * short * long <= _DIRECT_WORK
-    )
-    approximate = not direct and tol >= _APPROXIMATE_TOLERANCE
-    products = operator.apply, operator.apply_adjoint
-    inward, outward = products[::-1] if n_rows > n_columns else products
+    tall, count = n_rows > n_columns, min(count, short)
+    matrix = operator.column_gram() if tall else None
+    cheap = short <= max(128, 4 * count) or (short <= 1024 and short * short * long <= _DIRECT_WORK)
+    approximate = matrix is None and not cheap and tol >= _APPROXIMATE_TOLERANCE
+
+    def gram_of_block(vectors: Array) -> Array:
+        if tall:
+            return operator.apply_adjoint(operator.apply(vectors, approximate), approximate)
+        return operator.row_gram(vectors, approximate)
 
     def gram(vectors: Array) -> Array:
-        blocks = [
-            inward(outward(vectors[first:stop, :], approximate), approximate)
-            for first, stop in ranges(vectors.shape[0], max(_BLOCK, 2**20 // long))
-        ]
-        return backend.xp.concat(blocks, axis=0)
+        blocks = ranges(vectors.shape[0], max(_BLOCK, 2**20 // long))
+        return backend.xp.concat([gram_of_block(vectors[first:stop, :]) for first, stop in blocks])
 
-    count = min(count, short)
-    if direct:
-        identity = backend.xp.eye(short, dtype=backend.xp.float64, device=backend.device)
-        spectrum = _Spectrum(*_leading_eigenpairs(gram(identity), count, backend), 1, True)
+    if matrix is None and cheap:
+        matrix = gram(backend.xp.eye(short, dtype=backend.xp.float64, device=backend.device))
+    if matrix is not None:
+        spectrum = _Spectrum(*_leading_eigenpairs(matrix, count, backend), 1, True)
     else:
-        width = _BLOCK * -(-(count + _SPARE_VECTORS) // _BLOCK)
+        width = max(_LEAST_WIDTH, 4 * -(-(count + _SPARE_VECTORS) // 4))
         start = backend.normal((seed,), width, short)
         spectrum = _block_krylov(gram, start, count, tol, max_iter, backend)
 
@@ -96,9 +97,9 @@ def _row_spectrum(
     values = spectrum.values
     rank = int(backend.xp.count_nonzero((values > noise * values[0]) & (values > 0)))
     vectors = spectrum.vectors[:rank, :]
-    if n_rows > n_columns and rank > 0:
+    if tall and rank > 0:
         vectors = unit(operator.apply(vectors))
-    return spectrum._replace(values=values[:rank], vectors=vectors)
+    return spectrum._replace(values=values[:rank], vectors=vectors), approximate
 
 
 def _block_krylov(

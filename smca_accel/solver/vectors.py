@@ -1,6 +1,10 @@
 """Small operations on batches of vectors, which are the rows of an array."""
 
 from smca_accel.backend import Array, namespace
+from smca_accel.data.ranges import ranges
+
+_CACHED_ENTRIES = 8192
+_WELL_CONDITIONED = 0.1
 
 
 def dot(left: Array, right: Array) -> Array:
@@ -44,14 +48,31 @@ def first_maximum(scores: Array, tolerance: float = 1e-9) -> Array:
 def orthonormalise(vectors: Array, rank_tolerance: float) -> Array:
     """An orthonormal basis of the rows' span, without its directions of negligible energy.
 
-    It uses Gram matrices because a QR factorisation of very long rows is many times slower. The
-    second round removes the error that squaring the condition number gives the first.
+    It may overwrite `vectors`. It uses Gram matrices because a QR factorisation of very long rows
+    is many times slower. That squares the condition number, so a second round follows unless the
+    rows were nearly orthogonal.
     """
     xp = namespace(vectors)
     for _ in range(2):
         if vectors.shape[0] == 0:
             break
-        energies, mixing = xp.linalg.eigh(vectors @ vectors.T)
+        gram = vectors @ vectors.T
+        squares = xp.linalg.diagonal(gram)
+        scales = divide(
+            xp.astype(squares > rank_tolerance * xp.max(squares), gram.dtype), squares**0.5
+        )
+        energies, mixing = xp.linalg.eigh(gram * scales * scales[:, None])
         kept = xp.nonzero((energies > rank_tolerance * energies[-1]) & (energies > 0))[0]
-        vectors = (xp.take(mixing, kept, axis=1) / xp.sqrt(xp.take(energies, kept))).T @ vectors
+        mixing = xp.take(mixing, kept, axis=1) / xp.sqrt(xp.take(energies, kept))
+        vectors = mix_in_place(mixing.T * scales, vectors)
+        if energies[0] > _WELL_CONDITIONED * energies[-1]:
+            break
     return vectors
+
+
+def mix_in_place(mixing: Array, vectors: Array) -> Array:
+    """mixing @ vectors, in the first rows of `vectors`: long ones are slow and costly to copy."""
+    count = mixing.shape[0]
+    for start, stop in ranges(vectors.shape[1], _CACHED_ENTRIES):
+        vectors[:count, start:stop] = mixing @ vectors[:, start:stop]
+    return vectors[:count, :]

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from smca_accel.accel.simd import aligned_zeros, kernel, load, store
+from smca_accel.accel.cpu.compiling import helper, kernel
+from smca_accel.accel.cpu.simd import aligned_zeros, load, store
 
 _CACHED_ROWS = 256
 
@@ -64,7 +65,7 @@ def sums(
     return result
 
 
-@kernel
+@helper
 def _transpose(source: np.ndarray, target: np.ndarray) -> None:
     for i in range(source.shape[0]):
         for j in range(source.shape[1]):

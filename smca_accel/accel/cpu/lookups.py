@@ -1,4 +1,4 @@
-"""Numba kernels on packed genotypes. Twins: `portable.packed_product` and `packed_adjoint`.
+"""The packed products for any CPU, with the interface of `permutes`.
 
 Both tabulate the 256 sums that a byte can stand for, so that one vector addition serves
 several calls and every lane. Sums in the lanes' dtype are short; totals are float64.
@@ -8,26 +8,79 @@ from typing import Any
 
 import numpy as np
 
-from smca_accel.accel.simd import aligned_zeros, kernel, load, load_word, prefetch, store
+from smca_accel.accel.cpu.compiling import helper, kernel
+from smca_accel.accel.cpu.simd import (
+    aligned_zeros,
+    batches,
+    load,
+    load_bytes,
+    prefetch,
+    store,
+)
+from smca_accel.data.ranges import Range
 
 _QUADS = 8  # tables of four variants each in a tile: 128 kB, within the L2 cache
 _TILES_PER_TOTAL = 32
 _PAIRS = 2  # pairs of 64-bit words in a tile of samples: 256 kB of tables
-TILE_BYTES = 16 * _PAIRS
+_TILE_BYTES = 16 * _PAIRS
 _LOW_BITS = np.uint64(0x5555555555555555)
 _ONE, _BYTE = np.uint64(1), np.uint64(255)
 
 
-@kernel
 def product(
     packed: np.ndarray,
     table: np.ndarray,
     vectors: np.ndarray,
-    variants: tuple[int, int],
-    strip: tuple[int, int],
-    lanes: Any,
+    variants: Range,
+    strip: Range,
+    approximate: bool,
 ) -> np.ndarray:
     """The share of a range of variants in the product, for the samples in a strip of bytes."""
+    shares = [
+        _product(packed, table, vectors[batch], variants, strip, lanes)
+        for batch, lanes in batches(len(vectors), approximate)
+    ]
+    return np.concatenate(shares)
+
+
+def tabulate(vectors: np.ndarray, n_bytes: int, approximate: bool) -> tuple[Any, ...]:
+    """The vectors in the form that `adjoint` takes."""
+    forms = []
+    for batch, lanes in batches(len(vectors), approximate):
+        some = vectors[batch]
+        by_sample = np.zeros((4 * max(n_bytes, _TILE_BYTES), len(lanes)), dtype=type(lanes[0]))
+        by_sample[: some.shape[1], : len(some)] = some.T
+        forms.append((batch, by_sample, some.sum(axis=1), lanes))
+    return tuple(forms)
+
+
+def adjoint(
+    packed: np.ndarray,
+    table: np.ndarray,
+    common_codes: np.ndarray,
+    variants: Range,
+    result: np.ndarray,
+    *forms: Any,
+) -> None:
+    """Store the adjoint product for a range of variants in `result`."""
+    own = packed[slice(*variants)]
+    if own.shape[1] < _TILE_BYTES:
+        own = np.pad(own, ((0, 0), (0, _TILE_BYTES - own.shape[1])))
+        own.flags.writeable = False
+    result[:, variants[0] * table.shape[2] : variants[1] * table.shape[2]] = 0
+    for batch, by_sample, totals, lanes in forms:
+        _adjoint(own, table, by_sample, totals, common_codes, variants, lanes, result[batch])
+
+
+@kernel
+def _product(
+    packed: np.ndarray,
+    table: np.ndarray,
+    vectors: np.ndarray,
+    variants: Range,
+    strip: Range,
+    lanes: Any,
+) -> np.ndarray:
     n_vectors, n_bytes = len(vectors), strip[1] - strip[0]
     result = np.zeros((n_vectors, 4 * n_bytes))
     sums = aligned_zeros(4 * n_bytes, lanes)
@@ -56,7 +109,7 @@ def product(
     return result
 
 
-@kernel
+@helper
 def _code_values(
     table: np.ndarray, vectors: np.ndarray, first: int, stop: int, values: np.ndarray
 ) -> None:
@@ -72,7 +125,7 @@ def _code_values(
                 values[4 * (variant - first) + code, lane] = value
 
 
-@kernel
+@helper
 def _tabulate_quad(values: np.ndarray, quad: int, lookup: np.ndarray, lanes: Any) -> None:
     base = 16 * quad
     for high in range(16):
@@ -86,9 +139,9 @@ def _tabulate_quad(values: np.ndarray, quad: int, lookup: np.ndarray, lanes: Any
                 store(lookup, 256 * quad + key, rest + load(values, base + code, lanes))
 
 
-@kernel
+@helper
 def _transpose_quad(
-    packed: np.ndarray, first: int, last: int, strip: tuple[int, int], keys: np.ndarray
+    packed: np.ndarray, first: int, last: int, strip: Range, keys: np.ndarray
 ) -> None:
     """Turn bytes of four samples into bytes of four variants, ordered by place, then byte."""
     start, stop = strip
@@ -107,40 +160,36 @@ def _transpose_quad(
 
 
 @kernel
-def adjoint(
+def _adjoint(
     packed: np.ndarray,
     table: np.ndarray,
     by_sample: np.ndarray,
     totals: np.ndarray,
     common_codes: np.ndarray,
-    variants: tuple[int, int],
+    variants: Range,
     lanes: Any,
     result: np.ndarray,
 ) -> None:
-    """Add the adjoint product for a range of variants to `result`.
-
-    `packed` is at least TILE_BYTES wide. `by_sample`, (4 * n_bytes, lanes), holds the vectors
-    padded with zeros, and `totals` their sums.
-    """
+    """`packed` holds the range's own rows, at least a tile wide."""
     first, stop = variants
     n_bytes = packed.shape[1]
     sums = aligned_zeros(3 * (stop - first), lanes)
     lookup = aligned_zeros(256 * 8 * _PAIRS, lanes)
 
-    for tile, fresh in enumerate(range(0, n_bytes, TILE_BYTES)):
+    for tile, fresh in enumerate(range(0, n_bytes, _TILE_BYTES)):
         # The last tile backs up to stay inside the row, and skips the samples it sees again.
-        start = min(fresh, n_bytes - TILE_BYTES)
+        start = min(fresh, n_bytes - _TILE_BYTES)
         _tabulate_samples(by_sample, 4 * start, 4 * fresh, lookup, lanes)
         for variant in range(first, stop):
-            position, row = variant * n_bytes + start, 3 * (variant - first)
-            prefetch(packed, position + 16 * n_bytes + TILE_BYTES - 1)
+            position, row = (variant - first) * n_bytes + start, 3 * (variant - first)
+            prefetch(packed, position + 16 * n_bytes + _TILE_BYTES - 1)
             # After this XOR the common code reads 0, and the other three are summed directly.
             flip = np.uint64(common_codes[variant]) * _LOW_BITS
             ones, twos = load(sums, row, lanes), load(sums, row + 1, lanes)
             threes = load(sums, row + 2, lanes)
             for pair in range(_PAIRS):
-                left = load_word(packed, position + 16 * pair) ^ flip
-                right = load_word(packed, position + 16 * pair + 8) ^ flip
+                left = load_bytes(packed, position + 16 * pair, flip) ^ flip
+                right = load_bytes(packed, position + 16 * pair + 8, flip) ^ flip
                 low = left & _LOW_BITS | (right & _LOW_BITS) << _ONE
                 high = left >> _ONE & _LOW_BITS | right & ~_LOW_BITS
                 is_one, is_two, is_three = low & ~high, high & ~low, low & high
@@ -153,13 +202,13 @@ def adjoint(
             store(sums, row + 1, twos)
             store(sums, row + 2, threes)
 
-        last = fresh + TILE_BYTES >= n_bytes
+        last = fresh + _TILE_BYTES >= n_bytes
         if last or (tile + 1) % (2 * _TILES_PER_TOTAL) == 0:
             _add_levels(sums, totals * last, table, common_codes, variants, result)
             sums.fill(0)
 
 
-@kernel
+@helper
 def _tabulate_samples(
     by_sample: np.ndarray, first: int, first_fresh: int, lookup: np.ndarray, lanes: Any
 ) -> None:
@@ -175,13 +224,13 @@ def _tabulate_samples(
                 store(lookup, key + (1 << bit), load(lookup, key, lanes) + value)
 
 
-@kernel
+@helper
 def _add_levels(
     sums: np.ndarray,
     totals: np.ndarray,
     table: np.ndarray,
     common_codes: np.ndarray,
-    variants: tuple[int, int],
+    variants: Range,
     result: np.ndarray,
 ) -> None:
     width = table.shape[2]

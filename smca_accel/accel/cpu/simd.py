@@ -1,0 +1,181 @@
+"""Short vectors for Numba kernels, which LLVM lowers to the widest registers the CPU has.
+
+A kernel takes a tuple `lanes` of zeros. Its type fixes a dtype and a length at compile time, so
+one source serves both precisions and any number of lanes.
+
+Nothing here checks bounds.
+"""
+
+import operator
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+from smca_accel.accel.cpu.compiling import helper
+from smca_accel.data.ranges import ranges
+
+
+def batches(n_vectors: int, approximate: bool) -> list[tuple[slice, Any]]:
+    """Split vectors among launches that give each a lane, with `lanes` of at most a cache line."""
+
+    def lanes(count: int) -> tuple[Any, ...]:
+        if count == 1:
+            return (np.float64(0),)
+        return (np.float32(0),) * (8 if count <= 8 else 16) if approximate else (np.float64(0),) * 8
+
+    pieces = ranges(n_vectors, 16 if approximate else 8)
+    return [(slice(start, stop), lanes(stop - start)) for start, stop in pieces]
+
+
+@helper
+def aligned_zeros(n_rows: int, lanes: Any) -> np.ndarray:
+    """Rows that start on cache lines: a vector that straddles two costs two loads."""
+    size = n_rows * len(lanes)
+    buffer = np.full(size + 32, lanes[0])  # a load may run a few bytes past the last row
+    skip = (-np.int64(buffer.ctypes.data) % 64) // buffer.itemsize
+    return buffer[skip : skip + size].reshape(n_rows, len(lanes))
+
+
+class Vector(types.Type):
+    def __init__(self, dtype: Any, count: int) -> None:
+        self.dtype, self.count = dtype, count
+        super().__init__(name=f"Vector({dtype} x {count})")
+
+
+@register_model(Vector)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, vector: Vector) -> None:
+        element = manager.lookup(vector.dtype).get_value_type()
+        super().__init__(manager, vector, ir.VectorType(element, vector.count))
+
+
+def address(
+    context: Any, builder: Any, signature: Any, args: Any, stride: int = 1, at: int = 0
+) -> Any:
+    """Of element `stride * args[at + 1]` of the C-contiguous array `args[at]`."""
+    data = context.make_array(signature.args[at])(context, builder, args[at]).data
+    index = context.cast(builder, args[at + 1], signature.args[at + 1], types.intp)
+    return builder.gep(data, [builder.mul(index, index.type(stride))])
+
+
+def read(builder: Any, pointer: Any, kind: Any) -> Any:
+    return builder.load(builder.bitcast(pointer, kind.as_pointer()), align=1)
+
+
+def write(builder: Any, pointer: Any, value: Any) -> None:
+    builder.store(value, builder.bitcast(pointer, value.type.as_pointer()), align=1)
+
+
+def shuffle(builder: Any, left: Any, right: Any, positions: Any) -> Any:
+    """The lanes of `left`, then `right`, at constant `positions`."""
+    mask = [ir.IntType(32)(position) for position in positions]
+    return builder.shuffle_vector(left, right, ir.VectorType(ir.IntType(32), len(mask))(mask))
+
+
+@intrinsic
+def load(typing_context: Any, array: Any, row: Any, lanes: Any) -> Any:
+    """Vector number `row` of a C-contiguous array."""
+    vector = Vector(array.dtype, lanes.count)
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pointer = address(context, builder, signature, args, vector.count)
+        return read(builder, pointer, context.get_value_type(vector))
+
+    return vector(array, row, lanes), generate
+
+
+@intrinsic
+def load_bytes(typing_context: Any, array: Any, index: Any, lanes: Any) -> Any:
+    """The bytes from flat position `index` on, as little-endian integers like `lanes`."""
+    is_vector = isinstance(lanes, types.UniTuple)
+    result = Vector(lanes.dtype, lanes.count) if is_vector else lanes
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pointer = address(context, builder, signature, args)
+        return read(builder, pointer, context.get_value_type(result))
+
+    return result(array, index, lanes), generate
+
+
+@intrinsic
+def store(typing_context: Any, array: Any, row: Any, vector: Any) -> Any:
+    """Overwrite vector number `row` of a C-contiguous array, rounding to float32 if need be."""
+    rounds = (vector.dtype, array.dtype) == (types.float64, types.float32)
+    if array.dtype != vector.dtype and not rounds:
+        return None
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        stored = context.get_value_type(Vector(array.dtype, vector.count))
+        value = builder.fptrunc(args[2], stored) if rounds else args[2]
+        write(builder, address(context, builder, signature, args, vector.count), value)
+        return context.get_dummy_value()
+
+    return types.none(array, row, vector), generate
+
+
+@intrinsic
+def outer_sum(typing_context: Any, fast: Any, slow: Any) -> Any:
+    """The vector whose lane i + len(fast) * j is fast[i] + slow[j]."""
+    size = fast.count * slow.count
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        tiled = shuffle(builder, args[0], args[0], (i % fast.count for i in range(size)))
+        repeated = shuffle(builder, args[1], args[1], (i // fast.count for i in range(size)))
+        return builder.fadd(tiled, repeated)
+
+    return Vector(fast.dtype, size)(fast, slow), generate
+
+
+@intrinsic
+def prefetch(typing_context: Any, array: Any, index: Any) -> Any:
+    """Start fetching flat position `index`. Past the array's end this is harmless."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pointer = builder.bitcast(address(context, builder, signature, args), cgutils.voidptr_t)
+        int32 = ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [pointer.type, int32, int32, int32])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        for_reading, into_second_cache, as_data = int32(0), int32(2), int32(1)
+        builder.call(function, [pointer, for_reading, into_second_cache, as_data])
+        return context.get_dummy_value()
+
+    return types.none(array, index), generate
+
+
+def _define(instruction: str, *operators: Any) -> None:
+    """Let `operators` take a vector on the left, and one like it or a scalar on the right."""
+
+    @intrinsic
+    def apply(typing_context: Any, left: Any, right: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            other = args[1]
+            if not isinstance(right, Vector):
+                scalar = context.cast(builder, other, right, left.dtype)
+                other = builder.insert_element(args[0], scalar, ir.IntType(32)(0))
+                other = shuffle(builder, other, other, [0] * left.count)
+            return getattr(builder, instruction)(args[0], other)
+
+        return left(left, right), generate
+
+    def choose(left: Any, right: Any) -> Any:
+        def implementation(left: Any, right: Any) -> Any:
+            return apply(left, right)
+
+        fits = isinstance(left, Vector) and (left == right or isinstance(right, types.Number))
+        return implementation if fits else None
+
+    for symbol in operators:
+        overload(symbol)(choose)
+
+
+_define("fadd", operator.add, operator.iadd)
+_define("fmul", operator.mul)
+_define("and_", operator.and_)
+_define("or_", operator.or_)
+_define("xor", operator.xor)
+_define("shl", operator.lshift)
+_define("lshr", operator.rshift)
