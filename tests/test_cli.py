@@ -179,3 +179,15 @@ def test_hapmap_selects_200_snps_per_component_on_the_packed_kernels(folder, sha
     contributions = pd.read_csv("out/variables.csv").filter(like="contribution")
     assert (contributions > 0).sum().tolist() == [200] * 5
     assert pd.read_csv("out/rows.csv")["group"].nunique() == 11
+
+
+@pytest.mark.parametrize(
+    ("arguments", "unwanted"),
+    [("--help", {"numpy", "pandas", "sklearn"}), ("fit survey.csv -o out", {"numba", "sklearn"})],
+)
+def test_a_command_imports_only_what_it_needs(arguments, unwanted):
+    command = [sys.executable, "-X", "importtime", "-m", "smca_accel", *arguments.split()]
+    log = subprocess.run(command, capture_output=True, text=True, check=True).stderr
+    imported = {line.rpartition("|")[2].strip() for line in log.splitlines()}
+    assert "typer" in imported
+    assert not imported & unwanted

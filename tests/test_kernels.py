@@ -1,5 +1,10 @@
 """Each Numba kernel against its portable twin."""
 
+import os
+import platform
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 
@@ -38,6 +43,60 @@ def test_packed_kernels_match_their_twins(shape, n_vectors, approximate):
 
     assert_close(product, portable.packed_product(packed, table, q, n_samples), approximate)
     assert_close(adjoint, portable.packed_adjoint(packed, table, p, common), approximate)
+    gram = cpu.packed_gram(packed, table, p, common, approximate)
+    assert_close(gram, portable.packed_gram(packed, table, p, common), approximate)
+
+
+@pytest.mark.parametrize("scale", [1e-250, 1e250])
+def test_packed_products_keep_their_precision_at_any_scale(scale):
+    rng, packed, table = packed_case(600, 300)
+    p, common = rng.normal(size=(2, 600)), np.zeros(300, dtype=np.uint8)
+    actual = cpu.packed_gram(packed, table, scale * p, common) / scale
+    assert_close(actual, portable.packed_gram(packed, table, p, common))
+
+
+def test_the_largest_values_do_not_overflow_a_packed_sum():
+    packed, table = np.full((1024, 256), 255, dtype=np.uint8), np.ones((1024, 4, 1))
+    table[:, 0] = 0
+    for value in (np.nextafter(1, 0), -np.nextafter(1, 0), 1.0, 1 - 2.0**-20):
+        vector = np.full((1, 1024), value)
+        assert_close(cpu.packed_product(packed, table, vector, 1024), 1024 * vector)
+        adjoint = cpu.packed_adjoint(packed, table, vector, np.zeros(1024, dtype=np.uint8))
+        assert_close(adjoint, 1024 * vector)
+
+
+@pytest.mark.parametrize("fault", [np.nan, np.inf])
+def test_a_packed_product_does_not_hide_a_value_that_is_not_finite(fault):
+    rng, packed, table = packed_case(50, 40)
+    q = rng.normal(size=(2, 120))
+    q[0, 7] = fault
+    product = cpu.packed_product(packed, table, q, 50)
+    assert not np.isfinite(product[0]).any()
+    assert_close(product[1:], portable.packed_product(packed, table, q[1:], 50))
+
+
+OTHER_CPU = """
+import sys
+from smca_accel.accel import cpu, portable
+from smca_accel.accel.cpu import nibbles
+from smca_accel.accel.samples import disagreement, samples_for
+
+assert nibbles.ROW == int(sys.argv[1]), nibbles.ROW
+for sample in samples_for("packed_adjoint", scale=9):
+    expected = portable.packed_gram(*sample.arguments)
+    assert disagreement(cpu.packed_gram(*sample.arguments), expected) < sample.tolerance
+"""
+
+
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="compiles for other x86 CPUs")
+@pytest.mark.parametrize(("features", "row"), [("+sse2", 16), ("+ssse3", 16), ("+avx2", 32)])
+def test_packed_kernels_on_older_cpus(features, row):
+    from numba.core.codegen import get_host_cpu_features
+
+    if features not in get_host_cpu_features().split(","):
+        pytest.skip(f"this CPU lacks {features}")
+    target = {"NUMBA_CPU_NAME": "x86-64", "NUMBA_CPU_FEATURES": features}
+    subprocess.run([sys.executable, "-c", OTHER_CPU, str(row)], env=os.environ | target, check=True)
 
 
 @pytest.mark.parametrize(
@@ -55,6 +114,9 @@ def test_coded_kernels_match_their_twins(n_rows, n_variables, most_levels, n_vec
     for name, length, *more in (("coded_lookup", offsets[-1]), ("coded_sums", n_rows, offsets[-1])):
         arguments = codes, offsets, rng.normal(size=(n_vectors, length)), *more
         assert_close(getattr(cpu, name)(*arguments), getattr(portable, name)(*arguments))
+    if offsets[-1] < 1024:
+        arguments = codes, offsets, rng.random(n_rows), offsets[-1]
+        assert_close(cpu.coded_pairs(*arguments), portable.coded_pairs(*arguments))
 
 
 @pytest.mark.parametrize("n_vectors", [1, 5])

@@ -123,6 +123,39 @@ def test_a_weight_is_a_number_of_copies(kernels):
     )
 
 
+@pytest.mark.parametrize("least_weight", [1e-2, 1e-7, 1e-14, 1e-30])
+def test_levels_held_only_by_rows_of_tiny_weight_keep_their_precision(least_weight):
+    counts, weights = random_counts(1100, 500), np.ones(1100)
+    weights[:3] = least_weight
+    counts[:200] = np.minimum(counts[:200], 1)
+    counts[:120, 0] = counts[120:190, 1] = counts[190:200, 2] = 2
+    cohort = genotypes(counts)
+    x = dense_matrix(cohort.to_frame(), weights).to_numpy()
+
+    model = MCA(4).fit(cohort, sample_weight=weights)
+
+    expected = np.linalg.svd(x, compute_uv=False)[:4] ** 2
+    np.testing.assert_allclose(model.eigenvalues_, expected, rtol=1e-8)
+    assert model.diagnostics_["converged"].all()
+
+
+def test_a_tall_table_by_its_burt_table(kernels):
+    table = survey(3000, 45, missing=0.05)
+    model = MCA(6).fit(table)
+    expected = np.linalg.svd(dense_matrix(table), compute_uv=False)[:6] ** 2
+    np.testing.assert_allclose(model.eigenvalues_, expected, rtol=1e-12)
+    assert model.diagnostics_["full_passes"].max() <= 4
+
+
+@pytest.mark.parametrize("model", [MCA(3), SparseMCA(3, n_variables=4)], ids=["all", "sparse"])
+def test_top_variables_begin_the_ranking(model):
+    table = survey()
+    model.fit(table.assign(copy=table["q0"], other_copy=table["q1"]))
+    for count in range(1, 14):
+        for name, top in model.top_variables(count).items():
+            assert list(top) == list(model.selected_variables_[name])[:count]
+
+
 def test_a_row_without_weight_lands_on_its_twin():
     table = survey().iloc[[*range(120), 7]]
     coordinates = MCA(3).fit(table, sample_weight=[1] * 120 + [0]).row_coordinates_

@@ -1,6 +1,6 @@
 """Kernels for the hot loops, each with a portable twin that defines its answer.
 
-`portable`, `cpu` and `gpu` offer the same four products with the same signatures. The kernels
+`portable`, `cpu` and `gpu` offer the same products with the same signatures. The kernels
 of the half-step run on a GPU only, and their twins are in the solver.
 """
 

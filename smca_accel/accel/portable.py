@@ -1,7 +1,7 @@
 """The products in the Array API alone: the kernels' definition, and their fallback.
 
 The standard has no scatter-add, so these multiply by 0/1 masks, one bounded tile at a time.
-Vectors are the rows of float64 arrays. `approximate` allows a kernel to work in float32.
+Vectors are the rows of float64 arrays. `approximate` allows an error of float32's size.
 """
 
 from collections.abc import Iterator
@@ -22,7 +22,7 @@ def packed_product(
     Parameters
     ----------
     packed : uint8 array of shape (n_variants, ceil(n_samples / 4))
-    table : array of shape (n_variants, 4, width)
+    table : array of shape (n_variants, 4, width), with width at most 4
     vectors : array of shape (n_vectors, n_variants * width)
 
     Returns

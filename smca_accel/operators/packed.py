@@ -1,13 +1,13 @@
 """X for genotypes, or any variables of three levels, straight from two-bit codes."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from types import ModuleType
 from typing import Self
 
 import numpy as np
 
-from smca_accel.accel import choose_kernels, name_of
+from smca_accel.accel import choose_kernels, name_of, portable
 from smca_accel.backend import Array, Backend, to_host
 from smca_accel.data.ranges import ranges
 from smca_accel.operators.base import ColumnSubset, Operator, WithoutShortcuts
@@ -15,6 +15,12 @@ from smca_accel.operators.margins import Margins
 
 _COUNTED_AT_ONCE = 1 << 15
 _TABULATED_AT_ONCE = 1 << 12
+# The CPU kernels round relative to the largest value nearby, and a level of frequency f has an
+# entry of 1 / √f. These are the least frequencies that their two precisions can bear.
+_RAREST_IF_APPROXIMATE = 2.0**-16
+_RAREST_IF_EXACT = 2.0**-40
+# For the same reason, weights are only added to others within this many binary orders.
+_ORDERS_IN_A_BAND = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +33,7 @@ class PackedOperator(WithoutShortcuts):
     table: Array
     row_scales: Array
     common_codes: Array
+    may_approximate: bool
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -40,14 +47,10 @@ class PackedOperator(WithoutShortcuts):
         return self.row_scales * self.project_rows(q, approximate)
 
     def apply_adjoint(self, p: Array, approximate: bool = False) -> Array:
-        return self.kernels.packed_adjoint(
-            self.packed, self.table, p * self.row_scales, self.common_codes, approximate
-        )
+        return self._from_rows(self.kernels.packed_adjoint, p, approximate)
 
     def row_gram(self, p: Array, approximate: bool = False) -> Array:
-        return self.row_scales * self.kernels.packed_gram(
-            self.packed, self.table, p * self.row_scales, self.common_codes, approximate
-        )
+        return self.row_scales * self._from_rows(self.kernels.packed_gram, p, approximate)
 
     def restrict(self, columns: Array) -> Operator:
         xp, width = self.backend.xp, self.table.shape[2]
@@ -66,6 +69,7 @@ class PackedOperator(WithoutShortcuts):
 
     def project_rows(self, q: Array, approximate: bool = False) -> Array:
         """X q before the rows are scaled, so that it also exists for rows without mass."""
+        approximate = approximate and self.may_approximate
         return self.kernels.packed_product(self.packed, self.table, q, self.shape[0], approximate)
 
     def squared_distances(self) -> Array:
@@ -73,6 +77,10 @@ class PackedOperator(WithoutShortcuts):
         squares = self.backend.xp.vecdot(self.table, self.table)[:, :, None]
         ones = self.backend.zeros(1, squares.shape[0]) + 1.0
         return replace(self, table=squares).project_rows(ones)[0, :]
+
+    def _from_rows(self, kernel: Callable[..., Array], p: Array, approximate: bool) -> Array:
+        approximate = approximate and self.may_approximate
+        return kernel(self.packed, self.table, p * self.row_scales, self.common_codes, approximate)
 
 
 def packed_mca(
@@ -82,12 +90,38 @@ def packed_mca(
 
     Every variable has a level for each of `level_codes`. Any other code is a missing cell.
     """
-    n_rows, n_variables, width = len(row_weights), len(packed), len(level_codes)
-    kernels = choose_kernels(backend, n_rows * n_variables)
+    n_variables, width = len(packed), len(level_codes)
+    kernels = choose_kernels(backend, len(row_weights) * n_variables)
     packed = backend.asarray(packed)
+    counts, sums = _code_sums(packed, row_weights, kernels, backend)
+    level_weights = sums.take(level_codes, axis=1).ravel()
+    margins = Margins.from_weights(row_weights, level_weights, np.full(n_variables, width))
+
+    rarest = 1.0
+    if kernels.NAME == "numba":
+        rarest = margins.frequencies.min(where=margins.frequencies > 0, initial=1.0)
+    operator = PackedOperator(
+        backend,
+        kernels if rarest >= _RAREST_IF_EXACT else portable,
+        packed,
+        table=backend.asarray(_table(margins, level_codes)),
+        row_scales=backend.asarray(np.sqrt(margins.row_masses)),
+        common_codes=backend.asarray(_commonest(sums)),
+        may_approximate=rarest >= _RAREST_IF_APPROXIMATE,
+    )
+    return operator, margins, counts
+
+
+def _code_sums(
+    packed: Array, row_weights: np.ndarray, kernels: ModuleType, backend: Backend
+) -> tuple[np.ndarray, np.ndarray]:
+    """The number and the weight of the rows with each code of each variable: (n_variables, 4)."""
+    n_variables = packed.shape[0]
     identity = backend.asarray(np.tile(np.eye(4), (min(n_variables, _COUNTED_AT_ONCE), 1, 1)))
 
-    def code_sums(weights: np.ndarray, common_codes: np.ndarray) -> np.ndarray:
+    def add_up(weights: np.ndarray, common_codes: np.ndarray | None = None) -> np.ndarray:
+        if common_codes is None:
+            common_codes = np.zeros(n_variables, dtype=np.uint8)
         vector = backend.asarray(weights[None, :], backend.xp.float64)
         sums = np.empty((n_variables, 4))
         for first, stop in ranges(n_variables, _COUNTED_AT_ONCE):
@@ -96,23 +130,36 @@ def packed_mca(
             sums[first:stop] = to_host(kernels.packed_adjoint(*arguments)).reshape(-1, 4)
         return sums
 
-    # Counts are exact, so they show which code can safely be summed by subtraction.
-    counts = sums = code_sums(np.ones(n_rows), np.zeros(n_variables, dtype=np.uint8))
-    if not row_weights.all():
-        sums = code_sums(row_weights > 0, counts.argmax(axis=1).astype(np.uint8))
-    common_codes = sums.argmax(axis=1).astype(np.uint8)
-    if not np.isin(row_weights, (0, 1)).all():
-        sums = code_sums(row_weights, common_codes)
+    counts = add_up(np.ones_like(row_weights))
+    if (row_weights == 1).all():
+        return counts, counts
+    sums = np.zeros_like(counts)
+    for band in _bands(row_weights):
+        # Counts are exact, so they show which code can safely be summed by subtraction.
+        sums += add_up(row_weights * band, _commonest(counts if band.all() else add_up(band)))
+    return counts, sums
 
-    level_weights = sums.take(level_codes, axis=1).ravel()
-    margins = Margins.from_weights(row_weights, level_weights, np.full(n_variables, width))
-    scales = margins.level_scales.reshape(-1, width)
-    absent = -scales * margins.frequencies.reshape(-1, width)
-    table = np.zeros((n_variables, 4, width))
-    for first, stop in ranges(n_variables, _TABULATED_AT_ONCE):
+
+def _bands(weights: np.ndarray) -> Iterator[np.ndarray]:
+    """Masks that divide the rows with weight into sets of similar weight."""
+    left = weights > 0
+    while left.any():
+        band = left & (weights >= weights[left].max() / 2**_ORDERS_IN_A_BAND)
+        yield band
+        left = left & ~band
+
+
+def _commonest(sums: np.ndarray) -> np.ndarray:
+    return sums.argmax(axis=1).astype(np.uint8)
+
+
+def _table(margins: Margins, level_codes: Sequence[int]) -> np.ndarray:
+    scales = margins.level_scales.reshape(-1, len(level_codes))
+    absent = -scales * margins.frequencies.reshape(scales.shape)
+    table = np.zeros((len(scales), 4, len(level_codes)))
+    for first, stop in ranges(len(table), _TABULATED_AT_ONCE):
         for level, own_code in enumerate(level_codes):
             for code in level_codes:
                 table[first:stop, code, level] = absent[first:stop, level]
             table[first:stop, own_code, level] += scales[first:stop, level]
-    arrays = map(backend.asarray, (table, np.sqrt(margins.row_masses), common_codes))
-    return PackedOperator(backend, kernels, packed, *arrays), margins, counts
+    return table

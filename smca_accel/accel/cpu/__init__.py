@@ -11,8 +11,14 @@ from typing import Any
 
 import numpy as np
 
-from smca_accel.accel.cpu import avx512, burt, coded, lookups, permutes
-from smca_accel.accel.cpu.simd import batches
+from smca_accel.accel.cpu import burt, coded
+from smca_accel.accel.cpu.packed import (
+    add_product,
+    empty_sums,
+    in_sample_order,
+    store_adjoint,
+    tabulate_samples,
+)
 from smca_accel.accel.threads import map_in_order
 from smca_accel.backend import Array, backend_of, to_host
 from smca_accel.data.ranges import Range, ranges
@@ -23,26 +29,30 @@ NAME = "numba"
 _MIN_TASK_CELLS = 1 << 23
 _MAX_PARTIAL_SUMS = 64
 _STRIP_BYTES = 2048  # 8,192 samples, whose running sums fit in the L2 cache
-_GRAM_VARIANTS = 1024  # whose levels stay in cache between the two products
+_GRAM_VARIANTS = 2048  # whose levels stay in cache between the two products
 _CODED_ROWS = 1 << 15
-
-_packed: Any = permutes if avx512.is_available() else lookups
+_CODED_LANES = 8
 
 
 def packed_product(
     packed: Array, table: Array, vectors: Array, n_samples: int, approximate: bool = False
 ) -> Array:
     calls, table, host_vectors = _read_only(packed), _read_only(table), _read_only(vectors)
-    n_variants, n_bytes = calls.shape
-    result = np.zeros((len(host_vectors), 4 * n_bytes))
-    length = _task_length(n_variants, 4 * min(n_bytes, _STRIP_BYTES) * len(result))
-    tasks = list(product(ranges(n_variants, length), ranges(n_bytes, _STRIP_BYTES)))
+    (n_variants, n_bytes), n_vectors = calls.shape, len(host_vectors)
+    length = _task_length(n_variants, 4 * min(n_bytes, _STRIP_BYTES) * n_vectors)
+    strips = {
+        start: empty_sums(n_vectors, stop - start) for start, stop in ranges(n_bytes, _STRIP_BYTES)
+    }
+    tasks = list(product(ranges(n_variants, length), strips))
 
-    def run(task: tuple[Range, Range]) -> np.ndarray:
-        return _packed.product(calls, table, host_vectors, *task, approximate)
+    def run(task: tuple[Range, int]) -> np.ndarray:
+        sums = np.zeros_like(strips[task[1]])
+        add_product(calls, table, host_vectors, *task, _words(approximate), sums)
+        return sums
 
-    for (_, (start, stop)), share in zip(tasks, map_in_order(run, tasks), strict=True):
-        result[:, 4 * start : 4 * stop] += share
+    for (_, start), share in zip(tasks, map_in_order(run, tasks), strict=True):
+        strips[start] += share
+    result = in_sample_order(np.concatenate(list(strips.values())))
     return backend_of(vectors).asarray(result[:, :n_samples])
 
 
@@ -52,10 +62,10 @@ def packed_adjoint(
     calls, table, common_codes = _read_only(packed), _read_only(table), _read_only(common_codes)
     n_variants, n_bytes = calls.shape
     result = np.empty((vectors.shape[0], n_variants * table.shape[2]))
-    forms = _packed.tabulate(to_host(vectors), n_bytes, approximate)
+    tables = _sample_tables(vectors, approximate)
 
     def run(variants: Range) -> None:
-        _packed.adjoint(calls, table, common_codes, variants, result, *forms)
+        store_adjoint(calls, table, common_codes, variants, *tables, result)
 
     length = _task_length(n_variants, 4 * n_bytes * len(result))
     list(map_in_order(run, ranges(n_variants, length)))
@@ -67,27 +77,34 @@ def packed_gram(
 ) -> Array:
     calls, table, common_codes = _read_only(packed), _read_only(table), _read_only(common_codes)
     (n_variants, n_bytes), (n_vectors, n_samples) = calls.shape, vectors.shape
-    forms = _packed.tabulate(to_host(vectors), n_bytes, approximate)
+    tables, width = _sample_tables(vectors, approximate), table.shape[2]
 
     def run(variants: Range) -> np.ndarray:
-        share = np.zeros((n_vectors, 4 * n_bytes))
+        sums = empty_sums(n_vectors, n_bytes)
         # Reused, because fresh pages cost as much as a short product.
-        space = np.empty(n_vectors * _GRAM_VARIANTS * table.shape[2])
+        levels = np.empty((n_vectors, _GRAM_VARIANTS * width))
         for first in range(*variants, _GRAM_VARIANTS):
-            own, everyone = (
+            own, some = (
                 (calls[first:], table[first:]),
                 (0, min(_GRAM_VARIANTS, variants[1] - first)),
             )
-            levels = space[: n_vectors * everyone[1] * table.shape[2]].reshape(n_vectors, -1)
-            _packed.adjoint(*own, common_codes[first:], everyone, levels, *forms)
-            levels.flags.writeable = False
-            for start, stop in ranges(n_bytes, _STRIP_BYTES):
-                strip = _packed.product(*own, levels, everyone, (start, stop), approximate)
-                share[:, 4 * start : 4 * stop] += strip
-        return share
+            store_adjoint(*own, common_codes[first:], some, *tables, levels)
+            add_product(*own, _read_only(levels), some, 0, _words(approximate), sums)
+        return sums
 
     tasks = ranges(n_variants, _task_length(n_variants, 4 * n_bytes * n_vectors))
-    return backend_of(vectors).asarray(reduce(np.add, map_in_order(run, tasks))[:, :n_samples])
+    result = in_sample_order(reduce(np.add, map_in_order(run, tasks)))
+    return backend_of(vectors).asarray(result[:, :n_samples])
+
+
+def _words(approximate: bool) -> int:
+    return 1 if approximate else 2
+
+
+def _sample_tables(vectors: Array, approximate: bool) -> tuple[Any, ...]:
+    """The vectors as `store_adjoint` takes them."""
+    host_vectors, n_words = _read_only(vectors), _words(approximate)
+    return *tabulate_samples(host_vectors, n_words), host_vectors.sum(axis=1), n_words
 
 
 def coded_lookup(codes: Array, offsets: Array, values: Array, approximate: bool = False) -> Array:
@@ -133,16 +150,19 @@ def _coded_shares(
         (batch, lanes), variables, rows = task
         return batch, variables, rows, kernel(codes, offsets, vectors[batch], *task[1:], lanes)
 
-    launches = batches(len(vectors), approximate=False)
+    launches = [
+        (slice(start, stop), (0.0,) * (1 if stop - start == 1 else _CODED_LANES))
+        for start, stop in ranges(len(vectors), _CODED_LANES)
+    ]
     tasks = product(launches, ranges(n_variables, length), ranges(n_rows, _CODED_ROWS))
     return map_in_order(run, list(tasks))
 
 
 def _task_length(n_variables: int, cells_each: int) -> int:
-    """Variables per task: a multiple of the packed tile, so that only the last is padded."""
+    """Variables per task: a multiple of any row of keys, so that only the last is padded."""
     n_tasks = min(max(1, n_variables * cells_each // _MIN_TASK_CELLS), _MAX_PARTIAL_SUMS)
     n_tasks = 1 << n_tasks.bit_length() - 1  # shared evenly by the usual numbers of threads
-    return max(64, 32 * -(-n_variables // (32 * n_tasks)))
+    return 64 * -(-n_variables // (64 * n_tasks))
 
 
 def _read_only(array: Array) -> np.ndarray:

@@ -16,26 +16,13 @@ from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
 from smca_accel.accel.cpu.compiling import helper
-from smca_accel.data.ranges import ranges
-
-
-def batches(n_vectors: int, approximate: bool) -> list[tuple[slice, Any]]:
-    """Split vectors among launches that give each a lane, with `lanes` of at most a cache line."""
-
-    def lanes(count: int) -> tuple[Any, ...]:
-        if count == 1:
-            return (np.float64(0),)
-        return (np.float32(0),) * (8 if count <= 8 else 16) if approximate else (np.float64(0),) * 8
-
-    pieces = ranges(n_vectors, 16 if approximate else 8)
-    return [(slice(start, stop), lanes(stop - start)) for start, stop in pieces]
 
 
 @helper
 def aligned_zeros(n_rows: int, lanes: Any) -> np.ndarray:
     """Rows that start on cache lines: a vector that straddles two costs two loads."""
     size = n_rows * len(lanes)
-    buffer = np.full(size + 32, lanes[0])  # a load may run a few bytes past the last row
+    buffer = np.full(size + 64, lanes[0])
     skip = (-np.int64(buffer.ctypes.data) % 64) // buffer.itemsize
     return buffer[skip : skip + size].reshape(n_rows, len(lanes))
 
@@ -91,8 +78,7 @@ def load(typing_context: Any, array: Any, row: Any, lanes: Any) -> Any:
 @intrinsic
 def load_bytes(typing_context: Any, array: Any, index: Any, lanes: Any) -> Any:
     """The bytes from flat position `index` on, as little-endian integers like `lanes`."""
-    is_vector = isinstance(lanes, types.UniTuple)
-    result = Vector(lanes.dtype, lanes.count) if is_vector else lanes
+    result = Vector(lanes.dtype, lanes.count)
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         pointer = address(context, builder, signature, args)
@@ -103,31 +89,33 @@ def load_bytes(typing_context: Any, array: Any, index: Any, lanes: Any) -> Any:
 
 @intrinsic
 def store(typing_context: Any, array: Any, row: Any, vector: Any) -> Any:
-    """Overwrite vector number `row` of a C-contiguous array, rounding to float32 if need be."""
-    rounds = (vector.dtype, array.dtype) == (types.float64, types.float32)
-    if array.dtype != vector.dtype and not rounds:
+    """Overwrite vector number `row` of a C-contiguous array."""
+    if array.dtype != vector.dtype:
         return None
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        stored = context.get_value_type(Vector(array.dtype, vector.count))
-        value = builder.fptrunc(args[2], stored) if rounds else args[2]
-        write(builder, address(context, builder, signature, args, vector.count), value)
+        write(builder, address(context, builder, signature, args, vector.count), args[2])
         return context.get_dummy_value()
 
     return types.none(array, row, vector), generate
 
 
 @intrinsic
-def outer_sum(typing_context: Any, fast: Any, slow: Any) -> Any:
-    """The vector whose lane i + len(fast) * j is fast[i] + slow[j]."""
-    size = fast.count * slow.count
+def store_at(typing_context: Any, array: Any, index: Any, vector: Any, room: Any) -> Any:
+    """Store `vector` from flat position `index` on, or as much of it as there is `room` for."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        tiled = shuffle(builder, args[0], args[0], (i % fast.count for i in range(size)))
-        repeated = shuffle(builder, args[1], args[1], (i // fast.count for i in range(size)))
-        return builder.fadd(tiled, repeated)
+        target = address(context, builder, signature, args)
+        fits = builder.icmp_signed(">=", args[3], args[3].type(vector.count))
+        with builder.if_else(fits, likely=True) as (whole, part):
+            with whole:
+                write(builder, target, args[2])
+            with part, cgutils.for_range(builder, args[3]) as loop:
+                value = builder.extract_element(args[2], loop.index)
+                builder.store(value, builder.gep(target, [loop.index]))
+        return context.get_dummy_value()
 
-    return Vector(fast.dtype, size)(fast, slow), generate
+    return types.none(array, types.intp, vector, types.intp), generate
 
 
 @intrinsic

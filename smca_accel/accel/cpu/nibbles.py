@@ -1,0 +1,232 @@
+"""Sums of values that nibbles choose from tables, in LLVM's IR so that they stay in registers.
+
+One instruction of any current CPU looks up a whole *row* of nibbles, the *keys*, in 16 bytes. So a
+table's 16 values are rounded to integers of 28 bits, and stored as four digits of seven: two such
+digits add up within a byte. Sums of these integers are exact. A second table, of what the rounding
+left, brings the precision to that of float64.
+
+Nothing here checks bounds.
+"""
+
+from typing import Any
+
+from llvmlite import ir
+from numba import config, types
+from numba.core import cgutils
+from numba.core.codegen import get_host_cpu_features
+from numba.extending import intrinsic
+
+from smca_accel.accel.cpu.simd import address, read, shuffle, write
+
+_FEATURES = (get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES).split(
+    ","
+)
+# The widest look-up that Numba may compile for: its bytes, and LLVM's name for it.
+_WIDTH, _INSTRUCTION = next(
+    (
+        (width, f"llvm.x86.{name}")
+        for feature, width, name in (
+            ("+avx512bw", 64, "avx512.pshuf.b.512"),
+            ("+avx2", 32, "avx2.pshuf.b"),
+            ("+ssse3", 16, "ssse3.pshuf.b.128"),
+        )
+        if feature in _FEATURES
+    ),
+    (16, None),
+)
+
+ROW = _WIDTH
+TABLE_BYTES = 64
+# Values below 2 ** BITS in size can be tabulated. Two of them, made positive, take 28 bits.
+BITS = 26
+
+_DIGITS = 4
+# After adding this, a float64's last bits are the nearest integer plus 2 ** BITS.
+_ROUNDER = 1.5 * 2**52 + 2**BITS
+
+
+def _integers(bits: int, n_bytes: int) -> Any:
+    return ir.VectorType(ir.IntType(bits), 8 * n_bytes // bits)
+
+
+def _every(vector: Any, value: float) -> Any:
+    """A constant like `vector`, with `value` in every lane."""
+    return vector.type([value] * vector.type.count)
+
+
+def _repeat(builder: Any, scalar: Any, count: int) -> Any:
+    first = builder.insert_element(ir.VectorType(scalar.type, 1)(None), scalar, ir.IntType(32)(0))
+    return shuffle(builder, first, first, [0] * count)
+
+
+def _at(builder: Any, pointer: Any, offset: int) -> Any:
+    return builder.gep(pointer, [ir.IntType(64)(offset)])
+
+
+@intrinsic
+def store_table(
+    typing_context: Any, tables: Any, number: Any, values: Any, pair: Any, multiplier: Any
+) -> Any:
+    """Tabulate multiplier * (values[2 * pair, nibble % 4] + values[2 * pair + 1, nibble // 4]).
+
+    Both rows of `values` are overwritten by what rounding leaves, from −½ to ½.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        source = address(context, builder, signature, args, 8, at=2)
+        exact = read(builder, source, ir.VectorType(ir.DoubleType(), 8))
+        exact = builder.fmul(exact, _repeat(builder, args[4], 8))
+        shifted = builder.fadd(exact, _every(exact, _ROUNDER))
+        write(builder, source, builder.fsub(exact, builder.fsub(shifted, _every(exact, _ROUNDER))))
+
+        whole = builder.trunc(builder.bitcast(shifted, _integers(64, 64)), _integers(32, 32))
+        sums = builder.add(
+            shuffle(builder, whole, whole, (nibble % 4 for nibble in range(16))),
+            shuffle(builder, whole, whole, (4 + nibble // 4 for nibble in range(16))),
+        )
+        # Give 14 bits to each half of a sum, and then 7 to each byte.
+        upper = builder.and_(builder.shl(sums, _every(sums, 2)), _every(sums, 0x3FFF0000))
+        sums = builder.or_(upper, builder.and_(sums, _every(sums, 0x3FFF)))
+        sums = builder.add(sums, builder.and_(sums, _every(sums, 0x3F803F80)))
+        digits = builder.bitcast(sums, _integers(8, TABLE_BYTES))
+        by_digit = (_DIGITS * nibble + digit for digit in range(_DIGITS) for nibble in range(16))
+        target = address(context, builder, signature, args, TABLE_BYTES)
+        write(builder, target, shuffle(builder, digits, digits, by_digit))
+        return context.get_dummy_value()
+
+    return types.none(tables, number, values, pair, types.float64), generate
+
+
+@intrinsic
+def add_choices(
+    typing_context: Any,
+    sums: Any,
+    sum_row: Any,
+    tables: Any,
+    first_table: Any,
+    keys: Any,
+    first_key: Any,
+    count: Any,
+    unit: Any,
+) -> Any:
+    """Add to a row of float64 `sums` what `count` rows of keys choose, each from its own table.
+
+    `count` is even and at most 512, which keeps each digit's total within 16 bits. `unit` is the
+    worth of 1 in the tables. Lane 4 j + r of the keys has its sum at position j + r * ROW / 4.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        table_bytes = address(context, builder, signature, args, TABLE_BYTES, at=2)
+        key_bytes = builder.bitcast(
+            address(context, builder, signature, args, ROW // 4, at=4), cgutils.voidptr_t
+        )
+        totals = _digit_totals(builder, table_bytes, key_bytes, args[6])
+        # Each table's values stand 2 ** (BITS + 1) too high.
+        excess = builder.trunc(builder.shl(args[6], args[6].type(BITS + 1 - 14)), ir.IntType(32))
+        target, doubles = address(context, builder, signature, args, ROW), ROW // 4
+        kind, worth = ir.VectorType(ir.DoubleType(), doubles), _repeat(builder, args[7], doubles)
+        for place, digits in enumerate(zip(*totals, strict=True)):
+            low, high = (
+                builder.add(digits[at], builder.shl(digits[at + 1], _every(digits[0], 7)))
+                for at in (0, 2)
+            )
+            high = builder.sitofp(builder.sub(high, _repeat(builder, excess, doubles)), kind)
+            total = builder.fadd(
+                builder.fmul(high, _every(high, 2.0**14)), builder.sitofp(low, kind)
+            )
+            own = _at(builder, target, place * doubles)
+            write(builder, own, builder.fadd(read(builder, own, kind), builder.fmul(total, worth)))
+        return context.get_dummy_value()
+
+    arguments = sums, sum_row, tables, first_table, keys, first_key, types.intp, types.float64
+    return types.none(*arguments), generate
+
+
+def _digit_totals(builder: Any, tables: Any, keys: Any, count: Any) -> list[list[Any]]:
+    """For each digit and each r from 0 to 3, the 32-bit totals of the lanes 4 j + r."""
+    shorts = _integers(16, ROW)
+    # Bytes are added two at a time, as they lie. The odd ones' own total untangles them later.
+    mixed, odd = (
+        [cgutils.alloca_once_value(builder, shorts(None)) for _ in range(_DIGITS)] for _ in range(2)
+    )
+    with cgutils.for_range_slice(builder, count.type(0), count, count.type(2)) as (number, _):
+        table = builder.gep(tables, [builder.mul(number, number.type(TABLE_BYTES))])
+        key = builder.gep(keys, [builder.mul(number, number.type(ROW))])
+        rows = [read(builder, _at(builder, key, ROW * i), _integers(8, ROW)) for i in range(2)]
+        for digit in range(_DIGITS):
+            first, second = (
+                _look_up(builder, _at(builder, table, TABLE_BYTES * i + 16 * digit), row)
+                for i, row in enumerate(rows)
+            )
+            both = builder.bitcast(builder.add(first, second), shorts)
+            for total, term in ((mixed, both), (odd, builder.lshr(both, _every(both, 8)))):
+                builder.store(builder.add(builder.load(total[digit]), term), total[digit])
+
+    totals = []
+    for digit in range(_DIGITS):
+        upper = builder.load(odd[digit])
+        lower = builder.sub(builder.load(mixed[digit]), builder.shl(upper, _every(upper, 8)))
+        words = [builder.bitcast(half, _integers(32, ROW)) for half in (lower, upper)]
+        totals.append(
+            [builder.and_(word, _every(word, 0xFFFF)) for word in words]
+            + [builder.lshr(word, _every(word, 16)) for word in words]
+        )
+    return totals
+
+
+def _look_up(builder: Any, pointer: Any, keys: Any) -> Any:
+    """For each key, that one of the 16 bytes at `pointer`."""
+    table = read(builder, pointer, _integers(8, 16))
+    if _INSTRUCTION is None:
+        # LLVM knows this pattern, and gives ARM its own instruction for it.
+        chosen, nibbles = keys, builder.and_(keys, _every(keys, 15))
+        for lane in map(ir.IntType(32), range(ROW)):
+            byte = builder.extract_element(table, builder.extract_element(nibbles, lane))
+            chosen = builder.insert_element(chosen, byte, lane)
+        return chosen
+    kind = ir.FunctionType(keys.type, [keys.type] * 2)
+    function = cgutils.get_or_insert_function(builder.module, kind, _INSTRUCTION)
+    return builder.call(
+        function, [shuffle(builder, table, table, [*range(16)] * (ROW // 16)), keys]
+    )
+
+
+@intrinsic
+def transpose_bytes(typing_context: Any, array: Any, index: Any, stride: Any, columns: Any) -> Any:
+    """Fill 16 rows of `columns` from 16 bytes at each of `ROW` positions `index + i * stride`.
+
+    Position i gets the lane whose sum `add_choices` puts at i.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        first = address(context, builder, signature, args)
+
+        def piece(lane: int) -> Any:
+            offset = builder.mul(args[2], args[2].type(lane // 4 + lane % 4 * ROW // 4))
+            return read(builder, builder.gep(first, [offset]), _integers(8, 16))
+
+        def joined(lane: int, width: int) -> Any:
+            if width == 16:
+                return piece(lane)
+            half = width // 2
+            return shuffle(builder, joined(lane, half), joined(lane + half, half), range(width))
+
+        rows = [joined(lane, ROW) for lane in range(16)]
+        # Four perfect shuffles make a transpose, within every 16 lanes at once.
+        for _ in range(4):
+            rows = [
+                shuffle(
+                    builder,
+                    upper,
+                    lower,
+                    (i // 16 * 16 + half + i % 16 // 2 + i % 2 * ROW for i in range(ROW)),
+                )
+                for upper, lower in zip(rows[:8], rows[8:], strict=True)
+                for half in (0, 8)
+            ]
+        target = context.make_array(columns)(context, builder, args[3]).data
+        for number, row in enumerate(rows):
+            write(builder, _at(builder, target, number * ROW // 4), row)
+        return context.get_dummy_value()
+
+    return types.none(array, index, types.intp, columns), generate

@@ -1,0 +1,270 @@
+"""Numba kernels on packed calls. Twins: `portable.packed_product` and `packed_adjoint`.
+
+The product tabulates the codes of two variants, and has a sample in each lane of the keys. The
+adjoint tabulates the subsets of four samples, and has a variant in each lane. Values are rounded
+relative to the largest in their tile: to 26 bits with one *word*, and to 52 with two.
+"""
+
+import numpy as np
+
+from smca_accel.accel.cpu.compiling import helper, kernel
+from smca_accel.accel.cpu.nibbles import (
+    BITS,
+    ROW,
+    TABLE_BYTES,
+    add_choices,
+    store_table,
+    transpose_bytes,
+)
+from smca_accel.accel.cpu.simd import aligned_zeros, load, load_bytes, prefetch, store, store_at
+from smca_accel.data.ranges import Range
+
+# Tables in one sum. They and their keys stay in the first cache; over 512 would overflow.
+_TILE = 128
+_BLOCKS = 256 // ROW  # of ROW variants, which share a tile of the adjoint in the second cache
+_PLANES = 3  # the codes that are not a variant's commonest
+_KEYS, _SUMS, _FOUR = (np.uint32(0),) * (ROW // 4), (0.0,) * ROW, (0.0,) * 4
+_TABLE = (np.uint8(0),) * TABLE_BYTES
+_LOW_BITS, _LOW_NIBBLES = 0x55555555, 0x0F0F0F0F
+
+
+def empty_sums(n_vectors: int, n_bytes: int) -> np.ndarray:
+    """Room for `add_product` to add up a strip of `n_bytes`."""
+    return np.zeros((-(-n_bytes // ROW), n_vectors, 4, ROW))
+
+
+def in_sample_order(sums: np.ndarray) -> np.ndarray:
+    """From the layout of `empty_sums` to a row for each vector, padded at its end."""
+    by_lane = sums.reshape(*sums.shape[:3], 4, ROW // 4)
+    return by_lane.transpose(1, 0, 4, 3, 2).reshape(sums.shape[1], -1)
+
+
+@kernel
+def add_product(
+    packed: np.ndarray,
+    table: np.ndarray,
+    vectors: np.ndarray,
+    variants: Range,
+    first_byte: int,
+    n_words: int,
+    sums: np.ndarray,
+) -> None:
+    """Add the share of a range of variants, for the strip of samples from `first_byte` on."""
+    n_vectors, n_bytes, width = len(vectors), packed.shape[1], table.shape[2]
+    keys, tables = (
+        aligned_zeros(4 * _TILE, _KEYS),
+        aligned_zeros(n_vectors * n_words * _TILE, _TABLE),
+    )
+    by_level, values = aligned_zeros(2 * _TILE * width, _FOUR), aligned_zeros(2 * _TILE, _FOUR)
+    units = np.empty(n_vectors * n_words)
+
+    for first in range(variants[0], variants[1], 2 * _TILE):
+        count = min(2 * _TILE, variants[1] - first)
+        n_pairs = 2 * -(-count // 4)
+        _transpose_tables(table[first : first + count], by_level)
+        for vector in range(n_vectors):
+            _code_values(by_level, vectors[vector, first * width :], count, width, values)
+            _tabulate(values, n_pairs, n_words, vector * n_words, tables, units)
+
+        rows, origin = _readable(packed, first, 2 * n_pairs)
+        ahead = (first + count) * n_bytes
+        for chunk in range(len(sums)):
+            _pair_keys(rows, origin + first_byte + ROW * chunk, n_bytes, n_pairs, keys)
+            for word in range(n_vectors * n_words):
+                at = 4 * (chunk * n_vectors + word // n_words)
+                for place in range(4):
+                    if word == 0 and ROW * len(sums) >= n_bytes:
+                        ahead = _fetch(packed, ahead, ROW * _TILE // 2)
+                    unit, key = units[word], place * _TILE
+                    add_choices(sums, at + place, tables, word * _TILE, keys, key, n_pairs, unit)
+
+
+@helper
+def _transpose_tables(table: np.ndarray, by_level: np.ndarray) -> None:
+    row = np.uint64(0)
+    for variant in range(np.uint64(len(table))):
+        for level in range(np.uint64(table.shape[2])):
+            for code in range(4):
+                by_level[row, code] = table[variant, code, level]
+            row += np.uint64(1)
+
+
+@helper
+def _code_values(
+    by_level: np.ndarray, vector: np.ndarray, count: int, width: int, values: np.ndarray
+) -> None:
+    """What each code of each variant adds to the product; zero past `count`."""
+    values.fill(0)
+    for level in range(np.uint64(width)):
+        for variant in range(np.uint64(count)):
+            column = variant * np.uint64(width) + level
+            value = load(values, variant, _FOUR) + load(by_level, column, _FOUR) * vector[column]
+            store(values, variant, value)
+
+
+@helper
+def _pair_keys(rows: np.ndarray, start: int, stride: int, n_pairs: int, keys: np.ndarray) -> None:
+    """Join two variants' codes in nibbles, for each of the four places in a byte."""
+    for pair in range(n_pairs):
+        low = load_bytes(rows, start + 2 * pair * stride, _KEYS)
+        high = load_bytes(rows, start + (2 * pair + 1) * stride, _KEYS)
+        even = low & 0x33333333 | high << 2 & 0xCCCCCCCC
+        odd = low >> 2 & 0x33333333 | high & 0xCCCCCCCC
+        store(keys, pair, even & _LOW_NIBBLES)
+        store(keys, pair + _TILE, odd & _LOW_NIBBLES)
+        store(keys, pair + 2 * _TILE, even >> 4 & _LOW_NIBBLES)
+        store(keys, pair + 3 * _TILE, odd >> 4 & _LOW_NIBBLES)
+
+
+@kernel
+def tabulate_samples(vectors: np.ndarray, n_words: int) -> tuple[np.ndarray, np.ndarray]:
+    """The tables and units that `store_adjoint` takes, in the order of `_plane_keys`."""
+    n_vectors, n_samples = vectors.shape
+    n_tiles = -(-n_samples // (4 * _TILE))
+    units = np.empty(n_tiles * n_vectors * n_words)
+    tables, values = aligned_zeros(len(units) * _TILE, _TABLE), aligned_zeros(2 * _TILE, _FOUR)
+    for tile in range(n_tiles):
+        for vector in range(n_vectors):
+            own = vectors[vector, 4 * _TILE * tile :]
+            for row in range(2 * _TILE):
+                sample = row // 4 * 8 + row % 4
+                left = own[sample] if sample < len(own) else 0.0
+                right = own[sample + 4] if sample + 4 < len(own) else 0.0
+                values[row, 1], values[row, 2], values[row, 3] = left, right, left + right
+            _tabulate(values, _TILE, n_words, (tile * n_vectors + vector) * n_words, tables, units)
+    return tables, units
+
+
+@kernel
+def store_adjoint(
+    packed: np.ndarray,
+    table: np.ndarray,
+    common_codes: np.ndarray,
+    variants: Range,
+    tables: np.ndarray,
+    units: np.ndarray,
+    totals: np.ndarray,
+    n_words: int,
+    result: np.ndarray,
+) -> None:
+    """Store the adjoint product for a range of variants. `totals` has each vector's sum."""
+    n_vectors, n_bytes = len(totals), packed.shape[1]
+    sums = aligned_zeros(_BLOCKS * n_vectors * _PLANES, _SUMS)
+    keys, columns = aligned_zeros(_PLANES * _TILE, _KEYS), aligned_zeros(16, _KEYS)
+    flips, steps = np.zeros(_BLOCKS * ROW, dtype=np.uint8), aligned_zeros(4 * ROW, _FOUR)
+
+    for first in range(variants[0], variants[1], _BLOCKS * ROW):
+        count = min(_BLOCKS * ROW, variants[1] - first)
+        n_blocks = -(-count // ROW)
+        for variant in range(count):
+            place = variant % ROW
+            lane = variant - place + place % (ROW // 4) * 4 + place // (ROW // 4)
+            flips[lane] = common_codes[first + variant] * 0x55
+        sums.fill(0)
+        rows, origin = _readable(packed, first, ROW * n_blocks)
+        ahead = (first + count) * n_bytes
+        for tile, byte in enumerate(range(0, n_bytes, _TILE)):
+            n_keys = min(_TILE, (n_bytes - byte + 1) // 2 * 2)
+            for block in range(n_blocks):
+                start = origin + ROW * block * n_bytes + byte
+                for key in range(0, n_keys, 16):
+                    transpose_bytes(rows, start + key, n_bytes, columns)
+                    _plane_keys(columns, flips, block, keys, key)
+                    ahead = _fetch(packed, ahead, 16 * ROW)
+                for word in range(n_vectors * n_words):
+                    own = tile * n_vectors * n_words + word
+                    at, unit = _PLANES * (block * n_vectors + word // n_words), units[own]
+                    for plane in range(_PLANES):
+                        key = plane * _TILE
+                        add_choices(sums, at + plane, tables, own * _TILE, keys, key, n_keys, unit)
+        for block in range(n_blocks):
+            some = first + ROW * block, min(first + ROW * (block + 1), variants[1])
+            own_sums = sums[_PLANES * block * n_vectors :]
+            _store_levels(own_sums, totals, table, common_codes, some, steps, result)
+
+
+@helper
+def _plane_keys(
+    columns: np.ndarray, flips: np.ndarray, block: int, keys: np.ndarray, first_key: int
+) -> None:
+    """For each code but the common one, a bit for each sample of two bytes, which alternate."""
+    flip = load_bytes(flips, ROW * block, _KEYS)
+    for column in range(0, 16, 2):
+        # After this XOR the common code reads 0.
+        left, right = load(columns, column, _KEYS) ^ flip, load(columns, column + 1, _KEYS) ^ flip
+        low = left & _LOW_BITS | right << 1 & ~_LOW_BITS
+        high = left >> 1 & _LOW_BITS | right & ~_LOW_BITS
+        both = low & high
+        for plane, bits in enumerate((low ^ both, high ^ both, both)):
+            store(keys, plane * _TILE + first_key + column, bits & _LOW_NIBBLES)
+            store(keys, plane * _TILE + first_key + column + 1, bits >> 4 & _LOW_NIBBLES)
+
+
+@helper
+def _store_levels(
+    sums: np.ndarray,
+    totals: np.ndarray,
+    table: np.ndarray,
+    common_codes: np.ndarray,
+    variants: Range,
+    steps: np.ndarray,
+    result: np.ndarray,
+) -> None:
+    """From a block's sums by vector and plane to its levels."""
+    count, width = np.uint64(variants[1] - variants[0]), np.uint64(table.shape[2])
+    own_table, own_codes = table[variants[0] :], common_codes[variants[0] :]
+    for variant in range(count):
+        common, row = own_codes[variant], np.uint64(4) * variant
+        for level in range(width):
+            steps[row, level] = base = own_table[variant, common, level]
+            for flip in range(np.uint64(1), np.uint64(4)):
+                steps[row + flip, level] = own_table[variant, common ^ flip, level] - base
+    for vector in range(len(totals)):
+        own, total = sums[_PLANES * vector :], totals[vector]
+        start = vector * result.shape[1] + variants[0] * table.shape[2]
+        for variant in range(count):
+            levels = load(steps, 4 * variant, _FOUR) * total
+            for plane in range(_PLANES):
+                levels += load(steps, 4 * variant + plane + 1, _FOUR) * own[plane, variant]
+            store_at(result, start + variant * width, levels, width * (count - variant))
+
+
+@helper
+def _tabulate(
+    values: np.ndarray, count: int, n_words: int, first: int, tables: np.ndarray, units: np.ndarray
+) -> None:
+    """Make `count` tables from pairs of rows of `values`, for each word from `first` on."""
+    # As integers, the magnitudes have a maximum that vectorises and does not lose a NaN.
+    patterns, top = values.reshape(values.size).view(np.int64), 0
+    for position in range(np.uint64(8 * count)):
+        top = max(top, patterns[position] & 0x7FFFFFFFFFFFFFFF)
+    # With a margin, so that nothing is rounded up to the next power of two.
+    exponent = max((top >> 32) + 1 >> 20, 3 * BITS) - 1022
+    multiplier = 2.0 ** float(BITS - exponent)
+    unit = 1 / multiplier if top < 0x7FF << 52 else np.nan
+    for word in range(first, first + n_words):
+        for pair in range(count):
+            store_table(tables, word * _TILE + pair, values, pair, multiplier)
+        units[word] = unit
+        multiplier, unit = 2.0**BITS, unit / 2.0**BITS
+
+
+@helper
+def _fetch(packed: np.ndarray, position: int, n_bytes: int) -> int:
+    """Keys are read across variants, an order in which the CPU does not fetch ahead by itself."""
+    for ahead in range(position, position + n_bytes, 64):
+        prefetch(packed, ahead)
+    return position + n_bytes
+
+
+@helper
+def _readable(packed: np.ndarray, first: int, count: int) -> tuple[np.ndarray, int]:
+    """An array and a position in it with `count` variants from `first` on, and a row more."""
+    start, size = first * packed.shape[1], count * packed.shape[1] + ROW
+    flat = packed.reshape(packed.size)
+    if start + size <= len(flat):
+        return flat, start
+    padded = np.zeros(size, dtype=np.uint8)
+    for position, byte in enumerate(flat[start:]):
+        padded[position] = byte
+    return padded, 0

@@ -1,0 +1,33 @@
+"""Compiled kernels are kept between runs, but never outlive their source."""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import smca_accel
+
+PROGRAM = """
+import numpy as np
+from smca_accel.accel import cpu
+
+sums = cpu.coded_sums(np.array([[0, 1, 1]], np.uint8), np.array([0, 2]), np.full((1, 3), 3.0), 2)
+print(*sums[0], sum(cpu.coded.sums.stats.cache_hits.values()))
+"""
+
+
+def test_a_kernel_is_loaded_until_what_it_calls_changes(tmp_path):
+    package = Path(smca_accel.__file__).parent
+    shutil.copytree(package, tmp_path / package.name, ignore=shutil.ignore_patterns("__pycache__"))
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+
+    def run():
+        command = [sys.executable, "-c", PROGRAM]
+        return subprocess.check_output(command, cwd=tmp_path, env=environment, text=True).split()
+
+    assert run() == ["3.0", "6.0", "0"]
+    assert run() == ["3.0", "6.0", "1"]
+    helpers = tmp_path / package.name / "accel" / "cpu" / "simd.py"
+    helpers.write_text(helpers.read_text().replace('"fadd"', '"fsub"'))
+    assert run() == ["-3.0", "-6.0", "0"]
