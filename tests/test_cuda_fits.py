@@ -46,9 +46,7 @@ CODED = ["coded_lookup", "coded_sums"]
 
 
 def test_a_sparse_fit_of_hapmap_equals_numpys(gpu, hapmap):
-    # The third component converges slowly: at the default `tol` it stops 2e-6 short of its limit.
-    model = SparseMCA(3, n_variables=25, n_starts=4, tol=1e-10)
-    snps = hapmap.take_variants(slice(1500))
+    model, snps = SparseMCA(3, n_variables=25, n_starts=4), hapmap.take_variants(slice(1500))
     assert_equals_numpy(gpu, model, snps, [*PACKED, "minimise_dual"])
 
 

@@ -4,6 +4,7 @@ ALS usually finds that radius as it goes, but a moving radius can cycle. At a fi
 """
 
 from collections.abc import Callable
+from math import floor, log10
 
 from smca_accel.solver.als import Iterate
 from smca_accel.solver.side import Side
@@ -23,7 +24,10 @@ def search_radius(
     """
     assert columns.count is not None
     low, high, stride = columns.least_radius, columns.full_radius, _FIRST_STRIDE
-    radius = max(low, float(columns.group_norm(start.columns.x)[0, 0]))
+    radius = float(columns.group_norm(start.columns.x)[0, 0])
+    # `start` has not converged, so its last digits depend on the back end's rounding.
+    grain = 10 ** floor(log10(_RESOLUTION * max(low, radius) / columns.count))
+    radius = max(low, grain * floor(radius / grain))
     best, most, last = start, 0, start
     for _ in range(_MAX_TRIALS):
         trial = converge(radius, last)
