@@ -15,3 +15,7 @@ install() {
   echo "Installing $* into .venv" >&2
   python -m pip install --quiet --disable-pip-version-check "$@"
 }
+
+lacks() {
+  ! python -c "import $1" 2>/dev/null
+}

@@ -6,7 +6,7 @@ from contextlib import ExitStack
 from pathlib import Path
 
 import pytest
-from emulation import EmulatedGpu
+from emulation import emulating
 from hypothesis import settings
 
 import smca_accel as smca
@@ -88,11 +88,8 @@ def compiler():
 
 
 @pytest.fixture
-def emulated(compiler, monkeypatch):
-    """The CPU emulator, as the GPU of the back end in force."""
-    gpu = EmulatedGpu()
-    monkeypatch.setitem(dispatch._gpus, (gpu.backend.name, str(gpu.backend.device)), gpu)
-    with smca.backend_context(gpu.backend.name, gpu.backend.device):
+def emulated(compiler):
+    with emulating() as gpu:
         yield gpu
 
 

@@ -5,18 +5,22 @@ Its arrays are array-api-strict's, on a device that refuses to mix with the host
 
 import ctypes
 import hashlib
+import inspect
 import os
 import subprocess
 from collections import Counter
+from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 
 import array_api_strict
 import numpy as np
+import pytest
 
+from smca_accel.accel.cuda import dispatch
 from smca_accel.accel.cuda.device import Gpu, Memory
 from smca_accel.accel.cuda.sources import STANDARD, THREADS
-from smca_accel.backend import backend_of
+from smca_accel.backend import backend_context, backend_of
 
 DEVICE = array_api_strict.Device("device2")
 ORDERS = ("forward", "backward", "shuffled")
@@ -104,3 +108,39 @@ class EmulatedGpu(Gpu):
         self.launches[name] += 1
         values = [getattr(argument, "_array", argument) for argument in arguments]
         run(function, grid, THREADS, values, self.order, self.first_block(name, grid))
+
+
+@contextmanager
+def emulating():
+    """The CPU emulator, as the GPU of the back end in force."""
+    gpu = EmulatedGpu()
+    with pytest.MonkeyPatch.context() as patch, backend_context(gpu.backend.name, DEVICE):
+        patch.setitem(dispatch._gpus, (gpu.backend.name, str(DEVICE)), gpu)
+        yield gpu
+
+
+@contextmanager
+def host_reads():
+    """Count what would make a real device wait: scalars, data-dependent shapes, and copies back."""
+    reads, array = Counter(), type(array_api_strict.asarray(0))
+
+    def count(owner, name, when=lambda *_: True):
+        original = getattr(owner, name)
+
+        def counted(*arguments, **keywords):
+            caller = inspect.currentframe().f_back.f_globals["__name__"]
+            reads[name] += caller.startswith("smca_accel") and when(*arguments)
+            return original(*arguments, **keywords)
+
+        patch.setattr(owner, name, counted)
+
+    def is_masked(_, key):
+        return getattr(key, "dtype", None) == array_api_strict.bool
+
+    with pytest.MonkeyPatch.context() as patch:
+        for name in ("__bool__", "__int__", "__float__", "__index__", "to_device"):
+            count(array, name)
+        count(array, "__getitem__", is_masked)
+        for name in ("nonzero", "unique_values"):
+            count(array_api_strict, name)
+        yield reads

@@ -1,9 +1,7 @@
 """Whole fits through the CUDA kernels, and what the user sees when a GPU lets them down."""
 
-import inspect
-from collections import Counter
-
 import array_api_strict
+import emulation
 import numpy as np
 import pytest
 from emulation import EmulatedGpu
@@ -86,26 +84,9 @@ def test_vectors_too_long_for_one_block_use_many(gpu, monkeypatch):
 
 
 @pytest.fixture
-def host_reads(monkeypatch):
-    """Count what would make a real device wait: scalars, data-dependent shapes, and copies back."""
-    reads, array = Counter(), type(array_api_strict.asarray(0))
-
-    def count(owner, name, when=lambda *_: True):
-        original = getattr(owner, name)
-
-        def counted(*arguments, **keywords):
-            caller = inspect.currentframe().f_back.f_globals["__name__"]
-            reads[name] += caller.startswith("smca_accel") and when(*arguments)
-            return original(*arguments, **keywords)
-
-        monkeypatch.setattr(owner, name, counted)
-
-    for name in ("__bool__", "__int__", "__float__", "__index__", "to_device"):
-        count(array, name)
-    count(array, "__getitem__", lambda _, key: getattr(key, "dtype", None) == array_api_strict.bool)
-    for name in ("nonzero", "unique_values"):
-        count(array_api_strict, name)
-    return reads
+def host_reads():
+    with emulation.host_reads() as reads:
+        yield reads
 
 
 @pytest.mark.parametrize(

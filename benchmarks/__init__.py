@@ -1,0 +1,1 @@
+"""Speed and memory, measured by `scripts/benchmark` and guarded by `scripts/gate`."""

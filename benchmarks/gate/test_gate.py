@@ -1,0 +1,72 @@
+"""Every case against the baseline; then the same check on code that is slowed on purpose."""
+
+import numpy as np
+import pytest
+
+from benchmarks.gate import baseline
+from benchmarks.gate.costs import CASES
+from smca_accel.accel import cpu
+from smca_accel.solver import component, half_steps
+from smca_accel.solver.working_set import WorkingSet
+
+
+def regressions(case):
+    return baseline.regressions(CASES[case](), baseline.load().get(case, {}))
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_no_regression(case, pytestconfig):
+    if pytestconfig.option.update_baseline:
+        baseline.store(case, CASES[case]())
+    found = regressions(case)
+    advice = "If this is intended, run `scripts/gate --update-baseline` and say why in the commit."
+    assert not found, "\n".join([*found, advice])
+
+
+def test_every_case_of_the_baseline_still_runs():
+    assert set(baseline.load()) <= set(CASES)
+
+
+def test_a_case_missing_from_the_baseline_fails(monkeypatch):
+    monkeypatch.setitem(CASES, "new", lambda: {"iterations": 1})
+    assert regressions("new") == ["iterations: missing from the baseline"]
+
+
+def repeated(times):
+    return lambda original: lambda *arguments: [original(*arguments) for _ in range(times)][-1]
+
+
+def without_momentum(original):
+    return lambda *arguments, **options: original(*arguments, **options | {"momentum": False})
+
+
+def unpacking(original):
+    def gram(packed, *arguments):
+        np.unpackbits(packed)
+        return original(packed, *arguments)
+
+    return gram
+
+
+def always_careful(original):
+    """Looks at every half-step's outcome before going on."""
+    return lambda side, pull, last, careful, **options: original(side, pull, last, True, **options)
+
+
+SLOWDOWNS = {
+    "full passes": ("count, flat spectrum", WorkingSet, "narrow", lambda _: lambda self, __: self),
+    "iterations": ("radius, cohort", component, "alternate", without_momentum),
+    "root searches": ("count, flat spectrum", half_steps, "minimise_dual", repeated(2)),
+    "host synchronisations": ("count, emulated GPU", component, "exact_half_step", always_careful),
+    "peak megabytes": ("classical, cohort", cpu, "packed_gram", unpacking),
+    "time over twin's": ("packed_product", cpu, "packed_product", repeated(10)),
+}
+
+
+@pytest.mark.parametrize("quantity", SLOWDOWNS)
+def test_the_gate_catches_a_slowdown(quantity, monkeypatch):
+    case, owner, name, spoil = SLOWDOWNS[quantity]
+    monkeypatch.setattr(owner, name, spoil(getattr(owner, name)))
+    found = regressions(case)
+    print(*found, sep="\n")
+    assert any(line.startswith(quantity) and ", over " in line for line in found)

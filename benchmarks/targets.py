@@ -1,0 +1,69 @@
+"""What the package promises, as ratios between measurements of one run."""
+
+from collections.abc import Iterator
+from itertools import product
+from typing import Any, NamedTuple
+
+CLASSICAL, SPARSE = "smca fit", "smca fit --variables 200"
+_PLINK2 = "plink2 --pca", "plink2 --pca approx"
+_SPARE_MEMORY = 600e6
+
+# By work and contender: "seconds", and whatever else its benchmark recorded.
+Results = dict[tuple[str, str], dict[str, Any]]
+
+
+class Outcome(NamedTuple):
+    target: str
+    measured: float | None  # None if one of its benchmarks did not run
+    bound: float
+    at_least: bool = True
+
+    @property
+    def met(self) -> bool | None:
+        if self.measured is None:
+            return None
+        return self.measured >= self.bound if self.at_least else self.measured <= self.bound
+
+
+def outcomes(results: Results) -> Iterator[Outcome]:
+    def ratio(
+        tops: list[tuple[str, str]], bottom: tuple[str, str], of: str = "seconds"
+    ) -> float | None:
+        values = [results.get(key, {}).get(of) for key in (bottom, *tops)]
+        return None if None in values else min(values[1:]) / values[0]
+
+    def lead(work: str, ours: str, *peers: str, of: str = "seconds") -> float | None:
+        return ratio([(work, peer) for peer in peers], (work, ours), of)
+
+    large, wide = "whole process, large", "whole process, wide"
+    for name, bound in (CLASSICAL, 20), (SPARSE, 10):
+        yield Outcome(f"{name}, large: speed over plink2", lead(large, name, *_PLINK2), bound)
+    yield Outcome(f"{CLASSICAL}, wide: speed over plink2", lead(wide, CLASSICAL, _PLINK2[0]), 1)
+
+    survey = "MCA(5).fit, survey"
+    for work in "MCA(10).fit, HapMap3 as integers", "MCA(10).fit, HapMap3 as text", survey:
+        yield Outcome(f"{work}: speed over prince", lead(work, "smca", "prince"), 30)
+    memory = lead(survey, "smca", "prince", of="peak_bytes")
+    yield Outcome(f"{survey}: prince's memory over ours", memory, 10)
+    work = "SparseMCA(5, column_radius=12).fit, HapMap3"
+    speed = lead(work, "smca", "published, dense NumPy")
+    yield Outcome("SparseMCA, HapMap3: speed over the published algorithm", speed, 5)
+
+    reading, rough = ("reading the packed calls", "NumPy"), "smca, float32's error"
+    for direction in "X q", "Xᵀ p":
+        one, many = f"{direction}, one vector", f"{direction}, 16 vectors"
+        yield Outcome(f"{one}: speed over reading", ratio([reading], (one, rough)), 0.25)
+        yield Outcome(f"{many}: speed over float32 BLAS", lead(many, rough, "float32 BLAS"), 12)
+
+    for name, side in product((CLASSICAL, SPARSE), ("variants", "samples")):
+        tenfold, base = (f"whole process, tenfold {side}", name), ("whole process, base", name)
+        subject = f"{name}, tenfold {side}"
+        yield Outcome(f"{subject}: time over base", ratio([tenfold], base), 12, at_least=False)
+        used = _share_of_memory(results[tenfold]) if tenfold in results else None
+        yield Outcome(f"{subject}: memory over allowance", used, 1, at_least=False)
+
+
+def _share_of_memory(result: dict[str, Any]) -> float:
+    """The allowance is twice the .bed plus 600 MB, results aside."""
+    used = result["peak_bytes"] - result["result_bytes"]
+    return used / (2 * result["bed_bytes"] + _SPARE_MEMORY)

@@ -1,0 +1,106 @@
+"""Whole processes: `smca fit` beside plink2, at other sizes, and in unfavourable conditions.
+
+plink2 computes a PCA of dosages, which is a smaller problem: one column for each variant instead
+of three, and no sparsity.
+"""
+
+import json
+import shutil
+
+import numpy as np
+import pandas as pd
+import pytest
+from numba.core.codegen import get_host_cpu_features
+
+import smca_accel as smca
+from benchmarks.measuring import SMCA
+
+N_COMPONENTS, N_VARIABLES = 10, 200
+FITS = {"smca fit": [], f"smca fit --variables {N_VARIABLES}": ["--variables", N_VARIABLES]}
+EACH_FIT = pytest.mark.parametrize("name", FITS, ids=["classical", "sparse"])
+own_bed = pytest.mark.own_bed
+
+
+@pytest.fixture
+def fit(turn, bed, threads, tmp_path):
+    def run(cohort, name, rounds, condition="", **options):
+        own, path = turn(f"whole process, {cohort}{condition}", name), bed(cohort)
+        command = *SMCA, "fit", path, "-k", N_COMPONENTS, *FITS[name], "--threads", threads
+        own.process([*command, "-o", tmp_path / "fit"], rounds, **options)
+
+        summary = json.loads((tmp_path / "fit" / "summary.json").read_text())
+        components = pd.DataFrame(summary["components"])
+        assert components["converged"].all()
+        assert not FITS[name] or components["n_variables"].max() <= N_VARIABLES
+        # p and q; and for a sparse fit Xᵀp, from which the cos² come.
+        vectors = summary["n_rows"] + summary["n_levels"] * (2 if FITS[name] else 1)
+        own.record.update(
+            shape=[summary["n_rows"], summary["n_variables"]],
+            bed_bytes=path.stat().st_size,
+            result_bytes=8 * len(components) * vectors,
+            eigenvalue_sum=components["eigenvalue"].sum(),
+            n_selected=components["n_variables"].tolist(),
+        )
+
+    return run
+
+
+@pytest.mark.parametrize(
+    ("cohort", "name"),
+    [*(pytest.param("large", name, marks=own_bed) for name in FITS), ("wide", "smca fit")],
+)
+def test_fit(fit, cohort, name):
+    fit(cohort, name, rounds=5)
+
+
+@pytest.mark.parametrize(
+    ("cohort", "mode"),
+    [
+        ("wide", ""),
+        pytest.param("large", "approx", marks=own_bed),
+        pytest.param("large", "", marks=own_bed),
+    ],
+)
+def test_plink2(turn, bed, threads, tmp_path, pytestconfig, cohort, mode):
+    if not shutil.which("plink2"):
+        pytest.skip("needs plink2. On Debian or Ubuntu: apt-get install plink2 libopenblas0")
+    own, path = turn(f"whole process, {cohort}", f"plink2 --pca {mode}".strip()), bed(cohort)
+    ours = smca.MCA(N_COMPONENTS).fit(smca.read(path)).row_coordinates_  # also warms the file
+    if not mode and len(ours) > 20_000:
+        pytest.skip("plink2's exact PCA would take hours")
+    command = "plink2", "--bfile", path.with_suffix(""), "--pca", N_COMPONENTS, *mode.split()
+    options = "--threads", threads, "--allow-extra-chr", "--out", tmp_path / "pca"
+    own.process([*command, *options], rounds=5 if cohort == "wide" else 1, warm_up=False)
+
+    theirs = pd.read_table(tmp_path / "pca.eigenvec").filter(like="PC")
+    correlations = np.linalg.svdvals(np.linalg.qr(ours).Q.T @ np.linalg.qr(theirs).Q)
+    # The two analyses find the same populations. On other data they may rightly differ.
+    tolerance = np.inf if pytestconfig.option.bed or own.brief else 0.05
+    own.differs("smca fit (1 − canonical r)", float(1 - np.median(correlations)), tolerance)
+
+
+@EACH_FIT
+@pytest.mark.parametrize("cohort", ["base", "tenfold variants", "tenfold samples", "flat", "huge"])
+def test_other_cohorts(fit, pytestconfig, cohort, name):
+    if cohort == "huge" and not pytestconfig.option.huge:
+        pytest.skip("needs --huge")
+    if cohort != "base" and pytestconfig.option.smoke:
+        pytest.skip("the same code on another cohort")
+    fit(cohort, name, rounds=3 if cohort == "base" else 1, warm_up=cohort == "base")
+
+
+def test_cold_kernel_cache(fit, tmp_path):
+    empty = {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+    fit("large", "smca fit", 1, ", cold kernel cache", environment=empty, warm_up=False)
+
+
+@EACH_FIT
+def test_avx2_only(fit, name):
+    if "+avx2" not in get_host_cpu_features().split(","):
+        pytest.skip("this CPU has no AVX2")
+    haswell = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx2,+fma"}
+    fit("large", name, 1, ", AVX2 only", environment=haswell)
+
+
+def test_help(turn):
+    turn("smca --help", "smca").process([*SMCA, "--help"], rounds=10)

@@ -1,0 +1,68 @@
+"""Fits beside prince, and beside the published algorithm."""
+
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from importlib import import_module
+from multiprocessing import get_context
+
+import pytest
+
+import smca_accel as smca
+from benchmarks import published, workloads
+from benchmarks.memory import peak_resident_bytes
+
+LIBRARIES = pytest.mark.parametrize("library", ["smca_accel", "prince"])
+_table = None
+
+
+def load(make_table):
+    global _table
+    _table = make_table()
+
+
+def fit(library, n_components, n_rows=None):
+    table = _table if n_rows is None else _table.iloc[:n_rows, :300]
+    return import_module(library).MCA(n_components, random_state=0).fit(table).eigenvalues_
+
+
+def compare(turn, work, library, make_table, n_components):
+    """In a process of its own, whose peak memory includes the table and the imports."""
+    ours = library == "smca_accel"
+    own = turn(work, "smca" if ours else library)
+    with ProcessPoolExecutor(1, get_context("spawn"), load, (make_table,)) as worker:
+        worker.submit(fit, library, n_components, 5_000).result()
+        answer = own.time(
+            lambda: worker.submit(fit, library, n_components).result(), 7 if ours else 1
+        )
+        own.record["peak_bytes"] = worker.submit(peak_resident_bytes).result()
+    own.agrees(answer, 1e-2)  # prince's randomised SVD stops after ten iterations
+
+
+@LIBRARIES
+@pytest.mark.parametrize("cells", ["integers", "text"])
+def test_hapmap_as_a_table(turn, hapmap_variants, cells, library):
+    make_table = partial(workloads.hapmap_table, hapmap_variants, cells == "text")
+    compare(turn, f"MCA(10).fit, HapMap3 as {cells}", library, make_table, 10)
+
+
+@LIBRARIES
+def test_survey(turn, divisors, library):
+    compare(
+        turn, "MCA(5).fit, survey", library, partial(workloads.survey, 500_000 // divisors[1]), 5
+    )
+
+
+@pytest.mark.parametrize("name", ["smca", "smca, solver='pocs'", "published, dense NumPy"])
+def test_published_algorithm(turn, hapmap_variants, name):
+    cohort = smca.read(workloads.HAPMAP).take_variants(slice(hapmap_variants))
+    own = turn("SparseMCA(5, column_radius=12).fit, HapMap3", name)
+    if name.startswith("published"):
+        counts = cohort.to_frame().astype(float)
+        eigenvalues = own.call(lambda: published.sparse_mca(counts, 5, radius=12))
+    else:
+        model = smca.SparseMCA(5, column_radius=12, solver="exact" if name == "smca" else "pocs")
+        eigenvalues = own.call(lambda: model.fit(cohort)).eigenvalues_
+    own.record["eigenvalue_sum"] = eigenvalues.sum()
+    # The default solver finds other, better optima. The report gives each one's sum.
+    if name != "smca":
+        own.agrees(eigenvalues, 1e-3)

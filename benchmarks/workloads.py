@@ -1,0 +1,55 @@
+"""The data that is timed."""
+
+from hashlib import sha256
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import smca_accel as smca
+from smca_accel.data import cohort_design
+
+ROOT = Path(__file__).resolve().parents[1]
+HAPMAP = ROOT.parent / "shared" / "data" / "hapmap3" / "hapmap3.bed"
+
+# name: (samples, variants, populations)
+COHORTS = {
+    "medium": (2_000, 50_000, 12),
+    "large": (5_000, 200_000, 12),
+    "wide": (400, 656_281, 12),
+    "flat": (5_000, 200_000, 1),
+    "base": (2_000, 100_000, 12),
+    "tenfold variants": (2_000, 1_000_000, 12),
+    "tenfold samples": (20_000, 100_000, 12),
+    "huge": (20_000, 500_000, 12),
+}
+
+
+def simulated(n_samples: int, n_variants: int, n_populations: int) -> Path:
+    """A .bed with 0.5% missing calls, kept in build/ until the simulator changes."""
+    version = sha256(Path(cohort_design.__file__).read_bytes()).hexdigest()[:8]
+    bed = ROOT / "build" / "cohorts" / f"{n_samples}x{n_variants}-{n_populations}-{version}.bed"
+    if not bed.exists():
+        sizes = {"n_samples": n_samples, "n_variants": n_variants, "n_populations": n_populations}
+        smca.simulate(bed, **sizes, missing_rate=0.005)
+    return bed
+
+
+def survey(n_rows: int, n_questions: int = 40) -> pd.DataFrame:
+    """Answers on a scale of five words, driven by five hidden factors."""
+    rng = np.random.default_rng(0)
+    words = np.array(["never", "rarely", "sometimes", "often", "always"], dtype=object)
+    factors = rng.normal(size=(n_rows, 5)) * [1.0, 0.85, 0.7, 0.6, 0.5]
+    answers = {}
+    for number in range(n_questions):
+        score = factors @ rng.normal(size=5) + rng.normal(size=n_rows)
+        answers[f"q{number + 1}"] = words[np.digitize(score / score.std(), [-1.1, -0.4, 0.3, 1.0])]
+    return pd.DataFrame(answers)
+
+
+def hapmap_table(n_variants: int, as_text: bool) -> pd.DataFrame:
+    """A missing call is a fourth value, which is the one treatment that prince shares with us."""
+    counts = smca.read(HAPMAP).take_variants(slice(n_variants)).to_frame()
+    values = np.nan_to_num(counts.to_numpy(dtype=float, na_value=np.nan), nan=-1).astype(np.int64)
+    cells = np.array(["AA", "AB", "BB", "--"], dtype=object)[values] if as_text else values
+    return pd.DataFrame(cells, counts.index, counts.columns)
