@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import smca_accel as smca
-from benchmarks.contenders import NUMPY
+from smca_accel.accel import choose_kernels, solving_with
 from smca_accel.data.partition import Partition
 from smca_accel.models.problem import mca_problem
 from smca_accel.solver.shrinkage import shrink
@@ -32,8 +32,6 @@ def size(cohort):
 
 @pytest.mark.parametrize("batch", [1, 16])
 def test_root_search(turn, contender, backend, cohort, batch):
-    if contender == NUMPY:
-        pytest.skip("on a CPU, the root search has no kernel")
     n_groups = cohort.shape[1]
     z, zeros = backend.normal((0,), batch, 3 * n_groups), backend.zeros
     problem = (
@@ -42,7 +40,8 @@ def test_root_search(turn, contender, backend, cohort, batch):
         zeros(batch, 1) + 12,
     )
     own = turn(f"root search, {batch} x {n_groups:,} groups", contender.name)
-    own.agrees(own.call(lambda: shrink(z, *problem), backend).x, 1e-9)
+    with solving_with(choose_kernels(backend, n_groups)):
+        own.agrees(own.call(lambda: shrink(z, *problem), backend).x, 1e-9)
 
 
 @pytest.mark.parametrize("n_vectors", [1, 16])

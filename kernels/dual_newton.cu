@@ -2,11 +2,6 @@
 // start through all its Newton steps and line searches, so the host never has to look.
 #include "root_search.cuh"
 
-constexpr double TOLERANCE = 1e-13;
-constexpr double WORST_TOLERANCE = 2e-11;
-constexpr double DAMPING = 1e-3;
-constexpr double SUFFICIENT_DECREASE = 1e-4;
-constexpr int MAX_BACKTRACKS = 20;
 constexpr double UNLIMITED = 1e300;
 
 // What has one entry for each constraint.
@@ -92,7 +87,7 @@ struct Dual {
     const double noise = 1e-15 * root.threshold / (root.length > 0 ? root.length : 1.0);
     double largest = 0;
     for (int row = 0; row < n; ++row) largest = greater(largest, fabs(small.overlaps[row]));
-    return largest <= TOLERANCE + lesser(noise, WORST_TOLERANCE) + slack;
+    return largest <= OVERLAP_TOLERANCE + lesser(noise, WORST_OVERLAP_TOLERANCE) + slack;
   }
 
   // Store the Hessian's sums in `system`, `drift` and `scale`. Returns the survivors' mass.
@@ -148,7 +143,8 @@ struct Dual {
       for (int row = 0; row < n; ++row) {
         const double overlap = small.overlaps[row];
         small.drift[row] = follows * (small.drift[row] - radius * on_sphere * overlap);
-        small.system[row][n] = fabs(overlap) > TOLERANCE / 10 ? overlap / small.scale[row] : 0.0;
+        const bool is_rounding = fabs(overlap) <= OVERLAP_TOLERANCE / 10;
+        small.system[row][n] = is_rounding ? 0.0 : overlap / small.scale[row];
         squares += small.system[row][n] * small.system[row][n];
       }
       for (int row = 0; row < n; ++row) {

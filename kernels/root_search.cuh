@@ -1,11 +1,9 @@
 // Group soft-thresholding at the root. Twins: solver/root_search.py and solver/shrinkage.py,
 // which explain levels, gaps, depth and the ramp. The twin sorts; this bisects.
+// The constants come from accel/tolerances.py.
 //
 // Vectors are stored as T, but all arithmetic is in double: nearly equal norms cancel in float.
 #include "block.cuh"
-
-constexpr double TIE_TOLERANCE = 1e-11;
-constexpr double RAMP_HEIGHT = 1e-6;
 
 struct Groups {
   const Index* labels;     // each entry's group

@@ -4,8 +4,11 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
+from smca_accel.accel import choose_kernels, cpu, solving_with
+from smca_accel.accel.samples import disagreement
 from smca_accel.backend import backend_context, get_backend, to_host
 from smca_accel.data.partition import Partition
+from smca_accel.solver.dual_newton import minimise_dual
 from smca_accel.solver.half_steps import exact_half_step, pocs_half_step
 from smca_accel.solver.side import Side, Step
 
@@ -58,6 +61,26 @@ class Case:
         np.testing.assert_allclose(self.basis @ x, 0, atol=1e-10)
 
 
+@pytest.fixture
+def either_implementation(kernels):
+    with solving_with(choose_kernels(get_backend(), 0)):
+        yield
+
+
+@pytest.mark.parametrize("max_steps", [0, 1, 3, 40])
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_cpu_kernel_takes_the_newton_steps_of_its_twin(kind, max_steps):
+    case = Case(kind, 3)
+    pull = np.vstack([case.pull, case.pull[::-1], case.pull, case.pull]) / np.linalg.norm(case.pull)
+    floor, slack = np.array([[0.02], [0.1], [0.02], [0.02]]), np.array([[0], [0], [1e-2], [0]])
+    wanted, start = np.array([[True], [True], [True], [False]]), np.zeros((4, len(case.basis)))
+    problem = pull, Partition(case.labels), case.weights, case.basis, np.full((4, 1), case.radius)
+    arguments = *problem, floor, slack, wanted, start, max_steps
+    assert disagreement(cpu.minimise_dual(*arguments), minimise_dual(*arguments)) < 1e-8
+    assert not start.any()
+
+
+@pytest.mark.usefixtures("either_implementation")
 @pytest.mark.parametrize("seed", range(20))
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_exact_half_step_is_feasible_and_optimal(kind, seed):
@@ -97,6 +120,7 @@ def test_radius_one_takes_the_best_single_group(seed):
     assert case.pull @ x == pytest.approx(best)
 
 
+@pytest.mark.usefixtures("either_implementation")
 @pytest.mark.parametrize("seed", range(8))
 def test_small_radii_never_lose_value_when_repeated(seed):
     case = Case("small radius", seed)
@@ -109,6 +133,7 @@ def test_small_radii_never_lose_value_when_repeated(seed):
     assert (np.diff(values) >= -1e-10).all()
 
 
+@pytest.mark.usefixtures("either_implementation")
 @pytest.mark.parametrize("scale", [1e-250, 1e-12, 1e12, 1e250])
 @pytest.mark.parametrize("kind", ["plain", "ties", "one group", "radius 1"])
 def test_the_answer_ignores_the_scale_of_the_pull(kind, scale):

@@ -1,11 +1,15 @@
 """λ* and group soft-thresholding, certified by the duality gap and by a convex solver."""
 
+from contextlib import nullcontext
+
 import cvxpy as cp
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from smca_accel.accel import cpu
+from smca_accel.accel.twins import on_cpu_kernels
 from smca_accel.backend import to_host
 from smca_accel.data.partition import Partition
 from smca_accel.solver.root_search import find_root, radius_for_count
@@ -31,11 +35,28 @@ def solve(norms, weights, radius):
     return shrunk.x[0], shrunk.threshold[0, 0]
 
 
+@given(problems(), st.sampled_from([0.0, 0.0, 1e-6, 0.1, 3.0]))
+@settings(max_examples=1500)
+def test_the_cpu_kernel_equals_its_twin_or_leaves_it_a_tie(problem, floor):
+    norms, weights, radius = problem
+    groups = Partition(np.arange(len(norms)))
+    arguments = norms[None, :], groups, weights, np.array([[radius]]), floor
+    actual, expected = cpu.shrink(*arguments), shrink(*arguments)
+    if actual is None:
+        assert expected.length[0, 0] < 1e-12
+    else:
+        # Where the radius is met over a range of λ, the threshold and length are not unique.
+        np.testing.assert_allclose(actual.value, expected.value, rtol=1e-11)
+        np.testing.assert_allclose(actual.x, expected.x, atol=1e-7)
+
+
+@pytest.mark.parametrize("compiled", [False, True], ids=["portable", "numba"])
 @given(problems())
 @settings(max_examples=1500)
-def test_the_answer_is_feasible_and_closes_the_duality_gap(problem):
+def test_the_answer_is_feasible_and_closes_the_duality_gap(compiled, problem):
     norms, weights, radius = problem
-    x, threshold = solve(*problem)
+    with on_cpu_kernels(cpu) if compiled else nullcontext():
+        x, threshold = solve(*problem)
 
     assert np.linalg.norm(x) <= 1 + 1e-12
     assert weights @ np.abs(x) <= radius + 1e-10

@@ -6,7 +6,7 @@ import pytest
 from benchmarks.gate import baseline
 from benchmarks.gate.costs import CASES
 from smca_accel.accel import cpu
-from smca_accel.solver import component, half_steps
+from smca_accel.solver import component, half_steps, svd
 from smca_accel.solver.working_set import WorkingSet
 
 
@@ -36,10 +36,6 @@ def repeated(times):
     return lambda original: lambda *arguments: [original(*arguments) for _ in range(times)][-1]
 
 
-def without_momentum(original):
-    return lambda *arguments, **options: original(*arguments, **options | {"momentum": False})
-
-
 def unpacking(original):
     def gram(packed, *arguments):
         np.unpackbits(packed)
@@ -55,7 +51,7 @@ def always_careful(original):
 
 SLOWDOWNS = {
     "full passes": ("count, flat spectrum", WorkingSet, "narrow", lambda _: lambda self, __: self),
-    "iterations": ("radius, cohort", component, "alternate", without_momentum),
+    "iterations": ("classical, flat spectrum", svd, "_BLOCKS_BEFORE_RESTART", lambda _: 5),
     "root searches": ("count, flat spectrum", half_steps, "minimise_dual", repeated(2)),
     "host synchronisations": ("count, emulated GPU", component, "exact_half_step", always_careful),
     "peak megabytes": ("classical, cohort", cpu, "packed_gram", unpacking),

@@ -1,11 +1,11 @@
 """Kernels for the hot loops, each with a portable twin that defines its answer.
 
-`portable`, `cpu` and `gpu` offer the same products with the same signatures. The kernels
-of the half-step run on a GPU only, and their twins are in the solver.
+`portable`, `cpu` and `gpu` offer the same products with the same signatures. The twins of the
+half-step's kernels are in the solver; see `twins`.
 """
 
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager, nullcontext
 from importlib import import_module
 from types import ModuleType
 
@@ -13,6 +13,7 @@ from threadpoolctl import threadpool_limits
 
 from smca_accel.accel.cuda.dispatch import gpu_of
 from smca_accel.accel.cuda.memory import room_on
+from smca_accel.accel.twins import on_cpu_kernels
 from smca_accel.backend import Backend
 
 # Below this, a fit on the portable code ends before Numba would have loaded.
@@ -41,6 +42,12 @@ def device_for(backend: Backend, data_bytes: int, working_bytes: int) -> Iterato
         yield
 
 
-def cores_for(kernels: ModuleType) -> AbstractContextManager[object]:
-    """Leave the cores to `kernels`: between its own calls, BLAS would keep them spinning."""
-    return threadpool_limits(1) if kernels.NAME == "numba" else nullcontext()
+@contextmanager
+def solving_with(kernels: ModuleType) -> Iterator[None]:
+    """If `kernels` are the CPU's, give them the half-steps too, and the cores."""
+    with ExitStack() as stack:
+        if kernels.NAME == "numba":
+            stack.enter_context(on_cpu_kernels(kernels))
+            # Between its own calls, BLAS would keep the cores spinning.
+            stack.enter_context(threadpool_limits(1))
+        yield

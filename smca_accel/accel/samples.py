@@ -82,12 +82,15 @@ def _groups_of_three(rng: np.random.Generator, n_groups: int) -> tuple[Partition
 
 
 def _shrink(rng: np.random.Generator, operation: str, scale: int) -> Iterator[Sample]:
-    for n_groups in (100 * scale, MAX_ENTRIES_FOR_ONE_BLOCK // 3 * scale + 1):
+    short, long = 100 * scale, MAX_ENTRIES_FOR_ONE_BLOCK // 3 * scale + 1
+    for n_groups, tied in (short, False), (short, True), (long, True):
         groups, weights = _groups_of_three(rng, n_groups)
         z = rng.normal(size=(2, 3 * n_groups))
-        z[1, :12], weights[:4] = 9.0, 1.0  # a tie for the top
+        if tied:
+            z[1, :12], weights[:4] = 9.0, 1.0
         arguments = z, groups, weights, np.array([[6.0], [1.5]])
-        yield Sample(f"2 x {n_groups:,} groups", arguments, _ITERATED_ERROR, z.size)
+        text = f"2 x {n_groups:,} groups{', tied' * tied}"
+        yield Sample(text, arguments, _ITERATED_ERROR, z.size)
 
 
 def _dual(rng: np.random.Generator, operation: str, scale: int) -> Iterator[Sample]:

@@ -81,9 +81,10 @@ class Partition:
     @cached_property
     def runs(self) -> tuple[Array, Array]:
         """The entries, group after group; and where each group starts, then `n_entries`."""
-        xp = self.backend.xp
+        xp, groups = self.backend.xp, self.backend.arange(self.n_groups + 1)
+        if self._width is not None:
+            return self.backend.arange(self.n_entries), groups * self._width
         order = xp.argsort(self.labels, stable=True)
-        groups = self.backend.arange(self.n_groups + 1)
         return order, xp.searchsorted(xp.take(self.labels, order), groups)
 
     @cached_property

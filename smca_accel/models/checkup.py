@@ -44,9 +44,7 @@ def check_devices(scale: int) -> list[Checkup]:
     """The CPU's kernels, then those of each GPU under each library."""
     cpu = import_module("smca_accel.accel.cpu")
     with backend_context("numpy") as host:
-        trials = _trials(
-            {name: getattr(cpu, name) for name in _PRODUCTS}, host, scale, lambda: None
-        )
+        trials = _trials({name: getattr(cpu, name) for name in TWINS}, host, scale, lambda: None)
     status = f"Numba kernels on {thread_count()} CPU threads"
     return [Checkup("numpy", status, trials), *_gpus("cupy", scale), *_gpus("torch", scale)]
 
@@ -74,12 +72,12 @@ def _gpus(library: str, scale: int) -> Iterator[Checkup]:
 def _trials(
     kernels: dict[str, Any], backend: Backend, scale: int, wait: Callable[[], None]
 ) -> list[Trial]:
-    trials = []
+    trials: list[Trial] = []
     with progress.task(f"Kernels on {backend.name}", len(kernels)) as advance:
         for name, kernel in kernels.items():
             for sample in samples_for(name, scale):
                 try:
-                    trials.append(_trial(name, kernel, sample, backend, wait))
+                    trials += filter(None, [_trial(name, kernel, sample, backend, wait)])
                 except Exception as error:  # whatever it is belongs in the report
                     failure = f"{type(error).__name__}: {error}"
                     trials.append(Trial(name, sample.description, failure=failure))
@@ -89,9 +87,12 @@ def _trials(
 
 def _trial(
     name: str, kernel: Any, sample: Sample, backend: Backend, wait: Callable[[], None]
-) -> Trial:
+) -> Trial | None:
+    """None if the kernel leaves this sample to its twin."""
     arguments = sample.on(backend)
-    error = disagreement(kernel(*arguments), TWINS[name](*sample.arguments))
+    if (answer := kernel(*arguments)) is None:
+        return None
+    error = disagreement(answer, TWINS[name](*sample.arguments))
     wait()
     started = perf_counter()
     for _ in range(_TIMED_CALLS):

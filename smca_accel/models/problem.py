@@ -9,7 +9,7 @@ import array_api_compat
 import numpy as np
 import pandas as pd
 
-from smca_accel.accel import cores_for, device_for
+from smca_accel.accel import device_for, solving_with
 from smca_accel.backend import Backend, backend_of, get_backend
 from smca_accel.data.genotypes import CODE_OF_COUNT, MISSING_CODE, Genotypes, pack_codes
 from smca_accel.data.labels import aligned, level_index
@@ -62,7 +62,7 @@ def mca_problem(
     with device_for(backend, *_bytes_needed(data, n_components)):
         problem = pose(data, sample_weight, missing, backend)
         _report_uninformative(problem)
-        with cores_for(problem.operator.kernels):
+        with solving_with(problem.operator.kernels):
             yield problem
 
 

@@ -4,13 +4,13 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
+from smca_accel.accel.tolerances import TIE_TOLERANCE
 from smca_accel.backend import Array
 from smca_accel.data.partition import Partition
 from smca_accel.operators.base import Operator
 from smca_accel.solver.als import Iterate, alternate
 from smca_accel.solver.count_search import search_radius
 from smca_accel.solver.half_steps import exact_half_step, pocs_half_step
-from smca_accel.solver.root_search import TIE_TOLERANCE
 from smca_accel.solver.side import Side, Step
 from smca_accel.solver.vectors import first_maximum, largest
 from smca_accel.solver.working_set import WorkingSet, reaches

@@ -4,23 +4,23 @@ The dual of the half-step is h(μ) = shrink(pull − μ @ basis).value. It is co
 is −basis @ x, so its minimum is where x is orthogonal.
 """
 
-from smca_accel.accel.cuda.dispatch import with_cuda_kernel
 from smca_accel.accel.outputs import DualPoint
+from smca_accel.accel.tolerances import (
+    DAMPING,
+    MAX_BACKTRACKS,
+    OVERLAP_TOLERANCE,
+    SUFFICIENT_DECREASE,
+    WORST_OVERLAP_TOLERANCE,
+)
+from smca_accel.accel.twins import with_kernel
 from smca_accel.backend import Array
 from smca_accel.data.partition import Partition
 from smca_accel.solver.shrinkage import shrink
 from smca_accel.solver.side import Side
 from smca_accel.solver.vectors import divide, dot, largest, norm
 
-_TOLERANCE = 1e-13
-# Rounding in the pull reaches x divided by the shrunk length; beyond this it is not excused.
-_WORST_TOLERANCE = 2e-11
-_DAMPING = 1e-3
-_SUFFICIENT_DECREASE = 1e-4
-_MAX_BACKTRACKS = 20
 
-
-@with_cuda_kernel
+@with_kernel
 def minimise_dual(
     pull: Array,
     groups: Partition,
@@ -46,7 +46,8 @@ def minimise_dual(
         shrunk = shrink(z, side.groups, side.weights, radius, floor)
         overlaps = shrunk.x @ side.basis.T
         noise = 1e-15 * divide(shrunk.threshold, shrunk.length)
-        tolerance = _TOLERANCE + xp.where(noise < _WORST_TOLERANCE, noise, _WORST_TOLERANCE)
+        excused = xp.where(noise < WORST_OVERLAP_TOLERANCE, noise, WORST_OVERLAP_TOLERANCE)
+        tolerance = OVERLAP_TOLERANCE + excused
         return DualPoint(multipliers, shrunk, overlaps, largest(overlaps) <= tolerance + slack)
 
     point = evaluate(multipliers)
@@ -61,9 +62,9 @@ def minimise_dual(
         length = norm(step)
         step = step * xp.where(length > reach, divide(xp.minimum(length, reach), length), 1.0)
         reach = 4 * reach
-        for _ in range(_MAX_BACKTRACKS):
+        for _ in range(MAX_BACKTRACKS):
             trial = evaluate(point.multipliers + step)
-            promised = _SUFFICIENT_DECREASE * dot(step, point.overlaps)
+            promised = SUFFICIENT_DECREASE * dot(step, point.overlaps)
             too_long = trial.shrunk.value > point.shrunk.value * (1 + 1e-14) - promised
             if not xp.any(too_long):
                 break
@@ -82,8 +83,9 @@ def _newton_step(side: Side, point: DualPoint, radius: Array, floor: Array) -> A
     # An earlier component may barely touch the survivors, so damp each multiplier on its own
     # scale, and ignore overlaps that are rounding.
     scale = xp.sqrt(xp.where(coverage > 1e-24, coverage, 1e-24))
-    gradient = xp.where(xp.abs(point.overlaps) > _TOLERANCE / 10, point.overlaps, 0.0) / scale
-    damping = (_DAMPING * norm(gradient) + 1e-12)[:, :, None]
+    is_rounding = xp.abs(point.overlaps) <= OVERLAP_TOLERANCE / 10
+    gradient = xp.where(is_rounding, 0.0, point.overlaps) / scale
+    damping = (DAMPING * norm(gradient) + 1e-12)[:, :, None]
     identity = xp.eye(scale.shape[1], dtype=scale.dtype, device=backend.device)
     system = hessian / (scale[:, :, None] * scale[:, None, :]) + damping * identity
     return shrunk.length * xp.linalg.solve(system, gradient[:, :, None])[:, :, 0] / scale

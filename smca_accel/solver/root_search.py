@@ -6,16 +6,13 @@ Every function takes a batch of problems, one per row, and returns columns of sh
 
 from typing import NamedTuple
 
+from smca_accel.accel.tolerances import RAMP_HEIGHT, TIE_TOLERANCE
 from smca_accel.backend import Array, backend_of, namespace
 from smca_accel.solver.vectors import divide
 
-# Levels this close, relative to the top one, differ by rounding alone.
-TIE_TOLERANCE = 1e-11
 # How far λ stands above the first group that a count leaves out, as a share of the way to the
 # last one in. At zero, rounding would decide the count.
 _COUNT_MARGIN = 1e-3
-# The spread of the stand-in levels that break a tie, against 1 to the groups below it.
-_RAMP_HEIGHT = 1e-6
 
 
 class Root(NamedTuple):
@@ -129,7 +126,7 @@ def _ramp(gaps: Array, weights: Array) -> Array:
     order = xp.argsort(weights, stable=True)
     tied = xp.astype(xp.take(gaps, order, axis=1) == 0, gaps.dtype)
     rank = xp.take(xp.cumulative_sum(tied, axis=1) - 1, xp.argsort(order), axis=1)
-    return xp.where(gaps == 0, _RAMP_HEIGHT * rank / xp.sum(tied, axis=1, keepdims=True), 1.0)
+    return xp.where(gaps == 0, RAMP_HEIGHT * rank / xp.sum(tied, axis=1, keepdims=True), 1.0)
 
 
 def _first_gap_beyond(gaps: Array, count: int) -> Array:

@@ -1,14 +1,14 @@
 """Group soft-thresholding at λ*: the half-step when nothing has to be orthogonal."""
 
-from smca_accel.accel.cuda.dispatch import with_cuda_kernel
 from smca_accel.accel.outputs import Shrunk
+from smca_accel.accel.twins import with_kernel
 from smca_accel.backend import Array, namespace
 from smca_accel.data.partition import Partition
 from smca_accel.solver.root_search import find_root
 from smca_accel.solver.vectors import divide
 
 
-@with_cuda_kernel
+@with_kernel
 def shrink(
     z: Array, groups: Partition, weights: Array, radius: Array, floor: Array | float = 0.0
 ) -> Shrunk:

@@ -12,6 +12,8 @@ from typing import Any
 import numpy as np
 
 from smca_accel.accel.cpu import burt, coded
+from smca_accel.accel.cpu.half_step import minimise_dual as minimise_dual
+from smca_accel.accel.cpu.half_step import shrink as shrink
 from smca_accel.accel.cpu.packed import (
     add_product,
     empty_sums,

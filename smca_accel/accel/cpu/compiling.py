@@ -10,6 +10,8 @@ import numba
 from numba.core.caching import FunctionCache
 from numba.core.runtime import rtsys
 
+from smca_accel.accel import tolerances
+
 # The cache below relies on Numba's internals, so other versions get the ordinary one.
 _TRIED_VERSIONS = {(0, 68)}
 _OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
@@ -46,5 +48,5 @@ class _QuickCache(FunctionCache):
 
 @cache
 def _digest_of_sources() -> str:
-    sources = sorted(Path(__file__).parent.glob("*.py"))
+    sources = [*sorted(Path(__file__).parent.glob("*.py")), Path(tolerances.__file__)]
     return sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()

@@ -6,6 +6,8 @@ from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
+from smca_accel.accel import tolerances
+
 THREADS = 256
 # Gaps are multiples of 2⁻⁵³, so a bisection needs no more.
 MAX_PASSES = 54
@@ -54,6 +56,7 @@ class Program:
             "MAX_PASSES": MAX_PASSES,
             "MAX_CONSTRAINTS": MAX_CONSTRAINTS,
             "WORKSPACE_DOUBLES": WORKSPACE_DOUBLES,
+            **{name: value for name, value in vars(tolerances).items() if name.isupper()},
         }
         header = "".join(f"#define {name} {value}\n" for name, value in macros.items())
         return header + _with_includes(self.file)
