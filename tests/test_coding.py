@@ -48,8 +48,9 @@ def test_equal_texts_are_one_level_whatever_their_objects():
     assert encode(frame).levels == [["x0", "x1"]]
 
 
-def test_a_wide_table_of_three_levels_is_packed(kernels):
-    table = genotypes(random_counts(61, 300)).to_frame().astype(float)
+@pytest.mark.parametrize("gap", [np.nan, 9])
+def test_a_wide_table_of_four_codes_is_packed(kernels, gap):
+    table = genotypes(random_counts(61, 300)).to_frame().astype(float).fillna(gap)
     table.iloc[:, :40] = table.iloc[:, :40].clip(upper=1)
     model = MCA(3).fit(table)
     assert model.kernels_ == f"packed, {kernels}"

@@ -171,7 +171,7 @@ def test_starts_drawn_from_a_pool_can_leave_it(monkeypatch):
 
     def poor_pool(whole, *_):
         pools.append(np.arange(whole.side.groups.n_groups) < 100)
-        return pools[-1]
+        return whole.narrow(pools[-1])
 
     monkeypatch.setattr("smca_accel.solver.decomposition.start_pool", poor_pool)
     model.fit(table)

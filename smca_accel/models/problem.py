@@ -90,8 +90,14 @@ def _pose_table(table: CodedTable, sample_weight: Any, missing: str, backend: Ba
         np.array(list(map(len, table.levels))),
     )
     operator: CodedOperator | PackedOperator
-    if len(n_levels) >= _MIN_VARIABLES_TO_PACK and n_levels.max() <= 3:
-        operator, margins, _ = packed_mca(pack_codes(table.codes), [1, 2, 3], weights, backend)
+    # A fourth level can have the code of a missing cell, if there is none.
+    width = max(3, n_levels.max())
+    fits_two_bits = width == 3 or (width == 4 and table.codes.all())
+    if fits_two_bits and len(n_levels) >= _MIN_VARIABLES_TO_PACK:
+        # The XOR gives a missing cell PLINK's code, which the kernels expect to be rare.
+        level_codes = [(code ^ MISSING_CODE) % 4 for code in range(1, width + 1)]
+        packed = pack_codes(table.codes ^ MISSING_CODE)
+        operator, margins, _ = packed_mca(packed, level_codes, weights, backend)
     else:
         operator, margins = coded_mca(table, weights, backend)
     levels, owners = level_index(table.variables, table.levels), margins.variable_of_level

@@ -1,4 +1,4 @@
-"""X for genotypes, or any variables of three levels, straight from two-bit codes."""
+"""X for genotypes, or any variables of up to four codes, straight from two-bit codes."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -155,11 +155,17 @@ def _commonest(sums: np.ndarray) -> np.ndarray:
 
 def _table(margins: Margins, level_codes: Sequence[int]) -> np.ndarray:
     scales = margins.level_scales.reshape(-1, len(level_codes))
-    absent = -scales * margins.frequencies.reshape(scales.shape)
-    table = np.zeros((len(scales), 4, len(level_codes)))
+    frequencies = margins.frequencies.reshape(scales.shape)
+    # An entry is −scale · frequency if its code is any level, plus the scale if it is this one.
+    is_own = np.arange(4)[:, None] == level_codes
+    levels = np.eye(len(level_codes))[:, None, :]
+    pattern = np.concatenate([levels * is_own, levels * is_own.any(axis=1, keepdims=True)])
+    table = np.empty((len(scales), *is_own.shape))
     for first, stop in ranges(len(table), _TABULATED_AT_ONCE):
-        for level, own_code in enumerate(level_codes):
-            for code in level_codes:
-                table[first:stop, code, level] = absent[first:stop, level]
-            table[first:stop, own_code, level] += scales[first:stop, level]
+        terms = np.hstack([scales[first:stop], -scales[first:stop] * frequencies[first:stop]])
+        np.matmul(
+            terms,
+            pattern.reshape(len(pattern), -1),
+            out=table[first:stop].reshape(stop - first, -1),
+        )
     return table

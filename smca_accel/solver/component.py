@@ -58,12 +58,12 @@ def find_component(
     rows: Side,
     columns: Side,
     starts: Array,
-    pool: Array | None,
+    pool: WorkingSet | None,
     settings: Settings,
 ) -> Found:
     """The best component reached from `starts`, (n_starts, n_rows), feasible if any is.
 
-    `pool` marks the column groups that the starts first choose from; None is all.
+    `pool` holds the column groups that the starts first choose from; None is all.
     """
     search = _Search(operator, rows, columns, settings)
     search.begin(starts, pool)
@@ -72,7 +72,7 @@ def find_component(
     state = search.state
     return Found(
         p=state.rows.x,
-        q=search.whole.adopt(state.columns, search.working).x,
+        q=search.whole.adopt(state.columns.x, search.working),
         value=float(state.value[0, 0]),
         iterations=search.iterations,
         converged=bool(state.converged[0, 0]),
@@ -90,11 +90,11 @@ class _Search:
         self.whole = self.working = WorkingSet.everything(operator, columns)
         self.iterations = 0
 
-    def begin(self, starts: Array, pool: Array | None) -> None:
+    def begin(self, starts: Array, pool: WorkingSet | None) -> None:
         batch = starts.shape[0]
         value = self.backend.zeros(batch, 1)
         if self.screens:
-            offered = self.whole if pool is None else self.whole.narrow(pool)
+            offered = self.whole if pool is None or pool.operator is self.whole.operator else pool
             self.working = offered.narrow(offered.contenders(offered.levels(starts), reserve=0))
         p = Step.cold(self.rows, batch)._replace(x=starts)
         self.state = Iterate(p, Step.cold(self.working.side, batch), value, value > 0)
@@ -177,7 +177,9 @@ class _Search:
         """Work on the `chosen` groups of `pool`, and on those in use."""
         in_use = self.xp.any(self.working.side.groups.norms(self.state.columns.x) > 0, axis=0)
         target = pool.narrow(chosen | pool.marks(self.working, in_use))
-        self.state = self.state._replace(columns=target.adopt(self.state.columns, self.working))
+        step = self.state.columns
+        x, idle = (target.adopt(vectors, self.working) for vectors in (step.x, step.idle))
+        self.state = self.state._replace(columns=step._replace(x=x, idle=idle))
         self.working = target
 
     def _leaders(self, slack: float) -> Array:

@@ -1,12 +1,13 @@
 """Components one after another, each orthogonal to those before it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import takewhile
 from typing import NamedTuple
 
 from smca_accel import progress
 from smca_accel.backend import Array, namespace
+from smca_accel.data.ranges import ranges
 from smca_accel.operators.base import Counted, Deflated, Operator
 from smca_accel.solver.component import Found, Settings, find_component
 from smca_accel.solver.side import Side
@@ -19,6 +20,7 @@ from smca_accel.solver.working_set import WorkingSet
 _START_TOLERANCE = 1e-2
 _START_ITERATIONS = 8
 _START_VECTORS = 12
+_PIECE = 1 << 14
 
 
 class Sparsity(NamedTuple):
@@ -88,7 +90,10 @@ class _Extraction:
         self.rows, self.columns, self.plan, self.settings = rows, columns, plan, settings
         self.components: list[Component] = []
         self._leading: Array | None = None
-        self._pools: dict[tuple[float | None, int | None], Array | None] = {}
+        self._pools: dict[tuple[float | None, int | None], WorkingSet] = {}
+        # A genome's loadings are too long to copy for each component, or to hold twice.
+        most = min(len(plan), *operator.shape)
+        self._row_room, self._column_room = _room(rows, most), _room(columns, most)
 
     def extend(self) -> int:
         """Add the next sparse component, or the next run of unconstrained ones. Say how many."""
@@ -98,13 +103,22 @@ class _Extraction:
         batch = self._singular_triplets(len(free)) if free else self._sparse(waiting[0])
         if not batch:
             return 0
-        self.rows = self.rows.orthogonal_to(*(found.p for found in batch))
-        self.columns = self.columns.orthogonal_to(*(found.q for found in batch))
-        overlaps = [_overlaps(side.basis, len(batch)) for side in (self.rows, self.columns)]
+        overlaps = [
+            _overlaps(self.rows.basis, [found.p for found in batch]),
+            _overlaps(self.columns.basis, [found.q for found in batch]),
+        ]
+        if len(batch) < len(waiting):
+            batch = [self._join_bases(found) for found in batch]
         for found, sparsity, *own in zip(batch, waiting, *overlaps, strict=False):
             sides = self._sides(sparsity)
             self.components.append(_describe(found, *sides, self.operator.passes, max(own)))
         return len(batch)
+
+    def _join_bases(self, found: Found) -> Found:
+        """Make later components orthogonal to `found`, whose vectors the bases then hold."""
+        self.rows, p = _appended(self.rows, self._row_room, found.p)
+        self.columns, q = _appended(self.columns, self._column_room, found.q)
+        return found._replace(p=p, q=q)
 
     def _sides(self, sparsity: Sparsity) -> tuple[Side, Side]:
         columns = self.columns.limited(sparsity.column_radius, sparsity.column_count)
@@ -173,25 +187,41 @@ class _Extraction:
             self._leading = values[:, None] * vectors
         return self._leading
 
-    def _pool(self, columns: Side) -> Array | None:
+    def _pool(self, columns: Side) -> WorkingSet | None:
         # A lone start has no race, and so no full pass until it has converged.
         if not (self.settings.exact and columns.is_sparse and self.settings.n_starts > 1):
             return None
         if (key := (columns.radius, columns.count)) not in self._pools:
             whole, seed = WorkingSet.everything(self.operator, columns), (self.settings.seed, 0, 1)
             self._pools[key] = start_pool(whole, self._leading_vectors(), seed)
-        return self._pools[key]
+        return self._pools[key].under(columns.basis)
 
     def _is_real(self, found: Found) -> bool:
         greatest = max((component.found.value for component in self.components), default=0.0)
         return found.value > RANK_TOLERANCE**0.5 * greatest
 
 
-def _overlaps(basis: Array, count: int) -> list[float]:
-    """For each of the last `count` rows, its largest overlap with an earlier one."""
-    first = basis.shape[0] - count
-    earlier = largest(namespace(basis).tril(basis @ basis.T, k=-1))
-    return [float(earlier[first + index, 0]) for index in range(count)]
+def _room(side: Side, count: int) -> Array:
+    """The side's basis, followed by `count` rows of zeros."""
+    room = side.backend.zeros(side.basis.shape[0] + count, side.groups.n_entries)
+    room[: side.basis.shape[0], :] = side.basis
+    return room
+
+
+def _appended(side: Side, room: Array, vector: Array) -> tuple[Side, Array]:
+    last = side.basis.shape[0]
+    room[last : last + 1, :] = vector
+    return replace(side, basis=room[: last + 1, :]), room[last : last + 1, :]
+
+
+def _overlaps(basis: Array, vectors: list[Array]) -> list[float]:
+    """For each vector, its largest overlap with `basis` and the vectors before it."""
+    xp, gram = namespace(basis), 0.0
+    for start, stop in ranges(basis.shape[1], _PIECE):
+        piece = xp.concat([rows[:, start:stop] for rows in (basis, *vectors)], axis=0)
+        gram = gram + piece[basis.shape[0] :, :] @ piece.T
+    earlier = largest(xp.tril(gram, k=basis.shape[0] - 1))
+    return [float(earlier[index, 0]) for index in range(len(vectors))]
 
 
 def _describe(

@@ -65,9 +65,6 @@ class Side:
             count = None
         return replace(self, radius=radius, count=count)
 
-    def orthogonal_to(self, *vectors: Array) -> "Side":
-        return replace(self, basis=self.backend.xp.concat([self.basis, *vectors], axis=0))
-
     def select(self, chosen: Array) -> tuple[Array, "Side"]:
         """The entries of the groups marked in `chosen`, and the side made of them."""
         xp = self.backend.xp

@@ -13,8 +13,8 @@ _LEAST_NOMINEES = 1024
 _NOMINATED_SHARE = 1 / 128
 
 
-def start_pool(whole: WorkingSet, leading: Array, seed: tuple[int, ...]) -> Array | None:
-    """Mark the groups from which starts make their first selection; None for all.
+def start_pool(whole: WorkingSet, leading: Array, seed: tuple[int, ...]) -> WorkingSet:
+    """The groups from which starts make their first selection.
 
     On a whole genome that saves a full pass for each component. The pool holds the groups that
     follow the leading vectors or noise, which favours large blocks of linked variants. The
@@ -22,13 +22,13 @@ def start_pool(whole: WorkingSet, leading: Array, seed: tuple[int, ...]) -> Arra
     """
     backend, n_groups = whole.side.backend, whole.side.groups.n_groups
     if n_groups <= 2 * _PROBES * _LEAST_NOMINEES:
-        return None
+        return whole
     noise = backend.normal(
         seed, max(_LEAST_NOISE_PROBES, _PROBES - leading.shape[0]), leading.shape[1]
     )
     levels = whole.levels(unit(backend.xp.concat([leading, noise], axis=0)))
     nominees = max(_LEAST_NOMINEES, int(_NOMINATED_SHARE * n_groups))
-    return whole.contenders(levels, reserve=3, least=nominees)
+    return whole.narrow(whole.contenders(levels, reserve=3, least=nominees))
 
 
 def mixed_starts(

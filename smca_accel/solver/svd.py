@@ -15,10 +15,11 @@ RANK_TOLERANCE = 1e-11
 _APPROXIMATE_TOLERANCE = 1e-6
 # Up to this many operations, the whole Gram matrix costs less than iterating.
 _DIRECT_WORK = 2**31
-# Some kernels take as long for 16 vectors as for 9, and others take them four at a time.
 _BLOCK = 16
 _LEAST_WIDTH = 12
+# They speed up the last of the wanted vectors, which a rough answer does not wait for.
 _SPARE_VECTORS = 2
+_ROUGH_TOLERANCE = 1e-3
 _BLOCKS_BEFORE_RESTART = 16
 
 
@@ -89,7 +90,7 @@ def _row_spectrum(
     if matrix is not None:
         spectrum = _Spectrum(*_leading_eigenpairs(matrix, count, backend), 1, True)
     else:
-        width = max(_LEAST_WIDTH, 4 * -(-(count + _SPARE_VECTORS) // 4))
+        width = max(_LEAST_WIDTH, count + _SPARE_VECTORS * (tol < _ROUGH_TOLERANCE))
         start = backend.normal((seed,), width, short)
         spectrum = _block_krylov(gram, start, count, tol, max_iter, backend)
 

@@ -1,15 +1,20 @@
 """The few column groups near the threshold, on which ALS runs between full passes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from smca_accel.backend import Array, namespace
+from smca_accel.data.ranges import ranges
 from smca_accel.operators.base import Operator, reindex
 from smca_accel.solver.root_search import find_root
-from smca_accel.solver.side import Side, Step
+from smca_accel.solver.side import Side
 
 _LEAST_RESERVE = 32
 # Covers the error of a full pass in float32, and groups that tie with the threshold.
 _MARGIN = 1e-4
+# A pass takes as many starts as keep its result within this many entries.
+_MAX_PULLS = 1 << 24
+_LEAST_BATCH = 4
+_PIECE = 1 << 15
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,13 +44,17 @@ class WorkingSet:
             self.groups[chosen],
         )
 
-    def adopt(self, step: Step, source: "WorkingSet") -> Step:
-        """`step`, moved from the columns of `source` to this set's."""
+    def under(self, basis: Array) -> "WorkingSet":
+        """The same groups, orthogonal to another basis of all the columns."""
+        if basis.shape[1] > self.side.groups.n_entries:
+            basis = self.side.backend.xp.take(basis, self.entries, axis=1)
+        return replace(self, side=replace(self.side, basis=basis))
+
+    def adopt(self, vectors: Array, source: "WorkingSet") -> Array:
+        """`vectors`, moved from the columns of `source` to this set's."""
         if source is self:
-            return step
-        backend = self.side.backend
-        x, idle = (reindex(v, source.entries, self.entries, backend) for v in (step.x, step.idle))
-        return step._replace(x=x, idle=idle)
+            return vectors
+        return reindex(vectors, source.entries, self.entries, self.side.backend)
 
     def marks(self, subset: "WorkingSet", marked: Array | None = None) -> Array:
         """Mark the groups here that belong to `subset`, or that are `marked` in it."""
@@ -57,13 +66,18 @@ class WorkingSet:
         return reindex(ones[None, :], subset.groups, self.groups, backend)[0, :] > 0
 
     def levels(self, p: Array, multipliers: Array | None = None) -> Array:
-        """Each group's level for each start, by one pass over this set: (batch, n_groups)."""
-        pulls = self.operator.apply_adjoint(p, approximate=True)
-        if multipliers is not None:
-            pulls -= multipliers @ self.side.basis
-        # One start at a time: the whole batch's temporaries would not fit in any cache.
-        levels = [self.side.levels(pulls[i : i + 1, :]) for i in range(p.shape[0])]
-        return self.side.backend.xp.concat(levels, axis=0)
+        """Each group's level for each start, by a pass over this set: (batch, n_groups)."""
+        side, levels = self.side, []
+        n_entries, xp = side.groups.n_entries, side.backend.xp
+        for first, stop in ranges(p.shape[0], max(_LEAST_BATCH, _MAX_PULLS // n_entries)):
+            pulls = self.operator.apply_adjoint(p[first:stop, :], approximate=True)
+            # In pieces, here and below: the whole batch's temporaries would fit in no cache.
+            if multipliers is not None:
+                for start, end in ranges(n_entries, _PIECE):
+                    pulls[:, start:end] -= multipliers[first:stop, :] @ side.basis[:, start:end]
+            levels += [side.levels(pulls[i : i + 1, :]) for i in range(stop - first)]
+            del pulls
+        return xp.concat(levels, axis=0)
 
     def contenders(self, levels: Array, reserve: int, least: int = _LEAST_RESERVE) -> Array:
         """Mark each start's survivors and, behind them, `reserve` times as many, or `least`."""

@@ -30,6 +30,7 @@ NAME = "numba"
 # A task of fewer calls times vectors ends before another thread has woken up.
 _MIN_TASK_CELLS = 1 << 23
 _MAX_PARTIAL_SUMS = 64
+_LEAST_SUMMED_VARIANTS = 512
 _STRIP_BYTES = 2048  # 8,192 samples, whose running sums fit in the L2 cache
 _GRAM_VARIANTS = 2048  # whose levels stay in cache between the two products
 _CODED_ROWS = 1 << 15
@@ -42,6 +43,8 @@ def packed_product(
     calls, table, host_vectors = _read_only(packed), _read_only(table), _read_only(vectors)
     (n_variants, n_bytes), n_vectors = calls.shape, len(host_vectors)
     length = _task_length(n_variants, 4 * min(n_bytes, _STRIP_BYTES) * n_vectors)
+    # Each task has sums of its own to clear and add, which a few variants do not repay.
+    length = max(length, min(_LEAST_SUMMED_VARIANTS, _task_length(n_variants, _MIN_TASK_CELLS, 2)))
     strips = {
         start: empty_sums(n_vectors, stop - start) for start, stop in ranges(n_bytes, _STRIP_BYTES)
     }
@@ -160,9 +163,9 @@ def _coded_shares(
     return map_in_order(run, list(tasks))
 
 
-def _task_length(n_variables: int, cells_each: int) -> int:
+def _task_length(n_variables: int, cells_each: int, most: int = _MAX_PARTIAL_SUMS) -> int:
     """Variables per task: a multiple of any row of keys, so that only the last is padded."""
-    n_tasks = min(max(1, n_variables * cells_each // _MIN_TASK_CELLS), _MAX_PARTIAL_SUMS)
+    n_tasks = min(max(1, n_variables * cells_each // _MIN_TASK_CELLS), most)
     n_tasks = 1 << n_tasks.bit_length() - 1  # shared evenly by the usual numbers of threads
     return 64 * -(-n_variables // (64 * n_tasks))
 

@@ -108,11 +108,13 @@ def add_choices(
     first_key: Any,
     count: Any,
     unit: Any,
+    numbers: Any,
 ) -> Any:
     """Add to a row of float64 `sums` what `count` rows of keys choose, each from its own table.
 
     `count` is even and at most 512, which keeps each digit's total within 16 bits. `unit` is the
     worth of 1 in the tables. Lane 4 j + r of the keys has its sum at position j + r * ROW / 4.
+    `numbers` gives each row's table, counted from the first; None takes them in order.
     """
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -120,7 +122,14 @@ def add_choices(
         key_bytes = builder.bitcast(
             address(context, builder, signature, args, ROW // 4, at=4), cgutils.voidptr_t
         )
-        totals = _digit_totals(builder, table_bytes, key_bytes, args[6])
+
+        def table_of(row: Any) -> Any:
+            if numbers != types.none:
+                listed = context.make_array(numbers)(context, builder, args[8]).data
+                row = builder.load(builder.gep(listed, [row]))
+            return builder.gep(table_bytes, [builder.mul(row, row.type(TABLE_BYTES))])
+
+        totals = _digit_totals(builder, table_of, key_bytes, args[6])
         # Each table's values stand 2 ** (BITS + 1) too high.
         excess = builder.trunc(builder.shl(args[6], args[6].type(BITS + 1 - 14)), ir.IntType(32))
         target, doubles = address(context, builder, signature, args, ROW), ROW // 4
@@ -139,10 +148,10 @@ def add_choices(
         return context.get_dummy_value()
 
     arguments = sums, sum_row, tables, first_table, keys, first_key, types.intp, types.float64
-    return types.none(*arguments), generate
+    return types.none(*arguments, numbers), generate
 
 
-def _digit_totals(builder: Any, tables: Any, keys: Any, count: Any) -> list[list[Any]]:
+def _digit_totals(builder: Any, table_of: Any, keys: Any, count: Any) -> list[list[Any]]:
     """For each digit and each r from 0 to 3, the 32-bit totals of the lanes 4 j + r."""
     shorts = _integers(16, ROW)
     # Bytes are added two at a time, as they lie. The odd ones' own total untangles them later.
@@ -150,13 +159,13 @@ def _digit_totals(builder: Any, tables: Any, keys: Any, count: Any) -> list[list
         [cgutils.alloca_once_value(builder, shorts(None)) for _ in range(_DIGITS)] for _ in range(2)
     )
     with cgutils.for_range_slice(builder, count.type(0), count, count.type(2)) as (number, _):
-        table = builder.gep(tables, [builder.mul(number, number.type(TABLE_BYTES))])
+        tables = [table_of(builder.add(number, number.type(i))) for i in range(2)]
         key = builder.gep(keys, [builder.mul(number, number.type(ROW))])
         rows = [read(builder, _at(builder, key, ROW * i), _integers(8, ROW)) for i in range(2)]
         for digit in range(_DIGITS):
             first, second = (
-                _look_up(builder, _at(builder, table, TABLE_BYTES * i + 16 * digit), row)
-                for i, row in enumerate(rows)
+                _look_up(builder, _at(builder, table, 16 * digit), row)
+                for table, row in zip(tables, rows, strict=True)
             )
             both = builder.bitcast(builder.add(first, second), shorts)
             for total, term in ((mixed, both), (odd, builder.lshr(both, _every(both, 8)))):

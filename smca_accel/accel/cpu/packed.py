@@ -16,13 +16,24 @@ from smca_accel.accel.cpu.nibbles import (
     store_table,
     transpose_bytes,
 )
-from smca_accel.accel.cpu.simd import aligned_zeros, load, load_bytes, prefetch, store, store_at
+from smca_accel.accel.cpu.simd import (
+    aligned_zeros,
+    any_set,
+    load,
+    load_bytes,
+    prefetch,
+    store,
+    store_at,
+)
 from smca_accel.data.ranges import Range
 
 # Tables in one sum. They and their keys stay in the first cache; over 512 would overflow.
 _TILE = 128
 _BLOCKS = 256 // ROW  # of ROW variants, which share a tile of the adjoint in the second cache
-_PLANES = 3  # the codes that are not a variant's commonest
+# The adjoint has a *plane* of keys for each code but a variant's commonest, which is listed first
+# here. The last plane is that of PLINK's missing call, and its many empty rows are skipped.
+_PLANES = 3
+_CODES = np.array([[0, 2, 3, 1], [1, 2, 3, 0], [2, 0, 3, 1], [3, 0, 2, 1]], dtype=np.uint8)
 _KEYS, _SUMS, _FOUR = (np.uint32(0),) * (ROW // 4), (0.0,) * ROW, (0.0,) * 4
 _TABLE = (np.uint8(0),) * TABLE_BYTES
 _LOW_BITS, _LOW_NIBBLES = 0x55555555, 0x0F0F0F0F
@@ -76,7 +87,9 @@ def add_product(
                     if word == 0 and ROW * len(sums) >= n_bytes:
                         ahead = _fetch(packed, ahead, ROW * _TILE // 2)
                     unit, key = units[word], place * _TILE
-                    add_choices(sums, at + place, tables, word * _TILE, keys, key, n_pairs, unit)
+                    add_choices(
+                        sums, at + place, tables, word * _TILE, keys, key, n_pairs, unit, None
+                    )
 
 
 @helper
@@ -150,16 +163,14 @@ def store_adjoint(
     """Store the adjoint product for a range of variants. `totals` has each vector's sum."""
     n_vectors, n_bytes = len(totals), packed.shape[1]
     sums = aligned_zeros(_BLOCKS * n_vectors * _PLANES, _SUMS)
-    keys, columns = aligned_zeros(_PLANES * _TILE, _KEYS), aligned_zeros(16, _KEYS)
-    flips, steps = np.zeros(_BLOCKS * ROW, dtype=np.uint8), aligned_zeros(4 * ROW, _FOUR)
+    keys, columns = aligned_zeros(_PLANES * _TILE + 1, _KEYS), aligned_zeros(16, _KEYS)
+    flips = np.zeros((_BLOCKS, _PLANES, 2, ROW), dtype=np.uint8)
+    steps, numbers = aligned_zeros(4 * ROW, _FOUR), np.zeros(_TILE + 1, dtype=np.intp)
 
     for first in range(variants[0], variants[1], _BLOCKS * ROW):
         count = min(_BLOCKS * ROW, variants[1] - first)
         n_blocks = -(-count // ROW)
-        for variant in range(count):
-            place = variant % ROW
-            lane = variant - place + place % (ROW // 4) * 4 + place // (ROW // 4)
-            flips[lane] = common_codes[first + variant] * 0x55
+        _store_flips(common_codes[first : first + count], flips)
         sums.fill(0)
         rows, origin = _readable(packed, first, ROW * n_blocks)
         ahead = (first + count) * n_bytes
@@ -167,16 +178,25 @@ def store_adjoint(
             n_keys = min(_TILE, (n_bytes - byte + 1) // 2 * 2)
             for block in range(n_blocks):
                 start = origin + ROW * block * n_bytes + byte
+                n_rare = 0
                 for key in range(0, n_keys, 16):
                     transpose_bytes(rows, start + key, n_bytes, columns)
-                    _plane_keys(columns, flips, block, keys, key)
+                    n_rare = _plane_keys(columns, flips, block, keys, key, numbers, n_rare)
                     ahead = _fetch(packed, ahead, 16 * ROW)
+                # An empty row makes their number even.
+                store(keys, 2 * _TILE + n_rare, load(keys, 0, _KEYS) & 0)
+                n_rare += n_rare % 2
                 for word in range(n_vectors * n_words):
                     own = tile * n_vectors * n_words + word
                     at, unit = _PLANES * (block * n_vectors + word // n_words), units[own]
-                    for plane in range(_PLANES):
+                    own *= _TILE
+                    for plane in range(2):
                         key = plane * _TILE
-                        add_choices(sums, at + plane, tables, own * _TILE, keys, key, n_keys, unit)
+                        add_choices(sums, at + plane, tables, own, keys, key, n_keys, unit, None)
+                    if n_rare:
+                        add_choices(
+                            sums, at + 2, tables, own, keys, 2 * _TILE, n_rare, unit, numbers
+                        )
         for block in range(n_blocks):
             some = first + ROW * block, min(first + ROW * (block + 1), variants[1])
             own_sums = sums[_PLANES * block * n_vectors :]
@@ -184,20 +204,48 @@ def store_adjoint(
 
 
 @helper
+def _store_flips(common_codes: np.ndarray, flips: np.ndarray) -> None:
+    """By block, plane, bit and lane: the XOR after which the plane's code has that bit set."""
+    for variant in range(np.uint64(len(common_codes))):
+        block, place = divmod(variant, np.uint64(ROW))
+        lane = place % np.uint64(ROW // 4) * np.uint64(4) + place // np.uint64(ROW // 4)
+        for plane in range(_PLANES):
+            code = _CODES[common_codes[variant], plane + 1]
+            flips[block, plane, 0, lane] = (code & 1) - 1
+            flips[block, plane, 1, lane] = (code >> 1) - 1
+
+
+@helper
 def _plane_keys(
-    columns: np.ndarray, flips: np.ndarray, block: int, keys: np.ndarray, first_key: int
-) -> None:
-    """For each code but the common one, a bit for each sample of two bytes, which alternate."""
-    flip = load_bytes(flips, ROW * block, _KEYS)
+    columns: np.ndarray,
+    flips: np.ndarray,
+    block: int,
+    keys: np.ndarray,
+    first_key: int,
+    numbers: np.ndarray,
+    n_rare: int,
+) -> int:
+    """For each plane, a bit for each sample of two bytes, which alternate.
+
+    The last plane's rows go after the `n_rare` that it has. Returns their new number.
+    """
     for column in range(0, 16, 2):
-        # After this XOR the common code reads 0.
-        left, right = load(columns, column, _KEYS) ^ flip, load(columns, column + 1, _KEYS) ^ flip
+        left, right = load(columns, column, _KEYS), load(columns, column + 1, _KEYS)
         low = left & _LOW_BITS | right << 1 & ~_LOW_BITS
         high = left >> 1 & _LOW_BITS | right & ~_LOW_BITS
-        both = low & high
-        for plane, bits in enumerate((low ^ both, high ^ both, both)):
-            store(keys, plane * _TILE + first_key + column, bits & _LOW_NIBBLES)
-            store(keys, plane * _TILE + first_key + column + 1, bits >> 4 & _LOW_NIBBLES)
+        for plane in range(_PLANES):
+            at = 2 * ROW * (_PLANES * block + plane)
+            bits = low ^ load_bytes(flips, at, _KEYS)
+            bits = bits & (high ^ load_bytes(flips, at + ROW, _KEYS))
+            for half in range(2):
+                key, number = bits >> 4 * half & _LOW_NIBBLES, first_key + column + half
+                if plane < 2:
+                    store(keys, plane * _TILE + number, key)
+                else:
+                    store(keys, plane * _TILE + n_rare, key)
+                    numbers[np.uint64(n_rare)] = number
+                    n_rare += any_set(key)
+    return n_rare
 
 
 @helper
@@ -217,8 +265,8 @@ def _store_levels(
         common, row = own_codes[variant], np.uint64(4) * variant
         for level in range(width):
             steps[row, level] = base = own_table[variant, common, level]
-            for flip in range(np.uint64(1), np.uint64(4)):
-                steps[row + flip, level] = own_table[variant, common ^ flip, level] - base
+            for plane in range(np.uint64(1), np.uint64(4)):
+                steps[row + plane, level] = own_table[variant, _CODES[common, plane], level] - base
     for vector in range(len(totals)):
         own, total = sums[_PLANES * vector :], totals[vector]
         start = vector * result.shape[1] + variants[0] * table.shape[2]

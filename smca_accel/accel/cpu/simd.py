@@ -119,6 +119,17 @@ def store_at(typing_context: Any, array: Any, index: Any, vector: Any, room: Any
 
 
 @intrinsic
+def any_set(typing_context: Any, vector: Any) -> Any:
+    """Whether a vector of integers is not all zero."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        bits = builder.bitcast(args[0], ir.IntType(vector.count * vector.dtype.bitwidth))
+        return builder.icmp_unsigned("!=", bits, bits.type(0))
+
+    return types.boolean(vector), generate
+
+
+@intrinsic
 def prefetch(typing_context: Any, array: Any, index: Any) -> Any:
     """Start fetching flat position `index`. Past the array's end this is harmless."""
 
