@@ -12,7 +12,7 @@ from smca_accel.errors import InputError, counted, name_some, notify
 
 def make_unique(names: pd.Index, noun: str) -> pd.Index:
     """Rename the second and later uses of a name to `name#2`, `name#3`, ..., with a notice."""
-    if names.is_unique:
+    if _hashes_differ(names) or names.is_unique:
         return names
     repeats = names.duplicated()
     unique, taken = list(names), set(names)
@@ -30,6 +30,14 @@ def make_unique(names: pd.Index, noun: str) -> pd.Index:
         f"{name_some(renamed[repeats])}."
     )
     return renamed
+
+
+def _hashes_differ(names: pd.Index) -> bool:
+    """A quick proof that texts are unique: sorting beats a hash table that fits in no cache."""
+    values = np.asarray(names)
+    if pd.api.types.infer_dtype(values, skipna=False) != "string":
+        return False
+    return bool(np.diff(np.sort(np.fromiter(map(hash, values), np.int64, len(values)))).all())
 
 
 def level_index(variables: pd.Index, levels: list[list[Any]]) -> pd.MultiIndex:

@@ -132,8 +132,10 @@ def _pose_genotypes(
     names = [0, 1, 2, MISSING_LEVEL] if missing == "level" else [0, 1, 2]
     shown = np.ones((len(variables), len(names)), dtype=bool)
     shown[:, 3:] = n_missing[:, None] > 0
+    grid = np.indices(shown.shape, dtype=np.int32).reshape(2, -1)
+    places = grid if shown.all() else grid[:, shown.ravel()]
     levels = pd.MultiIndex(
-        [variables, names], np.nonzero(shown), names=["variable", "level"], verify_integrity=False
+        [variables, names], list(places), names=["variable", "level"], verify_integrity=False
     )
     return Problem(operator, margins, Labels(rows, variables, levels, np.flatnonzero(shown)))
 

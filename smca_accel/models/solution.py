@@ -91,13 +91,13 @@ def collect(problem: Problem, components: list[Component]) -> Solution:
     order = np.argsort([-component.found.value for component in components], kind="stable")
     ordered = [components[position] for position in order]
     found = [component.found for component in ordered]
-    p, q = np.vstack([to_host(f.p) for f in found]), np.vstack([to_host(f.q) for f in found])
+    p, q = np.vstack([to_host(f.p) for f in found]), _stacked([to_host(f.q) for f in found])
     for own_p, own_q in zip(p, q, strict=True):
         if own_q[first_maximum(np.abs(own_q)[None, :], _SIGN_TOLERANCE)[0, 0]] < 0:
             own_p *= -1
             own_q *= -1
-    for vectors in (p, q):
-        vectors += 0.0  # turns -0.0 into 0.0
+        own_p += 0.0  # turns -0.0 into 0.0
+        own_q += 0.0
 
     values, masses = np.array([f.value for f in found]), problem.margins.row_masses
     inertias, only_svd = None, all(f.pull is None for f in found)
@@ -120,6 +120,16 @@ def collect(problem: Problem, components: list[Component]) -> Solution:
         diagnostics=_diagnostics(ordered, order),
         kernels=operator.description,
     )
+
+
+def _stacked(rows: list[np.ndarray]) -> np.ndarray:
+    """Without a copy if these are the rows of one matrix, in order, as an SVD leaves them."""
+    whole = rows[0].base
+    if isinstance(whole, np.ndarray) and whole.shape == (len(rows), rows[0].size):
+        places = [row.ctypes.data for row in rows]
+        if whole.flags.c_contiguous and places == [row.ctypes.data for row in whole]:
+            return whole
+    return np.vstack(rows)
 
 
 def _project_rows(problem: Problem, q: np.ndarray) -> np.ndarray:

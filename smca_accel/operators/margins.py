@@ -30,18 +30,19 @@ class Margins:
     ) -> "Margins":
         """From the rows' weights, their sum in each level, and each variable's level count."""
         variable = np.repeat(np.arange(len(n_levels)), n_levels)
-        informative = np.bincount(variable[level_weights > 0], minlength=len(n_levels)) > 1
+        held = level_weights > 0
+        informative = np.bincount(variable, held) > 1
         if not informative.any():
             raise InputError(
                 f"None of the {len(n_levels):,} variables takes two different values among the "
                 f"{np.count_nonzero(row_weights):,} rows with weight, so there is nothing to "
                 "analyse. Check that this is the right table."
             )
-        observed = np.bincount(variable, level_weights)[variable]
-        active = informative[variable] & (level_weights > 0)
-        frequencies = np.divide(level_weights, observed, out=np.zeros(len(variable)), where=active)
         total, n_informative = row_weights.sum(), int(informative.sum())
-        inertias = active * observed / total * (1 - frequencies) / n_informative
+        observed = np.bincount(variable, level_weights)
+        frequencies = level_weights / np.where(informative, observed, np.inf)[variable]
+        inertias = (informative * observed / (total * n_informative))[variable]
+        inertias *= held - frequencies
         return cls(row_weights / total, variable, informative, frequencies, inertias, n_informative)
 
     def take_variables(self, chosen: np.ndarray) -> "Margins":
