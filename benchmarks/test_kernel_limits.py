@@ -7,8 +7,8 @@ import pytest
 
 import smca_accel as smca
 from benchmarks.contenders import NUMPY
-from smca_accel.accel.threads import map_in_order
 from smca_accel.models.problem import mca_problem
+from smca_accel.threads import map_in_order
 
 DIRECTIONS = pytest.mark.parametrize("direction", ["X q", "Xᵀ p"], ids=["product", "adjoint"])
 PRECISIONS = {"smca, float32's error": True, "smca, full precision": False}

@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Any
 from smca_accel.errors import BackendError, InputError, Notice
 
 if TYPE_CHECKING:
-    from smca_accel.accel.threads import thread_limit
     from smca_accel.backend import backend_context, get_backend, set_backend
     from smca_accel.data.genotypes import Genotypes
     from smca_accel.io.reading import read
     from smca_accel.io.simulation import simulate
     from smca_accel.models.estimators import MCA, SparseMCA
+    from smca_accel.threads import thread_limit
 
 __version__ = "0.1.0.dev0"
 
@@ -40,7 +40,7 @@ _MODULE_OF = {
     "read": "io.reading",
     "set_backend": "backend",
     "simulate": "io.simulation",
-    "thread_limit": "accel.threads",
+    "thread_limit": "threads",
 }
 
 

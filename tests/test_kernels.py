@@ -1,10 +1,5 @@
 """Each Numba kernel against its portable twin."""
 
-import os
-import platform
-import subprocess
-import sys
-
 import numpy as np
 import pytest
 
@@ -73,30 +68,6 @@ def test_a_packed_product_does_not_hide_a_value_that_is_not_finite(fault):
     product = cpu.packed_product(packed, table, q, 50)
     assert not np.isfinite(product[0]).any()
     assert_close(product[1:], portable.packed_product(packed, table, q[1:], 50))
-
-
-OTHER_CPU = """
-import sys
-from smca_accel.accel import cpu, portable
-from smca_accel.accel.cpu import nibbles
-from smca_accel.accel.samples import disagreement, samples_for
-
-assert nibbles.ROW == int(sys.argv[1]), nibbles.ROW
-for sample in samples_for("packed_adjoint", scale=9):
-    expected = portable.packed_gram(*sample.arguments)
-    assert disagreement(cpu.packed_gram(*sample.arguments), expected) < sample.tolerance
-"""
-
-
-@pytest.mark.skipif(platform.machine() != "x86_64", reason="compiles for other x86 CPUs")
-@pytest.mark.parametrize(("features", "row"), [("+sse2", 16), ("+ssse3", 16), ("+avx2", 32)])
-def test_packed_kernels_on_older_cpus(features, row):
-    from numba.core.codegen import get_host_cpu_features
-
-    if features not in get_host_cpu_features().split(","):
-        pytest.skip(f"this CPU lacks {features}")
-    target = {"NUMBA_CPU_NAME": "x86-64", "NUMBA_CPU_FEATURES": features}
-    subprocess.run([sys.executable, "-c", OTHER_CPU, str(row)], env=os.environ | target, check=True)
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,6 @@ from typing import Any, TypeAlias
 import pandas as pd
 
 from smca_accel import progress
-from smca_accel.accel.threads import thread_count, thread_limit
 from smca_accel.backend import backend_context, get_backend
 from smca_accel.cli.terminal import print_line, print_table
 from smca_accel.data.genotypes import Genotypes
@@ -21,6 +20,7 @@ from smca_accel.io.staging import staged
 from smca_accel.models.base import BaseMCA
 from smca_accel.models.mca import MCA
 from smca_accel.models.sparse_mca import SparseMCA
+from smca_accel.threads import thread_count, thread_limit
 
 Data: TypeAlias = Genotypes | pd.DataFrame
 

@@ -11,6 +11,7 @@ from smca_accel.backend import to_host
 from smca_accel.data.batch_coding import code_together, column_batches
 from smca_accel.data.labels import make_unique
 from smca_accel.errors import InputError
+from smca_accel.threads import map_in_order
 
 MISSING_LEVEL = "<missing>"
 
@@ -43,9 +44,10 @@ def encode(data: Any, *, missing_as_level: bool = False) -> CodedTable:
     variables = make_unique(frame.columns.to_flat_index(), "column name")
     codes = np.empty(frame.shape[::-1], dtype=np.uint8)
     all_levels: list[list[Any]] = []
-    for batch in column_batches(frame):
+    batches = list(column_batches(frame))
+    for batch, coded in zip(batches, map_in_order(code_together, batches), strict=True):
         first = len(all_levels)
-        if (coded := code_together(batch)) is not None:
+        if coded is not None:
             codes[first : first + len(batch)] = coded[0]
             all_levels += coded[1]
             continue

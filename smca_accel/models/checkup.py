@@ -10,11 +10,11 @@ from smca_accel import progress
 from smca_accel.accel import portable
 from smca_accel.accel.cuda.dispatch import LAUNCHERS, gpu_of
 from smca_accel.accel.samples import Sample, disagreement, samples_for
-from smca_accel.accel.threads import thread_count
 from smca_accel.backend import Backend, backend_context
 from smca_accel.errors import BackendError
 from smca_accel.solver.dual_newton import minimise_dual
 from smca_accel.solver.shrinkage import shrink
+from smca_accel.threads import thread_count
 
 _PRODUCTS = ("packed_product", "packed_adjoint", "coded_lookup", "coded_sums")
 # Given NumPy arrays, the solver's two are their own twins.

@@ -84,7 +84,7 @@ def _grouping(
     # An empty group must not seem to allow a smaller radius than the others do.
     weights = np.where(live, weights, weights[live].max())
     side = Side(
-        groups=Partition(backend.asarray(members.astype(np.int64))),
+        groups=Partition(backend.asarray(members.astype(np.int64, copy=False))),
         weights=backend.asarray(weights),
         basis=backend.asarray(np.sqrt(masses)[None, :]),
         keep_ties=noun == "row",

@@ -8,6 +8,7 @@ import pandas as pd
 
 from smca_accel.backend import to_host
 from smca_accel.data.partition import Partition
+from smca_accel.data.ranges import ranges
 from smca_accel.models.problem import Labels, Problem
 from smca_accel.operators.margins import Margins
 from smca_accel.solver.decomposition import Component
@@ -18,6 +19,7 @@ _SIGN_TOLERANCE = 1e-4
 # The SVD and POCS leave rounding where the exact half-step leaves zeros.
 _LEAST_CONTRIBUTION = 1e-22
 _TIE_DIGITS = 9
+_MOVED_AT_ONCE = 1 << 14
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,7 +88,10 @@ class Solution:
 
 
 def collect(problem: Problem, components: list[Component]) -> Solution:
-    """Sort by eigenvalue, and make each component's first largest loading positive."""
+    """Sort by eigenvalue, and make each component's first largest loading positive.
+
+    The components' long vectors may be overwritten: a genome's are too large to hold twice.
+    """
     operator = problem.operator
     order = np.argsort([-component.found.value for component in components], kind="stable")
     ordered = [components[position] for position in order]
@@ -106,7 +111,9 @@ def collect(problem: Problem, components: list[Component]) -> Solution:
     else:
         projections = _project_rows(problem, q)
     if not only_svd:
-        inertias = np.vstack([to_host(f.value * f.q if f.pull is None else f.pull) for f in found])
+        pairs = zip(found, q[:, None, :], strict=True)
+        pulls = [f.value * own if f.pull is None else to_host(f.pull) for f, own in pairs]
+        inertias = _stacked(pulls)
         inertias **= 2
     return Solution(
         labels=problem.labels,
@@ -123,13 +130,17 @@ def collect(problem: Problem, components: list[Component]) -> Solution:
 
 
 def _stacked(rows: list[np.ndarray]) -> np.ndarray:
-    """Without a copy if these are the rows of one matrix, in order, as an SVD leaves them."""
+    """Rows of one matrix, as the solver usually leaves them, are put in order within it."""
     whole = rows[0].base
-    if isinstance(whole, np.ndarray) and whole.shape == (len(rows), rows[0].size):
-        places = [row.ctypes.data for row in rows]
-        if whole.flags.c_contiguous and places == [row.ctypes.data for row in whole]:
-            return whole
-    return np.vstack(rows)
+    if not isinstance(whole, np.ndarray) or any(row.base is not whole for row in rows):
+        return np.vstack(rows)
+    if not (whole.flags.c_contiguous and whole.shape[1:] == rows[0].shape[1:]):
+        return np.vstack(rows)
+    places = [(row.ctypes.data - whole.ctypes.data) // whole.strides[0] for row in rows]
+    if places != list(range(len(rows))):
+        for start, stop in ranges(whole.shape[1], _MOVED_AT_ONCE):
+            whole[: len(rows), start:stop] = whole[places, start:stop]
+    return whole[: len(rows)]
 
 
 def _project_rows(problem: Problem, q: np.ndarray) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import takewhile
 from typing import NamedTuple
 
@@ -13,7 +14,7 @@ from smca_accel.solver.component import Found, Settings, find_component
 from smca_accel.solver.side import Side
 from smca_accel.solver.starts import mixed_starts, start_pool
 from smca_accel.solver.svd import RANK_TOLERANCE, rough_row_vectors, truncated_svd
-from smca_accel.solver.vectors import largest, norm
+from smca_accel.solver.vectors import Store, largest, norm
 from smca_accel.solver.working_set import WorkingSet
 
 # Starts need only point the right way.
@@ -91,9 +92,6 @@ class _Extraction:
         self.components: list[Component] = []
         self._leading: Array | None = None
         self._pools: dict[tuple[float | None, int | None], WorkingSet] = {}
-        # A genome's loadings are too long to copy for each component, or to hold twice.
-        most = min(len(plan), *operator.shape)
-        self._row_room, self._column_room = _room(rows, most), _room(columns, most)
 
     def extend(self) -> int:
         """Add the next sparse component, or the next run of unconstrained ones. Say how many."""
@@ -107,18 +105,27 @@ class _Extraction:
             _overlaps(self.rows.basis, [found.p for found in batch]),
             _overlaps(self.columns.basis, [found.q for found in batch]),
         ]
-        if len(batch) < len(waiting):
-            batch = [self._join_bases(found) for found in batch]
+        if not free or len(batch) < len(waiting):  # an SVD leaves its vectors together already
+            batch = [self._stored(found) for found in batch]
         for found, sparsity, *own in zip(batch, waiting, *overlaps, strict=False):
             sides = self._sides(sparsity)
             self.components.append(_describe(found, *sides, self.operator.passes, max(own)))
         return len(batch)
 
-    def _join_bases(self, found: Found) -> Found:
-        """Make later components orthogonal to `found`, whose vectors the bases then hold."""
-        self.rows, p = _appended(self.rows, self._row_room, found.p)
-        self.columns, q = _appended(self.columns, self._column_room, found.q)
-        return found._replace(p=p, q=q)
+    @cached_property
+    def _stores(self) -> tuple[Store, Store, Store]:
+        """For p, q and Xᵀp. A genome's vectors are too long to copy for each component."""
+        most, columns = min(len(self.plan), *self.operator.shape), self.columns.basis
+        return Store(self.rows.basis, most), Store(columns, most), Store(columns[:0, :], most)
+
+    def _stored(self, found: Found) -> Found:
+        """`found`, held in the stores. Later components will be orthogonal to it."""
+        rows, columns, pulls = self._stores
+        p, q = rows.append(found.p), columns.append(found.q)
+        self.rows = replace(self.rows, basis=rows.filled)
+        self.columns = replace(self.columns, basis=columns.filled)
+        pull = None if found.pull is None else pulls.append(found.pull)
+        return found._replace(p=p, q=q, pull=pull)
 
     def _sides(self, sparsity: Sparsity) -> tuple[Side, Side]:
         columns = self.columns.limited(sparsity.column_radius, sparsity.column_count)
@@ -199,19 +206,6 @@ class _Extraction:
     def _is_real(self, found: Found) -> bool:
         greatest = max((component.found.value for component in self.components), default=0.0)
         return found.value > RANK_TOLERANCE**0.5 * greatest
-
-
-def _room(side: Side, count: int) -> Array:
-    """The side's basis, followed by `count` rows of zeros."""
-    room = side.backend.zeros(side.basis.shape[0] + count, side.groups.n_entries)
-    room[: side.basis.shape[0], :] = side.basis
-    return room
-
-
-def _appended(side: Side, room: Array, vector: Array) -> tuple[Side, Array]:
-    last = side.basis.shape[0]
-    room[last : last + 1, :] = vector
-    return replace(side, basis=room[: last + 1, :]), room[last : last + 1, :]
 
 
 def _overlaps(basis: Array, vectors: list[Array]) -> list[float]:

@@ -1,10 +1,29 @@
 """Small operations on batches of vectors, which are the rows of an array."""
 
-from smca_accel.backend import Array, namespace
+from smca_accel.backend import Array, backend_of, namespace
 from smca_accel.data.ranges import ranges
 
 _CACHED_ENTRIES = 8192
 _WELL_CONDITIONED = 0.1
+
+
+class Store:
+    """Vectors that grow in number, by up to `room`, without being copied again."""
+
+    def __init__(self, first: Array, room: int) -> None:
+        self._count = first.shape[0]
+        self._rows = backend_of(first).zeros(self._count + room, first.shape[1])
+        self._rows[: self._count, :] = first
+
+    @property
+    def filled(self) -> Array:
+        return self._rows[: self._count, :]
+
+    def append(self, vector: Array) -> Array:
+        """Copy in one vector, and give its row."""
+        self._rows[self._count : self._count + 1, :] = vector
+        self._count += 1
+        return self.filled[-1:, :]
 
 
 def dot(left: Array, right: Array) -> Array:

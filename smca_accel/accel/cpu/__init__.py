@@ -21,9 +21,9 @@ from smca_accel.accel.cpu.packed import (
     store_adjoint,
     tabulate_samples,
 )
-from smca_accel.accel.threads import map_in_order
 from smca_accel.backend import Array, backend_of, to_host
 from smca_accel.data.ranges import Range, ranges
+from smca_accel.threads import map_in_order
 
 NAME = "numba"
 

@@ -11,10 +11,10 @@ import numpy as np
 from smca_accel.accel.cpu.dual_newton import improve
 from smca_accel.accel.cpu.root_search import Groups, store_shrunk
 from smca_accel.accel.outputs import DualPoint, Shrunk
-from smca_accel.accel.threads import map_in_order
 from smca_accel.backend import Array, backend_of, to_host
 from smca_accel.data.partition import Partition
 from smca_accel.data.ranges import Range, ranges
+from smca_accel.threads import map_in_order
 
 # A task of fewer entries ends before another thread has woken up.
 _MIN_TASK_ENTRIES = 1 << 14
