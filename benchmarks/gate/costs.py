@@ -29,7 +29,8 @@ def _cohort(n_samples: int, n_variants: int, n_populations: int = 12) -> smca.Ge
 def _fit(model: Any, make_data: Callable[[], Any], **arguments: Any) -> Costs:
     data = make_data()
     _load_kernels()
-    with _counting(data.shape[1]) as costs:
+    # On one thread, so that the peak does not depend on which task ends first.
+    with smca.thread_limit(1), _counting(data.shape[1]) as costs:
         tracemalloc.start()
         try:
             model.fit(data, **arguments)
