@@ -22,9 +22,15 @@ own_bed = pytest.mark.own_bed
 
 
 @pytest.fixture
-def fit(turn, bed, threads, tmp_path):
+def work(pytestconfig):
+    own = pytestconfig.option.bed
+    return lambda cohort: f"whole process, {own.name if own else cohort}"
+
+
+@pytest.fixture
+def fit(turn, work, bed, threads, tmp_path):
     def run(cohort, name, rounds, condition="", **options):
-        own, path = turn(f"whole process, {cohort}{condition}", name), bed(cohort)
+        own, path = turn(work(cohort) + condition, name), bed(cohort)
         command = *SMCA, "fit", path, "-k", N_COMPONENTS, *FITS[name], "--threads", threads
         own.process([*command, "-o", tmp_path / "fit"], rounds, **options)
 
@@ -61,10 +67,10 @@ def test_fit(fit, cohort, name):
         pytest.param("large", "", marks=own_bed),
     ],
 )
-def test_plink2(turn, bed, threads, tmp_path, pytestconfig, cohort, mode):
+def test_plink2(turn, work, bed, threads, tmp_path, pytestconfig, cohort, mode):
     if not shutil.which("plink2"):
         pytest.skip("needs plink2. On Debian or Ubuntu: apt-get install plink2 libopenblas0")
-    own, path = turn(f"whole process, {cohort}", f"plink2 --pca {mode}".strip()), bed(cohort)
+    own, path = turn(work(cohort), f"plink2 --pca {mode}".strip()), bed(cohort)
     ours = smca.MCA(N_COMPONENTS).fit(smca.read(path)).row_coordinates_  # also warms the file
     if not mode and len(ours) > 20_000:
         pytest.skip("plink2's exact PCA would take hours")

@@ -1,4 +1,4 @@
-"""The threads that the CPU kernels and the coding of tables run on.
+"""The threads that the CPU kernels and other long loops on the host run on.
 
 Kernels release the GIL and run on a plain thread pool. Unlike Numba's own threading layers, it
 is safe to fork and to call from several threads, and it does not slow compilation.

@@ -1,6 +1,7 @@
 """Classical MCA against its definition."""
 
 import pickle
+from unittest.mock import Mock
 
 import numpy as np
 import pandas as pd
@@ -19,6 +20,7 @@ from support import (
 )
 
 from smca_accel import MCA, Notice, SparseMCA
+from smca_accel.solver import svd
 
 
 def test_results_follow_from_the_dense_svd(backend):
@@ -137,6 +139,23 @@ def test_levels_held_only_by_rows_of_tiny_weight_keep_their_precision(least_weig
     expected = np.linalg.svd(x, compute_uv=False)[:4] ** 2
     np.testing.assert_allclose(model.eigenvalues_, expected, rtol=1e-8)
     assert model.diagnostics_["converged"].all()
+
+
+@pytest.mark.parametrize("sampled", ["vary", "are constant", "repeat rows"])
+def test_a_wide_cohort_shows_structure_that_its_sampled_variants_lack(sampled, monkeypatch):
+    counts, in_sample = random_counts(400, 9000), np.arange(9000) % 64 < 4
+    counts[~in_sample & (np.arange(9000) < 700), :200] //= 2
+    if sampled != "vary":
+        counts[in_sample] = 1 if sampled == "are constant" else np.tile(counts[in_sample, :200], 2)
+    cohort = genotypes(counts)
+    monkeypatch.setattr(svd, "_start_from_sample", spy := Mock(wraps=svd._start_from_sample))
+
+    eigenvalues = MCA(4).fit(cohort).eigenvalues_
+
+    spy.assert_called_once()
+    monkeypatch.setattr(svd, "_DIRECT_WORK", np.inf)
+    np.testing.assert_allclose(eigenvalues, MCA(4).fit(cohort).eigenvalues_, rtol=1e-8)
+    spy.assert_called_once()
 
 
 def test_a_tall_table_by_its_burt_table(kernels):

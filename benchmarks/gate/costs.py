@@ -110,6 +110,7 @@ _SURVEY = partial(workloads.survey, 20_000)
 
 CASES: dict[str, Callable[[], Costs]] = {
     "classical, cohort": partial(_fit, smca.MCA(10), _GENOME),
+    "classical, wide cohort": partial(_fit, smca.MCA(10), partial(_cohort, 400, 60_000)),
     "classical, flat spectrum": partial(_fit, smca.MCA(10), partial(_cohort, 1_000, 20_000, 1)),
     "classical, survey": partial(_fit, smca.MCA(5), _SURVEY),
     "count, cohort": partial(_fit, smca.SparseMCA(5, n_variables=100), _GENOME),

@@ -1,12 +1,13 @@
 """The leading singular triplets of an operator, from the Gram matrix of its short side."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 from smca_accel import progress
 from smca_accel.backend import Array, Backend
 from smca_accel.data.ranges import ranges
-from smca_accel.operators.base import Operator, project_off
+from smca_accel.operators.base import Deflated, Operator, project_off
 from smca_accel.solver.vectors import mix_in_place, norm, orthonormalise, unit
 
 # An eigenvalue this far below the first is rounding, not rank.
@@ -21,6 +22,12 @@ _LEAST_WIDTH = 12
 _SPARE_VECTORS = 2
 _ROUGH_TOLERANCE = 1e-3
 _BLOCKS_BEFORE_RESTART = 16
+# From this many columns to a row, one in sixteen shows the leading vectors roughly.
+_SAMPLED_ASPECT = 64
+_SAMPLED_ONE_IN = 16
+_SAMPLE_RUN = 12  # consecutive columns: whole variants, of three levels or of four
+_SAMPLE_ITERATIONS = 6
+_SAMPLE_TOLERANCE = 1e-2
 
 
 class SVD(NamedTuple):
@@ -92,6 +99,9 @@ def _row_spectrum(
     else:
         width = max(_LEAST_WIDTH, count + _SPARE_VECTORS * (tol < _ROUGH_TOLERANCE))
         start = backend.normal((seed,), width, short)
+        # Some columns of a deflated operator cost as much as all of them.
+        if n_columns >= _SAMPLED_ASPECT * n_rows and not isinstance(operator, Deflated):
+            start = _start_from_sample(operator, start)
         spectrum = _block_krylov(gram, start, count, tol, max_iter, backend)
 
     noise = _APPROXIMATE_TOLERANCE if approximate else RANK_TOLERANCE
@@ -101,6 +111,19 @@ def _row_spectrum(
     if tall and rank > 0:
         vectors = unit(operator.apply(vectors))
     return spectrum._replace(values=values[:rank], vectors=vectors), approximate
+
+
+def _start_from_sample(operator: Operator, noise: Array) -> Array:
+    """Row vectors from a few of the columns, which save the first full passes."""
+    backend = operator.backend
+    runs = backend.arange(operator.shape[1] // (_SAMPLE_RUN * _SAMPLED_ONE_IN))[:, None]
+    columns = runs * (_SAMPLE_RUN * _SAMPLED_ONE_IN) + backend.arange(_SAMPLE_RUN)
+    sample = operator.restrict(backend.xp.reshape(columns, (-1,)))
+    gram = partial(sample.row_gram, approximate=True)
+    limits = noise.shape[0], _SAMPLE_TOLERANCE, _SAMPLE_ITERATIONS
+    found = _block_krylov(gram, noise, *limits, backend)
+    # The noise keeps a hold on directions that the sample does not see at all.
+    return found.vectors + _SAMPLE_TOLERANCE * unit(noise)
 
 
 def _block_krylov(
