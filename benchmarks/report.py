@@ -10,7 +10,8 @@ _NOTES = """\
 Times are medians. "Peak" is a whole process's resident memory, "added" is its rise during one
 call, and "GPU" is the most in the library's pool. A difference is from the first contender,
 relative to its largest value. plink2 computes a PCA of dosages, a smaller problem than MCA: one
-column for each variant instead of three, and no sparsity."""
+column for each variant instead of three, and no sparsity. Its difference is 1 minus the median
+canonical correlation of its components with ours."""
 _VERDICTS = {True: "met", False: "MISSED", None: "not run"}
 _MEMORY = {"peak_bytes": "peak", "added_bytes": "added", "device_bytes": "GPU"}
 
