@@ -6,7 +6,9 @@ import pytest
 import smca_accel as smca
 from smca_accel.accel import choose_kernels, solving_with
 from smca_accel.data.partition import Partition
-from smca_accel.models.problem import mca_problem
+from smca_accel.models.posing.categorical import mca_problem
+from smca_accel.models.posing.level_options import LevelOptions
+from smca_accel.models.posing.study import Study
 from smca_accel.solver.shrinkage import shrink
 
 pytestmark = pytest.mark.own_bed
@@ -48,7 +50,7 @@ def test_root_search(turn, contender, backend, cohort, batch):
 @pytest.mark.parametrize("direction", ["X q", "Xᵀ p"], ids=["product", "adjoint"])
 def test_products(turn, contender, backend, cohort, direction, n_vectors):
     """In full precision. The solver allows float32's error in most passes, which is faster."""
-    with mca_problem(cohort, None, "frequency", 1) as problem:
+    with mca_problem(Study.of(cohort), LevelOptions(), 1) as problem:
         operator = problem.operator
     forward = direction == "X q"
     product = operator.apply if forward else operator.apply_adjoint

@@ -7,7 +7,9 @@ import pytest
 
 import smca_accel as smca
 from benchmarks.contenders import NUMPY
-from smca_accel.models.problem import mca_problem
+from smca_accel.models.posing.categorical import mca_problem
+from smca_accel.models.posing.level_options import LevelOptions
+from smca_accel.models.posing.study import Study
 from smca_accel.threads import map_in_order
 
 DIRECTIONS = pytest.mark.parametrize("direction", ["X q", "Xᵀ p"], ids=["product", "adjoint"])
@@ -15,7 +17,7 @@ PRECISIONS = {"smca, float32's error": True, "smca, full precision": False}
 
 
 def operator_of(cohort):
-    with NUMPY.running(), mca_problem(cohort, None, "frequency", 1) as problem:
+    with NUMPY.running(), mca_problem(Study.of(cohort), LevelOptions(), 1) as problem:
         return problem.operator
 
 

@@ -8,38 +8,64 @@ from smca_accel.errors import BackendError, InputError, Notice
 if TYPE_CHECKING:
     from smca_accel.backend import backend_context, get_backend, set_backend
     from smca_accel.data.genotypes import Genotypes
+    from smca_accel.io.model_file import load, save
     from smca_accel.io.reading import read
     from smca_accel.io.simulation import simulate
-    from smca_accel.models.estimators import MCA, SparseMCA
+    from smca_accel.models.burt import burt_table
+    from smca_accel.models.estimators import (
+        CA,
+        MCA,
+        PCA,
+        DiscriminantMCA,
+        SparseCA,
+        SparseMCA,
+        SparsePCA,
+    )
+    from smca_accel.models.gsvd import sparse_gsvd
     from smca_accel.threads import thread_limit
 
 __version__ = "0.1.0.dev0"
 
 __all__ = [
+    "CA",
     "MCA",
+    "PCA",
     "BackendError",
+    "DiscriminantMCA",
     "Genotypes",
     "InputError",
     "Notice",
+    "SparseCA",
     "SparseMCA",
+    "SparsePCA",
     "backend_context",
+    "burt_table",
     "get_backend",
+    "load",
     "read",
+    "save",
     "set_backend",
     "simulate",
+    "sparse_gsvd",
     "thread_limit",
 ]
 
 # Imported on first use, so that `smca --help` does not wait for pandas and scikit-learn.
 _MODULE_OF = {
+    **dict.fromkeys(
+        ["CA", "MCA", "PCA", "DiscriminantMCA", "SparseCA", "SparseMCA", "SparsePCA"],
+        "models.estimators",
+    ),
     "Genotypes": "data.genotypes",
-    "MCA": "models.estimators",
-    "SparseMCA": "models.estimators",
     "backend_context": "backend",
+    "burt_table": "models.burt",
     "get_backend": "backend",
+    "load": "io.model_file",
     "read": "io.reading",
+    "save": "io.model_file",
     "set_backend": "backend",
     "simulate": "io.simulation",
+    "sparse_gsvd": "models.gsvd",
     "thread_limit": "threads",
 }
 

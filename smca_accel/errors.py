@@ -11,6 +11,10 @@ class InputError(ValueError):
     """The data or an option cannot be used. The message names the cause and the fix."""
 
 
+class CellTypeError(InputError, TypeError):
+    """A cell holds an object of a kind that cannot be analysed."""
+
+
 class BackendError(RuntimeError):
     """An array library or device is unavailable. The message names the cause and the fix."""
 

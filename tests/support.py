@@ -21,6 +21,22 @@ def survey(n_rows=120, n_variables=10, seed=0, missing=0.0):
     return pd.DataFrame(columns).mask(rng.random(scores.shape) < missing)
 
 
+def measurements(n_rows=60, n_variables=8, seed=0):
+    rng = np.random.default_rng(seed)
+    values = rng.normal(size=(n_rows, 3)) @ rng.normal(size=(3, n_variables))
+    values = (values + rng.normal(size=values.shape)) * rng.uniform(0.5, 4, n_variables) + 10
+    return pd.DataFrame(values).add_prefix("m")
+
+
+def contingency(n_rows=30, n_columns=9, seed=0):
+    """Counts with two real dimensions, and many zeros."""
+    rng = np.random.default_rng(seed)
+    rates = np.exp(0.6 * rng.normal(size=(n_rows, 2)) @ rng.normal(size=(2, n_columns)))
+    counts = rng.poisson(2 * rates)
+    counts[:, 0] += 1
+    return pd.DataFrame(counts).add_prefix("c")
+
+
 def random_counts(n_samples, n_variants, seed=0, missing=0.03):
     rng = np.random.default_rng(seed)
     frequencies = rng.uniform(0.15, 0.6, (n_variants, 3))[:, np.arange(n_samples) % 3]

@@ -67,7 +67,7 @@ def test_a_fit_of_a_table_equals_numpys(gpu, model, groups, used):
 
 def test_a_subset_of_variants_is_gathered_on_the_device(gpu):
     cohort, columns = genotypes(random_counts(61, 300)), np.array([0, 1, 2, 400, 897, 899])
-    operator, _, _ = packed_mca(cohort.packed, CODE_OF_COUNT, np.ones(61), gpu.backend)
+    operator, _ = packed_mca(cohort.packed, CODE_OF_COUNT, np.ones(61), gpu.backend)
     subset = operator.restrict(gpu.backend.asarray(columns))
     expected = dense_matrix(cohort.to_frame()).to_numpy()[:, columns]
     product = subset.apply(gpu.backend.asarray(np.eye(6)))

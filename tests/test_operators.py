@@ -22,7 +22,7 @@ def case(request, backend, kernels):
     else:
         cohort = genotypes(random_counts(61, 9))
         table = cohort.to_frame()
-        operator, margins, _ = packed_mca(cohort.packed, CODE_OF_COUNT, weights, backend)
+        operator, margins = packed_mca(cohort.packed, CODE_OF_COUNT, weights, backend)
     assert operator.kernels.NAME == (kernels if backend.shares_host_memory else "portable")
     return operator, margins, dense_matrix(table, weights).to_numpy()
 
@@ -51,7 +51,7 @@ def test_restriction_keeps_any_columns(case):
 def test_inertias_are_the_squared_norms(case):
     operator, margins, matrix = case
     row_inertias = margins.row_masses * to_host(operator.squared_distances())
-    np.testing.assert_allclose(margins.level_inertias, (matrix**2).sum(axis=0), atol=1e-14)
+    np.testing.assert_allclose(margins.column_inertias, (matrix**2).sum(axis=0), atol=1e-14)
     np.testing.assert_allclose(row_inertias, (matrix**2).sum(axis=1), atol=1e-14)
 
 

@@ -1,60 +1,52 @@
 """One run of `smca fit`: read, fit, write, and show."""
 
-from contextlib import nullcontext
-from dataclasses import dataclass, field
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
 from pathlib import Path
 from time import perf_counter
-from typing import Any, TypeAlias
+from typing import Any
 
 import pandas as pd
 
 from smca_accel import progress
-from smca_accel.backend import backend_context, get_backend
+from smca_accel.cli.inputs import Data, Source, protect_inputs
+from smca_accel.cli.request import Request, title_of
 from smca_accel.cli.terminal import print_line, print_table
-from smca_accel.data.genotypes import Genotypes
-from smca_accel.errors import InputError, counted, name_some, notify
-from smca_accel.io.group_files import read_column_groups, read_row_groups
-from smca_accel.io.reading import read
-from smca_accel.io.result_files import FILE_NAMES, component_table, write_summary, write_tables
+from smca_accel.data.intake import columns_of, rows_of
+from smca_accel.data.labels import PLAIN_NUMBER
+from smca_accel.errors import InputError, counted, name_some
+from smca_accel.io.group_files import read_column_groups, read_variable_weights
+from smca_accel.io.model_file import write_model
+from smca_accel.io.result_files import (
+    MODEL_FILE,
+    component_table,
+    file_names,
+    stale_files,
+    write_summary,
+    write_tables,
+)
 from smca_accel.io.staging import staged
-from smca_accel.models.base import BaseMCA
-from smca_accel.models.mca import MCA
-from smca_accel.models.sparse_mca import SparseMCA
-from smca_accel.threads import thread_count, thread_limit
-
-Data: TypeAlias = Genotypes | pd.DataFrame
+from smca_accel.io.tables import Hints
+from smca_accel.models.base import SparseModel, parameters_of
+from smca_accel.models.ca import BaseCA
+from smca_accel.models.posing.study import weights_of
+from smca_accel.models.results import solution_of
 
 _TOP_VARIABLES = 4
-_VARIANT_DETAILS = ["chromosome", "position", "allele1", "allele2"]
-
-
-@dataclass(frozen=True)
-class Request:
-    source: Path
-    output: Path
-    parameters: dict[str, Any]  # of the estimator
-    row_groups: str | None = None
-    column_groups: str | None = None
-    ignore: list[str] = field(default_factory=list)
-    encoding: str | None = None
-    backend: str | None = None
-    device: str | None = None
-    threads: int | None = None
-    everything: bool = False
 
 
 @dataclass(frozen=True)
 class Report:
-    model: BaseMCA
+    model: Any
     output: Path
+    files: list[str]
     seconds: float
 
     def show(self) -> None:
-        model = self.model
+        model, labels = self.model, solution_of(self.model).labels
         print_line(
-            f"{'Sparse MCA' if isinstance(model, SparseMCA) else 'MCA'} of "
-            f"{counted(len(model.row_masses_), 'row')} and "
-            f"{counted(model.n_features_in_, 'variable')}, in {self.seconds:.1f} s"
+            f"{title_of(type(model))} of {counted(len(labels.rows), 'row')} and "
+            f"{counted(len(labels.variables), 'variable')}, in {self.seconds:.1f} s"
         )
         print_line()
         top = model.top_variables(_TOP_VARIABLES)
@@ -62,7 +54,7 @@ class Report:
             [
                 row.Index,
                 f"{row.eigenvalue:.6g}",
-                f"{100 * row.explained_inertia_ratio:#.3g}%",
+                f"{100 * row.explained_inertia_ratio:#.3g}".rstrip(".") + "%",
                 f"{row.n_variables:,}",
                 ", ".join(map(str, top[row.Index])),
             ]
@@ -71,112 +63,115 @@ class Report:
         figures = ["eigenvalue", "inertia", "variables"]
         print_table(figures, ["dimension", *figures, "top variables"], lines)
         print_line()
-        print_line(f"Results are in {self.output}: {', '.join(FILE_NAMES)}")
+        if isinstance(model, SparseModel):
+            print_line(
+                f"Fit ratio {model.fit_ratio_[-1]:.3g} of the classical analysis; zero ratio "
+                f"{model.zero_ratio_[-1]:.4g} of the columns, "
+                f"{model.row_zero_ratio_[-1]:.4g} of the rows"
+            )
+        if isinstance(model, BaseCA):
+            test = model.chi2_test_
+            print_line(
+                f"Chi-square {test.statistic:.6g} on {test.degrees_of_freedom:,} degrees of "
+                f"freedom, p = {test.p_value:.3g}"
+            )
+        print_line(f"Results are in {self.output}: {', '.join(self.files)}")
 
 
 def analyse(request: Request, notices: list[str]) -> Report:
     """Carry out `request`. `notices`, which grows meanwhile, goes into the summary."""
-    started, model = perf_counter(), _estimator(request)
-    parameters = dict(sorted(vars(model).items()))
-    _protect_inputs(request)
-    with (
-        staged(request.output) as scratch,
-        backend_context(request.backend or get_backend().name, request.device) as backend,
-        nullcontext() if request.threads is None else thread_limit(request.threads),
-    ):
+    started, model, output = perf_counter(), request.estimator(), request.output
+    files = file_names(
+        bool(
+            request.supplementary
+            + request.supplementary_categorical
+            + request.supplementary_quantitative
+        )
+    )
+    stale = stale_files(output, files)
+    inputs = [request.source, request.column_groups, request.variable_weights, *request.per_row]
+    protect_inputs(inputs, output, files + stale)
+    with staged(output, remove=stale) as scratch, request.computation.running() as computation:
         with progress.task("Reading"):
-            data, groups = _load(request)
-        model.fit(data, **(groups if isinstance(model, SparseMCA) else {}))
-        with progress.task("Writing"):
-            labels = groups["row_groups"]
-            variants = data.variants[_VARIANT_DETAILS] if isinstance(data, Genotypes) else None
-            write_tables(
-                model,
-                scratch,
-                row_details=None if labels is None else labels.to_frame("group"),
-                variable_details=variants,
-                everything=request.everything,
-            )
+            data, row_groups, arguments = _load(request)
+        if request.passive:
+            model.passive_levels = [_level(text, columns_of(data)) for text in request.passive]
+        if isinstance(model, SparseModel):
+            arguments["row_groups"] = row_groups
+        model.fit(data, **arguments)
+        # The model is mostly long arrays, whose writing leaves the interpreter free.
+        with progress.task("Writing"), ThreadPoolExecutor(1) as background:
+            saving = background.submit(write_model, model, scratch / MODEL_FILE)
+            write_tables(model, scratch, row_groups, everything=request.everything)
             run = {
                 "input": str(request.source),
                 "model": type(model).__name__,
-                "parameters": parameters,
+                "parameters": parameters_of(model),
                 "row_groups": request.row_groups,
                 "column_groups": request.column_groups,
+                "weights": request.weights,
+                "variable_weights": request.variable_weights,
+                "supplementary_rows": request.supplementary_rows,
                 "ignored": request.ignore,
-                "backend": backend.name,
-                "device": str(backend.device),
-                "threads": thread_count(),
+                **computation,
                 "notices": notices,
+                "files": files,
             }
             write_summary(model, scratch, run)
-    return Report(model, request.output, perf_counter() - started)
+            saving.result()
+    return Report(model, output, files, perf_counter() - started)
 
 
-def _estimator(request: Request) -> MCA | SparseMCA:
-    given = request.parameters.keys()
-    limits_columns = bool(given & {"n_variables", "column_radius"})
-    if request.column_groups and not limits_columns:
-        raise InputError("--column-groups needs --variables or --column-radius to select by.")
-    if request.row_groups and "row_radius" not in given:
-        notify("Without --row-radius, --row-groups only labels the rows.")
-    if limits_columns or "row_radius" in given:
-        return SparseMCA(**request.parameters)
-    if given & {"solver", "n_starts"}:
-        raise InputError("--solver and --starts need --variables, --column-radius or --row-radius.")
-    return MCA(**request.parameters)
+def _load(request: Request) -> tuple[Data, pd.Series | None, dict[str, Any]]:
+    """The data to analyse, its rows' groups, and the other arguments of `fit`."""
+    named = {name for text in request.per_row for name in (text, *text.split(","))}
+    hints = Hints(named, numeric=request.method != "mca")
+    source = Source(request.source, request.encoding, request.row_names, hints)
+    row_groups = source.per_row("--row-groups", request.row_groups, "group")
+    weights = source.per_row("--weights", request.weights, "weight")
+    if request.supplementary_rows:
+        placed = source.marked_rows("--supplementary-rows", request.supplementary_rows)
+        weights = weights_of(weights, rows_of(source.data)) * ~placed
+    arguments = {"sample_weight": weights, **_supplementary(request, source)}
+    source.ignore(request.ignore)
 
-
-def _protect_inputs(request: Request) -> None:
-    targets = {(request.output / name).resolve() for name in FILE_NAMES}
-    for path in (request.source, request.row_groups, request.column_groups):
-        if path and Path(path).resolve() in targets:
-            raise InputError(f"The results would replace the input {path}. Choose another -o.")
-
-
-def _load(request: Request) -> tuple[Data, dict[str, Any]]:
-    """The data to analyse, and its groups as keywords of `fit`."""
-    data = read(request.source, encoding=request.encoding)
-    if isinstance(data, pd.DataFrame) and isinstance(data.index, pd.RangeIndex):
-        data.index += 1  # people count rows from 1
-    row_groups = _row_groups(request, data)
-    left_out = list(request.ignore)
-    if isinstance(data, pd.DataFrame) and request.row_groups in data.columns:
-        left_out.append(str(request.row_groups))
-    data = _without(data, left_out)
-
-    column_groups: Any = request.column_groups
-    if column_groups not in (None, "levels"):
-        column_groups = read_column_groups(Path(column_groups), _variables(data), request.encoding)
-    return data, {"row_groups": row_groups, "column_groups": column_groups}
-
-
-def _row_groups(request: Request, data: Data) -> pd.Series | None:
-    name = request.row_groups
-    if name is None:
-        return None
-    fields = data.samples if isinstance(data, Genotypes) else data
-    if name in fields.columns:
-        return fields[name]
-    if not Path(name).is_file():
-        raise InputError(
-            f"--row-groups {name!r} is neither a file nor a column. The columns are "
-            f"{name_some(fields.columns, 20)}."
+    data, groups = source.rest(), request.column_groups
+    if groups == "levels":
+        arguments["column_groups"] = groups
+    elif groups is not None:
+        arguments["column_groups"] = read_column_groups(
+            Path(groups), columns_of(data), request.encoding
         )
-    return read_row_groups(Path(name), data, request.encoding)
-
-
-def _without(data: Data, names: list[str]) -> Data:
-    if not names:
-        return data
-    variables = _variables(data)
-    if unknown := [name for name in names if name not in variables]:
-        raise InputError(
-            f"--ignore names {name_some(unknown)}, but the columns are {name_some(variables, 20)}."
+    if (path := request.variable_weights) is not None:
+        arguments["variable_weights"] = read_variable_weights(
+            Path(path), columns_of(data), request.encoding
         )
-    kept = ~variables.isin(names)
-    return data.take_variants(kept) if isinstance(data, Genotypes) else data.loc[:, kept]
+    return data, row_groups, arguments
 
 
-def _variables(data: Data) -> pd.Index:
-    return data.variants.index if isinstance(data, Genotypes) else data.columns
+def _supplementary(request: Request, source: Source) -> dict[str, pd.DataFrame]:
+    kinds = {
+        "categorical": source.per_row_table(
+            "--supplementary-categorical", request.supplementary_categorical
+        ),
+        "quantitative": source.per_row_table(
+            "--supplementary-quantitative", request.supplementary_quantitative
+        ),
+        "columns": [],
+    }
+    own_kind = {"mca": "categorical", "pca": "quantitative", "ca": "columns"}[request.method]
+    for column in source.per_row_table("--supplementary", request.supplementary):
+        numeric = column.dtype.kind in "iuf" or all(map(PLAIN_NUMBER.fullmatch, column.dropna()))
+        kinds[own_kind if numeric else "categorical"].append(column)
+    return {f"supplementary_{kind}": pd.concat(own, axis=1) for kind, own in kinds.items() if own}
+
+
+def _level(text: str, variables: pd.Index) -> tuple[str, str]:
+    """From VARIABLE=LEVEL, either of which may hold an equals sign."""
+    for position, character in enumerate(text):
+        if character == "=" and text[:position] in variables:
+            return text[:position], text[position + 1 :]
+    raise InputError(
+        f"--passive takes VARIABLE=LEVEL, not {text!r}. The variables are "
+        f"{name_some(variables, 20)}."
+    )

@@ -10,7 +10,7 @@ from smca_accel.cli.terminal import print_line, print_table, reporting
 
 if TYPE_CHECKING:
     from smca_accel.io.simulation import Simulation
-    from smca_accel.models.base import BaseMCA
+    from smca_accel.models.results import Results
 
 _SAMPLES, _VARIANTS, _TRAITS, _PLANTED = 2_000, 10_000, 3, 50
 
@@ -26,7 +26,8 @@ def demo(
     print_line(f"to find {_TRAITS} components of {_PLANTED} SNPs.")
     print_line()
     with reporting() as notices:
-        from smca_accel.cli.analysis import Request, analyse
+        from smca_accel.cli.analysis import analyse
+        from smca_accel.cli.request import Request
         from smca_accel.io.simulation import simulate
 
         truth = simulate(
@@ -48,7 +49,7 @@ def demo(
     print_line(f"To repeat the fit: {shlex.join(map(str, ['smca', 'fit', truth.bed, *arguments]))}")
 
 
-def _recovery(model: "BaseMCA", truth: "Simulation") -> list[list[str]]:
+def _recovery(model: "Results", truth: "Simulation") -> list[list[str]]:
     """Each component beside the trait that it shares most variants with."""
     lines = []
     for dimension, selected in model.selected_variables_.items():

@@ -1,39 +1,29 @@
 """`smca fit`: its options."""
 
-from pathlib import Path
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, TypeVar
 
 import typer
 
+from smca_accel.cli import options
+from smca_accel.cli.options import FLAGS, Computation, option
 from smca_accel.cli.terminal import reporting
-from smca_accel.errors import InputError
+from smca_accel.errors import InputError, one_of
 
 Number = TypeVar("Number", int, float)
 
-FLAGS = {
-    "n_components": "--components",
-    "n_variables": "--variables",
-    "column_radius": "--column-radius",
-    "row_radius": "--row-radius",
-    "row_groups": "--row-groups",
-    "column_groups": "--column-groups",
-    "n_starts": "--starts",
-    "max_iter": "--max-iter",
-    "random_state": "--seed",
-}
-
-
-def _option(panel: str, metavar: str | None, text: str, *names: str) -> Any:
-    return typer.Option(*names, metavar=metavar, help=text, rich_help_panel=panel)
+_PLACED = "Placed on the axes without shaping them"
+_SCALES = {"sd": True, "none": False, "binomial": "binomial"}
 
 
 def fit(
-    source: Annotated[
-        Path, typer.Argument(metavar="INPUT", help="A PLINK .bed file, or a CSV or TSV table.")
-    ],
-    output: Annotated[
-        Path, typer.Option("--output", "-o", metavar="DIR", help="The folder for the results.")
-    ],
+    source: options.Input,
+    output: options.Output,
+    method: Annotated[
+        str,
+        typer.Option(
+            metavar="NAME", help="mca for labels, ca for counts, or pca for measurements."
+        ),
+    ] = "mca",
     components: Annotated[
         int, typer.Option("--components", "-k", metavar="N", help="Components to find.")
     ] = 5,
@@ -41,17 +31,17 @@ def fit(
         bool, typer.Option("--all", help="Write every variable, even past 100,000 levels.")
     ] = False,
     variables: Annotated[
-        str | None, _option("Sparsity", "N", "Variables (or column groups) in each component.")
+        str | None, option("Sparsity", "N", "Variables (or column groups) in each component.")
     ] = None,
     column_radius: Annotated[
-        str | None, _option("Sparsity", "R", "Instead: a bound from 1 to sqrt(variables).")
+        str | None, option("Sparsity", "R", "Instead: a bound from 1 to sqrt(variables).")
     ] = None,
     row_radius: Annotated[
-        str | None, _option("Sparsity", "R", "A bound from 1 to sqrt(rows or row groups).")
+        str | None, option("Sparsity", "R", "A bound from 1 to sqrt(rows or row groups).")
     ] = None,
     row_groups: Annotated[
         str | None,
-        _option(
+        option(
             "Sparsity",
             "COLUMN|FILE",
             "Rows kept or dropped together: a column, which is then not analysed; a .fam field "
@@ -60,50 +50,94 @@ def fit(
     ] = None,
     column_groups: Annotated[
         str | None,
-        _option("Sparsity", "FILE", "A file pairing variables with groups, or the word 'levels'."),
+        option("Sparsity", "FILE", "A file pairing variables with groups, or the word 'levels'."),
     ] = None,
     missing: Annotated[
-        str, _option("Data", "HOW", "Missing cells: frequency, level or error.")
-    ] = "frequency",
-    ignore: Annotated[
-        list[str] | None, _option("Data", "COLUMN", "Leave a column out. May be repeated.")
+        str | None,
+        option("Data", "HOW", "Missing cells: frequency (for pca, mean), level or error."),
     ] = None,
-    encoding: Annotated[
-        str | None, _option("Data", "NAME", "For text that is not Unicode, such as cp1252.")
+    ignore: Annotated[list[str] | None, option("Data", "COLUMNS", "Columns to leave out.")] = None,
+    weights: Annotated[
+        str | None, option("Data", "COLUMN|FILE", "Each row's weight, given like --row-groups.")
     ] = None,
-    backend: Annotated[
-        str | None, _option("Computation", "NAME", "numpy (the default), torch or cupy.")
+    variable_weights: Annotated[
+        str | None,
+        option("Data", "FILE", "A file pairing variables with weights; the rest weigh 1."),
     ] = None,
-    device: Annotated[
-        str | None, _option("Computation", "NAME", "Such as cuda:0. torch uses the CPU without it.")
+    row_names: options.RowNames = None,
+    encoding: options.Encoding = None,
+    supplementary: Annotated[
+        list[str] | None,
+        option(
+            _PLACED,
+            "COLUMNS|FILE",
+            "Text is read as labels, and numbers as --method reads them.",
+        ),
     ] = None,
-    threads: Annotated[
-        int | None, _option("Computation", "N", "CPU threads. By default, every core.")
+    supplementary_categorical: Annotated[
+        list[str] | None, option(_PLACED, "COLUMNS|FILE", "Read as labels.")
     ] = None,
-    seed: Annotated[int, _option("Computation", "N", "The seed of the random starts.")] = 0,
+    supplementary_quantitative: Annotated[
+        list[str] | None, option(_PLACED, "COLUMNS|FILE", "Read as measurements.")
+    ] = None,
+    supplementary_rows: Annotated[
+        list[str] | None, option(_PLACED, "NAMES", "Rows, by name or number.")
+    ] = None,
+    min_frequency: Annotated[
+        float | None,
+        option("One method only", "SHARE", "mca: pool levels rarer than this, such as 0.02."),
+    ] = None,
+    passive: Annotated[
+        list[str] | None,
+        option("One method only", "VARIABLE=LEVEL", "mca: a level that does not shape the axes."),
+    ] = None,
+    correction: Annotated[
+        str | None,
+        option("One method only", "NAME", "mca: the eigenvalues of benzecri or greenacre."),
+    ] = None,
+    burt: Annotated[
+        bool, option("One method only", None, "mca: analyse the Burt table.", "--burt")
+    ] = False,
+    scale: Annotated[
+        str | None,
+        option("One method only", "HOW", "pca: sd (the default), none, or PLINK's binomial."),
+    ] = None,
+    backend: options.BackendName = None,
+    device: options.Device = None,
+    threads: options.Threads = None,
+    seed: Annotated[int, option("Computation", "N", "The seed of the random starts.")] = 0,
     solver: Annotated[
-        str | None, _option("Computation", "NAME", "exact (the default), or the published pocs.")
+        str | None, option("Computation", "NAME", "exact (the default), or the published pocs.")
     ] = None,
     starts: Annotated[
-        int | None, _option("Computation", "N", "Starts for each sparse component; 16 by default.")
+        int | None, option("Computation", "N", "Starts for each sparse component; 16 by default.")
     ] = None,
-    tol: Annotated[float | None, _option("Computation", "T", "The convergence tolerance.")] = None,
+    tol: Annotated[float | None, option("Computation", "T", "The convergence tolerance.")] = None,
     max_iter: Annotated[
-        int | None, _option("Computation", "N", "The most iterations for a component.")
+        int | None, option("Computation", "N", "The most iterations for a component.")
     ] = None,
 ) -> None:
-    """Analyse genotypes or a table: sparse MCA with a sparsity option, else classical MCA.
+    """Analyse genotypes or a table: a sparse analysis with a sparsity option, else a classical one.
 
     A count or radius is one value, or one per component, as in --variables none,none,200.
+
+    COLUMNS and NAMES are separated by commas, or the option is repeated.
 
     Example: smca fit cohort.bed -k 5 --variables 200 -o results
     """
     with reporting(FLAGS) as notices:
-        from smca_accel.cli.analysis import Request, analyse
+        from smca_accel.cli.analysis import analyse
+        from smca_accel.cli.request import Request
 
+        if scale is not None:
+            one_of("--scale", scale, _SCALES)
         parameters = {
             "n_components": components,
             "missing": missing,
+            "min_frequency": min_frequency,
+            "correction": correction,
+            "burt": burt or None,
+            "scale": None if scale is None else _SCALES[scale],
             "random_state": seed,
             "tol": tol,
             "max_iter": max_iter,
@@ -117,13 +151,20 @@ def fit(
             source,
             output,
             {name: value for name, value in parameters.items() if value is not None},
+            method=method.lower(),
             row_groups=row_groups,
             column_groups=column_groups,
+            weights=weights,
+            variable_weights=variable_weights,
+            supplementary=supplementary or [],
+            supplementary_categorical=supplementary_categorical or [],
+            supplementary_quantitative=supplementary_quantitative or [],
+            supplementary_rows=supplementary_rows or [],
             ignore=ignore or [],
+            passive=passive or [],
+            row_names=row_names,
             encoding=encoding,
-            backend=backend,
-            device=device,
-            threads=threads,
+            computation=Computation(backend, device, threads),
             everything=everything,
         )
         report = analyse(request, notices)

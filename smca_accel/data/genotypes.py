@@ -11,6 +11,8 @@ from smca_accel.errors import InputError
 # The two-bit codes of a .bed file, for 0, 1 and 2 copies of allele 1, and for no call.
 CODE_OF_COUNT = (0b11, 0b10, 0b00)
 MISSING_CODE = 0b01
+# What each code becomes if the other allele is counted.
+CODE_IF_FLIPPED = (0b11, 0b01, 0b10, 0b00)
 
 
 def bytes_per_variant(n_samples: int) -> int:

@@ -1,5 +1,6 @@
 """The names of rows, variables and levels."""
 
+import re
 from typing import Any
 
 import array_api_compat
@@ -8,6 +9,11 @@ import pandas as pd
 
 from smca_accel.backend import to_host
 from smca_accel.errors import InputError, counted, name_some, notify
+
+# No leading zeros, and no more digits than a float holds: 007 and long IDs are labels.
+PLAIN_NUMBER = re.compile(
+    r"-?(?:(?:0|[1-9]\d{0,14})(?:\.\d+)?|\.\d+)(?:[eE][-+]\d{1,2})?", re.ASCII
+)
 
 
 def make_unique(names: pd.Index, noun: str) -> pd.Index:
@@ -51,7 +57,25 @@ def level_index(variables: pd.Index, levels: list[list[Any]]) -> pd.MultiIndex:
     return pd.MultiIndex([variables, names], [owners, codes], names=["variable", "level"])
 
 
-def aligned(values: Any, rows: pd.Index, name: str) -> pd.Series:
+def positions_among(known: list[Any], labels: list[Any]) -> list[int]:
+    """Where each label is in `known`, or -1.
+
+    A label that is not there as it is may match by its text, because a file's column is read as
+    numbers or as text depending on its other cells.
+    """
+    exact = {label: position for position, label in enumerate(known)}
+    if all(label in exact for label in labels):
+        return [exact[label] for label in labels]
+    by_text = {_spelling(label): position for label, position in reversed(exact.items())}
+    return [exact.get(label, by_text.get(_spelling(label), -1)) for label in labels]
+
+
+def _spelling(label: Any) -> str | float:
+    text = str(label)
+    return float(text) if PLAIN_NUMBER.fullmatch(text) else text
+
+
+def aligned(values: Any, rows: pd.Index, name: str, noun: str = "row") -> pd.Series:
     """One value per row. A Series that carries the rows' names is matched by them."""
     if array_api_compat.is_array_api_obj(values):
         values = to_host(values)
@@ -59,7 +83,7 @@ def aligned(values: Any, rows: pd.Index, name: str) -> pd.Series:
         array = values if hasattr(values, "dtype") else np.asarray(values, dtype=object)
         if array.ndim != 1:
             raise InputError(
-                f"{name} must hold one value for each of the {len(rows):,} rows, but this "
+                f"{name} must hold one value for each of the {len(rows):,} {noun}s, but this "
                 f"{type(values).__name__} has shape {tuple(array.shape)}."
             )
         values = pd.Series(array)
@@ -68,7 +92,7 @@ def aligned(values: Any, rows: pd.Index, name: str) -> pd.Series:
     if len(values) != len(rows):
         raise InputError(
             f"{name} has {counted(len(values), 'value')}, but the data has "
-            f"{counted(len(rows), 'row')}. Give one for each row."
+            f"{counted(len(rows), noun)}. Give one for each {noun}."
         )
     return values
 

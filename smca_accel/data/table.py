@@ -3,14 +3,11 @@
 from dataclasses import dataclass
 from typing import Any
 
-import array_api_compat
 import numpy as np
 import pandas as pd
 
-from smca_accel.backend import to_host
 from smca_accel.data.batch_coding import code_together, column_batches
-from smca_accel.data.labels import make_unique
-from smca_accel.errors import InputError
+from smca_accel.errors import CellTypeError
 from smca_accel.threads import map_in_order
 
 MISSING_LEVEL = "<missing>"
@@ -26,22 +23,23 @@ class CodedTable:
         0 for a missing cell, otherwise 1 + the position of its level.
     levels : list of lists
         Each variable's levels, declared but unused ones included.
+    missing_codes : array of shape (n_variables,)
+        The code of the level made for missing cells, or 0.
     """
 
     codes: np.ndarray
     levels: list[list[Any]]
     rows: pd.Index
     variables: pd.Index
+    missing_codes: np.ndarray
 
     @property
     def shape(self) -> tuple[int, int]:
         return len(self.rows), len(self.variables)
 
 
-def encode(data: Any, *, missing_as_level: bool = False) -> CodedTable:
-    """Code a DataFrame or 2-D array. Every column is categorical, whatever its dtype."""
-    frame = _as_frame(data)
-    variables = make_unique(frame.columns.to_flat_index(), "column name")
+def encode(frame: pd.DataFrame, *, missing_as_level: bool = False) -> CodedTable:
+    """Every column is categorical, whatever its dtype."""
     codes = np.empty(frame.shape[::-1], dtype=np.uint8)
     all_levels: list[list[Any]] = []
     batches = list(column_batches(frame))
@@ -57,14 +55,15 @@ def encode(data: Any, *, missing_as_level: bool = False) -> CodedTable:
                 codes = codes.astype(np.int32)
             np.add(own, 1, out=codes[position], dtype=codes.dtype, casting="unsafe")
             all_levels.append(levels)
+    missing_codes = np.zeros(len(all_levels), dtype=np.int64)
     if missing_as_level:
         for position in np.flatnonzero(~codes.all(axis=1)).tolist():
             own, levels, label = codes[position], all_levels[position], MISSING_LEVEL
             while label in levels:
                 label = f"<{label}>"
             levels.append(label)
-            own[own == 0] = len(levels)
-    return CodedTable(codes, all_levels, frame.index, variables)
+            own[own == 0] = missing_codes[position] = len(levels)
+    return CodedTable(codes, all_levels, frame.index, frame.columns, missing_codes)
 
 
 def factorize(column: Any, subject: str) -> tuple[np.ndarray, list[Any]]:
@@ -74,8 +73,9 @@ def factorize(column: Any, subject: str) -> tuple[np.ndarray, list[Any]]:
     try:
         codes, uniques = pd.factorize(column)
     except TypeError as error:
-        raise InputError(
-            f"{subject} holds values that cannot be labels ({error}). Convert them to text."
+        raise CellTypeError(
+            f"{subject} holds values that cannot be labels ({error}): this argument must be made "
+            "of strings or numbers. Convert them to text."
         ) from error
     levels = pd.Index(uniques, tupleize_cols=False).tolist()
     try:
@@ -83,20 +83,3 @@ def factorize(column: Any, subject: str) -> tuple[np.ndarray, list[Any]]:
     except TypeError:  # numbers and text side by side
         order = sorted(range(len(levels)), key=lambda level: str(levels[level]))
     return np.append(np.argsort(order), -1)[codes], [levels[level] for level in order]
-
-
-def _as_frame(data: Any) -> pd.DataFrame:
-    if isinstance(data, pd.DataFrame):
-        return data
-    if isinstance(data, np.ma.MaskedArray):
-        data = np.where(np.ma.getmaskarray(data), np.array(None), data.data)
-    elif array_api_compat.is_array_api_obj(data):
-        data = to_host(data)
-    # As objects, or NumPy would turn a NaN beside text into the level "nan".
-    array = data if isinstance(data, np.ndarray) else np.asarray(data, dtype=object)
-    if array.ndim != 2:
-        raise InputError(
-            f"X must be a DataFrame, a 2-D array or Genotypes, but this {type(data).__name__} "
-            f"has shape {array.shape}. To fit a file, pass smca_accel.read(path)."
-        )
-    return pd.DataFrame(array, columns=getattr(data, "columns", None))

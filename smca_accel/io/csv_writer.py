@@ -19,7 +19,7 @@ _SIGNED_NUMBER = re.compile(r"[+-]\d+(?:\.\d+)?(?:[eE][+-]?\d+)?")
 
 
 def write_csv(labels: pd.DataFrame, figures: pd.DataFrame, path: Path) -> None:
-    """Write the columns of `labels`, then the finite floats of `figures`. Neither's index is."""
+    """Write the columns of `labels`, then the floats of `figures`, NaN as blank. No index is."""
     numbers = figures.to_numpy(dtype=np.float64)
     with path.open("wb") as file:
         file.write(_lines([[*labels.columns, *figures.columns]])[0] + b"\n")
@@ -34,7 +34,7 @@ def write_csv(labels: pd.DataFrame, figures: pd.DataFrame, path: Path) -> None:
 def _digits(numbers: np.ndarray) -> list[bytes]:
     """Each row's shortest exact decimals. pandas takes thirty times as long to find them."""
     text = orjson.dumps(np.ascontiguousarray(numbers), option=orjson.OPT_SERIALIZE_NUMPY)
-    return text[2:-2].split(b"],[")
+    return text[2:-2].replace(b"null", b"").split(b"],[")
 
 
 def _lines(rows: Iterable[Iterable[Any]]) -> list[bytes]:

@@ -12,37 +12,37 @@ from smca_accel.io.tables import MISSING_TEXTS
 
 
 def read_row_groups(
-    path: Path, data: Genotypes | pd.DataFrame, encoding: str | None = None
+    path: Path, data: Genotypes | pd.DataFrame, encoding: str | None = None, noun: str = "group"
 ) -> pd.Series:
-    """Each row's group: the last other field of the line with its ID. A header is optional."""
+    """Each row's group, or other `noun`: the last other field of the line with its ID."""
     lines = _read_lines(path, encoding)
     rows = data.samples.index if isinstance(data, Genotypes) else data.index
     id_fields, keys, wanted = _join_keys(lines, data, path)
     others = lines.drop(columns=id_fields)
     if others.shape[1] > 1:
         notify(
-            f"The row groups are field {others.columns[-1] + 1} of {path.name}, which starts with "
+            f"The row {noun}s are field {others.columns[-1] + 1} of {path.name}, which starts with "
             f"{others.iloc[0, -1]!r}."
         )
     labels = pd.DataFrame({"key": keys, "group": others.iloc[:, -1]})
     labels = labels[keys.isin(wanted) & ~labels["group"].isin(MISSING_TEXTS)].drop_duplicates()
     if len(torn := labels["key"][labels["key"].duplicated()].unique()):
         raise InputError(
-            f"{path.name} puts {counted(len(torn), 'row')} in more than one group: "
+            f"{path.name} gives {counted(len(torn), 'row')} more than one {noun}: "
             f"{name_some(torn)}. Keep one line for each."
         )
     groups = labels.set_index("key")["group"].reindex(wanted).set_axis(rows)
     if groups.isna().any():
         absent = rows[groups.isna()]
         raise InputError(
-            f"{path.name} has no group for {len(absent):,} of the {len(rows):,} rows: "
-            f"{name_some(absent)}. Each line needs a row's ID and its group."
+            f"{path.name} has no {noun} for {len(absent):,} of the {len(rows):,} rows: "
+            f"{name_some(absent)}. Each line needs a row's ID and its {noun}."
         )
     return groups
 
 
 def read_column_groups(
-    path: Path, variables: pd.Index, encoding: str | None = None
+    path: Path, variables: pd.Index, encoding: str | None = None, noun: str = "group"
 ) -> dict[str, list[str]]:
     """Each group's variables, from lines that pair the two in either order."""
     lines = _read_lines(path, encoding)
@@ -50,7 +50,7 @@ def read_column_groups(
     if lines.shape[1] != 2 or not matches.any(axis=None):
         raise InputError(
             f"Each line of {path.name} must hold two fields: a variable of the data (such as "
-            f"{name_some(variables[:2])}) and its group. The first is {list(lines.iloc[0])}."
+            f"{name_some(variables[:2])}) and its {noun}. The first is {list(lines.iloc[0])}."
         )
     column = int(matches.sum().argmax())
     known, members, groups = matches[column], lines[column], lines[1 - column]
@@ -62,6 +62,20 @@ def read_column_groups(
         )
     grouped = known & ~groups.isin(MISSING_TEXTS)
     return members[grouped].groupby(groups[grouped], sort=False).agg(list).to_dict()
+
+
+def read_variable_weights(
+    path: Path, variables: pd.Index, encoding: str | None = None
+) -> dict[str, str]:
+    """The weights, as text, of the variables that the file lists."""
+    weights: dict[str, str] = {}
+    for weight, members in read_column_groups(path, variables, encoding, "weight").items():
+        for variable in members:
+            if weights.setdefault(variable, weight) != weight:
+                raise InputError(
+                    f"{path.name} gives {variable} more than one weight. Keep one line."
+                )
+    return weights
 
 
 def _join_keys(
@@ -91,5 +105,7 @@ def _read_lines(path: Path, encoding: str | None) -> pd.DataFrame:
     filled = lines != ""
     lines = lines[filled.any(axis=1)][:, filled.any(axis=0)]
     if lines.shape[1] < 2:
-        raise InputError(f"{path.name} has one field a line. It needs a name, then a group.")
+        raise InputError(
+            f"{path.name} has one field a line. It needs a name, then its group or value."
+        )
     return pd.DataFrame(lines, dtype=object)

@@ -1,7 +1,7 @@
 """A fitted model as CSV tables and a JSON summary."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,16 +11,47 @@ import pandas as pd
 from smca_accel import __version__
 from smca_accel.errors import notify
 from smca_accel.io.csv_writer import write_csv
-from smca_accel.models.results import MCAResults, about_variables, solution_of
+from smca_accel.models.base import SparseModel
+from smca_accel.models.ca import BaseCA
+from smca_accel.models.categorical import BaseMCA
+from smca_accel.models.pca import BasePCA
+from smca_accel.models.results import Results, RowResults, solution_of, with_solution
 from smca_accel.models.solution import Solution
 
-FILE_NAMES = ("eigenvalues.csv", "rows.csv", "columns.csv", "variables.csv", "summary.json")
+MODEL_FILE, SUPPLEMENTARY_FILE = "model.smca", "supplementary.csv"
+FILE_NAMES = (
+    "eigenvalues.csv",
+    "rows.csv",
+    "columns.csv",
+    "variables.csv",
+    "summary.json",
+    MODEL_FILE,
+)
 MAX_LEVELS_WRITTEN_WHOLE = 100_000
 LEADING_VARIABLES = 1_000
+_PREFIXES = {
+    "coordinates": "",
+    "cos2": "cos2_",
+    "test_values": "test_value_",
+    "correlations": "correlation_",
+}
 
 
-def component_table(model: MCAResults) -> pd.DataFrame:
-    """One line per component: its eigenvalue, share, number of variables and diagnostics."""
+def file_names(supplementary: bool) -> list[str]:
+    return [*FILE_NAMES, *[SUPPLEMENTARY_FILE] * supplementary]
+
+
+def stale_files(directory: Path, fresh: list[str]) -> list[str]:
+    """What an earlier fit says that it wrote there, and a new one would leave beside its own."""
+    try:
+        written = json.loads((directory / "summary.json").read_bytes())["files"]
+        return [name for name in file_names(True) if name in written and name not in fresh]
+    except (OSError, ValueError, KeyError, TypeError):
+        return []
+
+
+def component_table(model: Results) -> pd.DataFrame:
+    """One line per component: its eigenvalue, shares, number of variables and diagnostics."""
     diagnostics, shares = model.diagnostics_, model.explained_inertia_ratio_
     figures = {
         "eigenvalue": model.eigenvalues_,
@@ -28,52 +59,66 @@ def component_table(model: MCAResults) -> pd.DataFrame:
         "cumulative_inertia_ratio": shares.cumsum(),
         "n_variables": [np.count_nonzero(shares) for shares in solution_of(model).contributions],
     }
+    if isinstance(model, SparseModel):
+        figures |= {
+            "classical_eigenvalue": model.classical_eigenvalues_,
+            "fit_ratio": model.fit_ratio_,
+            "zero_ratio": model.zero_ratio_,
+            "row_zero_ratio": model.row_zero_ratio_,
+        }
     return pd.DataFrame(figures, diagnostics.index).join(diagnostics)
 
 
 def write_tables(
-    model: MCAResults,
-    directory: Path,
-    *,
-    row_details: pd.DataFrame | None = None,
-    variable_details: pd.DataFrame | None = None,
-    everything: bool = False,
+    model: RowResults, directory: Path, row_groups: pd.Series | None, everything: bool = False
 ) -> None:
-    """Write the four CSV files. The details, aligned with the data, become leading columns."""
+    """Write the CSV files."""
     component_table(model).to_csv(directory / "eigenvalues.csv", lineterminator="\n")
     rows = [
         model.row_masses_,
         model.row_coordinates_,
         model.row_contributions_.add_prefix("contribution_"),
         model.row_cos2_.add_prefix("cos2_"),
+        model.row_inertias_,
     ]
-    _write(["row"], [row_details], rows, directory / "rows.csv")
-
+    write_rows(
+        [] if row_groups is None else [row_groups.to_frame("group")], rows, directory / "rows.csv"
+    )
     solution = solution_of(model)
-    if len(solution.labels.levels) > MAX_LEVELS_WRITTEN_WHOLE and not everything:
+    if solution.supplementary:
+        _write_supplementary(model, directory / SUPPLEMENTARY_FILE)
+
+    if len(solution.labels.columns) > MAX_LEVELS_WRITTEN_WHOLE and not everything:
         shown = _selected_or_leading(solution)
         notify(
             f"columns.csv and variables.csv hold the {shown.sum():,} selected or leading "
             f"variables of {len(shown):,}. Add --all for every one."
         )
-        model = about_variables(model, shown)
-        variable_details = None if variable_details is None else variable_details[shown]
-    variables = [
-        model.variable_contributions_.add_prefix("contribution_"),
-        model.eta2_.add_prefix("eta2_"),
-    ]
-    details = [variable_details, _membership(solution_of(model))]
-    _write(["variable"], details, variables, directory / "variables.csv")
+        solution = solution.take_variables(shown)
+        model = with_solution(model, solution)
+    variables = [model.variable_contributions_.add_prefix("contribution_")]
     columns = [
         model.column_masses_,
         model.column_coordinates_,
         model.column_contributions_.add_prefix("contribution_"),
         model.column_cos2_.add_prefix("cos2_"),
+        model.column_inertias_,
     ]
-    _write(["variable", "level"], [], columns, directory / "columns.csv")
+    if isinstance(model, BaseMCA):
+        variables.append(model.eta2_.add_prefix("eta2_"))
+        columns.append(model.test_values_.add_prefix("test_value_"))
+    if isinstance(model, BasePCA):
+        columns.append(model.correlations_.add_prefix("correlation_"))
+    details = [solution.labels.loci, _membership(solution)]
+    _write(["variable"], details, variables, directory / "variables.csv")
+    _write(list(columns[0].index.names), [], columns, directory / "columns.csv")
 
 
-def write_summary(model: MCAResults, directory: Path, run: Mapping[str, Any]) -> None:
+def write_rows(details: list[pd.DataFrame], figures: list[Any], path: Path) -> None:
+    _write(["row"], details, figures, path)
+
+
+def write_summary(model: Results, directory: Path, run: Mapping[str, Any]) -> None:
     """Write summary.json: what `run` says of the run, then the model's main figures."""
     components = component_table(model).reset_index().to_dict("records")
     solution = solution_of(model)
@@ -83,17 +128,44 @@ def write_summary(model: MCAResults, directory: Path, run: Mapping[str, Any]) ->
             names = solution.labels.variables[solution.ranking(number)]
             component["selected_variables"] = names.tolist()
     summary = {
-        "version": __version__,
         **run,
         "kernels": model.kernels_,
-        "n_rows": len(model.row_masses_),
-        "n_variables": model.n_features_in_,
-        "n_levels": len(solution.labels.levels),
+        "n_rows": len(solution.labels.rows),
+        "n_variables": len(solution.labels.variables),
+        "n_levels": len(solution.labels.columns),
         "total_inertia": model.total_inertia_,
+        **({"chi2_test": model.chi2_test_._asdict()} if isinstance(model, BaseCA) else {}),
         "components": components,
     }
-    text = json.dumps(summary, indent=2, allow_nan=False)
-    (directory / "summary.json").write_text(text + "\n", encoding="utf-8")
+    write_json(summary, directory / "summary.json")
+
+
+def write_json(content: Mapping[str, Any], path: Path) -> None:
+    text = json.dumps({"version": __version__, **content}, indent=2, allow_nan=False)
+    path.write_text(text + "\n", encoding="utf-8")
+
+
+def _write_supplementary(model: RowResults, path: Path) -> None:
+    """A line for each level, quantity and column. A level's line repeats its variable's η²."""
+    labels, figures = [], []
+    kinds = {"level": model.supplementary_levels_, "quantity": model.supplementary_quantities_}
+    if isinstance(model, BaseCA):
+        kinds["column"] = model.supplementary_columns_
+    for kind, tables in kinds.items():
+        if tables:
+            names = tables["coordinates"].index.to_frame(index=False).astype(object)
+            own = [
+                tables[key].add_prefix(prefix) for key, prefix in _PREFIXES.items() if key in tables
+            ]
+            if "eta2" in tables:
+                own.append(tables["eta2"].loc[names["variable"]].add_prefix("eta2_"))
+            labels.append(
+                names.assign(kind=kind)
+                .reindex(columns=["kind", "variable", "level"])
+                .astype(object)
+            )
+            figures.append(_side_by_side(own))
+    write_csv(pd.concat(labels), pd.concat(figures), path)
 
 
 def _membership(solution: Solution) -> pd.DataFrame:
@@ -114,7 +186,7 @@ def _selected_or_leading(solution: Solution) -> np.ndarray:
 
 
 def _write(
-    names: list[str], details: list[pd.DataFrame | None], figures: list[Any], path: Path
+    names: list[str], details: Sequence[pd.DataFrame | None], figures: list[Any], path: Path
 ) -> None:
     """Write the figures' index under `names`, the details, and the figures, matched by position."""
     labels = [figures[0].index.to_frame(name=names if names[1:] else names[0]), *details]

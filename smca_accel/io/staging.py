@@ -2,7 +2,7 @@
 
 import errno
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -11,10 +11,11 @@ from smca_accel.errors import InputError
 
 
 @contextmanager
-def staged(directory: Path) -> Iterator[Path]:
+def staged(directory: Path, remove: Iterable[str] = ()) -> Iterator[Path]:
     """Yield a scratch folder, whose files move to `directory` only if the block succeeds.
 
-    Entering fails at once if `directory` cannot be written, so open it before long work.
+    Entering fails at once if `directory` cannot be written, so open it before long work. The
+    files named in `remove` go once the new ones are in place.
     """
     created: list[Path] = []
     try:
@@ -27,6 +28,8 @@ def staged(directory: Path) -> Iterator[Path]:
                 _check_replaceable(directory / file.name)
             for file in files:
                 file.replace(directory / file.name)
+            for name in remove:
+                (directory / name).unlink(missing_ok=True)
     except OSError as error:
         raise InputError(
             f"Cannot write to {error.filename or directory}: {error.strerror or error}. Choose a "

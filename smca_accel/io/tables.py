@@ -2,23 +2,38 @@
 
 import re
 from collections import defaultdict
+from collections.abc import Container
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from smca_accel.data.labels import make_unique
+from smca_accel.data.labels import PLAIN_NUMBER, make_unique
 from smca_accel.errors import InputError, counted, name_some, notify
-from smca_accel.io.delimited import Cells, read_cells
+from smca_accel.io.delimited import read_cells
 
 MISSING_TEXTS = ("", "NA")
-# No leading zeros, and no more digits than a float holds: 007 and long IDs are labels.
-_NUMBER = re.compile(r"-?(?:(?:0|[1-9]\d{0,14})(?:\.\d+)?|\.\d+)(?:[eE][-+]\d{1,2})?", re.ASCII)
 _FRACTION = re.compile(r"-?\d*[.,]\d+")
+_HEADER_OF_NAMES = re.compile(
+    r"(?i:|#|no\.?|[fi]?id|.*[ _.]id|row|index|name|sample|subject)|.*[a-z]I[Dd]"
+)
 
 
-def read_table(path: Path, encoding: str | None = None) -> pd.DataFrame:
+class Hints(NamedTuple):
+    """What a command knows that helps to tell whether the first column names the rows."""
+
+    # These are data.
+    columns: Container[str] = ()
+    # No other column is.
+    complete: bool = False
+    # The data is numbers, so distinct ones are nothing special.
+    numeric: bool = False
+
+
+def read_table(
+    path: Path, encoding: str | None, row_names: str | bool | None, hints: Hints
+) -> pd.DataFrame:
     """A table with a header. Only empty cells and NA are missing."""
     cells = read_cells(path, encoding)
     # Spreadsheets export the empty columns that were once touched.
@@ -27,7 +42,17 @@ def read_table(path: Path, encoding: str | None = None) -> pd.DataFrame:
     if not body.any():
         raise InputError(f"{path.name} has a header but no data under it. Check the export.")
 
-    has_row_names = len(used) > 1 and _names_rows(cells, body[body.any(axis=1), 0])
+    if isinstance(row_names, str):
+        if row_names not in names:
+            raise InputError(
+                f"{path.name} has no column {row_names!r} to name its rows. Its columns are "
+                f"{name_some(names, 20)}."
+            )
+        order = sorted(range(len(used)), key=lambda i: i != names.index(row_names))
+        used, names, body = [used[i] for i in order], [names[i] for i in order], body[:, order]
+    has_row_names = bool(row_names)
+    if row_names is None and len(used) > 1:
+        has_row_names = _names_rows(names[0], cells.texts, body[body.any(axis=1), 0], hints)
     unnamed = [used[i] + 1 for i, name in enumerate(names) if not name and i >= has_row_names]
     if unnamed:
         raise InputError(
@@ -36,8 +61,11 @@ def read_table(path: Path, encoding: str | None = None) -> pd.DataFrame:
         )
     body, index = _without_padding(body, has_row_names, path), None
     if has_row_names:
-        index = pd.Index(cells.texts[body[:, 0]], name=names[0] or None)
-        notify(f"The first column, {names[0]!r}, is different in every row, so it names the rows.")
+        index = make_unique(pd.Index(cells.texts[body[:, 0]], name=names[0] or None), "row name")
+        if row_names is None:
+            notify(
+                f"The first column, {names[0]!r}, is different in every row, so it names the rows."
+            )
         names, body = names[1:], body[:, 1:]
     _report_sparse_ends(body, path)
     columns = {i: _typed(body[:, i], cells.texts, name) for i, name in enumerate(names)}
@@ -45,11 +73,22 @@ def read_table(path: Path, encoding: str | None = None) -> pd.DataFrame:
     return table.set_axis(make_unique(pd.Index(names), "column name"), axis=1)
 
 
-def _names_rows(cells: Cells, column: np.ndarray) -> bool:
-    if len(column) < 2 or not column.all() or len(np.unique(column)) < len(column):
+def _names_rows(header: str, texts: np.ndarray, column: np.ndarray, hints: Hints) -> bool:
+    if header in hints.columns or not column.all() or len(np.unique(column)) < len(column):
         return False
+    if hints.complete:
+        return True
     # Measurements are distinct too.
-    return not any(_FRACTION.fullmatch(text) for text in cells.texts[column])
+    if len(column) < 2 or any(_FRACTION.fullmatch(text) for text in texts[column]):
+        return False
+    values = [text for text in texts[column] if text not in MISSING_TEXTS]
+    if not (hints.numeric and all(map(PLAIN_NUMBER.fullmatch, values))):
+        return True
+    steps = np.diff(np.array(values, dtype=float))
+    if _HEADER_OF_NAMES.fullmatch(header) or (len(steps) > 1 and (steps == 1).all()):
+        return True
+    notify(f"The first column, {header!r}, is analysed. If it names the rows, add --row-names.")
+    return False
 
 
 def _without_padding(body: np.ndarray, has_row_names: bool, path: Path) -> np.ndarray:
@@ -78,7 +117,7 @@ def _typed(column: np.ndarray, all_texts: np.ndarray, name: str) -> Any:
     codes, positions = pd.factorize(column)
     texts = all_texts[positions]
     missing = np.array([text in MISSING_TEXTS for text in texts])
-    if not all(_NUMBER.fullmatch(text) for text in texts[~missing]):
+    if not all(PLAIN_NUMBER.fullmatch(text) for text in texts[~missing]):
         _report_spellings(texts[~missing], name)
         return np.where(missing, np.array(None), texts)[codes]
     numbers = np.where(missing, "nan", texts).astype(np.float64)

@@ -1,56 +1,206 @@
-"""What the classical and the sparse estimator share."""
+"""What every estimator does, and what every sparse one adds."""
 
-from numbers import Real
-from typing import Any
+import inspect
+from dataclasses import replace
+from typing import Any, ClassVar
 
 import numpy as np
+import pandas as pd
 
-from smca_accel.errors import InputError, one_of, whole_number
-from smca_accel.models.findings import report_fit
-from smca_accel.models.problem import Problem
-from smca_accel.models.results import MCAResults
-from smca_accel.models.solution import collect
+from smca_accel.data.intake import as_table, frame_of, is_labelled
+from smca_accel.data.numbers import as_numbers, refuse_cells
+from smca_accel.errors import InputError, name_some, one_of, whole_number
+from smca_accel.models.fitting import Selection, fit_sparse, settings_of
+from smca_accel.models.placing import Projected, project_rows, shrunk
+from smca_accel.models.posing.matching import named_as_in_fit
+from smca_accel.models.posing.problem import Problem
+from smca_accel.models.posing.study import Study, backend_for, weights_of
+from smca_accel.models.results import Results
+from smca_accel.models.solution import Baseline, Solution, ratio, share
+from smca_accel.models.supplementary import place_columns, place_levels, place_quantities
 from smca_accel.solver.component import Settings
-from smca_accel.solver.decomposition import Component
 
-_DEFAULT_STARTS = {"exact": 16, "pocs": 1}
+UNSEEN_OPTIONS = ("missing", "error")
 
 
-class BaseMCA(MCAResults):
-    n_components: int
-    tol: float
+class Model(Results):
+    n_components: Any
+    tol: Any
     max_iter: int
     random_state: Any
 
-    def _settings(self, solver: str = "exact", n_starts: int | None = None) -> Settings:
+    _takes_sparse_matrices: ClassVar[bool] = False
+    # Whether a supplementary level is the barycentre of its rows, or lies beyond it as in MCA.
+    _levels_are_barycentres: ClassVar[bool] = True
+
+    def fit(self, X: Any, y: Any = None) -> Any:
+        raise NotImplementedError
+
+    def transform(
+        self, X: Any, *, row_groups: Any = None, sample_weight: Any = None, shrink: bool = True
+    ) -> Any:
+        """Place new rows on the fitted axes. The fitted rows get their `row_coordinates_`.
+
+        Parameters
+        ----------
+        X : DataFrame, Genotypes or 2-D array, of shape (n_rows, n_variables)
+            Named columns may come in any order, and those that the model does not use may be
+            absent or extra. An array's columns must be those of the fit.
+        row_groups : array of shape (n_rows,), optional
+            Needed if the fit kept or dropped rows by group.
+        sample_weight : array of shape (n_rows,), optional
+            Matters only if the fit selected single rows. By default the mean of the fit's.
+        shrink : bool
+            False gives a sparse model's plain projections, X q / √r, which need no groups.
+
+        Returns
+        -------
+        DataFrame of shape (n_rows, n_components), or an array if `X` has no labels.
+        """
+        new = self._project(X)
+        values = shrunk(self._fitted, new, row_groups, sample_weight) if shrink else new.projections
+        return like_input(X, self._fitted.table(values, new.rows))
+
+    def fit_transform(self, X: Any, y: Any = None, **arguments: Any) -> Any:
+        """Fit, and return `row_coordinates_` as `transform` would."""
+        return like_input(X, self.fit(X, y, **arguments).row_coordinates_)
+
+    def row_cos2(self, X: Any) -> Any:
+        """`row_cos2_` for new rows, which need every variable of the fit."""
+        new = self._project(X, distances=True)
+        assert new.squared_distances is not None
+        cos2 = share(new.projections**2, new.squared_distances)
+        return like_input(X, self._fitted.table(cos2, new.rows))
+
+    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+        """The share of the new rows' inertia that lies along the components."""
+        new = self._project(X, distances=True)
+        masses = new.sizes * weights_of(sample_weight, new.rows)
+        return float(ratio((new.projections**2 @ masses).sum(), masses @ new.squared_distances))
+
+    def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
+        """The names of the columns that `transform` returns: dim1, dim2, ..."""
+        dimensions, names = self._fitted.dimensions, getattr(self, "feature_names_in_", None)
+        if input_features is not None:
+            if names is not None and not np.array_equal(names, input_features):
+                raise InputError(
+                    f"input_features is not equal to feature_names_in_: {name_some(names)}."
+                )
+            if len(input_features) != self.n_features_in_:
+                raise InputError(
+                    f"input_features should have length equal to {self.n_features_in_}."
+                )
+        return dimensions.to_numpy(dtype=object, copy=True)
+
+    def _settings(self) -> Settings:
         whole_number("n_components", self.n_components)
-        one_of("solver", solver, _DEFAULT_STARTS)
-        if not isinstance(self.tol, Real) or not 0 < self.tol < 1:
-            raise InputError(f"tol must be a number above 0 and below 1, not {self.tol!r}.")
-        if n_starts is None:
-            n_starts = _DEFAULT_STARTS[solver]
-        return Settings(
-            solver=solver,
-            n_starts=whole_number("n_starts", n_starts),
-            tol=float(self.tol),
-            max_iter=whole_number("max_iter", self.max_iter),
-            seed=_seed(self.random_state),
+        return settings_of(self.tol, self.max_iter, self.random_state)
+
+    def _keep(self, solution: Solution, problem: Problem, study: Study) -> None:
+        """Place the supplementary variables, and make `solution` this model's."""
+        given, placed = study.supplementary, {}
+        if (frame := given.get("supplementary_categorical")) is not None:
+            operator = problem.operator if self._levels_are_barycentres else None
+            placed["levels"] = place_levels(frame, solution, operator)
+        if (frame := given.get("supplementary_quantitative")) is not None:
+            placed["quantities"] = place_quantities(
+                frame, solution, bool(getattr(self, "scale", True))
+            )
+        if (frame := given.get("supplementary_columns")) is not None:
+            placed["columns"] = place_columns(frame, solution, study.weights)
+        self._solution = replace(solution, supplementary=placed)
+
+    def _project(self, X: Any, distances: bool = False) -> Projected:
+        fitted, unseen = self._fitted, getattr(self, "unseen", "missing")
+        one_of("unseen", unseen, UNSEEN_OPTIONS)
+        return project_rows(
+            fitted,
+            named_as_in_fit(X, fitted.inputs, type(self).__name__, self._takes_sparse_matrices),
+            backend_for(X),
+            distances=distances,
+            refuse_missing=getattr(self, "missing", None) == "error",
+            refuse_unseen=unseen == "error",
         )
 
-    def _keep(self, problem: Problem, components: list[Component]) -> None:
-        if not components:
+    def _coordinates(self, X: Any) -> tuple[np.ndarray, pd.Index]:
+        """The argument of `inverse_transform`, (n_rows, n_components), and its rows' names."""
+        frame, dimensions = frame_of(as_table(X)), self._fitted.dimensions
+        values = as_numbers(frame)
+        refuse_cells(np.isnan(values), values, frame, "Coordinates must be numbers", "Fill it.")
+        positions = dimensions.get_indexer(frame.columns)
+        if isinstance(frame.columns, pd.RangeIndex):
+            positions = np.arange(frame.shape[1])
+        if (positions < 0).any() or len(positions) > len(dimensions):
             raise InputError(
-                "The rows that carry weight do not differ measurably, so there is no component. "
-                "Check that sample_weight is not concentrated on one row."
+                f"Give the coordinates on some or all of {name_some(dimensions)}, not on "
+                f"{name_some(frame.columns)}."
             )
-        self._solution = collect(problem, components)
-        self.n_features_in_ = len(problem.labels.variables)
-        report_fit(self._solution, self.n_components, self.max_iter)
+        coordinates = np.zeros((len(frame), len(dimensions)))
+        coordinates[:, positions] = values
+        return coordinates, frame.index
+
+    def _reconstituted(self, coordinates: np.ndarray) -> np.ndarray:
+        """The y of `Margins` that has these coordinates, and none on any other axis."""
+        margins = self._fitted.margins
+        return margins.centres + coordinates @ ratio(self._fitted.q, margins.column_scales)
 
 
-def _seed(random_state: Any) -> int:
-    if isinstance(random_state, np.random.RandomState):
-        return int(random_state.randint(2**31))
-    if random_state is None or isinstance(random_state, np.random.Generator):
-        return int(np.random.default_rng(random_state).integers(2**31))
-    return whole_number("random_state", random_state, minimum=0)
+class SparseModel(Model):
+    column_radius: Any
+    n_variables: Any
+    n_starts: int | None
+    solver: str
+
+    @property
+    def classical_eigenvalues_(self) -> np.ndarray:
+        """Those of the same analysis without sparsity."""
+        return self._baseline.eigenvalues.copy()
+
+    @property
+    def fit_ratio_(self) -> np.ndarray:
+        """For each k, the sum of the first k eigenvalues over that of the classical ones."""
+        return share(self.eigenvalues_.cumsum(), self._baseline.eigenvalues.cumsum())
+
+    @property
+    def zero_ratio_(self) -> np.ndarray:
+        """For each k, the share of the column groups that are zero in the first k components."""
+        return self._zero_ratio("column", self._baseline.n_column_groups)
+
+    @property
+    def row_zero_ratio_(self) -> np.ndarray:
+        """The same for the rows, or their groups."""
+        return self._zero_ratio("row", self._baseline.n_row_groups)
+
+    @property
+    def _baseline(self) -> Baseline:
+        assert self._fitted.baseline is not None
+        return self._fitted.baseline
+
+    def _zero_ratio(self, side: str, n_groups: int) -> np.ndarray:
+        diagnostics = self._fitted.diagnostics
+        zeros = (n_groups - diagnostics[f"n_{side}_groups"]) * diagnostics[f"sparse_{side}s"]
+        return (zeros / n_groups).expanding().mean().to_numpy()
+
+    def _settings(self) -> Settings:
+        whole_number("n_components", self.n_components)
+        return settings_of(self.tol, self.max_iter, self.random_state, self.solver, self.n_starts)
+
+    def _fit_sparse(self, problem: Problem, study: Study, settings: Settings, *groups: Any) -> None:
+        """`groups` are the last four fields of a `Selection`."""
+        row_radius = getattr(self, "row_radius", None)
+        selection = Selection(self.column_radius, row_radius, self.n_variables, *groups)
+        self._keep(
+            fit_sparse(problem, study, self.n_components, selection, settings), problem, study
+        )
+
+
+def like_input(X: Any, result: pd.DataFrame) -> Any:
+    """Labels in, labels out."""
+    return result if is_labelled(X) else result.to_numpy(copy=True)
+
+
+def parameters_of(model: Model) -> dict[str, Any]:
+    """The arguments of its constructor, without importing scikit-learn."""
+    return {
+        name: getattr(model, name) for name in sorted(inspect.signature(type(model)).parameters)
+    }

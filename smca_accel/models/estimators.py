@@ -1,16 +1,59 @@
 """The models as scikit-learn estimators, which is how Python users get them.
 
-Importing scikit-learn takes longer than most fits, so the command line uses the plain classes.
+Importing scikit-learn takes longer than most fits, so `smca fit` uses the plain classes.
 """
 
-from sklearn.base import BaseEstimator
+from typing import Any
 
-from smca_accel.models import mca, sparse_mca
+from sklearn.base import BaseEstimator, ClassifierMixin, TransformerMixin
+
+from smca_accel.models import ca, discriminant, mca, pca, sparse_mca
+from smca_accel.models.base import Model
+from smca_accel.models.categorical import CategoricalModel
 
 
-class MCA(mca.MCA, BaseEstimator):
+class _Transformer(TransformerMixin, BaseEstimator):
+    # scikit-learn applies `set_output` only to methods that a subclass of its mixin defines.
+    transform = Model.transform
+    fit_transform = Model.fit_transform
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        counts = isinstance(self, ca.BaseCA)
+        tags.input_tags.sparse = tags.input_tags.positive_only = counts
+        tags.input_tags.allow_nan = getattr(self, "missing", "error") != "error"
+        tags.input_tags.categorical = isinstance(self, CategoricalModel)
+        return tags
+
+
+class MCA(_Transformer, mca.MCA):
     __doc__ = mca.MCA.__doc__
 
 
-class SparseMCA(sparse_mca.SparseMCA, BaseEstimator):
+class SparseMCA(_Transformer, sparse_mca.SparseMCA):
     __doc__ = sparse_mca.SparseMCA.__doc__
+
+
+class CA(_Transformer, ca.CA):
+    __doc__ = ca.CA.__doc__
+
+
+class SparseCA(_Transformer, ca.SparseCA):
+    __doc__ = ca.SparseCA.__doc__
+
+
+class PCA(_Transformer, pca.PCA):
+    __doc__ = pca.PCA.__doc__
+
+
+class SparsePCA(_Transformer, pca.SparsePCA):
+    __doc__ = pca.SparsePCA.__doc__
+
+
+class DiscriminantMCA(ClassifierMixin, _Transformer, discriminant.DiscriminantMCA):
+    __doc__ = discriminant.DiscriminantMCA.__doc__
+
+
+ESTIMATORS: dict[str, type[Model]] = {
+    kind.__name__: kind for kind in (MCA, SparseMCA, CA, SparseCA, PCA, SparsePCA, DiscriminantMCA)
+}

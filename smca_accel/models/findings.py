@@ -1,6 +1,7 @@
 """What the analyst should know about a finished fit."""
 
 import numpy as np
+import pandas as pd
 
 from smca_accel.backend import to_host
 from smca_accel.errors import counted, name_some, notify
@@ -13,12 +14,7 @@ _ROWS_FOR_A_HANDFUL_TO_MATTER = 100
 
 
 def report_fit(solution: Solution, n_components: int, max_iter: int) -> None:
-    found = len(solution.values)
-    if found < n_components:
-        notify(
-            f"The data has room for only {counted(found, 'component')} of the "
-            f"{n_components:,} asked for."
-        )
+    report_solver(solution.diagnostics, n_components, max_iter)
     empty = solution.labels.rows[solution.squared_distances == 0]
     if len(empty):
         notify(
@@ -26,7 +22,15 @@ def report_fit(solution: Solution, n_components: int, max_iter: int) -> None:
             f"{name_some(empty)}."
         )
     _report_handfuls(solution)
-    unfinished = solution.dimensions[~solution.diagnostics["converged"]]
+
+
+def report_solver(diagnostics: pd.DataFrame, n_components: int, max_iter: int) -> None:
+    if len(diagnostics) < n_components:
+        notify(
+            f"The data has room for only {counted(len(diagnostics), 'component')} of the "
+            f"{n_components:,} asked for."
+        )
+    unfinished = diagnostics.index[~diagnostics["converged"]]
     if len(unfinished):
         from sklearn.exceptions import ConvergenceWarning
 
@@ -38,10 +42,10 @@ def report_fit(solution: Solution, n_components: int, max_iter: int) -> None:
 
 
 def report_selection(
-    solution: Solution, components: list[Component], plan: list[Sparsity], columns: Grouping
+    diagnostics: pd.DataFrame, components: list[Component], plan: list[Sparsity], columns: Grouping
 ) -> None:
     """Name tied groups, and say where a count could not be met."""
-    for dimension, order in solution.diagnostics["order"].items():
+    for dimension, order in diagnostics["order"].items():
         component, count = components[order - 1], plan[order - 1].column_count
         remarks = []
         if count is not None and component.n_column_groups != count:
@@ -63,6 +67,6 @@ def _report_handfuls(solution: Solution) -> None:
     if len(narrow):
         notify(
             f"At most {_HANDFUL} rows carry over half of {name_some(narrow)}. Such an axis shows "
-            "rare levels or near-duplicate rows rather than broad structure; to see past it, "
-            "pool those levels or drop those rows."
+            "rare levels, outliers or near-duplicate rows rather than broad structure; to see past "
+            "it, drop those rows or, in an MCA, pool rare levels with min_frequency."
         )

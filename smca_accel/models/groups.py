@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from smca_accel.backend import to_host
+from smca_accel.backend import Backend, to_host
 from smca_accel.data.labels import aligned
 from smca_accel.data.partition import Partition
 from smca_accel.data.table import factorize
 from smca_accel.errors import InputError, counted, name_some, notify
-from smca_accel.models.problem import Problem
+from smca_accel.models.posing.problem import Problem
 from smca_accel.solver.side import Side
 
 
@@ -35,58 +35,67 @@ class Grouping:
 
 def group_rows(problem: Problem, groups: Any = None, weights: Any = None) -> Grouping:
     """Rows by their label in `groups`, or singly. A group's weight is 1 unless given."""
-    rows, masses = problem.labels.rows, problem.margins.row_masses
+    members, names = members_of(groups, problem.labels.rows, "row_groups")
+    chosen = group_weights("row_group_weights", weights, names, np.ones(len(names)))
+    noun, masses = "row" if groups is None else "row group", problem.margins.row_masses
+    return grouping(problem.operator.backend, members, names, chosen, masses, noun, centred=True)
+
+
+def members_of(
+    groups: Any, entries: pd.Index, option: str, noun: str = "row"
+) -> tuple[np.ndarray, pd.Index]:
+    """From one label for each entry: each entry's group, and the groups' names."""
     if groups is None:
-        members, names = np.arange(len(rows)), rows
-    else:
-        codes, labels = factorize(aligned(groups, rows, "row_groups").array, "row_groups")
-        if (codes < 0).any():
-            raise InputError(
-                f"row_groups has no label for {counted(int((codes < 0).sum()), 'row')}: "
-                f"{name_some(rows[codes < 0])}. Give them a group, or drop them from the data."
-            )
-        used, members = np.unique(codes, return_inverse=True)
-        names = pd.Index(labels, dtype=object, tupleize_cols=False)[used]
-    chosen = _weights("row_group_weights", weights, names, np.ones(len(names)))
-    noun = "row" if groups is None else "row group"
-    return _grouping(problem, members, names, chosen, masses, noun)
+        return np.arange(len(entries)), entries
+    codes, labels = factorize(aligned(groups, entries, option, noun).array, option)
+    if (codes < 0).any():
+        raise InputError(
+            f"{option} has no label for {counted(int((codes < 0).sum()), noun)}: "
+            f"{name_some(entries[codes < 0])}. Give them a group, or drop them from the data."
+        )
+    used, members = np.unique(codes, return_inverse=True)
+    return members, pd.Index(labels, dtype=object, tupleize_cols=False)[used]
 
 
 def group_columns(problem: Problem, groups: Any = None, weights: Any = None) -> Grouping:
-    """Levels by variable, singly, or by named groups of variables that weigh √size."""
+    """Columns by variable, singly, or by named groups of variables that weigh √size."""
     labels, margins = problem.labels, problem.margins
-    if groups is None:
-        members, names, noun = margins.variable_of_level, labels.variables, "variable"
+    if groups is None or (
+        isinstance(groups, str) and groups == "levels" and labels.columns.nlevels == 1
+    ):
+        members, names, noun = margins.variable_of_column, labels.variables, "variable"
         defaults = np.ones(len(names))
     elif isinstance(groups, str) and groups == "levels":
         # Padding columns are empty, so any group can hold them.
-        members = np.zeros(len(margins.frequencies), dtype=np.int64)
-        members[labels.columns] = np.arange(len(labels.columns))
-        names, noun, defaults = labels.levels, "level", np.ones(len(labels.levels))
+        members = np.zeros(len(margins.centres), dtype=np.int64)
+        members[labels.positions] = np.arange(len(labels.positions))
+        names, noun, defaults = labels.columns, "level", np.ones(len(labels.columns))
     else:
         group_of_variable, names = _assign_variables(groups, labels.variables)
-        members, noun = group_of_variable[margins.variable_of_level], "column group"
+        members, noun = group_of_variable[margins.variable_of_column], "column group"
         defaults = np.sqrt(np.bincount(group_of_variable, margins.informative))
-    chosen = _weights("column_group_weights", weights, names, defaults)
-    return _grouping(problem, members, names, chosen, margins.level_masses, noun)
+    chosen = group_weights("column_group_weights", weights, names, defaults)
+    backend, masses = problem.operator.backend, margins.column_masses
+    return grouping(backend, members, names, chosen, masses, noun, problem.centred_columns)
 
 
-def _grouping(
-    problem: Problem,
+def grouping(
+    backend: Backend,
     members: np.ndarray,
     names: pd.Index,
     weights: np.ndarray,
     masses: np.ndarray,
     noun: str,
+    centred: bool,
 ) -> Grouping:
-    backend = problem.operator.backend
+    """If `centred`, vectors must be orthogonal to the roots of the masses."""
     live = np.bincount(members, masses) > 0
     # An empty group must not seem to allow a smaller radius than the others do.
     weights = np.where(live, weights, weights[live].max())
     side = Side(
         groups=Partition(backend.asarray(members.astype(np.int64, copy=False))),
         weights=backend.asarray(weights),
-        basis=backend.asarray(np.sqrt(masses)[None, :]),
+        basis=backend.asarray(np.sqrt(masses)[None, :] if centred else np.zeros((0, len(masses)))),
         keep_ties=noun == "row",
     )
     return Grouping(side, names, live, noun)
@@ -135,7 +144,7 @@ def _members(name: Any, members: Any) -> list[Any]:
     return members
 
 
-def _weights(option: str, given: Any, names: pd.Index, defaults: np.ndarray) -> np.ndarray:
+def group_weights(option: str, given: Any, names: pd.Index, defaults: np.ndarray) -> np.ndarray:
     if given is None:
         return defaults
     if not isinstance(given, Mapping | pd.Series):

@@ -6,6 +6,7 @@ from typing import Any
 
 from smca_accel.errors import InputError
 from smca_accel.solver.decomposition import Infeasible, Sparsity
+from smca_accel.solver.side import Side
 
 _PARAMETER_OF = {"column_count": "n_variables"}
 _FIRST_GROWTH = 1.02
@@ -17,13 +18,16 @@ def refusal(
     failure: Infeasible,
     plan: list[Sparsity],
     solve: Callable[[list[Sparsity]], object],
-    single_rows: bool,
+    rows: Side,
+    columns: Side,
 ) -> InputError:
     """The error for `failure`, which `solve(plan)` raised."""
-    demands = "has unit norm and is centred"
+    side, demands = rows if failure.option == "row_radius" else columns, "has unit norm"
+    if side.basis.shape[0]:
+        demands += ", is centred" if failure.index else " and is centred"
     if failure.index:
-        demands = "has unit norm, is centred and is orthogonal to the components before it"
-    if failure.option == "row_radius" and single_rows:
+        demands += " and is orthogonal to the components before it"
+    if side.keep_ties:
         demands += ", while rows that it cannot tell apart keep equal coordinates"
     asked = _spelled(failure.option, getattr(plan[failure.index], failure.option))
     working = " with ".join(

@@ -1,20 +1,22 @@
-"""The fitted results of an MCA, sparse or not, derived from its solution on demand."""
+"""The fitted results that every analysis has, derived from its solution on demand."""
+
+from copy import copy
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
 
 from smca_accel.errors import whole_number
-from smca_accel.models.solution import Solution
+from smca_accel.models.solution import Solution, ratio, share
 
 
-class MCAResults:
+class Results:
     """Tables are float64 on the host, with one column per component: dim1, dim2, ...
 
-    Rows, variables and levels without mass stay in the tables, as zeros.
+    Rows, variables and columns without mass stay in the tables, as zeros.
     """
 
     _solution: Solution
-    n_features_in_: int
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_solution")
@@ -28,14 +30,31 @@ class MCAResults:
         return self._solution
 
     @property
+    def n_features_in_(self) -> int:
+        """The number of columns of the fitted table."""
+        return len(self._fitted.inputs)
+
+    @property
+    def feature_names_in_(self) -> np.ndarray:
+        """Their names, if all are text."""
+        if self._fitted.inputs.inferred_type != "string":
+            raise AttributeError("The fitted table's columns were not all named by text.")
+        return self._fitted.inputs.to_numpy(dtype=object, copy=True)
+
+    @property
+    def n_components_(self) -> int:
+        """The number of components found."""
+        return len(self._fitted.values)
+
+    @property
     def eigenvalues_(self) -> np.ndarray:
         """δ² = (pᵀXq)², in decreasing order."""
         return self._fitted.values**2
 
     @property
     def total_inertia_(self) -> float:
-        """‖X‖², from the data's counts."""
-        return float(self._fitted.margins.level_inertias.sum())
+        """‖X‖², from the data, whatever the number of components."""
+        return float(self._fitted.margins.column_inertias.sum())
 
     @property
     def explained_inertia_ratio_(self) -> np.ndarray:
@@ -43,81 +62,54 @@ class MCAResults:
         return self.eigenvalues_ / self.total_inertia_
 
     @property
-    def row_masses_(self) -> pd.Series:
-        """r: the rows' weights, summing to 1."""
-        fitted = self._fitted
-        return pd.Series(fitted.margins.row_masses, fitted.labels.rows, name="mass", copy=True)
+    def row_coordinates_(self) -> pd.DataFrame:
+        """δ p / √r. A row without weight is placed as `transform` would place it."""
+        return self._by_row(self._fitted.row_coordinates.copy())
 
     @property
     def column_masses_(self) -> pd.Series:
-        """c: each level's frequency over the number of variables, summing to 1."""
-        labels, masses = self._fitted.labels, self._fitted.margins.level_masses
-        return pd.Series(masses[labels.columns], labels.levels, name="mass")
+        """c: the columns' shares of the table, or in a PCA their weights."""
+        return self._per_column(self._fitted.margins.column_masses, "mass")
 
     @property
-    def row_vectors_(self) -> pd.DataFrame:
-        """p: orthonormal columns."""
-        return self._by_row(self._fitted.p.copy())
+    def column_inertias_(self) -> pd.Series:
+        """Each column's part of the total inertia."""
+        return self._per_column(self._fitted.margins.column_inertias, "inertia")
 
     @property
     def column_vectors_(self) -> pd.DataFrame:
         """q: orthonormal columns, exactly zero on variables that are not selected."""
-        return self._by_level(self._fitted.q)
+        return self._by_column(self._fitted.q)
 
     @property
-    def row_coordinates_(self) -> pd.DataFrame:
-        """δ p / √r. A row without weight gets its projection, unless the rows are sparse."""
-        fitted = self._fitted
-        masses = fitted.margins.row_masses
-        coordinates = _ratio(fitted.values[:, None] * fitted.p, np.sqrt(masses))
-        projected = (masses == 0) & ~fitted.sparse_rows[:, None]
-        return self._by_row(np.where(projected, fitted.row_projections, coordinates))
+    def column_standard_coordinates_(self) -> pd.DataFrame:
+        """q / √c."""
+        return self._by_column(ratio(self._fitted.q, np.sqrt(self._fitted.margins.column_masses)))
 
     @property
     def column_coordinates_(self) -> pd.DataFrame:
         """δ q / √c."""
-        fitted = self._fitted
-        root_masses = np.sqrt(fitted.margins.level_masses)
-        return self._by_level(_ratio(fitted.values[:, None] * fitted.q, root_masses))
-
-    @property
-    def row_contributions_(self) -> pd.DataFrame:
-        """p²: each column sums to 1."""
-        return self._by_row(self._fitted.p**2)
+        return self.column_standard_coordinates_ * self._fitted.values
 
     @property
     def column_contributions_(self) -> pd.DataFrame:
         """q²: each column sums to 1."""
-        return self._by_level(self._fitted.q**2)
-
-    @property
-    def row_cos2_(self) -> pd.DataFrame:
-        """(X q)ᵢ² / ‖Xᵢ‖²: the share of each row's inertia that lies along q."""
-        fitted = self._fitted
-        return self._by_row(_share(fitted.row_projections**2, fitted.squared_distances))
+        return self._by_column(self._fitted.q**2)
 
     @property
     def column_cos2_(self) -> pd.DataFrame:
-        """(Xᵀ p)ⱼ² / ‖Xⱼ‖²: the share of each level's inertia that lies along p."""
-        inertias = self._fitted.margins.level_inertias
-        return self._by_level(_share(self._level_inertias_along_p(), inertias))
+        """(Xᵀ p)ⱼ² / ‖Xⱼ‖²: the share of each column's inertia that lies along p."""
+        return self._by_column(self._column_cosines() ** 2)
 
     @property
     def variable_contributions_(self) -> pd.DataFrame:
-        """The sum of the contributions of each variable's levels."""
+        """The sum of the contributions of each variable's columns."""
         return self._by_variable(self._fitted.contributions.copy())
-
-    @property
-    def eta2_(self) -> pd.DataFrame:
-        """K ‖Xₖᵀ p‖²: each variable's correlation ratio with the axis, selected or not."""
-        fitted = self._fitted
-        inertias = fitted.by_variable(self._level_inertias_along_p())
-        return self._by_variable(np.minimum(fitted.margins.n_informative * inertias, 1.0))
 
     @property
     def selected_variables_(self) -> dict[str, pd.Index]:
         """Each component's variables, by decreasing contribution."""
-        return self.top_variables(self.n_features_in_)
+        return self.top_variables(len(self._fitted.labels.variables))
 
     def top_variables(self, count: int = 10) -> dict[str, pd.Index]:
         """The first `count` of each component's `selected_variables_`."""
@@ -134,44 +126,95 @@ class MCAResults:
 
     @property
     def kernels_(self) -> str:
-        """How the products ran: on "packed" or "coded" data, by "numba", "cuda" or "portable"."""
+        """How the data was held and what multiplied it, such as "packed, numba"."""
         return self._fitted.kernels
 
-    def _level_inertias_along_p(self) -> np.ndarray:
-        fitted = self._fitted
-        if fitted.inertias_along_p is None:
-            return (fitted.values[:, None] * fitted.q) ** 2
-        return fitted.inertias_along_p
+    def _column_cosines(self) -> np.ndarray:
+        lengths = np.sqrt(self._fitted.margins.column_inertias)
+        return np.clip(ratio(self._fitted.along_p(), lengths), -1, 1)
 
     def _by_row(self, values: np.ndarray) -> pd.DataFrame:
-        return self._table(values, self._fitted.labels.rows)
+        return self._fitted.table(values, self._fitted.labels.rows)
 
-    def _by_level(self, values: np.ndarray) -> pd.DataFrame:
-        labels = self._fitted.labels
-        return self._table(values.take(labels.columns, axis=1), labels.levels)
+    def _by_column(self, values: np.ndarray) -> pd.DataFrame:
+        names, positions = self._fitted.active_columns
+        return self._fitted.table(values.take(positions, axis=1), names)
+
+    def _per_column(self, values: np.ndarray, name: str) -> pd.Series:
+        names, positions = self._fitted.active_columns
+        return pd.Series(values[positions], names, name=name)
 
     def _by_variable(self, values: np.ndarray) -> pd.DataFrame:
-        return self._table(values, self._fitted.labels.variables.rename("variable"))
-
-    def _table(self, values: np.ndarray, index: pd.Index) -> pd.DataFrame:
-        return pd.DataFrame(values.T, index, self._fitted.dimensions.rename(None), copy=False)
+        return self._fitted.table(values, self._fitted.labels.variables.rename("variable"))
 
 
-def solution_of(model: MCAResults) -> Solution:
+class RowResults(Results):
+    """With the results about rows, for analyses whose rows are the table's own."""
+
+    @property
+    def row_masses_(self) -> pd.Series:
+        """r: the rows' weights, summing to 1."""
+        return self._per_row(self._fitted.margins.row_masses, "mass")
+
+    @property
+    def row_inertias_(self) -> pd.Series:
+        """Each row's part of the total inertia."""
+        fitted = self._fitted
+        return self._per_row(fitted.margins.row_masses * fitted.squared_distances, "inertia")
+
+    @property
+    def row_distances_(self) -> pd.Series:
+        """Each row's distance from the centre: in CA and MCA, the χ² distance."""
+        return self._per_row(np.sqrt(np.maximum(self._fitted.squared_distances, 0)), "distance")
+
+    @property
+    def row_vectors_(self) -> pd.DataFrame:
+        """p: orthonormal columns."""
+        return self._by_row(self._fitted.p.copy())
+
+    @property
+    def row_standard_coordinates_(self) -> pd.DataFrame:
+        """p / √r: weighted mean 0 and variance 1."""
+        return self.row_coordinates_ / self._fitted.values
+
+    @property
+    def row_contributions_(self) -> pd.DataFrame:
+        """p²: each column sums to 1."""
+        return self._by_row(self._fitted.p**2)
+
+    @property
+    def row_cos2_(self) -> pd.DataFrame:
+        """(X q)ᵢ² / ‖Xᵢ‖²: the share of each row's inertia that lies along q."""
+        fitted = self._fitted
+        return self._by_row(share(fitted.row_projections**2, fitted.squared_distances))
+
+    @property
+    def supplementary_levels_(self) -> dict[str, pd.DataFrame]:
+        """Of `supplementary_categorical`: "coordinates", "cos2", "test_values" and "eta2"."""
+        return self._supplementary("levels")
+
+    @property
+    def supplementary_quantities_(self) -> dict[str, pd.DataFrame]:
+        """Of `supplementary_quantitative`: "coordinates", "cos2" and "correlations"."""
+        return self._supplementary("quantities")
+
+    def _supplementary(self, kind: str) -> dict[str, pd.DataFrame]:
+        tables = self._fitted.supplementary.get(kind, {})
+        return {name: table.copy() for name, table in tables.items()}
+
+    def _per_row(self, values: np.ndarray, name: str) -> pd.Series:
+        return pd.Series(values, self._fitted.labels.rows, name=name, copy=True)
+
+
+AnyResults = TypeVar("AnyResults", bound=Results)
+
+
+def solution_of(model: Results) -> Solution:
     return model._fitted
 
 
-def about_variables(model: MCAResults, chosen: np.ndarray) -> MCAResults:
-    """The results whose tables of variables and levels hold only those marked in `chosen`."""
-    part = MCAResults()
-    part._solution = model._fitted.take_variables(chosen)
-    return part
-
-
-def _ratio(numerators: np.ndarray, denominators: np.ndarray) -> np.ndarray:
-    zeros = np.zeros_like(numerators)
-    return np.divide(numerators, denominators, out=zeros, where=denominators > 0)
-
-
-def _share(parts: np.ndarray, wholes: np.ndarray) -> np.ndarray:
-    return np.minimum(_ratio(parts, wholes), 1.0)
+def with_solution(model: AnyResults, solution: Solution) -> AnyResults:
+    """A copy of `model` whose results are those of `solution`."""
+    other = copy(model)
+    other._solution = solution
+    return other

@@ -1,20 +1,14 @@
 """Sparse multiple correspondence analysis."""
 
 from collections.abc import Mapping, Sequence
-from functools import partial
 from typing import Any, Self
 
-from smca_accel.errors import InputError
-from smca_accel.models.base import BaseMCA
-from smca_accel.models.findings import report_selection
-from smca_accel.models.groups import group_columns, group_rows
-from smca_accel.models.plan import make_plan
-from smca_accel.models.problem import mca_problem
-from smca_accel.models.refusal import refusal
-from smca_accel.solver.decomposition import Infeasible, decompose
+from smca_accel.models.base import SparseModel
+from smca_accel.models.categorical import BaseMCA
+from smca_accel.models.posing.study import Study
 
 
-class SparseMCA(BaseMCA):
+class SparseMCA(BaseMCA, SparseModel):
     """MCA whose components each use a few variables, or groups of rows, and stay orthogonal.
 
     A radius or count is one value, or one per component in the order of extraction. None leaves
@@ -28,9 +22,8 @@ class SparseMCA(BaseMCA):
         The bound on the sum of the groups' norms: from 1 (one group) to √(number of groups).
     n_variables : int, optional
         How many column groups each component selects, instead of `column_radius`.
-    missing : {"frequency", "level", "error"}
-        A missing cell takes its variable's observed frequencies, is a level of its own, or is
-        refused.
+    missing, min_frequency, passive_levels, fuzzy, unseen
+        As in `MCA`.
     solver : {"exact", "pocs"}
         "exact" meets all constraints at once. "pocs" is the published algorithm, for reproducing
         its results: it meets a radius only roughly, and leaves no exact zeros.
@@ -58,6 +51,10 @@ class SparseMCA(BaseMCA):
         row_radius: float | Sequence[float | None] | None = None,
         n_variables: int | Sequence[int | None] | None = None,
         missing: str = "frequency",
+        min_frequency: float | None = None,
+        passive_levels: Any = None,
+        fuzzy: bool = False,
+        unseen: str = "missing",
         solver: str = "exact",
         n_starts: int | None = None,
         tol: float = 1e-8,
@@ -69,6 +66,10 @@ class SparseMCA(BaseMCA):
         self.row_radius = row_radius
         self.n_variables = n_variables
         self.missing = missing
+        self.min_frequency = min_frequency
+        self.passive_levels = passive_levels
+        self.fuzzy = fuzzy
+        self.unseen = unseen
         self.solver = solver
         self.n_starts = n_starts
         self.tol = tol
@@ -85,6 +86,9 @@ class SparseMCA(BaseMCA):
         sample_weight: Any = None,
         row_group_weights: Mapping[Any, float] | None = None,
         column_group_weights: Mapping[Any, float] | None = None,
+        variable_weights: Any = None,
+        supplementary_categorical: Any = None,
+        supplementary_quantitative: Any = None,
     ) -> Self:
         """Analyse `X`.
 
@@ -98,33 +102,20 @@ class SparseMCA(BaseMCA):
         column_groups : mapping or "levels", optional
             A group's name to its variables, or "levels" to select single levels. By default, and
             for a variable in no group, each variable stands alone.
-        sample_weight : array of shape (n_rows,), optional
         row_group_weights, column_group_weights : mappings, optional
             A group's name to the factor on its norm in the radius: a heavier group is dropped
             sooner. By default 1, or for a named column group the square root of its size.
+        sample_weight, variable_weights, supplementary_categorical, supplementary_quantitative
+            As in `MCA.fit`.
         """
-        settings = self._settings(self.solver, self.n_starts)
-        if self.n_variables is not None and not settings.exact:
-            raise InputError(
-                "solver='pocs' leaves no exact zeros, so it cannot count variables. Give "
-                "column_radius instead of n_variables, or use solver='exact'."
-            )
-        with mca_problem(X, sample_weight, self.missing, self.n_components) as problem:
-            rows = group_rows(problem, row_groups, row_group_weights)
-            columns = group_columns(problem, column_groups, column_group_weights)
-            plan = make_plan(
-                self.n_components,
-                rows,
-                columns,
-                row_radius=self.row_radius,
-                column_radius=self.column_radius,
-                n_variables=self.n_variables,
-            )
-            solve = partial(decompose, problem.operator, rows.side, columns.side, settings=settings)
-            try:
-                components = solve(plan)
-            except Infeasible as failure:
-                raise refusal(failure, plan, solve, single_rows=row_groups is None) from None
-            self._keep(problem, components)
-            report_selection(self._solution, components, plan, columns)
+        settings = self._settings()
+        study = Study.of(
+            X,
+            sample_weight,
+            supplementary_categorical=supplementary_categorical,
+            supplementary_quantitative=supplementary_quantitative,
+        )
+        groups = row_groups, column_groups, row_group_weights, column_group_weights
+        with self._posed(study, variable_weights, self.n_components) as problem:
+            self._fit_sparse(problem, study, settings, *groups)
         return self

@@ -1,6 +1,7 @@
 """What the solver needs of a matrix, and operators made from other operators."""
 
 from dataclasses import dataclass
+from types import ModuleType
 from typing import Any, Protocol
 
 from smca_accel.backend import Array, Backend
@@ -32,6 +33,26 @@ class Operator(Protocol):
 
     def restrict(self, columns: Array) -> "Operator":
         """The matrix of some columns, given as increasing positions."""
+
+
+class DataOperator(Operator, Protocol):
+    """The X of an analysis, whose rows are points times the roots of their masses.
+
+    Restricted to whole variables, it is a `DataOperator` still.
+    """
+
+    @property
+    def kernels(self) -> ModuleType: ...
+
+    @property
+    def description(self) -> str:
+        """The layout of the data, and what multiplies it."""
+
+    def project_rows(self, q: Array, approximate: bool = False) -> Array:
+        """X q before the rows are scaled, so that it also exists for rows without mass."""
+
+    def squared_distances(self) -> Array:
+        """Each row's squared distance from the centre."""
 
 
 class WithoutShortcuts:

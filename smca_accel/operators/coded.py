@@ -12,14 +12,14 @@ from smca_accel.backend import Array, Backend, to_host
 from smca_accel.data.partition import Partition
 from smca_accel.data.table import CodedTable
 from smca_accel.operators.base import ColumnSubset, Operator, WithoutShortcuts
-from smca_accel.operators.margins import Margins
+from smca_accel.operators.margins import MakeMargins, Margins
 
 _MAX_BURT_SLOTS = 1024
 
 
 @dataclass(frozen=True, eq=False)
 class CodedOperator(WithoutShortcuts):
-    """X[i, j] = row_scales[i] * (z[i, j] − frequencies[j]) * level_scales[j], or 0 if missing.
+    """X[i, j] = row_scales[i] * (z[i, j] − frequencies[j]) * column_scales[j], or 0 if missing.
 
     The kernels work on slots, one for each code of each variable: missing, then its levels.
     """
@@ -29,8 +29,20 @@ class CodedOperator(WithoutShortcuts):
     codes: Array
     variables: Partition
     frequencies: Array
-    level_scales: Array
+    column_scales: Array
     row_scales: Array
+
+    @classmethod
+    def of(
+        cls, codes: Array, margins: Margins, row_masses: np.ndarray, backend: Backend
+    ) -> "CodedOperator":
+        """For the codes of a `CodedTable`, on the host or the device."""
+        kernels = choose_kernels(backend, codes.shape[0] * codes.shape[1])
+        variables = Partition(backend.asarray(margins.variable_of_column))
+        arrays = margins.centres, margins.column_scales, np.sqrt(row_masses)
+        return cls(
+            backend, kernels, backend.asarray(codes), variables, *map(backend.asarray, arrays)
+        )
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -70,17 +82,15 @@ class CodedOperator(WithoutShortcuts):
             codes=xp.take(self.codes, wanted, axis=0),
             variables=variables,
             frequencies=xp.take(self.frequencies, levels),
-            level_scales=xp.take(self.level_scales, levels),
+            column_scales=xp.take(self.column_scales, levels),
         )
 
     def project_rows(self, q: Array, approximate: bool = False) -> Array:
-        """X q before the rows are scaled, so that it also exists for rows without mass."""
-        scaled = q * self.level_scales
+        scaled = q * self.column_scales
         return self._look_up(scaled - self._variable_totals(scaled * self.frequencies), approximate)
 
     def squared_distances(self) -> Array:
-        """Each row's squared χ² distance from the centre."""
-        squares, f = self.level_scales[None, :] ** 2, self.frequencies
+        squares, f = self.column_scales[None, :] ** 2, self.frequencies
         return self._look_up(squares * (1 - 2 * f) + self._variable_totals(squares * f * f))[0, :]
 
     def _select(self, wanted: Array) -> tuple[Array, Partition]:
@@ -91,7 +101,7 @@ class CodedOperator(WithoutShortcuts):
     def _standardise(self, per_slot: Array) -> Array:
         """From sums over the rows of each slot to products with the columns of X."""
         sums = self.backend.xp.take(per_slot, self._slot_of_level, axis=1)
-        return (sums - self.frequencies * self._variable_totals(sums)) * self.level_scales
+        return (sums - self.frequencies * self._variable_totals(sums)) * self.column_scales
 
     def _variable_totals(self, per_level: Array) -> Array:
         return self.variables.spread(self.variables.sum(per_level))
@@ -99,6 +109,8 @@ class CodedOperator(WithoutShortcuts):
     def _look_up(self, per_level: Array, approximate: bool = False) -> Array:
         """For each row, the sum of the values of the levels that it holds."""
         xp = self.backend.xp
+        # A level that no row with mass holds counts as missing.
+        per_level = xp.where(self.frequencies > 0, per_level, 0.0)
         padded = xp.concat([self.backend.zeros(per_level.shape[0], 1), per_level], axis=1)
         values = xp.take(padded, self._source_of_slot, axis=1)
         return self.kernels.coded_lookup(self.codes, self._offsets, values, approximate)
@@ -126,7 +138,10 @@ class CodedOperator(WithoutShortcuts):
 
 
 def coded_mca(
-    table: CodedTable, row_weights: np.ndarray, backend: Backend
+    table: CodedTable,
+    row_weights: np.ndarray,
+    backend: Backend,
+    make_margins: MakeMargins = Margins.of_levels,
 ) -> tuple[CodedOperator, Margins]:
     """The MCA's operator and margins."""
     kernels = choose_kernels(backend, table.codes.size)
@@ -136,8 +151,5 @@ def coded_mca(
     offsets = np.concatenate([[0], np.cumsum(n_levels + 1)])
     weights = backend.asarray(row_weights[None, :])
     sums = kernels.coded_sums(codes, backend.asarray(offsets), weights, int(offsets[-1]))
-    margins = Margins.from_weights(row_weights, np.delete(to_host(sums), offsets[:-1]), n_levels)
-    variables = Partition(backend.asarray(margins.variable_of_level))
-    arrays = margins.frequencies, margins.level_scales, np.sqrt(margins.row_masses)
-    operator = CodedOperator(backend, kernels, codes, variables, *map(backend.asarray, arrays))
-    return operator, margins
+    margins = make_margins(row_weights, np.delete(to_host(sums), offsets[:-1]), n_levels)
+    return CodedOperator.of(codes, margins, margins.row_masses, backend), margins

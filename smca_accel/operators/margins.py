@@ -1,5 +1,6 @@
-"""The masses and inertias of an MCA, which follow from the levels' weights alone."""
+"""The masses, centres and inertias of an analysis."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,59 +10,100 @@ from smca_accel.errors import InputError
 
 @dataclass(frozen=True, eq=False)
 class Margins:
-    """Host arrays that define X = Dr^½ (Z/K − 1cᵀ) Dc^−½.
+    """Host arrays that define X[i, j] = √r_i (y_ij − centre_j) w_j / √c_j, or 0 if y is missing.
 
-    With f a level's frequency among its variable's observed cells, an entry of X is
-    √r (z − f) / √(K f), and 0 where the cell is missing. K counts the informative variables,
-    those with two observed levels or more; other variables and unobserved levels get zero
-    columns.
+    r and c are the masses, and w is the weight of the column's variable. A column without mass is
+    zero.
+
+    ====  ==================  =========================  =============  ======
+    ..    y                   centre                     w              c
+    ====  ==================  =========================  =============  ======
+    MCA   indicator           the level's frequency, f   sums to 1      w f
+    CA    row profile         the mean profile           1              centre
+    PCA   standardised value  0                          as given       w
+    ====  ==================  =========================  =============  ======
     """
 
     row_masses: np.ndarray
-    variable_of_level: np.ndarray
-    informative: np.ndarray
-    frequencies: np.ndarray
-    level_inertias: np.ndarray
-    n_informative: int
+    variable_of_column: np.ndarray
+    variable_weights: np.ndarray
+    centres: np.ndarray
+    column_masses: np.ndarray
+    column_inertias: np.ndarray
 
     @classmethod
-    def from_weights(
-        cls, row_weights: np.ndarray, level_weights: np.ndarray, n_levels: np.ndarray
+    def of_levels(
+        cls,
+        row_weights: np.ndarray,
+        level_weights: np.ndarray,
+        n_levels: np.ndarray,
+        variable_weights: np.ndarray | None = None,
+        passive: tuple[np.ndarray, np.ndarray] | None = None,
     ) -> "Margins":
-        """From the rows' weights, their sum in each level, and each variable's level count."""
+        """An MCA's, from the rows' weights, their sum in each level, and the levels per variable.
+
+        A variable needs two observed levels to have weight. `passive` pairs variables with
+        positions among their levels: those keep their frequency, and lose their mass.
+        """
         variable = np.repeat(np.arange(len(n_levels)), n_levels)
-        held = level_weights > 0
-        informative = np.bincount(variable, held) > 1
-        if not informative.any():
+        active = level_weights > 0
+        weights = (np.bincount(variable, active) > 1).astype(float)
+        if variable_weights is not None:
+            weights *= variable_weights / variable_weights.max()
+        if passive is not None:
+            active[(n_levels.cumsum() - n_levels)[passive[0]] + passive[1]] = False
+        if not active[(weights > 0)[variable]].any():
             raise InputError(
-                f"None of the {len(n_levels):,} variables takes two different values among the "
-                f"{np.count_nonzero(row_weights):,} rows with weight, so there is nothing to "
-                "analyse. Check that this is the right table."
+                f"None of the {len(n_levels):,} variables with weight takes two different values, "
+                f"one of them active, among the {np.count_nonzero(row_weights):,} rows with "
+                "weight, so there is nothing to analyse. Check the table and the options."
             )
-        total, n_informative = row_weights.sum(), int(informative.sum())
-        observed = np.bincount(variable, level_weights)
-        frequencies = level_weights / np.where(informative, observed, np.inf)[variable]
-        inertias = (informative * observed / (total * n_informative))[variable]
-        inertias *= held - frequencies
-        return cls(row_weights / total, variable, informative, frequencies, inertias, n_informative)
+        weights /= weights.sum()
+        total, observed = row_weights.sum(), np.bincount(variable, level_weights)
+        frequencies = level_weights / np.where(observed > 0, observed, np.inf)[variable]
+        masses = weights[variable]
+        masses *= frequencies * active
+        inertias = (weights * observed / total)[variable]
+        inertias *= active * (1 - frequencies)
+        return cls(row_weights / total, variable, weights, frequencies, masses, inertias)
 
     def take_variables(self, chosen: np.ndarray) -> "Margins":
         """The part about the variables marked in `chosen`, with the masses of the whole."""
-        levels = chosen[self.variable_of_level]
+        if chosen.all():
+            return self
+        columns = chosen[self.variable_of_column]
         return replace(
             self,
-            variable_of_level=(chosen.cumsum() - 1)[self.variable_of_level[levels]],
-            informative=self.informative[chosen],
-            frequencies=self.frequencies[levels],
-            level_inertias=self.level_inertias[levels],
+            variable_of_column=(chosen.cumsum() - 1)[self.variable_of_column[columns]],
+            variable_weights=self.variable_weights[chosen],
+            centres=self.centres[columns],
+            column_masses=self.column_masses[columns],
+            column_inertias=self.column_inertias[columns],
         )
 
     @property
-    def level_masses(self) -> np.ndarray:
-        return self.frequencies / self.n_informative
+    def informative(self) -> np.ndarray:
+        return self.variable_weights > 0
 
     @property
-    def level_scales(self) -> np.ndarray:
-        """1 / √(K f), and 0 for a level without mass."""
-        root = np.sqrt(self.n_informative * self.frequencies)
-        return np.divide(1.0, root, out=np.zeros_like(root), where=root > 0)
+    def passive(self) -> np.ndarray:
+        """Marks the levels that rows hold, in variables with weight, but that have no mass."""
+        massless = (self.column_masses == 0) & (self.centres > 0)
+        return massless & self.informative[self.variable_of_column]
+
+    @property
+    def column_scales(self) -> np.ndarray:
+        """w / √c, and 0 for a column without mass."""
+        root = np.sqrt(self.column_masses)
+        return np.divide(
+            self.variable_weights[self.variable_of_column], root, out=root, where=root > 0
+        )
+
+    @property
+    def first_columns(self) -> np.ndarray:
+        """Where each variable's columns start, then their number."""
+        return np.searchsorted(self.variable_of_column, np.arange(len(self.variable_weights) + 1))
+
+
+# The first three arguments of `Margins.of_levels`, to margins.
+MakeMargins = Callable[[np.ndarray, np.ndarray, np.ndarray], Margins]

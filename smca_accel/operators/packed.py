@@ -11,7 +11,7 @@ from smca_accel.accel import choose_kernels, name_of, portable
 from smca_accel.backend import Array, Backend, to_host
 from smca_accel.data.ranges import ranges
 from smca_accel.operators.base import ColumnSubset, Operator, WithoutShortcuts
-from smca_accel.operators.margins import Margins
+from smca_accel.operators.margins import MakeMargins, Margins
 
 _COUNTED_AT_ONCE = 1 << 15
 _TABULATED_AT_ONCE = 1 << 12
@@ -68,12 +68,10 @@ class PackedOperator(WithoutShortcuts):
         )
 
     def project_rows(self, q: Array, approximate: bool = False) -> Array:
-        """X q before the rows are scaled, so that it also exists for rows without mass."""
         approximate = approximate and self.may_approximate
         return self.kernels.packed_product(self.packed, self.table, q, self.shape[0], approximate)
 
     def squared_distances(self) -> Array:
-        """Each row's squared χ² distance from the centre."""
         squares = self.backend.xp.vecdot(self.table, self.table)[:, :, None]
         ones = self.backend.zeros(1, squares.shape[0]) + 1.0
         return replace(self, table=squares).project_rows(ones)[0, :]
@@ -83,33 +81,64 @@ class PackedOperator(WithoutShortcuts):
         return kernel(self.packed, self.table, p * self.row_scales, self.common_codes, approximate)
 
 
+@dataclass(frozen=True, eq=False)
+class Calls:
+    """Two-bit codes on a device, with the number and the weight of the rows that hold each."""
+
+    backend: Backend
+    kernels: ModuleType
+    packed: Array
+    counts: np.ndarray  # (n_variables, 4), like the next
+    sums: np.ndarray
+
+    @classmethod
+    def of(cls, packed: np.ndarray, row_weights: np.ndarray, backend: Backend) -> "Calls":
+        kernels = choose_kernels(backend, len(row_weights) * len(packed))
+        packed = backend.asarray(packed)
+        return cls(backend, kernels, packed, *_code_sums(packed, row_weights, kernels, backend))
+
+    def operator(self, table: np.ndarray, row_masses: np.ndarray, rarest: float) -> PackedOperator:
+        """`rarest` is the least frequency behind `table`, whose entries reach 1 / √rarest."""
+        rounds, backend = self.kernels.NAME == "numba", self.backend
+        return PackedOperator(
+            backend,
+            portable if rounds and rarest < _RAREST_IF_EXACT else self.kernels,
+            self.packed,
+            table=backend.asarray(table),
+            row_scales=backend.asarray(np.sqrt(row_masses)),
+            common_codes=backend.asarray(_commonest(self.sums)),
+            may_approximate=not rounds or rarest >= _RAREST_IF_APPROXIMATE,
+        )
+
+    def mca_operator(
+        self,
+        margins: Margins,
+        level_codes: Sequence[int],
+        row_masses: np.ndarray,
+        recoding: np.ndarray | None = None,
+    ) -> PackedOperator:
+        """Every variable has a level for each of `level_codes`. Any other code is a missing cell.
+
+        `recoding`, (n_variables, 4), gives the code that each code is read as.
+        """
+        table = _level_table(margins, level_codes)
+        if recoding is not None:
+            table = np.take_along_axis(table, recoding[:, :, None], axis=1)
+        rarest = margins.centres.min(where=margins.centres > 0, initial=1.0)
+        return self.operator(table, row_masses, rarest)
+
+
 def packed_mca(
-    packed: np.ndarray, level_codes: Sequence[int], row_weights: np.ndarray, backend: Backend
-) -> tuple[PackedOperator, Margins, np.ndarray]:
-    """The MCA's operator and margins, and each variable's count of each code.
-
-    Every variable has a level for each of `level_codes`. Any other code is a missing cell.
-    """
-    n_variables, width = len(packed), len(level_codes)
-    kernels = choose_kernels(backend, len(row_weights) * n_variables)
-    packed = backend.asarray(packed)
-    counts, sums = _code_sums(packed, row_weights, kernels, backend)
-    level_weights = sums.take(level_codes, axis=1).ravel()
-    margins = Margins.from_weights(row_weights, level_weights, np.full(n_variables, width))
-
-    rarest = 1.0
-    if kernels.NAME == "numba":
-        rarest = margins.frequencies.min(where=margins.frequencies > 0, initial=1.0)
-    operator = PackedOperator(
-        backend,
-        kernels if rarest >= _RAREST_IF_EXACT else portable,
-        packed,
-        table=backend.asarray(_table(margins, level_codes)),
-        row_scales=backend.asarray(np.sqrt(margins.row_masses)),
-        common_codes=backend.asarray(_commonest(sums)),
-        may_approximate=rarest >= _RAREST_IF_APPROXIMATE,
-    )
-    return operator, margins, counts
+    packed: np.ndarray,
+    level_codes: Sequence[int],
+    row_weights: np.ndarray,
+    backend: Backend,
+    make_margins: MakeMargins = Margins.of_levels,
+) -> tuple[PackedOperator, Margins]:
+    """The MCA's operator and margins."""
+    calls, n_levels = Calls.of(packed, row_weights, backend), np.full(len(packed), len(level_codes))
+    margins = make_margins(row_weights, calls.sums.take(level_codes, axis=1).ravel(), n_levels)
+    return calls.mca_operator(margins, level_codes, margins.row_masses), margins
 
 
 def _code_sums(
@@ -153,9 +182,9 @@ def _commonest(sums: np.ndarray) -> np.ndarray:
     return sums.argmax(axis=1).astype(np.uint8)
 
 
-def _table(margins: Margins, level_codes: Sequence[int]) -> np.ndarray:
-    scales = margins.level_scales.reshape(-1, len(level_codes))
-    frequencies = margins.frequencies.reshape(scales.shape)
+def _level_table(margins: Margins, level_codes: Sequence[int]) -> np.ndarray:
+    scales = margins.column_scales.reshape(-1, len(level_codes))
+    frequencies = margins.centres.reshape(scales.shape)
     # An entry is −scale · frequency if its code is any level, plus the scale if it is this one.
     is_own = np.arange(4)[:, None] == level_codes
     levels = np.eye(len(level_codes))[:, None, :]
@@ -168,4 +197,7 @@ def _table(margins: Margins, level_codes: Sequence[int]) -> np.ndarray:
             pattern.reshape(len(pattern), -1),
             out=table[first:stop].reshape(stop - first, -1),
         )
+    # A level that no row with mass holds counts as missing.
+    variables, unheld = np.nonzero(frequencies == 0)
+    table[variables, np.take(level_codes, unheld)] = 0
     return table

@@ -12,7 +12,7 @@ from smca_accel.solver.als import Iterate, alternate
 from smca_accel.solver.count_search import search_radius
 from smca_accel.solver.half_steps import exact_half_step, pocs_half_step
 from smca_accel.solver.side import Side, Step
-from smca_accel.solver.vectors import first_maximum, largest
+from smca_accel.solver.vectors import dot, first_maximum, largest, norm
 from smca_accel.solver.working_set import WorkingSet, reaches
 
 # Each heat halves the starts, so later heats can afford to be longer.
@@ -22,6 +22,8 @@ _FIRST_HEAT_SLACK = 1e-2
 _LONGEST_HEAT = 24
 _HEAT_TOLERANCE = 1e-4
 _MOVING_RADIUS_ITERATIONS = 100
+_SETTLING_STEPS = 50
+_SETTLED = 1e-12
 _SAME_START = 1 - 1e-4
 # Groups kept behind the survivors, as a multiple of them.
 _HEAT_RESERVE = 1
@@ -51,6 +53,8 @@ class Found(NamedTuple):
     pull: Array | None = None
     # Marks the column groups that the data could not rank, but the constraint had to.
     tied: Array | None = None
+    # The last half-step on the rows; None if they came from an SVD.
+    row_step: Step | None = None
 
 
 def find_component(
@@ -78,6 +82,7 @@ def find_component(
         converged=bool(state.converged[0, 0]),
         pull=pull,
         tied=search.tied_groups(pull) if search.screens else None,
+        row_step=state.rows,
     )
 
 
@@ -117,6 +122,7 @@ class _Search:
         """Converge, and widen the working set until no group outside it would enter. Give Xᵀp."""
         while True:
             self._converge()
+            self._settle_rows()
             pull = self.whole.operator.apply_adjoint(self.state.rows.x)
             if self._complete(pull):
                 return pull
@@ -141,6 +147,20 @@ class _Search:
         settled = self.state.converged & side.admits(self.state.columns.x)
         if not settled[0, 0] and self.iterations < settings.max_iter:
             self.state = search_radius(self.rows, side, self.state, at_radius)
+
+    def _settle_rows(self) -> None:
+        """Repeat a half-step that leant on the p before it, until p is a function of q alone."""
+        step = self.state.rows
+        if not (self.rows.is_sparse and step.shift[0, 0] > 0):
+            return
+        pull = self.working.operator.apply(self.state.columns.x)
+        for _ in range(_SETTLING_STEPS):
+            last, step = step, exact_half_step(self.rows, pull, step)
+            if not self.rows.admits(step.x)[0, 0]:
+                return
+            self.state = self.state._replace(rows=step, value=dot(step.x, pull))
+            if norm(step.x - last.x)[0, 0] <= _SETTLED:
+                return
 
     def _complete(self, pull: Array) -> bool:
         """Whether no group outside the working set would enter. If one would, widen the set."""

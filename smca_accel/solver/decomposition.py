@@ -54,6 +54,12 @@ class Component:
         return 0 if tied is None else int(namespace(tied).count_nonzero(tied))
 
 
+class Decomposition(NamedTuple):
+    components: list[Component]
+    # The rough leading row singular vectors that sparse components started from, if any did.
+    leading: Array | None
+
+
 class Infeasible(Exception):
     """No start led to a vector that meets the constraints of one component."""
 
@@ -66,7 +72,7 @@ class Infeasible(Exception):
 
 def decompose(
     operator: Operator, rows: Side, columns: Side, plan: Sequence[Sparsity], settings: Settings
-) -> list[Component]:
+) -> Decomposition:
     """One component for each entry of `plan`, in that order; fewer if the rank runs out.
 
     `rows` and `columns` hold the groups, and as their bases the trivial vectors of X, if any.
@@ -75,7 +81,7 @@ def decompose(
     with progress.task("Components", len(plan)) as advance:
         while len(extraction.components) < len(plan) and (added := extraction.extend()):
             advance(added)
-    return extraction.components
+    return Decomposition(extraction.components, extraction.leading)
 
 
 class _Extraction:
@@ -90,7 +96,7 @@ class _Extraction:
         self.operator = Counted(operator)
         self.rows, self.columns, self.plan, self.settings = rows, columns, plan, settings
         self.components: list[Component] = []
-        self._leading: Array | None = None
+        self.leading: Array | None = None
         self._pools: dict[tuple[float | None, int | None], WorkingSet] = {}
 
     def extend(self) -> int:
@@ -179,7 +185,7 @@ class _Extraction:
 
     def _leading_vectors(self) -> Array:
         """The leading row singular vectors of X, each times its value."""
-        if self._leading is None:
+        if self.leading is None:
             settings, count = self.settings, len(self.plan)
             tol, max_iter = settings.tol, settings.max_iter
             if settings.exact:
@@ -191,8 +197,8 @@ class _Extraction:
             values, vectors = rough_row_vectors(
                 self.operator, count, tol=tol, max_iter=max_iter, seed=settings.seed
             )
-            self._leading = values[:, None] * vectors
-        return self._leading
+            self.leading = values[:, None] * vectors
+        return self.leading
 
     def _pool(self, columns: Side) -> WorkingSet | None:
         # A lone start has no race, and so no full pass until it has converged.

@@ -72,8 +72,41 @@ def rough_row_vectors(
     return operator.backend.xp.sqrt(values), vectors
 
 
+def leading_eigenvalues(
+    operator: Operator, count: int, guess: Array, *, tol: float, max_iter: int, seed: int
+) -> Array:
+    """Those of X Xᵀ, from a `guess` of its leading vectors."""
+    return _row_spectrum(operator, count, tol, max_iter, seed, guess)[0].values
+
+
+def short_gram(operator: Operator) -> Array:
+    """Xᵀ X if X is tall, else X Xᵀ."""
+    matrix = operator.column_gram() if operator.shape[0] > operator.shape[1] else None
+    return _gram_by_products(operator) if matrix is None else matrix
+
+
+def _gram_by_products(operator: Operator) -> Array:
+    xp, device = operator.backend.xp, operator.backend.device
+    return _times_gram(
+        operator, False, xp.eye(min(operator.shape), dtype=xp.float64, device=device)
+    )
+
+
+def _times_gram(operator: Operator, approximate: bool, vectors: Array) -> Array:
+    """The products with the Gram matrix of the short side, a block at a time."""
+    n_rows, n_columns = operator.shape
+
+    def of_block(block: Array) -> Array:
+        if n_rows > n_columns:
+            return operator.apply_adjoint(operator.apply(block, approximate), approximate)
+        return operator.row_gram(block, approximate)
+
+    blocks = ranges(vectors.shape[0], max(_BLOCK, 2**20 // max(n_rows, n_columns)))
+    return operator.backend.xp.concat([of_block(vectors[first:stop, :]) for first, stop in blocks])
+
+
 def _row_spectrum(
-    operator: Operator, count: int, tol: float, max_iter: int, seed: int
+    operator: Operator, count: int, tol: float, max_iter: int, seed: int, guess: Array | None = None
 ) -> tuple[_Spectrum, bool]:
     """The leading non-zero eigenvalues of X Xᵀ and their vectors, and whether float32 served."""
     backend, (n_rows, n_columns) = operator.backend, operator.shape
@@ -83,25 +116,20 @@ def _row_spectrum(
     cheap = short <= max(128, 4 * count) or (short <= 1024 and short * short * long <= _DIRECT_WORK)
     approximate = matrix is None and not cheap and tol >= _APPROXIMATE_TOLERANCE
 
-    def gram_of_block(vectors: Array) -> Array:
-        if tall:
-            return operator.apply_adjoint(operator.apply(vectors, approximate), approximate)
-        return operator.row_gram(vectors, approximate)
-
-    def gram(vectors: Array) -> Array:
-        blocks = ranges(vectors.shape[0], max(_BLOCK, 2**20 // long))
-        return backend.xp.concat([gram_of_block(vectors[first:stop, :]) for first, stop in blocks])
-
     if matrix is None and cheap:
-        matrix = gram(backend.xp.eye(short, dtype=backend.xp.float64, device=backend.device))
+        matrix = _gram_by_products(operator)
     if matrix is not None:
         spectrum = _Spectrum(*_leading_eigenpairs(matrix, count, backend), 1, True)
     else:
         width = max(_LEAST_WIDTH, count + _SPARE_VECTORS * (tol < _ROUGH_TOLERANCE))
         start = backend.normal((seed,), width, short)
+        if guess is not None:
+            known = operator.apply_adjoint(guess, approximate) if tall else guess
+            start = backend.xp.concat([known, start])[:width, :]
         # Some columns of a deflated operator cost as much as all of them.
-        if n_columns >= _SAMPLED_ASPECT * n_rows and not isinstance(operator, Deflated):
+        elif n_columns >= _SAMPLED_ASPECT * n_rows and not isinstance(operator, Deflated):
             start = _start_from_sample(operator, start)
+        gram = partial(_times_gram, operator, approximate)
         spectrum = _block_krylov(gram, start, count, tol, max_iter, backend)
 
     noise = _APPROXIMATE_TOLERANCE if approximate else RANK_TOLERANCE

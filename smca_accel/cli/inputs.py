@@ -1,0 +1,93 @@
+"""The files and columns that a command's options name."""
+
+from collections.abc import Collection, Iterable
+from pathlib import Path
+from typing import TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from smca_accel.data.genotypes import Genotypes
+from smca_accel.data.intake import columns_of, rows_of, take_columns
+from smca_accel.errors import InputError, name_some
+from smca_accel.io.group_files import read_row_groups
+from smca_accel.io.reading import read_data
+from smca_accel.io.tables import Hints
+
+Data: TypeAlias = Genotypes | pd.DataFrame
+
+_PLINK_MISSING = ["-9", "NA", "nan"]
+
+
+class Source:
+    """An input file, from which options take columns out."""
+
+    def __init__(
+        self, path: Path, encoding: str | None, row_names: str | None, hints: Hints
+    ) -> None:
+        self.data = read_data(path, encoding, False if row_names == "none" else row_names, hints)
+        if isinstance(self.data, pd.DataFrame) and isinstance(self.data.index, pd.RangeIndex):
+            self.data.index += 1  # people count rows from 1
+        self._encoding = encoding
+        self._taken: set[str] = set()
+
+    def per_row(self, flag: str, name: str | None, noun: str = "value") -> pd.Series | None:
+        """A column, which is then not analysed; a field of the .fam file; or a file's values."""
+        if name is None:
+            return None
+        data = self.data
+        fields = data.samples if isinstance(data, Genotypes) else data
+        if name in fields.columns:
+            if not isinstance(data, Genotypes):
+                self._taken.add(name)
+            elif name == "phenotype" and noun != "group":
+                return fields[name].mask(fields[name].isin(_PLINK_MISSING))
+            return fields[name]
+        if not Path(name).is_file():
+            raise InputError(
+                f"{flag} {name!r} is neither a file nor a column. The columns are "
+                f"{name_some(fields.columns, 20)}."
+            )
+        return read_row_groups(Path(name), data, self._encoding, noun).rename(Path(name).stem)
+
+    def per_row_table(self, flag: str, names: list[str]) -> list[pd.Series]:
+        fields = self.data.samples if isinstance(self.data, Genotypes) else self.data
+        return [self.per_row(flag, name) for name in _listed(names, fields.columns)]
+
+    def ignore(self, names: list[str]) -> None:
+        columns = columns_of(self.data)
+        names = [name for name in _listed(names, columns) if name != rows_of(self.data).name]
+        if unknown := [name for name in names if name not in columns]:
+            raise InputError(
+                f"--ignore names {name_some(unknown)}, but the columns are "
+                f"{name_some(columns, 20)}."
+            )
+        self._taken.update(names)
+
+    def marked_rows(self, flag: str, names: list[str]) -> np.ndarray:
+        rows = rows_of(self.data).astype(str)
+        names = _listed(names, rows)
+        if unknown := [name for name in names if name not in rows]:
+            raise InputError(
+                f"{flag} names {name_some(unknown)}, but the rows are {name_some(rows)}."
+            )
+        return rows.isin(names)
+
+    def rest(self) -> Data:
+        """The data without the columns that options have taken."""
+        if not self._taken:
+            return self.data
+        return take_columns(self.data, np.flatnonzero(~columns_of(self.data).isin(self._taken)))
+
+
+def protect_inputs(paths: Iterable[str | Path | None], output: Path, names: Iterable[str]) -> None:
+    targets = {(output / name).resolve() for name in names}
+    for path in paths:
+        if path and Path(path).resolve() in targets:
+            raise InputError(f"The results would replace the input {path}. Choose another -o.")
+
+
+def _listed(values: list[str], known: Collection[str]) -> list[str]:
+    """An option may be repeated, or list names with commas, unless a name has a comma itself."""
+    whole = (([v] if v in known or Path(v).is_file() else v.split(",")) for v in values)
+    return list(dict.fromkeys(name for names in whole for name in names))

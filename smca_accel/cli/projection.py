@@ -1,0 +1,107 @@
+"""One run of `smca project`."""
+
+import warnings
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from smca_accel import progress
+from smca_accel.cli.inputs import Data, Source, protect_inputs
+from smca_accel.cli.options import Computation
+from smca_accel.cli.request import title_of
+from smca_accel.errors import InputError, Notice, counted, notify
+from smca_accel.io.model_file import load
+from smca_accel.io.result_files import MODEL_FILE, write_json, write_rows
+from smca_accel.io.staging import staged
+from smca_accel.io.tables import Hints
+from smca_accel.models.results import solution_of
+
+_FILES = ["rows.csv", "summary.json"]
+
+
+@dataclass(frozen=True)
+class Projection:
+    model: Path
+    source: Path
+    output: Path
+    row_groups: str | None
+    weights: str | None
+    unshrunk: bool
+    unseen: str | None
+    row_names: str | None
+    encoding: str | None
+    computation: Computation
+
+    def run(self, notices: list[str]) -> str:
+        """Write the files, and say what was done."""
+        protect_inputs(
+            [self.model, self.source, self.row_groups, self.weights], self.output, _FILES
+        )
+        if (self.output / MODEL_FILE).exists() and (self.output / "eigenvalues.csv").exists():
+            raise InputError(
+                f"{self.output} holds a fit, whose rows.csv would be replaced. Choose another -o."
+            )
+        with staged(self.output) as scratch, self.computation.running() as computation:
+            with progress.task("Reading"):
+                model = self._model()
+                source = self._source(model)
+                groups = source.per_row("--row-groups", self.row_groups, "group")
+                weights = source.per_row("--weights", self.weights, "weight")
+            with progress.task("Projecting"):
+                data = source.data
+                coordinates = model.transform(
+                    data, row_groups=groups, sample_weight=weights, shrink=not self.unshrunk
+                )
+                details, figures = _more_about_rows(model, data)
+            if groups is not None:
+                details.insert(0, groups.to_frame("group"))
+            write_rows(details, [coordinates, *figures], scratch / "rows.csv")
+            run = {
+                "input": str(self.source),
+                "model_file": str(self.model),
+                "model": type(model).__name__,
+                "row_groups": self.row_groups,
+                "weights": self.weights,
+                "unshrunk": self.unshrunk,
+                **computation,
+                "notices": notices,
+                "files": _FILES,
+                "n_rows": len(coordinates),
+            }
+            write_json(run, scratch / "summary.json")
+        return (
+            f"Placed {counted(len(coordinates), 'row')} on "
+            f"{counted(coordinates.shape[1], 'component')} "
+            f"of the {title_of(type(model))} in {self.model}"
+        )
+
+    def _model(self) -> Any:
+        model = load(self.model)
+        if self.unseen is not None:
+            if not hasattr(model, "unseen"):
+                raise InputError(
+                    f"--unseen does not apply to {title_of(type(model))}. Leave it out."
+                )
+            model.unseen = self.unseen
+        return model
+
+    def _source(self, model: Any) -> Source:
+        known = solution_of(model).inputs.append(pd.Index([self.row_groups, self.weights]))
+        return Source(self.source, self.encoding, self.row_names, Hints(known, complete=True))
+
+
+def _more_about_rows(model: Any, data: Data) -> tuple[list[pd.DataFrame], list[pd.DataFrame]]:
+    """A discriminant model's predictions, and the cos² if the data has every variable for them."""
+    details, figures = [], []
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", Notice)  # `transform` has given them
+        if hasattr(model, "predict"):
+            details.append(pd.DataFrame({"predicted": model.predict(data)}))
+        with suppress(InputError):
+            figures.append(model.row_cos2(data).add_prefix("cos2_"))
+    if not figures:
+        notify("rows.csv has no cos2, which needs all the variables of the fit, selected or not.")
+    return details, figures

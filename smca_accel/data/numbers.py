@@ -1,0 +1,59 @@
+"""A table's cells as numbers, or a refusal that names the cell."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from smca_accel.errors import CellTypeError, InputError, counted
+
+_LEAVE_OUT = "Correct it, or leave the column out."
+
+
+def as_numbers(frame: pd.DataFrame, advice: str = _LEAVE_OUT) -> np.ndarray:
+    """A new float64 array of finite numbers, and NaN where a cell is missing."""
+    if all(isinstance(dtype, np.dtype) and dtype.kind in "biuf" for dtype in set(frame.dtypes)):
+        values = frame.to_numpy(dtype=np.float64, copy=True)
+    else:
+        values = np.empty(frame.shape, order="F")
+        for position, (_, column) in enumerate(frame.items()):
+            values[:, position] = _numbers(column, advice)
+    refuse_cells(np.isinf(values), values, frame, "Numbers must be finite", _LEAVE_OUT)
+    return values
+
+
+def refuse_cells(bad: np.ndarray, values: np.ndarray, table: Any, rule: str, advice: str) -> None:
+    """Name the first cell of `table` that is marked `bad`, if any is."""
+    if bad.any():
+        row, column = divmod(int(bad.argmax()), bad.shape[1])
+        raise bad_cell(table, (row, column), values[row, column], int(bad.sum()), rule, advice)
+
+
+def bad_cell(
+    table: Any, place: tuple[int, int], value: float, count: int, rule: str, advice: str
+) -> InputError:
+    shown = "no value (NaN)" if np.isnan(value) else f"{value:g}"
+    return InputError(
+        f"{rule}, but row {table.index[place[0]]} has {shown} in column {table.columns[place[1]]} "
+        f"({counted(count, 'such cell')} in all). {advice}"
+    )
+
+
+def _numbers(column: pd.Series, advice: str) -> np.ndarray:
+    if column.dtype.kind in "biuf":
+        return column.to_numpy(dtype=np.float64, na_value=np.nan)
+    values = np.full(len(column), np.nan)
+    cells = column.to_numpy(dtype=object)
+    for position in np.flatnonzero(column.notna()):
+        try:
+            values[position] = float(cells[position])
+        except (TypeError, ValueError, OverflowError) as error:
+            where = (
+                f"Column {column.name} has {cells[position]!r:.60} in row {column.index[position]}"
+            )
+            if isinstance(error, TypeError):
+                raise CellTypeError(f"{where}: {error}. {advice}") from error
+            if isinstance(cells[position], str) and "," in cells[position]:
+                advice = "Write numbers with a decimal point and no separator of thousands."
+            raise InputError(f"{where}, which is not a number. {advice}") from error
+    return values

@@ -1,0 +1,106 @@
+"""New rows on the axes of a solution."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from smca_accel.backend import Backend, to_host
+from smca_accel.data.intake import Table, rows_of
+from smca_accel.data.labels import positions_among
+from smca_accel.errors import InputError, counted, name_some, notify
+from smca_accel.models.groups import members_of
+from smca_accel.models.posing.matching import matched
+from smca_accel.models.posing.problem import NewRows, on_device
+from smca_accel.models.posing.study import weights_of
+from smca_accel.models.solution import Solution
+
+_UNSHRUNK = "pass shrink=False for the unshrunk projection"
+
+
+class Projected(NamedTuple):
+    rows: pd.Index
+    projections: np.ndarray  # (n_components, n_rows)
+    # The factor by which each row's content scales its mass.
+    sizes: np.ndarray
+    squared_distances: np.ndarray | None
+
+
+def project_rows(
+    solution: Solution,
+    table: Table,
+    backend: Backend,
+    *,
+    distances: bool,
+    refuse_missing: bool,
+    refuse_unseen: bool,
+) -> Projected:
+    """X q / √r for the rows of `table`. Their `distances` need every variable, selected or not."""
+    labels, margins, q = solution.labels, solution.margins, solution.q
+    joint = solution.coding.joint_columns(labels)
+    if joint is None:
+        used = np.bincount(margins.variable_of_column, q.any(axis=0)) > 0
+        needed = margins.informative & (used | distances)
+        table, chosen, flipped = matched(table, labels.variables, needed, labels.loci)
+    else:
+        everything = np.ones(len(joint), dtype=bool)
+        table, _, flipped = matched(table, joint, everything, labels.loci, complete=True)
+        chosen = np.ones(len(labels.variables), dtype=bool)
+    if not chosen.all():
+        q = q[:, chosen[margins.variable_of_column]]
+    new = NewRows(
+        table,
+        chosen,
+        margins.take_variables(chosen),
+        flipped,
+        backend,
+        refuse_missing,
+        refuse_unseen,
+    )
+    with on_device(table, backend, len(q)):
+        operator, sizes = solution.coding.encode(new)
+        projections = to_host(operator.project_rows(backend.asarray(q)))
+        squares = to_host(operator.squared_distances()) if distances else None
+    return Projected(rows_of(table), projections + 0.0, sizes * new.masses, squares)
+
+
+def shrunk(solution: Solution, new: Projected, row_groups: Any, sample_weight: Any) -> np.ndarray:
+    """The coordinates that the fit would have given the rows: (n_components, n_rows)."""
+    rule, weighting = solution.row_rule, solution.weighting
+    if rule is None:
+        return new.projections
+    masses = new.sizes * weighting.unit_mass
+    if sample_weight is not None:
+        masses = masses * (weights_of(sample_weight, new.rows) / weighting.mean_weight)
+    members = np.zeros(len(new.rows), dtype=int)
+    if rule.groups is not None and solution.sparse_rows[rule.order].any():
+        members = _members(row_groups, new.rows, rule.groups)
+    coordinates = new.projections.copy()
+    standard = rule.replay(new.projections, members, masses)
+    coordinates[rule.order] = (solution.values[:, None] * standard)[rule.order]
+    if len(others := solution.dimensions.delete(rule.order)):
+        notify(
+            f"No function of a row alone gives the fitted sparse rows of {name_some(others)}, as "
+            "happens with solver='pocs', row weights in the radius, or a radius near the least. "
+            "These are unshrunk projections, which differ from row_coordinates_."
+        )
+    return coordinates
+
+
+def _members(row_groups: Any, rows: pd.Index, known: pd.Index) -> np.ndarray:
+    if row_groups is None:
+        raise InputError(
+            "This model keeps or drops rows by group, so each new row needs its group "
+            f"({name_some(known)}). Give row_groups, or {_UNSHRUNK}."
+        )
+    try:
+        members, names = members_of(row_groups, rows, "row_groups")
+    except InputError as error:
+        raise InputError(f"{error} Or {_UNSHRUNK}.") from None
+    positions = np.array(positions_among(known.tolist(), names.tolist()))
+    if len(unseen := names[positions < 0]):
+        raise InputError(
+            f"The fit never saw {counted(len(unseen), 'row group')}: {name_some(unseen)}. Its "
+            f"groups are {name_some(known)}. Use one of those, or {_UNSHRUNK}."
+        )
+    return positions[members]

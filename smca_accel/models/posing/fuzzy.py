@@ -1,0 +1,106 @@
+"""The MCA of an indicator table that the user made, whose cells may be fractions."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from smca_accel.backend import Backend
+from smca_accel.data.intake import frame_of
+from smca_accel.data.labels import level_index
+from smca_accel.data.numbers import as_numbers
+from smca_accel.errors import InputError
+from smca_accel.models.posing.level_options import LevelOptions, refuse_missing
+from smca_accel.models.posing.problem import Labels, NewRows, Problem
+from smca_accel.models.posing.study import Study
+from smca_accel.operators.base import DataOperator
+from smca_accel.operators.dense import DenseOperator
+from smca_accel.operators.margins import Margins
+
+# Allows for shares that were printed with a few decimals.
+_SUM_TOLERANCE = 0.02
+
+
+@dataclass(frozen=True, eq=False)
+class FuzzyCoding:
+    # The table's columns, a variable after another.
+    sources: pd.Index
+    variables: pd.Index
+
+    def joint_columns(self, labels: Labels) -> pd.Index:
+        return self.sources
+
+    def encode(self, new: NewRows) -> tuple[DataOperator, float]:
+        frame, owners = frame_of(new.table), new.margins.variable_of_column
+        shares, observed = _shares(frame, self.variables, owners, new.refuse_missing)
+        return _operator(shares, observed, new.margins, new.masses, new.backend), 1.0
+
+
+def pose_fuzzy(study: Study, options: LevelOptions) -> Problem:
+    if options.min_frequency or options.missing == "level":
+        raise InputError(
+            "With fuzzy=True the levels are the table's columns, so neither min_frequency nor "
+            "missing='level' applies. Add up or add the columns yourself."
+        )
+    frame = frame_of(study.table)
+    pairs = [_variable_and_level(name) for name in frame.columns]
+    owners, variables = pd.Index([pair[0] for pair in pairs], tupleize_cols=False).factorize()
+    levels: list[list[object]] = [[] for _ in variables]
+    for owner, (_, level) in zip(owners, pairs, strict=True):
+        levels[owner].append(level)
+    frame, owners = frame.iloc[:, np.argsort(owners, kind="stable")], np.sort(owners)
+
+    shares, observed = _shares(frame, variables, owners, options.missing == "error")
+    weights = study.weights @ shares
+    if (empty := (weights <= 0) & shares[study.weights > 0].any(axis=0)).any():
+        raise InputError(
+            f"The shares in column {frame.columns[empty.argmax()]} add up to "
+            f"{weights[empty][0]:g}, but a level's mass must be positive. Correct or drop it."
+        )
+    make_margins = options.margins(variables, levels.__getitem__)
+    margins = make_margins(study.weights, weights, np.bincount(owners))
+    operator = _operator(shares, observed, margins, margins.row_masses, study.backend)
+    # Unlike that of 0s and 1s, the spread of fractions does not follow from their mean.
+    inertias = np.einsum("i,ij,ij->j", margins.row_masses, shares, shares)
+    margins = replace(margins, column_inertias=inertias)
+    labels = Labels(frame.index, variables, level_index(variables, levels), np.arange(len(owners)))
+    coding = FuzzyCoding(frame.columns, variables)
+    return Problem(operator, margins, labels, coding, not margins.passive.any())
+
+
+def _variable_and_level(name: object) -> tuple[object, object]:
+    parts = name.split("=", 1) if isinstance(name, str) else name
+    if not (isinstance(parts, tuple | list) and len(parts) == 2):
+        raise InputError(
+            "With fuzzy=True each column must be named by a pair (variable, level) or as "
+            f"'variable=level', but one is called {name!r}."
+        )
+    return parts[0], parts[1]
+
+
+def _shares(
+    frame: pd.DataFrame, variables: pd.Index, owners: np.ndarray, complete: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """The cells, adding up to exactly 1 in each variable, or to 0; and where they are observed."""
+    shares, starts = as_numbers(frame), np.searchsorted(owners, np.arange(len(variables)))
+    sums = np.add.reduceat(shares, starts, axis=1)
+    observed = np.logical_or.reduceat(np.nan_to_num(shares, copy=False) != 0, starts, axis=1)
+    if (bad := observed & ~(np.abs(sums - 1) <= _SUM_TOLERANCE)).any():
+        row, variable = np.argwhere(bad)[0]
+        raise InputError(
+            f"The shares of {variables[variable]} add up to {sums[row, variable]:g} in row "
+            f"{frame.index[row]}. They must add up to 1, or be all empty or zero if missing."
+        )
+    if complete:
+        refuse_missing(np.count_nonzero(~observed, axis=0), variables)
+    shares /= np.where(observed, sums, 1.0)[:, owners]
+    return shares, observed[:, owners]
+
+
+def _operator(
+    shares: np.ndarray, observed: np.ndarray, margins: Margins, masses: np.ndarray, backend: Backend
+) -> DenseOperator:
+    """Centres and scales `shares` in place."""
+    np.subtract(shares, margins.centres, out=shares, where=observed)
+    shares *= margins.column_scales
+    return DenseOperator.of(shares, masses, backend)

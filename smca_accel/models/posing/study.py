@@ -1,0 +1,121 @@
+"""The arguments of `fit`, sorted into what is analysed, its weights, and what is only placed."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import array_api_compat
+import numpy as np
+import pandas as pd
+
+from smca_accel.backend import Backend, backend_of, get_backend
+from smca_accel.data.intake import Table, as_table, columns_of, frame_of, rows_of, take_columns
+from smca_accel.data.labels import aligned
+from smca_accel.errors import InputError, counted, name_some
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    table: Table
+    # All the columns of X, supplementary ones included.
+    inputs: pd.Index
+    # The largest is 1: only ratios matter, and sums of huge weights would overflow.
+    weights: np.ndarray
+    largest_weight: float
+    backend: Backend
+    # By the name of the argument that gave them.
+    supplementary: dict[str, pd.DataFrame]
+
+    @classmethod
+    def of(
+        cls, X: Any, sample_weight: Any = None, *, sparse: bool = False, **supplementary: Any
+    ) -> "Study":
+        whole = as_table(X, sparse=sparse)
+        rows, inputs = rows_of(whole), columns_of(whole)
+        extras, analysed = {}, np.ones(len(inputs), dtype=bool)
+        for option, given in supplementary.items():
+            if isinstance(given, pd.Series | pd.DataFrame):
+                extras[option] = _aligned_table(given, rows, option)
+            elif given is not None and len(positions := _positions(given, inputs, option)):
+                analysed[positions] = False
+                extras[option] = frame_of(take_columns(whole, positions))
+        table = take_columns(whole, np.flatnonzero(analysed))
+        _refuse_too_small(*table.shape)
+        weights = weights_of(sample_weight, rows)
+        if np.count_nonzero(weights) < 2:
+            raise InputError(
+                f"sample_weight is positive for {np.count_nonzero(weights)} of {len(rows):,} rows, "
+                "and zero for the rest. Give at least 2 rows some weight."
+            )
+        largest = float(weights.max())
+        return cls(table, inputs, weights / largest, largest, backend_for(X), extras)
+
+
+def backend_for(data: Any) -> Backend:
+    """The one in force, unless `data` is on a device already."""
+    if isinstance(data, np.ndarray) or not array_api_compat.is_array_api_obj(data):
+        return get_backend()
+    own = backend_of(data)
+    return get_backend() if own.shares_host_memory else own
+
+
+def weights_of(
+    given: Any, names: pd.Index, option: str = "sample_weight", noun: str = "row"
+) -> np.ndarray:
+    """One for each of `names`: finite, and not negative."""
+    if given is None:
+        return np.ones(len(names))
+    given = aligned(given, names, option, noun)
+    weights = pd.to_numeric(given, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
+    bad = ~(np.isfinite(weights) & (weights >= 0))
+    if bad.any():
+        first = bad.argmax()
+        raise InputError(
+            f"{option} must hold finite numbers, none negative, but {noun} {names[first]} has "
+            f"{given.iloc[first]} ({counted(int(bad.sum()), f'such {noun}')} in all). "
+            f"Use 0 to leave a {noun} out."
+        )
+    return weights
+
+
+def variable_weights_of(given: Any, variables: pd.Index) -> np.ndarray:
+    """From one weight per variable, or from a mapping in which the rest weigh 1."""
+    option = "variable_weights"
+    if isinstance(given, pd.Series) and not isinstance(given.index, pd.RangeIndex):
+        given = dict(given.items())
+    if isinstance(given, Mapping):
+        listed, given = given, np.ones(len(variables), dtype=object)
+        given[_positions(list(listed), variables, option)] = list(listed.values())
+    weights = weights_of(given, variables, option, "variable")
+    if not weights.any():
+        raise InputError(f"{option} is zero for every variable. Give one some weight.")
+    return weights
+
+
+def _positions(names: Any, known: pd.Index, option: str) -> np.ndarray:
+    listed = list(names) if isinstance(names, Iterable) and not isinstance(names, str) else [names]
+    wanted = pd.Index(listed, tupleize_cols=False).unique()
+    positions = known.get_indexer(wanted)
+    if (positions < 0).any():
+        raise InputError(
+            f"{option} names {name_some(wanted[positions < 0])}, but the columns are "
+            f"{name_some(known, 20)}."
+        )
+    return positions
+
+
+def _aligned_table(given: pd.Series | pd.DataFrame, rows: pd.Index, option: str) -> pd.DataFrame:
+    frame = frame_of(as_table(given.to_frame() if isinstance(given, pd.Series) else given))
+    order = aligned(pd.Series(np.arange(len(frame)), frame.index), rows, option)
+    return frame.iloc[order.to_numpy()].set_axis(rows)
+
+
+def _refuse_too_small(n_rows: int, n_columns: int) -> None:
+    if n_rows < 2 or n_columns < 1:
+        # scikit-learn's own words for these, which its users search for.
+        usual = f"0 feature(s) (shape=({n_rows}, 0)) while a minimum of 1 is required."
+        raise InputError(
+            f"The table has {counted(n_rows, 'row')} and {counted(n_columns, 'column')} to "
+            f"analyse: {f'n_samples={n_rows}, and 2 are needed.' if n_columns else usual} Check "
+            "the file and any filters."
+        )

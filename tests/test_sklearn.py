@@ -1,0 +1,69 @@
+"""The estimators in scikit-learn's own checks and tools."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn.base import clone
+from sklearn.linear_model import LogisticRegression
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import Pipeline
+from sklearn.utils import estimator_checks
+from support import contingency, measurements, survey
+
+from smca_accel import CA, MCA, PCA, DiscriminantMCA, SparseCA, SparseMCA, SparsePCA
+
+SPARSE = {"column_radius": 1.6, "n_starts": 2}
+CASES = [
+    (MCA(), survey),
+    (CA(), contingency),
+    (PCA(), measurements),
+    (DiscriminantMCA(), survey),
+    (SparseMCA(2, **SPARSE), survey),
+    (SparseCA(2, **SPARSE), contingency),
+    (SparsePCA(2, **SPARSE), measurements),
+]
+EACH = pytest.mark.parametrize(("model", "make"), CASES, ids=[type(m).__name__ for m, _ in CASES])
+
+
+@estimator_checks.parametrize_with_checks([model for model, _ in CASES])
+def test_check_estimator(estimator, check):
+    check(estimator)
+
+
+@EACH
+@pytest.mark.parametrize(
+    "check",
+    [
+        "check_set_output_transform",
+        "check_set_output_transform_pandas",
+        "check_global_output_transform_pandas",
+        "check_transformer_get_feature_names_out",
+        "check_transformer_get_feature_names_out_pandas",
+        "check_get_feature_names_out_error",
+    ],
+)
+def test_checks_of_names_and_containers(model, make, check):
+    getattr(estimator_checks, check)(type(model).__name__, model)
+
+
+@EACH
+def test_a_pipeline_can_be_searched_and_pickled(model, make):
+    table = make(90)
+    target = pd.qcut(
+        clone(model).fit_transform(table, np.arange(90) % 3)["dim1"].rank(method="first"),
+        3,
+        labels=False,
+    )
+    steps = Pipeline([("axes", model), ("classify", LogisticRegression())])
+    search = GridSearchCV(clone(steps), {"axes__n_components": [1, 2]}, cv=2, error_score="raise")
+    best = pickle.loads(pickle.dumps(search.fit(table, target).best_estimator_))
+    assert search.best_score_ > 0.5
+    placed = best[:1].set_output(transform="pandas").transform(table.to_numpy())
+    assert placed.columns.tolist() == best[:1].get_feature_names_out().tolist()
+
+
+def test_a_search_without_a_target_goes_by_held_out_inertia():
+    search = GridSearchCV(SparseMCA(1), {"n_variables": [1, 8]}, cv=3).fit(survey())
+    assert search.best_params_ == {"n_variables": 8}
