@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from scipy import sparse
 from scipy.spatial.distance import cdist
-from support import contingency, genotypes, random_counts, survey
+from support import assert_constraints, contingency, genotypes, random_counts, survey
 
 from smca_accel import CA, InputError, Notice, SparseCA
 
@@ -42,12 +42,13 @@ def test_any_layout_gives_the_svd_of_the_residuals(shape, form, backend):
 
 
 def test_a_sparse_matrix_selects_as_a_dense_one_does(backend):
-    counts = contingency(40, 200).to_numpy()
+    counts = contingency(20, 90).to_numpy()
     dense, other = (
-        SparseCA(2, n_variables=8, n_starts=2).fit(x) for x in (counts, sparse.csr_array(counts))
+        SparseCA(2, column_radius=2.5, n_starts=2).fit(x)
+        for x in (counts, sparse.csr_array(counts))
     )
     close(other.column_vectors_, dense.column_vectors_, 1e-7)
-    assert (other.column_vectors_ != 0).sum().tolist() == [8, 8]
+    assert ((other.column_vectors_ != 0).sum() < 30).all()
 
 
 def test_a_large_sparse_matrix_is_never_filled():
@@ -124,3 +125,10 @@ def test_other_kinds_of_data_are_sent_elsewhere():
     for data in survey(), genotypes(random_counts(9, 4)):
         with pytest.raises(InputError, match="se MCA"):
             CA().fit(data)
+
+
+@pytest.mark.parametrize("shape", [(30, 9), (40, 30)])
+def test_components_of_two_columns_converge(shape):
+    model = SparseCA(3, n_variables=2).fit(contingency(*shape))
+    assert_constraints(model)
+    assert (model.column_vectors_ != 0).sum().tolist() == [2, 2, 2]

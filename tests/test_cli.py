@@ -1,17 +1,15 @@
 """The `smca` command, as a user runs it."""
 
-import json
 import subprocess
 import sys
 
 import numpy as np
 import pandas as pd
 import pytest
+from commands import contents, smca, summary
 from support import survey
-from typer.testing import CliRunner
 
 from smca_accel import MCA, SparseMCA
-from smca_accel.cli import app
 from smca_accel.io.result_files import FILE_NAMES
 
 
@@ -20,20 +18,6 @@ def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     survey().assign(site=list("ABCD") * 30).to_csv("survey.csv", index=False)
     return tmp_path
-
-
-def smca(*arguments, code=0):
-    result = CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
-    assert result.exit_code == code, result.output
-    return result
-
-
-def summary(folder):
-    return json.loads((folder / "out" / "summary.json").read_text())
-
-
-def contents(directory):
-    return {path.name: path.read_bytes() for path in directory.iterdir()}
 
 
 def test_without_a_sparsity_option_the_files_hold_the_classical_analysis(folder):

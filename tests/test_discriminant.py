@@ -46,6 +46,15 @@ def test_groups_are_barycentres_and_the_nearest_is_predicted(labelled, n_variabl
     assert {len(own) for own in model.selected_variables_.values()} == {n_variables or 11}
 
 
+def test_weight_two_equals_a_repeated_row(labelled):
+    table, groups = labelled
+    weights = np.arange(120) % 3
+    repeats = np.repeat(np.arange(120), weights)
+    weighted = DiscriminantMCA().fit(table, groups, sample_weight=weights)
+    repeated = DiscriminantMCA().fit(table.iloc[repeats], groups.iloc[repeats])
+    close(weighted.row_coordinates_, repeated.transform(table))
+
+
 def test_leave_one_out_equals_fitting_without_each_row():
     table = survey(24, 6, missing=0.05)
     groups = pd.Series(list("xyz") * 8)

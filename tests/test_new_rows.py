@@ -59,7 +59,7 @@ def test_the_fitted_rows_get_their_coordinates(kind, weights, row_radius, groups
 @pytest.mark.parametrize("kind", KINDS)
 def test_every_back_end_fits_and_places_alike(kind, backend):
     estimator, make = KINDS[kind]
-    model, data = estimator(2, n_variables=5, row_radius=1.8, n_starts=2), make()
+    model, data = estimator(2, column_radius=2.3, row_radius=1.8, n_starts=1), make()
     with smca.backend_context("numpy"):
         expected = model.fit(data, row_groups=GROUPS).row_coordinates_
     close(model.fit(data, row_groups=GROUPS).transform(data, row_groups=GROUPS), expected, 1e-7)

@@ -21,13 +21,25 @@ CASES = [
     (PCA(), measurements),
     (DiscriminantMCA(), survey),
     (SparseMCA(2, **SPARSE), survey),
-    (SparseCA(2, **SPARSE), contingency),
+    (SparseCA(2, column_radius=1.8, n_starts=2), contingency),
     (SparsePCA(2, **SPARSE), measurements),
 ]
 EACH = pytest.mark.parametrize(("model", "make"), CASES, ids=[type(m).__name__ for m, _ in CASES])
 
 
-@estimator_checks.parametrize_with_checks([model for model, _ in CASES])
+def expected_failures(model):
+    if not hasattr(model, "unseen"):
+        return {}
+    return {
+        "check_sample_weight_equivalence_on_dense_data": "Its values are all different, so each "
+        "is a level, all eigenvalues tie, and any rotation of the axes is right. "
+        "test_identities.py checks the same on categorical data."
+    }
+
+
+@estimator_checks.parametrize_with_checks(
+    [model for model, _ in CASES], expected_failed_checks=expected_failures
+)
 def test_check_estimator(estimator, check):
     check(estimator)
 

@@ -47,6 +47,11 @@ class Results:
         return len(self._fitted.values)
 
     @property
+    def n_iter_(self) -> int:
+        """The most iterations that a component took."""
+        return int(self._fitted.diagnostics["iterations"].max())
+
+    @property
     def eigenvalues_(self) -> np.ndarray:
         """δ² = (pᵀXq)², in decreasing order."""
         return self._fitted.values**2

@@ -9,7 +9,7 @@ from smca_accel.backend import Array
 from smca_accel.data.partition import Partition
 from smca_accel.operators.base import Operator
 from smca_accel.solver.als import Iterate, alternate
-from smca_accel.solver.count_search import search_radius
+from smca_accel.solver.count_search import on_leading_groups, search_radius
 from smca_accel.solver.half_steps import exact_half_step, pocs_half_step
 from smca_accel.solver.side import Side, Step
 from smca_accel.solver.vectors import dot, first_maximum, largest, norm
@@ -146,7 +146,11 @@ class _Search:
         self._run(settings.tol, _MOVING_RADIUS_ITERATIONS)
         settled = self.state.converged & side.admits(self.state.columns.x)
         if not settled[0, 0] and self.iterations < settings.max_iter:
-            self.state = search_radius(self.rows, side, self.state, at_radius)
+            start, limits = self.state, (settings.tol, settings.max_iter)
+            found = search_radius(self.rows, side, start, at_radius)
+            self.state = found or on_leading_groups(
+                self.working.operator, self.rows, side, start, *limits
+            )
 
     def _settle_rows(self) -> None:
         """Repeat a half-step that leant on the p before it, until p is a function of q alone."""

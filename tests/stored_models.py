@@ -1,0 +1,63 @@
+"""Small models that between them use every record of the model format.
+
+Their data comes from arithmetic, not from a random generator, so that it can never change.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from scipy.sparse import csr_array
+from support import genotypes
+
+import smca_accel as smca
+
+CELLS = np.array(
+    [[(7 * (i + 1) ** 2 * (j + 2) + 3 * i * j * j) % 31 for j in range(5)] for i in range(15)]
+)
+NUMBERS = pd.DataFrame(CELLS).add_prefix("v")
+LABELS = (NUMBERS % 3).map("abc".__getitem__).mask(CELLS == 4)
+GROUPS = pd.Series(list("xyz") * 5, name="site")
+
+
+def cohort():
+    plain = genotypes(np.where(CELLS == 4, -1, CELLS % 3).T.astype(np.int8))
+    loci = {"chromosome": "1", "position": range(5), "allele1": "A", "allele2": "G"}
+    return replace(plain, variants=plain.variants.assign(**loci))
+
+
+def case(model, data, for_transform=None, **arguments):
+    placing = for_transform or {}
+    return lambda: (model.fit(data, **placing, **arguments), data, placing)
+
+
+CASES = {
+    "mca": case(
+        smca.MCA(2, burt=True, missing="level", min_frequency=0.2, passive_levels={"v0": ["b"]}),
+        LABELS,
+        supplementary_categorical=GROUPS,
+        supplementary_quantitative=NUMBERS["v1"],
+    ),
+    "fuzzy": case(
+        smca.MCA(2, fuzzy=True, correction="benzecri"), pd.get_dummies(LABELS, prefix_sep="=")
+    ),
+    "sparse_mca": case(
+        smca.SparseMCA(2, column_radius=1.5, row_radius=1.4, min_frequency=0.2),
+        cohort(),
+        {"row_groups": GROUPS},
+    ),
+    "ca": case(smca.CA(2), NUMBERS, supplementary_columns="v4"),
+    "sparse_ca": case(smca.SparseCA(2, row_radius=2.5), csr_array(CELLS)),
+    "pca": case(smca.PCA(2), NUMBERS, metric=np.eye(5) + 1),
+    "sparse_pca": case(smca.SparsePCA(2, n_variables=[2, None]), cohort()),
+    "discriminant": case(smca.DiscriminantMCA(n_variables=3), LABELS, y=GROUPS),
+}
+
+
+def figures_of(model, data, arguments):
+    names = (
+        "eigenvalues_ explained_inertia_ratio_ row_coordinates_ column_coordinates_ column_cos2_"
+    )
+    figures = {name: getattr(model, name) for name in names.split()}
+    figures |= {"transform": model.transform(data, **arguments), "row_cos2": model.row_cos2(data)}
+    return {name: np.asarray(values).tolist() for name, values in figures.items()}
