@@ -6,6 +6,7 @@ of three, and no sparsity.
 
 import json
 import shutil
+import subprocess
 
 import numpy as np
 import pandas as pd
@@ -18,6 +19,7 @@ from benchmarks.measuring import SMCA
 N_COMPONENTS, N_VARIABLES = 10, 200
 FITS = {"smca fit": [], f"smca fit --variables {N_VARIABLES}": ["--variables", N_VARIABLES]}
 EACH_FIT = pytest.mark.parametrize("name", FITS, ids=["classical", "sparse"])
+_NEEDS_PLINK2 = "needs plink2. On Debian or Ubuntu: apt-get install plink2 libopenblas0"
 own_bed = pytest.mark.own_bed
 
 
@@ -69,7 +71,7 @@ def test_fit(fit, cohort, name):
 )
 def test_plink2(turn, work, bed, threads, tmp_path, pytestconfig, cohort, mode):
     if not shutil.which("plink2"):
-        pytest.skip("needs plink2. On Debian or Ubuntu: apt-get install plink2 libopenblas0")
+        pytest.skip(_NEEDS_PLINK2)
     own, path = turn(work(cohort), f"plink2 --pca {mode}".strip()), bed(cohort)
     ours = smca.MCA(N_COMPONENTS).fit(smca.read(path)).row_coordinates_  # also warms the file
     if not mode and len(ours) > 20_000:
@@ -83,6 +85,25 @@ def test_plink2(turn, work, bed, threads, tmp_path, pytestconfig, cohort, mode):
     # The two analyses find the same populations. On other data they may rightly differ.
     tolerance = np.inf if pytestconfig.option.bed or own.brief else 0.05
     own.differs("smca fit (1 − canonical r)", float(1 - np.median(correlations)), tolerance)
+
+
+def test_pca_equals_plink2s(turn, work, bed, threads, tmp_path):
+    """The same problem for both, so the same answer. plink2's exact mode takes too long on more."""
+    if not shutil.which("plink2"):
+        pytest.skip(_NEEDS_PLINK2)
+    own, path = turn(work("base"), "smca fit --method pca"), bed("base")
+    options = "--method", "pca", "--scale", "binomial", "--threads", threads
+    own.process([*SMCA, "fit", path, "-k", N_COMPONENTS, *options, "-o", tmp_path], rounds=3)
+
+    pca = "--pca", N_COMPONENTS, "meanimpute", "--threads", threads, "--out", tmp_path / "pca"
+    command = "plink2", "--bfile", path.with_suffix(""), "--mac", 1, *pca
+    subprocess.run(list(map(str, command)), check=True, capture_output=True)
+    ours = smca.load(tmp_path / "model.smca")
+    # plink2 divides by the variants where we divide by the samples, and prints six digits.
+    eigenvalues = ours.eigenvalues_ * len(ours.row_masses_) / np.count_nonzero(ours.column_masses_)
+    own.differs(
+        "plink2 --pca", np.abs(eigenvalues / np.loadtxt(tmp_path / "pca.eigenval") - 1).max(), 1e-5
+    )
 
 
 @EACH_FIT

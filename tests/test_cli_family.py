@@ -205,3 +205,22 @@ def test_a_bad_projection_leaves_nothing(folder, model, data, message):
     smca("fit", "mca.csv", "-o", "out")
     assert message in smca("project", model, data, "-o", "new", code=2).stderr
     assert not (folder / "new").exists()
+
+
+@pytest.mark.parametrize(
+    ("text", "notice"),
+    [
+        ("id;a;b\nx;1.250;3\ny;870;1\nz;2.100;8\n", "decimal points in a. If they separate"),
+        ("id,a,b\nw,1,3\nx,2,1\ny,5,2\nTotal,8,6\n", "Row Total is the sum of the others"),
+    ],
+)
+def test_numbers_that_may_be_misread_get_a_notice(folder, text, notice):
+    (folder / "t.csv").write_text(text)
+    assert notice in smca("fit", "t.csv", "--method", "pca", "-k", 1, "-o", "out").stderr
+
+
+@pytest.mark.parametrize("text", ["m1,2\nm2,\n", "m2,2\nm2,3\n"])
+def test_a_variable_needs_exactly_one_weight(folder, text):
+    (folder / "w.csv").write_text(text)
+    options = "--method pca --variable-weights w.csv -o out"
+    assert "gives m2 no weight, or" in smca("fit", "pca.csv", *options.split(), code=2).stderr

@@ -5,7 +5,17 @@ import emulation
 import numpy as np
 import pytest
 from emulation import EmulatedGpu
-from support import all_results, assert_constraints, dense_matrix, genotypes, random_counts, survey
+from scipy.sparse import csr_array
+from support import (
+    all_results,
+    assert_constraints,
+    contingency,
+    dense_matrix,
+    genotypes,
+    measurements,
+    random_counts,
+    survey,
+)
 from typer.testing import CliRunner
 
 import smca_accel as smca
@@ -218,3 +228,24 @@ def test_the_doctor_names_a_wrong_kernel(doctor, monkeypatch, request):
     assert {line.split()[0] for line in result.stdout.splitlines() if "FAILED" in line} == {
         "coded_sums"
     }
+
+
+@pytest.mark.parametrize(
+    ("model", "data"),
+    [
+        (smca.SparsePCA(2, n_variables=6, n_starts=2), genotypes(random_counts(61, 40))),
+        (smca.SparsePCA(2, column_radius=2, row_radius=5, n_starts=2), measurements()),
+        (smca.SparseCA(2, column_radius=2, n_starts=2), csr_array(contingency())),
+        (SparseMCA(2, column_radius=2, passive_levels={"q1": "a"}, n_starts=2), survey()),
+        (smca.DiscriminantMCA(2, column_radius=2, n_starts=2), survey()),
+    ],
+    ids=["dosages", "measurements", "counts", "specific", "discriminant"],
+)
+def test_the_other_analyses_fit_and_place_rows_as_numpy_does(gpu, model, data):
+    groups = np.arange(data.shape[0]) % 4
+    with smca.backend_context("numpy"):
+        expected = model.fit_transform(data, groups)
+    placed = model.fit(data, groups).transform(data)
+    assert gpu.trusted["minimise_dual"]
+    assert all(gpu.trusted.values())
+    np.testing.assert_allclose(placed, expected, atol=1e-6)

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.stats import chi2_contingency
-from support import contingency, dense_matrix, measurements, survey
+from support import contingency, dense_matrix, genotypes, measurements, random_counts, survey
 
 import smca_accel as smca
 from smca_accel import CA, MCA, PCA, SparseCA, SparseMCA, SparsePCA
@@ -223,3 +223,11 @@ def test_a_supplementary_level_of_a_ca_is_the_sum_of_its_rows():
     sums = table.groupby(labels).sum()
     close(model.supplementary_levels_["coordinates"], model.transform(sums))
     close(model.supplementary_levels_["cos2"], model.row_cos2(sums))
+
+
+def test_all_components_give_genotypes_back():
+    cohort = genotypes(random_counts(40, 6, missing=0))
+    model = MCA(12).fit(cohort)
+    pd.testing.assert_frame_equal(
+        model.inverse_transform(model.row_coordinates_), cohort.to_frame().astype(int)
+    )

@@ -70,15 +70,16 @@ def fit(
         list[str] | None,
         option(
             _PLACED,
-            "COLUMNS|FILE",
-            "Text is read as labels, and numbers as --method reads them.",
+            "COLUMNS",
+            "Text is read as labels, and numbers as --method reads them. Like the next two, "
+            "it also takes a file of IDs and values.",
         ),
     ] = None,
     supplementary_categorical: Annotated[
-        list[str] | None, option(_PLACED, "COLUMNS|FILE", "Read as labels.")
+        list[str] | None, option(_PLACED, "COLUMNS", "Read as labels.")
     ] = None,
     supplementary_quantitative: Annotated[
-        list[str] | None, option(_PLACED, "COLUMNS|FILE", "Read as measurements.")
+        list[str] | None, option(_PLACED, "COLUMNS", "Read as measurements.")
     ] = None,
     supplementary_rows: Annotated[
         list[str] | None, option(_PLACED, "NAMES", "Rows, by name or number.")

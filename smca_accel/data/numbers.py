@@ -8,6 +8,9 @@ import pandas as pd
 from smca_accel.errors import CellTypeError, InputError, counted
 
 _LEAVE_OUT = "Correct it, or leave the column out."
+_EXACT_INTEGERS = 2**53
+# A column that spans 1 in this many of its size keeps nine digits of its differences.
+_LEAST_RELATIVE_RANGE = 10**7
 
 
 def as_numbers(frame: pd.DataFrame, advice: str = _LEAVE_OUT) -> np.ndarray:
@@ -19,6 +22,8 @@ def as_numbers(frame: pd.DataFrame, advice: str = _LEAVE_OUT) -> np.ndarray:
         for position, (_, column) in enumerate(frame.items()):
             values[:, position] = _numbers(column, advice)
     refuse_cells(np.isinf(values), values, frame, "Numbers must be finite", _LEAVE_OUT)
+    for position in np.flatnonzero((np.abs(values) > _EXACT_INTEGERS).any(axis=0)):
+        _refuse_rounded_integers(frame.iloc[:, position])
     return values
 
 
@@ -37,6 +42,16 @@ def bad_cell(
         f"{rule}, but row {table.index[place[0]]} has {shown} in column {table.columns[place[1]]} "
         f"({counted(count, 'such cell')} in all). {advice}"
     )
+
+
+def _refuse_rounded_integers(column: pd.Series) -> None:
+    if column.dtype.kind in "iu":
+        low, high = int(column.min()), int(column.max())
+        if 0 < (high - low) * _LEAST_RELATIVE_RANGE < max(-low, high):
+            raise InputError(
+                f"Column {column.name} holds integers from {low} to {high}, whose differences a "
+                f"float would round. Subtract {low} from it first."
+            )
 
 
 def _numbers(column: pd.Series, advice: str) -> np.ndarray:

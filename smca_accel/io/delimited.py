@@ -29,6 +29,7 @@ class Cells:
     first: list[str]
     body: np.ndarray  # int32, (n_records, len(first))
     texts: np.ndarray
+    delimiter: str
 
 
 def read_cells(path: Path, encoding: str | None, delimiters: str = DELIMITERS) -> Cells:
@@ -62,7 +63,7 @@ def read_cells(path: Path, encoding: str | None, delimiters: str = DELIMITERS) -
         positions = [position_of.setdefault(text.strip(), len(position_of)) for text in texts]
         chunks.append(np.array(positions, dtype=np.int32)[codes].reshape(-1, width))
     texts = np.array(list(position_of), dtype=object)
-    return Cells([cell.strip() for cell in first], np.concatenate(chunks), texts)
+    return Cells([cell.strip() for cell in first], np.concatenate(chunks), texts, delimiter)
 
 
 def _records(text: str, delimiter: str, path: Path) -> Iterator[tuple[int, list[str]]]:

@@ -42,9 +42,18 @@ def read_row_groups(
 
 
 def read_column_groups(
-    path: Path, variables: pd.Index, encoding: str | None = None, noun: str = "group"
+    path: Path, variables: pd.Index, encoding: str | None = None
 ) -> dict[str, list[str]]:
     """Each group's variables, from lines that pair the two in either order."""
+    members, groups = _read_pairs(path, variables, encoding, "group")
+    grouped = ~groups.isin(MISSING_TEXTS)
+    return members[grouped].groupby(groups[grouped], sort=False).agg(list).to_dict()
+
+
+def _read_pairs(
+    path: Path, variables: pd.Index, encoding: str | None, noun: str
+) -> tuple[pd.Series, pd.Series]:
+    """The data's variables that the file lists, and what it gives each."""
     lines = _read_lines(path, encoding)
     matches = lines.isin(set(variables))
     if lines.shape[1] != 2 or not matches.any(axis=None):
@@ -60,8 +69,7 @@ def read_column_groups(
             f"{path.name} lists {counted(len(unknown), 'variable')} that the data lacks: "
             f"{name_some(unknown)}."
         )
-    grouped = known & ~groups.isin(MISSING_TEXTS)
-    return members[grouped].groupby(groups[grouped], sort=False).agg(list).to_dict()
+    return members[known], groups[known]
 
 
 def read_variable_weights(
@@ -69,12 +77,9 @@ def read_variable_weights(
 ) -> dict[str, str]:
     """The weights, as text, of the variables that the file lists."""
     weights: dict[str, str] = {}
-    for weight, members in read_column_groups(path, variables, encoding, "weight").items():
-        for variable in members:
-            if weights.setdefault(variable, weight) != weight:
-                raise InputError(
-                    f"{path.name} gives {variable} more than one weight. Keep one line."
-                )
+    for variable, weight in zip(*_read_pairs(path, variables, encoding, "weight"), strict=True):
+        if weight in MISSING_TEXTS or weights.setdefault(variable, weight) != weight:
+            raise InputError(f"{path.name} gives {variable} no weight, or more than one. Give one.")
     return weights
 
 

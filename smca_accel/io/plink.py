@@ -86,12 +86,13 @@ def _read_variants(bim: Path, encoding: str | None) -> pd.DataFrame:
 
 def _numbers(column: pd.Series, dtype: type, path: Path) -> np.ndarray:
     numbers = pd.to_numeric(column, errors="coerce").to_numpy(dtype=float)
-    bad = ~(np.abs(numbers) < 2**53)
+    whole = dtype is np.int64
+    bad = ~(np.abs(numbers) < 2**53) | (whole & (numbers != np.floor(numbers)))
     if bad.any():
         raise InputError(
             f"Variant {bad.argmax() + 1:,} of {path.name} has {column.iloc[bad.argmax()]!r} as its "
-            f"{column.name}, which is not a number. The fields are {', '.join(BIM_FIELDS)}, with "
-            "no header."
+            f"{column.name}, which is not a {'whole ' * whole}number. The fields are "
+            f"{', '.join(BIM_FIELDS)}, with no header."
         )
     return numbers.astype(dtype)
 

@@ -3,6 +3,7 @@
 import re
 from collections import defaultdict
 from collections.abc import Container
+from itertools import compress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,6 +16,7 @@ from smca_accel.io.delimited import read_cells
 
 MISSING_TEXTS = ("", "NA")
 _FRACTION = re.compile(r"-?\d*[.,]\d+")
+_GROUPED = re.compile(r"-?(?:0|[1-9]\d{0,2}(?:\.\d{3})*)")
 _HEADER_OF_NAMES = re.compile(
     r"(?i:|#|no\.?|[fi]?id|.*[ _.]id|row|index|name|sample|subject)|.*[a-z]I[Dd]"
 )
@@ -68,6 +70,8 @@ def read_table(
             )
         names, body = names[1:], body[:, 1:]
     _report_sparse_ends(body, path)
+    if cells.delimiter == ";":
+        _report_thousands(body, cells.texts, names)
     columns = {i: _typed(body[:, i], cells.texts, name) for i, name in enumerate(names)}
     table = pd.DataFrame(columns, index=index)
     return table.set_axis(make_unique(pd.Index(names), "column name"), axis=1)
@@ -110,6 +114,18 @@ def _report_sparse_ends(body: np.ndarray, path: Path) -> None:
                 f"The {row} row of {path.name} is mostly empty. It is read as data: if it holds "
                 f"{guess}, remove it."
             )
+
+
+def _report_thousands(body: np.ndarray, texts: np.ndarray, names: list[str]) -> None:
+    """Where fields are separated by semicolons, 1.250 often means 1250."""
+    grouped = np.array([bool(_GROUPED.fullmatch(text)) or text in MISSING_TEXTS for text in texts])
+    pointed = np.array(["." in text for text in texts])
+    doubtful = grouped[body].all(axis=0) & pointed[body].any(axis=0)
+    if doubtful.any():
+        notify(
+            f"Points are read as decimal points in {name_some(list(compress(names, doubtful)))}. "
+            "If they separate thousands, remove them."
+        )
 
 
 def _typed(column: np.ndarray, all_texts: np.ndarray, name: str) -> Any:

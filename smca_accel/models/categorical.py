@@ -61,7 +61,11 @@ class CategoricalModel(Model):
         names = np.full(len(owners), None)
         names[labels.positions] = labels.columns.get_level_values("level")
         names[margins.centres == 0] = None
-        return like_input(X, pd.DataFrame(names[winners], rows, labels.variables).infer_objects())
+        cells = names[winners]
+        # Inferring a genome's dtypes column by column takes far longer than the rest.
+        if pd.api.types.infer_dtype(cells.ravel(), skipna=False) == "integer":
+            cells = np.array(cells.tolist())
+        return like_input(X, pd.DataFrame(cells, rows, labels.variables).infer_objects())
 
     def _posed(
         self, study: Study, variable_weights: Any, count: int

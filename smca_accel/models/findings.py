@@ -8,6 +8,7 @@ from smca_accel.errors import counted, name_some, notify
 from smca_accel.models.groups import Grouping
 from smca_accel.models.solution import Solution
 from smca_accel.solver.decomposition import Component, Sparsity
+from smca_accel.solver.svd import RANK_TOLERANCE
 
 _HANDFUL = 5
 _ROWS_FOR_A_HANDFUL_TO_MATTER = 100
@@ -28,7 +29,8 @@ def report_solver(diagnostics: pd.DataFrame, n_components: int, max_iter: int) -
     if len(diagnostics) < n_components:
         notify(
             f"The data has room for only {counted(len(diagnostics), 'component')} of the "
-            f"{n_components:,} asked for."
+            f"{n_components:,} asked for: any further eigenvalue is zero, or under "
+            f"{RANK_TOLERANCE:g} of the first."
         )
     unfinished = diagnostics.index[~diagnostics["converged"]]
     if len(unfinished):

@@ -52,7 +52,7 @@ class Margins:
             weights *= variable_weights / variable_weights.max()
         if passive is not None:
             active[(n_levels.cumsum() - n_levels)[passive[0]] + passive[1]] = False
-        if not active[(weights > 0)[variable]].any():
+        if not (weights.any() and (passive is None or active[(weights > 0)[variable]].any())):
             raise InputError(
                 f"None of the {len(n_levels):,} variables with weight takes two different values, "
                 f"one of them active, among the {np.count_nonzero(row_weights):,} rows with "
@@ -62,9 +62,11 @@ class Margins:
         total, observed = row_weights.sum(), np.bincount(variable, level_weights)
         frequencies = level_weights / np.where(observed > 0, observed, np.inf)[variable]
         masses = weights[variable]
-        masses *= frequencies * active
+        masses *= frequencies
+        masses *= active
         inertias = (weights * observed / total)[variable]
-        inertias *= active * (1 - frequencies)
+        inertias *= 1 - frequencies
+        inertias *= active
         return cls(row_weights / total, variable, weights, frequencies, masses, inertias)
 
     def take_variables(self, chosen: np.ndarray) -> "Margins":

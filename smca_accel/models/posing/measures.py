@@ -110,6 +110,7 @@ def _pose(study: Study, options: MeasureOptions) -> Problem:
     else:
         data = as_numbers(frame_of(table), _NOT_A_MEASURE)
         moments = Moments.of(data, masses[:, None])
+        _report_total(data, masses, labels.rows)
     _report_missing(data, labels.variables, options.missing == "error")
     varies = moments.deviations > 0
     _report_constant(labels.variables, varies, weights > 0)
@@ -155,6 +156,17 @@ def _report_missing(data: Calls | np.ndarray, variables: pd.Index, refuse: bool)
             f"The mean of its column stands in for {counted(int(counts.sum()), 'missing cell')}, "
             f"in: {name_some(variables[counts > 0])}."
         )
+
+
+def _report_total(values: np.ndarray, masses: np.ndarray, rows: pd.Index) -> None:
+    last, others = values[-1], values[:-1]
+    if (
+        len(others) > 2
+        and masses[-1]
+        and last.any()
+        and np.allclose(np.nansum(others, axis=0), last, atol=0)
+    ):
+        notify(f"Row {rows[-1]} is the sum of the others. If it is a total, remove it.")
 
 
 def _report_constant(variables: pd.Index, varies: np.ndarray, wanted: np.ndarray) -> None:
