@@ -22,7 +22,7 @@ def as_numbers(frame: pd.DataFrame, advice: str = _LEAVE_OUT) -> np.ndarray:
         for position, (_, column) in enumerate(frame.items()):
             values[:, position] = _numbers(column, advice)
     refuse_cells(np.isinf(values), values, frame, "Numbers must be finite", _LEAVE_OUT)
-    for position in np.flatnonzero((np.abs(values) > _EXACT_INTEGERS).any(axis=0)):
+    for position in np.flatnonzero((np.abs(values) > _EXACT_INTEGERS).any(axis=0)).tolist():
         _refuse_rounded_integers(frame.iloc[:, position])
     return values
 
