@@ -66,6 +66,10 @@ def dense_matrix(table, weights=None):
     return (z - c).mul(np.sqrt(r), axis=0) / np.sqrt(c)
 
 
+def close(actual, expected, atol=1e-10):
+    np.testing.assert_allclose(actual, expected, rtol=0, atol=atol)
+
+
 def assert_same_up_to_sign(actual, expected, atol):
     actual, expected = np.asarray(actual), np.asarray(expected)
     signs = np.sign((actual * expected).sum(axis=0))

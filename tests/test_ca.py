@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from scipy import sparse
 from scipy.spatial.distance import cdist
-from support import assert_constraints, contingency, genotypes, random_counts, survey
+from support import assert_constraints, close, contingency, genotypes, random_counts, survey
 
 from smca_accel import CA, InputError, Notice, SparseCA
 
@@ -16,10 +16,6 @@ LAYOUTS = pytest.mark.parametrize(
     [lambda table: table, lambda table: table.astype(pd.SparseDtype(float, 0))],
     ids=["dense", "sparse"],
 )
-
-
-def close(actual, expected, atol=1e-10):
-    np.testing.assert_allclose(actual, expected, rtol=0, atol=atol)
 
 
 def residuals(counts):

@@ -4,13 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.spatial.distance import cdist
-from support import genotypes, random_counts, survey
+from support import close, genotypes, random_counts, survey
 
 from smca_accel import CA, DiscriminantMCA, InputError
-
-
-def close(actual, expected, atol=1e-10):
-    np.testing.assert_allclose(actual, expected, rtol=0, atol=atol)
 
 
 @pytest.fixture

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 from scipy.sparse.linalg import aslinearoperator
-from support import assert_same_up_to_sign, dense_matrix, survey
+from support import assert_same_up_to_sign, close, dense_matrix, survey
 
 from smca_accel import InputError, SparseMCA, sparse_gsvd
 from smca_accel.backend import backend_of, to_host
@@ -12,10 +12,6 @@ from smca_accel.backend import backend_of, to_host
 RNG = np.random.default_rng(0)
 MATRIX, ROW_WEIGHTS, COLUMN_WEIGHTS = RNG.normal(size=(30, 12)), RNG.random(30), RNG.random(12)
 WEIGHTS = {"row_weights": ROW_WEIGHTS, "column_weights": COLUMN_WEIGHTS}
-
-
-def close(actual, expected, atol=1e-10):
-    np.testing.assert_allclose(actual, expected, rtol=0, atol=atol)
 
 
 def test_without_radii_it_is_the_generalised_svd_on_the_arrays_own_device(backend):

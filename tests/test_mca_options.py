@@ -3,13 +3,9 @@
 import numpy as np
 import pandas as pd
 import pytest
-from support import assert_finite, dense_matrix, genotypes, random_counts, survey
+from support import assert_finite, close, dense_matrix, genotypes, random_counts, survey
 
 from smca_accel import MCA, InputError, Notice, SparseMCA
-
-
-def close(actual, expected, atol=1e-10):
-    np.testing.assert_allclose(actual, expected, rtol=0, atol=atol)
 
 
 def spectrum(matrix, count):

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from support import contingency, genotypes, measurements, random_counts, survey
+from support import close, contingency, genotypes, measurements, random_counts, survey
 
 import smca_accel as smca
 from smca_accel import CA, MCA, PCA, InputError, Notice, SparseCA, SparseMCA, SparsePCA
@@ -20,10 +20,6 @@ KINDS = {
 }
 GROUPS = np.array(list("abcde") * 12)
 WEIGHTS = np.linspace(0, 3, 60)
-
-
-def close(actual, expected, atol=1e-10):
-    np.testing.assert_allclose(actual, expected, rtol=0, atol=atol)
 
 
 @pytest.fixture

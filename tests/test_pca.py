@@ -5,13 +5,9 @@ import pandas as pd
 import pytest
 from scipy import sparse
 from sklearn import decomposition
-from support import assert_same_up_to_sign, genotypes, measurements, random_counts
+from support import assert_same_up_to_sign, close, genotypes, measurements, random_counts
 
 from smca_accel import PCA, InputError, Notice, SparsePCA
-
-
-def close(actual, expected, atol=1e-10):
-    np.testing.assert_allclose(actual, expected, rtol=0, atol=atol)
 
 
 @pytest.mark.parametrize(

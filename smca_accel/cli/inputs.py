@@ -28,6 +28,7 @@ class Source:
         self.data = read_data(path, encoding, False if row_names == "none" else row_names, hints)
         if isinstance(self.data, pd.DataFrame) and isinstance(self.data.index, pd.RangeIndex):
             self.data.index += 1  # people count rows from 1
+        self._fields = self.data.samples if isinstance(self.data, Genotypes) else self.data
         self._encoding = encoding
         self._taken: set[str] = set()
 
@@ -35,8 +36,7 @@ class Source:
         """A column, which is then not analysed; a field of the .fam file; or a file's values."""
         if name is None:
             return None
-        data = self.data
-        fields = data.samples if isinstance(data, Genotypes) else data
+        data, fields = self.data, self._fields
         if name in fields.columns:
             if not isinstance(data, Genotypes):
                 self._taken.add(name)
@@ -51,8 +51,7 @@ class Source:
         return read_row_groups(Path(name), data, self._encoding, noun).rename(Path(name).stem)
 
     def per_row_table(self, flag: str, names: list[str]) -> list[pd.Series]:
-        fields = self.data.samples if isinstance(self.data, Genotypes) else self.data
-        return [self.per_row(flag, name) for name in _listed(names, fields.columns)]
+        return [self.per_row(flag, name) for name in _listed(names, self._fields.columns)]
 
     def ignore(self, names: list[str]) -> None:
         columns = columns_of(self.data)

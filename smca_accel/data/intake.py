@@ -84,7 +84,7 @@ def _sparse_table(matrix: Any, rows: pd.Index, columns: pd.Index) -> SparseTable
     from scipy.sparse import csr_array
 
     _refuse_complex(matrix)
-    own = csr_array(matrix.astype(np.float64), copy=True)
+    own = csr_array(matrix.astype(np.float64, copy=True))
     own.sum_duplicates()
     own.eliminate_zeros()
     return SparseTable(own, rows, columns)

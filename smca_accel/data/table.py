@@ -33,10 +33,6 @@ class CodedTable:
     variables: pd.Index
     missing_codes: np.ndarray
 
-    @property
-    def shape(self) -> tuple[int, int]:
-        return len(self.rows), len(self.variables)
-
 
 def encode(frame: pd.DataFrame, *, missing_as_level: bool = False) -> CodedTable:
     """Every column is categorical, whatever its dtype."""

@@ -18,7 +18,7 @@ class Writer:
 
     def __init__(self, archive: ZipFile, records: Mapping[str, type]) -> None:
         self._archive, self._tags = archive, {kind: tag for tag, kind in records.items()}
-        # A genome's names appear in several indexes, and its rows' coordinates twice.
+        # An array or index that several fields share is stored once.
         self._written: list[tuple[Any, Any]] = []
 
     def node(self, value: Any, name: str) -> dict[str, Any]:

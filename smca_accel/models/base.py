@@ -1,6 +1,7 @@
 """What every estimator does, and what every sparse one adds."""
 
 import inspect
+from abc import ABC, abstractmethod
 from dataclasses import replace
 from typing import Any, ClassVar
 
@@ -23,7 +24,7 @@ from smca_accel.solver.component import Settings
 UNSEEN_OPTIONS = ("missing", "error")
 
 
-class Model(Results):
+class Model(Results, ABC):
     n_components: Any
     tol: Any
     max_iter: int
@@ -33,8 +34,9 @@ class Model(Results):
     # Whether a supplementary level is the barycentre of its rows, or lies beyond it as in MCA.
     _levels_are_barycentres: ClassVar[bool] = True
 
+    @abstractmethod
     def fit(self, X: Any, y: Any = None) -> Any:
-        raise NotImplementedError
+        """Each analysis lists its own further arguments, which scikit-learn reads."""
 
     def transform(
         self, X: Any, *, row_groups: Any = None, sample_weight: Any = None, shrink: bool = True

@@ -30,8 +30,7 @@ class BaseCA(Model, RowResults):
         """Pearson's test of independence, uncorrected, over the rows and columns with counts."""
         from scipy.special import chdtrc
 
-        margins, weighting = self._fitted.margins, self._fitted.weighting
-        total = weighting.mean_weight / weighting.unit_mass
+        margins, total = self._fitted.margins, self._fitted.weighting.total
         sizes = np.count_nonzero(margins.row_masses), np.count_nonzero(margins.column_masses)
         statistic, freedom = total * self.total_inertia_, int(sizes[0] - 1) * int(sizes[1] - 1)
         return Chi2Test(statistic, freedom, float(chdtrc(freedom, statistic)), total)

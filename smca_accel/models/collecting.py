@@ -37,7 +37,8 @@ def collect(
         pulls = _stacked([f.value * own if f.pull is None else to_host(f.pull) for f, own in pairs])
     signs = np.array([sign_of(own[None, :]) for own in q])
     for vectors in (p, q) if pulls is None else (p, q, pulls):
-        vectors *= signs[:, None]
+        for flipped in np.flatnonzero(signs < 0):
+            vectors[flipped] *= -1
         vectors += 0.0  # turns -0.0 into 0.0
 
     coordinates = ratio(values[:, None] * p, np.sqrt(masses))
@@ -90,7 +91,7 @@ def sign_of(q: Array) -> float:
 def project(problem: Problem, q: np.ndarray) -> np.ndarray:
     """X q / √r, from the variables in use alone."""
     operator, owners = problem.operator, problem.margins.variable_of_column
-    used = np.bincount(owners, q.any(axis=0)) > 0
+    used = problem.margins.used_by(q)
     if used.mean() < 0.5:
         columns = np.flatnonzero(used[owners])
         operator = cast(DataOperator, operator.restrict(operator.backend.asarray(columns)))

@@ -22,6 +22,7 @@ from smca_accel.models.groups import members_of
 from smca_accel.models.placing import Projected, shrunk
 from smca_accel.models.posing.problem import Problem
 from smca_accel.models.posing.study import Study
+from smca_accel.models.results import RowResults, with_solution
 from smca_accel.models.solution import ratio, share
 from smca_accel.models.supplementary import barycentres
 from smca_accel.operators.dense import DenseOperator
@@ -146,24 +147,22 @@ class DiscriminantMCA(CategoricalModel, SparseModel):
     @property
     def group_coordinates_(self) -> pd.DataFrame:
         """δ p / √r."""
-        return super().row_coordinates_
+        return self._groups_as_rows.row_coordinates_
 
     @property
     def group_masses_(self) -> pd.Series:
         """r: each group's share of the weight."""
-        fitted = self._fitted
-        return pd.Series(fitted.margins.row_masses, fitted.labels.rows, name="mass", copy=True)
+        return self._groups_as_rows.row_masses_
 
     @property
     def group_contributions_(self) -> pd.DataFrame:
         """p²: each column sums to 1."""
-        return self._by_row(self._fitted.p**2)
+        return self._groups_as_rows.row_contributions_
 
     @property
     def group_cos2_(self) -> pd.DataFrame:
         """The share of each group's inertia that lies along each axis."""
-        fitted = self._fitted
-        return self._by_row(share(fitted.row_projections**2, fitted.squared_distances))
+        return self._groups_as_rows.row_cos2_
 
     def predict(self, X: Any) -> np.ndarray:
         """For each row of `X`, the group whose centre is nearest on the components."""
@@ -197,6 +196,10 @@ class DiscriminantMCA(CategoricalModel, SparseModel):
                 np.add.at(counts, (members[held_out], predicted), 1)
                 advance(1)
         return pd.DataFrame(counts, names.rename("actual"), names.rename("predicted"))
+
+    @property
+    def _groups_as_rows(self) -> RowResults:
+        return with_solution(RowResults(), self._fitted)
 
     def _nearest(self, coordinates: np.ndarray) -> np.ndarray:
         centres, masses = self._fitted.row_coordinates, self._fitted.margins.row_masses

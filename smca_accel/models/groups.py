@@ -76,7 +76,7 @@ def group_columns(problem: Problem, groups: Any = None, weights: Any = None) -> 
         defaults = np.sqrt(np.bincount(group_of_variable, margins.informative))
     chosen = group_weights("column_group_weights", weights, names, defaults)
     backend, masses = problem.operator.backend, margins.column_masses
-    return grouping(backend, members, names, chosen, masses, noun, problem.centred_columns)
+    return grouping(backend, members, names, chosen, masses, noun, margins.centred_columns)
 
 
 def grouping(

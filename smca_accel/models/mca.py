@@ -150,7 +150,7 @@ class MCA(BaseMCA):
     @property
     def total_inertia_(self) -> float:
         """That of the indicator table, or with `burt` that of the Burt table."""
-        return float(self.column_inertias_.sum()) if self._is_burt else super().total_inertia_
+        return self.corrected_inertia_ if self._is_burt else super().total_inertia_
 
     @property
     def corrected_inertia_(self) -> float:

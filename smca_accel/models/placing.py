@@ -39,8 +39,7 @@ def project_rows(
     labels, margins, q = solution.labels, solution.margins, solution.q
     joint = solution.coding.joint_columns(labels)
     if joint is None:
-        used = np.bincount(margins.variable_of_column, q.any(axis=0)) > 0
-        needed = margins.informative & (used | distances)
+        needed = margins.informative & (margins.used_by(q) | distances)
         table, chosen, flipped = matched(table, labels.variables, needed, labels.loci)
     else:
         everything = np.ones(len(joint), dtype=bool)

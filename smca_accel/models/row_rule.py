@@ -12,6 +12,7 @@ import pandas as pd
 from smca_accel.backend import to_host
 from smca_accel.models.groups import Grouping
 from smca_accel.solver.decomposition import Component
+from smca_accel.solver.vectors import divide
 
 # How near the replay must come to the fitted p.
 _TOLERANCE = 1e-8
@@ -99,7 +100,7 @@ def _fit_groups(
     squares = np.bincount(members, p * p)
 
     def slopes(vector: np.ndarray) -> np.ndarray:
-        return np.bincount(members, vector * p) / np.where(squares > 0, squares, 1.0)
+        return divide(np.bincount(members, vector * p), squares)
 
     def across_p(vector: np.ndarray) -> np.ndarray:
         return (vector - slopes(vector)[members] * p)[squares[members] > 0]

@@ -25,9 +25,14 @@ class Weighting:
     unit_mass: float
 
     @property
+    def total(self) -> float:
+        """n: the sum of the weights, or in a CA of the weighted counts."""
+        return self.mean_weight / self.unit_mass
+
+    @property
     def root_count(self) -> float:
         """√(n − 1), for test values. Weights are counts, unless they add up to 1 or less."""
-        count = min(self.mean_weight / self.unit_mass, 1e300)
+        count = min(self.total, 1e300)
         return max(0.0, (count if count > 1 + 1e-9 else 1 / self.unit_mass) - 1) ** 0.5
 
 

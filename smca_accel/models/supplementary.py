@@ -32,7 +32,8 @@ def place_levels(frame: pd.DataFrame, solution: Solution, operator: Operator | N
     def totals(per_row: np.ndarray) -> np.ndarray:
         return np.concatenate([np.bincount(members, per_row, n) for members, n in memberships])
 
-    frequencies, rest = totals(masses), 1 - totals(masses)
+    frequencies = totals(masses)
+    rest = 1 - frequencies
     rest[rest < 1e-12] = 0  # a level that every row holds
     means = ratio(np.array([totals(own) for own in np.sqrt(masses) * solution.p]), frequencies)
     correlations = means * np.sqrt(ratio(frequencies, rest))

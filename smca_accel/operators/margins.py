@@ -83,6 +83,15 @@ class Margins:
             column_inertias=self.column_inertias[columns],
         )
 
+    def used_by(self, q: np.ndarray) -> np.ndarray:
+        """Marks the variables on which some row of `q` has a loading."""
+        return np.bincount(self.variable_of_column, q.any(axis=0)) > 0
+
+    @property
+    def centred_columns(self) -> bool:
+        """Whether X √c = 0, so that q has to be centred: not in PCA, nor with passive levels."""
+        return bool(self.centres.any() and not self.passive.any())
+
     @property
     def informative(self) -> np.ndarray:
         return self.variable_weights > 0

@@ -13,6 +13,7 @@ from smca_accel.backend import Array, Backend, to_host
 from smca_accel.data.partition import Partition
 from smca_accel.data.ranges import ranges
 from smca_accel.operators.base import Operator, WithoutShortcuts
+from smca_accel.operators.wrapped import MatrixLike
 
 _GATHERED_AT_ONCE = 1 << 22
 
@@ -91,9 +92,7 @@ class SparseOperator(WithoutShortcuts):
 def _multiplier(matrix: Any, backend: Backend) -> Callable[[Array], Array]:
     """Multiplies `matrix` by each row of its argument: by SciPy, or else in the Array API."""
     if backend.shares_host_memory:
-        return lambda vectors: backend.asarray(
-            np.ascontiguousarray((matrix @ to_host(vectors).T).T)
-        )
+        return MatrixLike(matrix, backend).apply
     # A zero in each row, because no group of a partition may be empty.
     cells, every_row = matrix.tocoo(), np.arange(matrix.shape[0])
     rows = Partition(backend.asarray(np.append(cells.row, every_row).astype(np.int64)))

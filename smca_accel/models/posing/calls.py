@@ -85,7 +85,7 @@ def pose_genotypes(cohort: Genotypes, study: Study, options: LevelOptions) -> Pr
     )
     labels = Labels(cohort.samples.index, variables, levels, np.flatnonzero(shown), loci_of(cohort))
     coding = CallCoding(width, recoding)
-    return Problem(operator, margins, labels, coding, not margins.passive.any())
+    return Problem(operator, margins, labels, coding)
 
 
 def _report_merged(variants: pd.Index, min_frequency: float) -> None:

@@ -1,5 +1,6 @@
 """The CA of a contingency table, dense or sparse."""
 
+from collections.abc import Callable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from functools import partial
@@ -101,14 +102,15 @@ def _pose(study: Study) -> Problem:
             "Every row has the same profile: rows and columns are independent, so there is "
             "nothing to analyse. Check that these are observed counts, not expected ones."
         )
-    _report_totals(masses, to_host(operator.squared_distances()), labels.rows)
-    _report_totals(centres, margins.column_inertias, labels.variables)
-    return Problem(operator, margins, labels, CountCoding(profiles), True, totals)
+    _report_totals(masses, lambda: to_host(operator.squared_distances()), labels.rows)
+    _report_totals(centres, lambda: margins.column_inertias, labels.variables)
+    return Problem(operator, margins, labels, CountCoding(profiles), totals)
 
 
-def _report_totals(masses: np.ndarray, spreads: np.ndarray, names: pd.Index) -> None:
-    """A total has half the mass, and the mean profile."""
-    if len(totals := names[(np.abs(masses - 0.5) < 1e-12) & (spreads < _LEAST_INERTIA)]):
+def _report_totals(masses: np.ndarray, spreads: Callable[[], np.ndarray], names: pd.Index) -> None:
+    """A total has half the mass, and the mean profile. The spreads can cost a pass."""
+    halves = np.abs(masses - 0.5) < 1e-12
+    if halves.any() and len(totals := names[halves & (spreads() < _LEAST_INERTIA)]):
         notify(f"{totals[0]} is the sum of the others. If it is a total, remove it.")
 
 

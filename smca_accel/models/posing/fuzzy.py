@@ -61,11 +61,10 @@ def pose_fuzzy(study: Study, options: LevelOptions) -> Problem:
     margins = make_margins(study.weights, weights, np.bincount(owners))
     operator = _operator(shares, observed, margins, margins.row_masses, study.backend)
     # Unlike that of 0s and 1s, the spread of fractions does not follow from their mean.
-    inertias = np.einsum("i,ij,ij->j", margins.row_masses, shares, shares)
-    margins = replace(margins, column_inertias=inertias)
+    margins = replace(margins, column_inertias=operator.column_inertias())
     labels = Labels(frame.index, variables, level_index(variables, levels), np.arange(len(owners)))
     coding = FuzzyCoding(frame.columns, variables)
-    return Problem(operator, margins, labels, coding, not margins.passive.any())
+    return Problem(operator, margins, labels, coding)
 
 
 def _variable_and_level(name: object) -> tuple[object, object]:

@@ -84,7 +84,7 @@ def pose_table(study: Study, options: LevelOptions) -> Problem:
     labels = Labels(table.rows, table.variables, levels, np.flatnonzero(ranks < n_levels[owners]))
     _report_levels(labels, margins, n_levels)
     coding = LevelCoding(given.levels, recodings, table.missing_codes)
-    return Problem(operator, margins, labels, coding, not margins.passive.any())
+    return Problem(operator, margins, labels, coding)
 
 
 def _operator(

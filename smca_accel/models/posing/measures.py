@@ -125,7 +125,7 @@ def _pose(study: Study, options: MeasureOptions) -> Problem:
     operator = coding.operator(data, margins, masses, study.backend)
     if isinstance(operator, DenseOperator) and root is not None:
         margins.column_inertias[:] = operator.column_inertias()
-    return Problem(operator, margins, labels, coding, centred_columns=False)
+    return Problem(operator, margins, labels, coding)
 
 
 def _dosage_of_code(n_variants: int) -> np.ndarray:

@@ -78,8 +78,6 @@ class Problem:
     margins: Margins
     labels: Labels
     coding: Coding
-    # Whether X √c = 0, so that q has to be centred.
-    centred_columns: bool
     # Each row's mass is its weight times this, over the sum.
     sizes: np.ndarray | float = 1.0
 
@@ -102,7 +100,7 @@ def on_device(table: Table, backend: Backend, n_components: int) -> Iterator[Non
     if isinstance(table, Genotypes):
         stored = table.packed.nbytes
     else:
-        # The least that it can take: a refusal must be certain.
+        # A byte a cell, as labels take. Numbers take more, and are refused once they run out.
         stored = table.matrix.data.nbytes if isinstance(table, SparseTable) else table.size
     working = 8 * (n_rows + 3 * n_variables) * (_WORKING_VECTORS + 4 * n_components)
     with device_for(backend, stored, working):
