@@ -107,6 +107,19 @@ def test_labels_keep_their_type(levels, path):
     np.testing.assert_allclose(placed, model.row_coordinates_, atol=1e-12)
 
 
+def test_a_subclass_is_saved_as_the_estimator_that_it_extends(path):
+    class Noted(MCA):
+        def __init__(self, note=""):
+            super().__init__(2, missing="level")
+            self.note = note
+
+    model = Noted("mine").fit(survey())
+    smca.save(model, path)
+    loaded = smca.load(path)
+    assert repr(loaded) == repr(MCA(2, missing="level"))
+    assert_equal(results(loaded), results(model))
+
+
 def test_a_failed_save_leaves_the_earlier_file_whole(path):
     smca.save(MCA(2).fit(survey()), path)
     before = path.read_bytes()

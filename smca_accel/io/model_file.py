@@ -17,7 +17,7 @@ from smca_accel.io.archive import Reader, Writer
 from smca_accel.io.label_codec import from_json, to_json
 from smca_accel.io.staging import staged
 from smca_accel.io.text import unreadable
-from smca_accel.models.base import Model, parameters_of
+from smca_accel.models.base import Model, estimator_of, parameters_of
 from smca_accel.models.corrections import Rescaling
 from smca_accel.models.posing.calls import CallCoding
 from smca_accel.models.posing.counts import CountCoding
@@ -80,15 +80,13 @@ def write_model(model: Model, path: Path) -> None:
     parameters = parameters_of(model)
     if isinstance(parameters["random_state"], np.random.RandomState | np.random.Generator):
         parameters["random_state"] = None
-    # A user's subclass is saved as the estimator that it extends.
-    own = next(kind for kind in type(model).__mro__ if kind.__module__.startswith("smca_accel."))
     with ZipFile(path, "w") as archive:
         writer = Writer(archive, _RECORDS)
         manifest = {
             "format": FORMAT,
             "format_version": FORMAT_VERSION,
             "written_by": __version__,
-            "model": own.__name__,
+            "model": estimator_of(model).__name__,
             "parameters": {name: to_json(value) for name, value in parameters.items()},
             "solution": writer.node(solution_of(model), "solution"),
         }

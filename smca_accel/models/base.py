@@ -201,8 +201,12 @@ def like_input(X: Any, result: pd.DataFrame) -> Any:
     return result if is_labelled(X) else result.to_numpy(copy=True)
 
 
+def estimator_of(model: Model) -> type[Model]:
+    """Its class, or for a user's subclass the one of ours that it extends."""
+    return next(kind for kind in type(model).__mro__ if kind.__module__.startswith("smca_accel."))
+
+
 def parameters_of(model: Model) -> dict[str, Any]:
-    """The arguments of its constructor, without importing scikit-learn."""
-    return {
-        name: getattr(model, name) for name in sorted(inspect.signature(type(model)).parameters)
-    }
+    """The arguments of that class's constructor, without importing scikit-learn."""
+    names = sorted(inspect.signature(estimator_of(model)).parameters)
+    return {name: getattr(model, name) for name in names}
