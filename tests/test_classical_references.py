@@ -34,17 +34,17 @@ class Comparison:
             np.testing.assert_allclose(actual, entry["values"], rtol=0, atol=1e-8, err_msg=key)
 
 
-def close(actual, expected):
+def close(actual, expected, atol=1e-8):
     # Specific MCA's last eigenvalue is listed, though it is zero.
     actual = np.pad(actual, (0, len(expected) - len(actual)))
-    np.testing.assert_allclose(actual, expected, rtol=0, atol=1e-8)
+    np.testing.assert_allclose(actual, expected, rtol=0, atol=atol)
 
 
 def same_spectrum(model, expected):
     shares = np.pad(
         model.explained_inertia_ratio_, (0, len(expected["percent"]) - model.n_components_)
     )
-    close(model.eigenvalues_, expected["eigenvalues"])
+    close(model.eigenvalues_, expected["eigenvalues"], 1e-10)
     close(100 * shares, expected["percent"])
     close(100 * shares.cumsum(), expected["cumulative_percent"])
 
@@ -107,6 +107,15 @@ def test_tea_with_weights_and_supplementary_rows(data, reference, backend):
     )
 
     model = MCA(27).fit(tea, sample_weight=expected["row_weights"] + [0] * 20)
+    same_spectrum(model, expected)
+    rows = {
+        "coord": model.row_coordinates_,
+        "contrib": model.row_contributions_,
+        "cos2": model.row_cos2_,
+    }
+    compare.same(expected["row"], **{key: table[:280] for key, table in rows.items()})
+    compare.same(expected["category"], **columns(model), v_test=model.test_values_)
+    compare.same({"eta2": expected["eta2"]}, eta2=model.eta2_)
     compare.same(
         expected["row_sup"], coord=model.row_coordinates_[280:], cos2=model.row_cos2_[280:]
     )
