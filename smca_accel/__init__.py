@@ -17,11 +17,14 @@ if TYPE_CHECKING:
         MCA,
         PCA,
         DiscriminantMCA,
+        MCAImputer,
+        PCAImputer,
         SparseCA,
         SparseMCA,
         SparsePCA,
     )
     from smca_accel.models.gsvd import sparse_gsvd
+    from smca_accel.models.rv import rv_coefficient
     from smca_accel.threads import thread_limit
 
 __version__ = "0.1.0.dev0"
@@ -34,7 +37,9 @@ __all__ = [
     "DiscriminantMCA",
     "Genotypes",
     "InputError",
+    "MCAImputer",
     "Notice",
+    "PCAImputer",
     "SparseCA",
     "SparseMCA",
     "SparsePCA",
@@ -43,6 +48,7 @@ __all__ = [
     "get_backend",
     "load",
     "read",
+    "rv_coefficient",
     "save",
     "set_backend",
     "simulate",
@@ -56,12 +62,14 @@ _MODULE_OF = {
         ["CA", "MCA", "PCA", "DiscriminantMCA", "SparseCA", "SparseMCA", "SparsePCA"],
         "models.estimators",
     ),
+    **dict.fromkeys(["MCAImputer", "PCAImputer"], "models.estimators"),
     "Genotypes": "data.genotypes",
     "backend_context": "backend",
     "burt_table": "models.burt",
     "get_backend": "backend",
     "load": "io.model_file",
     "read": "io.reading",
+    "rv_coefficient": "models.rv",
     "save": "io.model_file",
     "set_backend": "backend",
     "simulate": "io.simulation",

@@ -2,7 +2,9 @@
 
 import inspect
 import warnings
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from itertools import islice
 from numbers import Integral
 
@@ -23,12 +25,37 @@ class Notice(UserWarning):
     """Something about the data or the result that its analyst should know."""
 
 
+_silent = ContextVar("silent", default=False)
+
+
+@contextmanager
+def silenced() -> Iterator[None]:
+    """Give no notices in this block, whose work is the package's own. Other threads still do."""
+    token = _silent.set(True)
+    try:
+        yield
+    finally:
+        _silent.reset(token)
+
+
 def notify(message: str, category: type[Warning] = Notice) -> None:
     """Warn, from the line of the user's own code that led here."""
+    if _silent.get():
+        return
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").startswith(("smca_accel", "contextlib")):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+def warn_unconverged(subject: str, max_iter: int | None = None) -> None:
+    from sklearn.exceptions import ConvergenceWarning
+
+    limit = "" if max_iter is None else f" in {counted(max_iter, 'iteration')}"
+    notify(
+        f"No convergence for {subject}{limit}; the last iterate is returned. Raise max_iter or tol.",
+        ConvergenceWarning,
+    )
 
 
 def name_some(names: Collection[object], limit: int = 8) -> str:

@@ -12,7 +12,17 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils import estimator_checks
 from support import contingency, measurements, survey
 
-from smca_accel import CA, MCA, PCA, DiscriminantMCA, SparseCA, SparseMCA, SparsePCA
+from smca_accel import (
+    CA,
+    MCA,
+    PCA,
+    DiscriminantMCA,
+    MCAImputer,
+    PCAImputer,
+    SparseCA,
+    SparseMCA,
+    SparsePCA,
+)
 
 SPARSE = {"column_radius": 1.6, "n_starts": 2}
 CASES = [
@@ -38,13 +48,14 @@ def expected_failures(model):
 
 
 @estimator_checks.parametrize_with_checks(
-    [model for model, _ in CASES], expected_failed_checks=expected_failures
+    [*(model for model, _ in CASES), PCAImputer(), MCAImputer()],
+    expected_failed_checks=expected_failures,
 )
 def test_check_estimator(estimator, check):
     check(estimator)
 
 
-@EACH
+@pytest.mark.parametrize("model", [*dict(CASES), PCAImputer(), MCAImputer()], ids=repr)
 @pytest.mark.parametrize(
     "check",
     [
@@ -56,7 +67,7 @@ def test_check_estimator(estimator, check):
         "check_get_feature_names_out_error",
     ],
 )
-def test_checks_of_names_and_containers(model, make, check):
+def test_checks_of_names_and_containers(model, check):
     getattr(estimator_checks, check)(type(model).__name__, model)
 
 

@@ -27,10 +27,10 @@ from smca_accel.io.result_files import (
 )
 from smca_accel.io.staging import staged
 from smca_accel.io.tables import Hints
-from smca_accel.models.base import SparseModel, parameters_of
+from smca_accel.models.base import SparseModel
 from smca_accel.models.ca import BaseCA
+from smca_accel.models.fitted import parameters_of, solution_of
 from smca_accel.models.posing.study import weights_of
-from smca_accel.models.results import solution_of
 
 _TOP_VARIABLES = 4
 

@@ -54,7 +54,10 @@ def fit(
     ] = None,
     missing: Annotated[
         str | None,
-        option("Data", "HOW", "Missing cells: frequency (for pca, mean), level or error."),
+        option("Data", "HOW", "Missing cells: frequency (for pca, mean), level, impute or error."),
+    ] = None,
+    impute_components: Annotated[
+        int | None, option("Data", "N", "The components that impute a cell; by default -k.")
     ] = None,
     ignore: Annotated[list[str] | None, option("Data", "COLUMNS", "Columns to leave out.")] = None,
     weights: Annotated[
@@ -135,6 +138,7 @@ def fit(
         parameters = {
             "n_components": components,
             "missing": missing,
+            "impute_components": impute_components,
             "min_frequency": min_frequency,
             "correction": correction,
             "burt": burt or None,

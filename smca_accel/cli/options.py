@@ -18,6 +18,8 @@ FLAGS = {
     "column_groups": "--column-groups",
     "sample_weight": "--weights",
     "variable_weights": "--variable-weights",
+    "impute_components": "--impute-components",
+    "missing='impute'": "--missing impute",
     "min_frequency": "--min-frequency",
     "passive_levels": "--passive",
     "n_starts": "--starts",

@@ -17,7 +17,8 @@ from smca_accel.io.model_file import load
 from smca_accel.io.result_files import MODEL_FILE, write_json, write_rows
 from smca_accel.io.staging import staged
 from smca_accel.io.tables import Hints
-from smca_accel.models.results import solution_of
+from smca_accel.models.base import Model
+from smca_accel.models.fitted import solution_of
 
 _FILES = ["rows.csv", "summary.json"]
 
@@ -80,6 +81,10 @@ class Projection:
 
     def _model(self) -> Any:
         model = load(self.model)
+        if not isinstance(model, Model):
+            raise InputError(
+                f"{self.model.name} holds an imputer, which has no axes. Give a fit's model.smca."
+            )
         if self.unseen is not None:
             if not hasattr(model, "unseen"):
                 raise InputError(

@@ -11,8 +11,10 @@ from smca_accel.errors import InputError
 # The two-bit codes of a .bed file, for 0, 1 and 2 copies of allele 1, and for no call.
 CODE_OF_COUNT = (0b11, 0b10, 0b00)
 MISSING_CODE = 0b01
+COUNT_OF_CODE = np.array([2, np.nan, 1, 0], dtype=np.float32)
 # What each code becomes if the other allele is counted.
 CODE_IF_FLIPPED = (0b11, 0b01, 0b10, 0b00)
+_CODES_OF_BYTE = sum((np.arange(256) >> 2 * at & 3) << 8 * at for at in range(4)).astype("<u4")
 
 
 def bytes_per_variant(n_samples: int) -> int:
@@ -32,6 +34,11 @@ def pack_codes(codes: np.ndarray) -> np.ndarray:
     # One multiplication gathers the four pairs of bits in a word's top byte.
     words *= 0x01041040
     return (words >> 24).astype(np.uint8)
+
+
+def unpack_codes(packed: np.ndarray, n_samples: int) -> np.ndarray:
+    """The inverse of `pack_codes`."""
+    return _CODES_OF_BYTE[packed].view(np.uint8)[:, :n_samples]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -74,10 +81,7 @@ class Genotypes:
 
     def to_frame(self) -> pd.DataFrame:
         """Unpack to copies of `allele1`, NaN where missing. Takes 16 times the memory."""
-        count_of_code = np.full(4, np.nan, dtype=np.float32)
-        count_of_code[list(CODE_OF_COUNT)] = 0, 1, 2
-        codes = self.packed[:, :, None] >> np.arange(0, 8, 2, dtype=np.uint8) & 3
-        counts = count_of_code[codes.reshape(len(self.variants), -1)[:, : len(self.samples)]]
+        counts = COUNT_OF_CODE[unpack_codes(self.packed, len(self.samples))]
         return pd.DataFrame(counts.T, index=self.samples.index, columns=self.variants.index)
 
     def __repr__(self) -> str:

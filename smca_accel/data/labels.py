@@ -97,6 +97,11 @@ def aligned(values: Any, rows: pd.Index, name: str, noun: str = "row") -> pd.Ser
     return values
 
 
+def aligned_table(frame: pd.DataFrame, rows: pd.Index, name: str) -> pd.DataFrame:
+    order = aligned(pd.Series(np.arange(len(frame)), frame.index), rows, name)
+    return frame.iloc[order.to_numpy()].set_axis(rows)
+
+
 def _names_rows(index: pd.Index, rows: pd.Index) -> bool:
     # The default 0, 1, 2, ... is a position, not a name.
     positional = index.equals(pd.RangeIndex(len(index)))

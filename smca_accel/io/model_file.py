@@ -17,15 +17,18 @@ from smca_accel.io.archive import Reader, Writer
 from smca_accel.io.label_codec import from_json, to_json
 from smca_accel.io.staging import staged
 from smca_accel.io.text import unreadable
-from smca_accel.models.base import Model, estimator_of, parameters_of
 from smca_accel.models.corrections import Rescaling
+from smca_accel.models.fitted import Fitted, estimator_of, parameters_of, solution_of, with_solution
+from smca_accel.models.imputing.completion import Imputation
+from smca_accel.models.imputing.filling import LowRank
+from smca_accel.models.imputing.level_fill import LevelFill
+from smca_accel.models.imputing.measure_fill import MeasureFill
 from smca_accel.models.posing.calls import CallCoding
 from smca_accel.models.posing.counts import CountCoding
 from smca_accel.models.posing.fuzzy import FuzzyCoding
 from smca_accel.models.posing.levels import LevelCoding
 from smca_accel.models.posing.measures import MeasureCoding
 from smca_accel.models.posing.problem import Labels
-from smca_accel.models.results import solution_of, with_solution
 from smca_accel.models.row_rule import RowRule
 from smca_accel.models.solution import Baseline, Solution, Weighting
 from smca_accel.operators.margins import Margins
@@ -49,6 +52,10 @@ _RECORDS: dict[str, type] = {
     "fuzzy_coding": FuzzyCoding,
     "count_coding": CountCoding,
     "measure_coding": MeasureCoding,
+    "imputation": Imputation,
+    "low_rank": LowRank,
+    "level_fill": LevelFill,
+    "measure_fill": MeasureFill,
 }
 _DAMAGE = (
     *(BadZipFile, zlib.error, EOFError, OSError, MemoryError, RuntimeError, StopIteration),
@@ -56,13 +63,13 @@ _DAMAGE = (
 )
 
 
-def save(model: Model, path: str | PathLike[str]) -> None:
+def save(model: Fitted, path: str | PathLike[str]) -> None:
     """Write a fitted model to one file, for `load`. A failure leaves an earlier file whole.
 
     The file holds the fitted rows' names and coordinates, and for CA the table's profiles.
     """
     path = Path(path).expanduser()
-    if not isinstance(model, Model) or not model.__sklearn_is_fitted__():
+    if not isinstance(model, Fitted) or not model.__sklearn_is_fitted__():
         raise InputError(
             f"save takes a fitted model of this package, then a path. This {type(model).__name__} "
             "is not one; call fit first."
@@ -76,7 +83,7 @@ def save(model: Model, path: str | PathLike[str]) -> None:
             os.fsync(file.fileno())
 
 
-def write_model(model: Model, path: Path) -> None:
+def write_model(model: Fitted, path: Path) -> None:
     parameters = parameters_of(model)
     if isinstance(parameters["random_state"], np.random.RandomState | np.random.Generator):
         parameters["random_state"] = None
@@ -141,22 +148,40 @@ def _not_a_model(path: Path) -> InputError:
     )
 
 
-def _check_shapes(solution: Solution) -> None:
+def _check_shapes(record: Solution | LevelFill | MeasureFill) -> None:
     """Checksums catch accidents. The kernels check no bounds, so catch edits too."""
-    labels, margins, count = solution.labels, solution.margins, len(solution.diagnostics)
-    n_rows, n_columns, owners = len(labels.rows), len(margins.centres), margins.variable_of_column
-    expected = [
-        ((count,), [solution.values]),
-        ((count, n_rows), [solution.p, solution.row_coordinates, solution.row_projections]),
-        (
-            (count, n_columns),
-            [solution.q, solution.q if solution.pulls is None else solution.pulls],
-        ),
-        ((n_rows,), [margins.row_masses, solution.squared_distances]),
-        ((n_columns,), [owners, margins.column_masses, margins.column_inertias]),
+    expected: list[tuple[tuple[int, ...], list[np.ndarray]]]
+    if isinstance(record, MeasureFill):
+        expected = [(record.inputs.shape, [record.scales, record.known, *record.axes])]
+    else:
+        expected, labels = [], record.labels
+        if isinstance(record, Solution):
+            expected += _shapes_of_margins(record.margins, labels) + _shapes_of_solution(record)
+        if (own := record.imputation) is not None:
+            vectors = [own.shifts, own.factors, own.model.shifts, own.model.factors]
+            expected += [(own.margins.centres.shape, [*vectors, *own.model.axes])]
+            expected += _shapes_of_margins(own.margins, labels)
+    if any(array.shape != shape for shape, arrays in expected for array in arrays):
+        raise ValueError("its tables do not fit together")
+
+
+def _shapes_of_margins(margins: Margins, labels: Labels) -> list[Any]:
+    owners = margins.variable_of_column
+    if owners[[0, -1]].tolist() != [0, len(labels.variables) - 1]:
+        raise ValueError("its tables do not fit together")
+    return [
+        (margins.centres.shape, [owners, margins.column_masses, margins.column_inertias]),
         (labels.variables.shape, [margins.variable_weights]),
         (labels.columns.shape, [labels.positions]),
     ]
-    in_order = owners[[0, -1]].tolist() == [0, len(labels.variables) - 1]
-    if not in_order or any(array.shape != shape for shape, arrays in expected for array in arrays):
-        raise ValueError("its tables do not fit together")
+
+
+def _shapes_of_solution(solution: Solution) -> list[Any]:
+    count, n_rows = len(solution.diagnostics), len(solution.labels.rows)
+    pulls = solution.q if solution.pulls is None else solution.pulls
+    return [
+        ((count,), [solution.values]),
+        ((count, n_rows), [solution.p, solution.row_coordinates, solution.row_projections]),
+        ((count, len(solution.margins.centres)), [solution.q, pulls]),
+        ((n_rows,), [solution.margins.row_masses, solution.squared_distances]),
+    ]

@@ -14,8 +14,9 @@ from smca_accel.io.csv_writer import write_csv
 from smca_accel.models.base import SparseModel
 from smca_accel.models.ca import BaseCA
 from smca_accel.models.categorical import BaseMCA
+from smca_accel.models.fitted import solution_of, with_solution
 from smca_accel.models.pca import BasePCA
-from smca_accel.models.results import Results, RowResults, solution_of, with_solution
+from smca_accel.models.results import Results, RowResults
 from smca_accel.models.solution import Solution
 
 MODEL_FILE, SUPPLEMENTARY_FILE = "model.smca", "supplementary.csv"
@@ -135,6 +136,7 @@ def write_summary(model: Results, directory: Path, run: Mapping[str, Any]) -> No
         "n_levels": len(solution.labels.columns),
         "total_inertia": model.total_inertia_,
         **({"chi2_test": model.chi2_test_._asdict()} if isinstance(model, BaseCA) else {}),
+        **({"imputation": model.imputation_} if model.imputation_ else {}),
         "components": components,
     }
     write_json(summary, directory / "summary.json")

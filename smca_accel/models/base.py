@@ -1,6 +1,5 @@
 """What every estimator does, and what every sparse one adds."""
 
-import inspect
 from abc import ABC, abstractmethod
 from dataclasses import replace
 from typing import Any, ClassVar
@@ -12,6 +11,7 @@ from smca_accel.data.intake import as_table, frame_of, is_labelled
 from smca_accel.data.numbers import as_numbers, refuse_cells
 from smca_accel.errors import InputError, name_some, one_of, whole_number
 from smca_accel.models.fitting import Selection, fit_sparse, settings_of
+from smca_accel.models.imputing.completion import Effort, completed
 from smca_accel.models.placing import Projected, project_rows, shrunk
 from smca_accel.models.posing.matching import named_as_in_fit
 from smca_accel.models.posing.problem import Problem
@@ -82,21 +82,23 @@ class Model(Results, ABC):
 
     def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
         """The names of the columns that `transform` returns: dim1, dim2, ..."""
-        dimensions, names = self._fitted.dimensions, getattr(self, "feature_names_in_", None)
-        if input_features is not None:
-            if names is not None and not np.array_equal(names, input_features):
-                raise InputError(
-                    f"input_features is not equal to feature_names_in_: {name_some(names)}."
-                )
-            if len(input_features) != self.n_features_in_:
-                raise InputError(
-                    f"input_features should have length equal to {self.n_features_in_}."
-                )
-        return dimensions.to_numpy(dtype=object, copy=True)
+        self._input_names(input_features)
+        return self._fitted.dimensions.to_numpy(dtype=object, copy=True)
 
     def _settings(self) -> Settings:
         whole_number("n_components", self.n_components)
         return settings_of(self.tol, self.max_iter, self.random_state)
+
+    def _imputed(self, problem: Problem, count: int, settings: Settings) -> Problem:
+        """`problem`, with its gaps filled if `missing` asks for that: by `count` components."""
+        chosen = getattr(self, "impute_components", None)
+        if getattr(self, "missing", None) != "impute":
+            if chosen is not None:
+                raise InputError("impute_components needs missing='impute'. Give both, or neither.")
+            return problem
+        if chosen is not None:
+            count = whole_number("impute_components", chosen, minimum=0)
+        return completed(problem, Effort(count, None, settings.max_iter, settings.seed))
 
     def _keep(self, solution: Solution, problem: Problem, study: Study) -> None:
         """Place the supplementary variables, and make `solution` this model's."""
@@ -189,6 +191,7 @@ class SparseModel(Model):
 
     def _fit_sparse(self, problem: Problem, study: Study, settings: Settings, *groups: Any) -> None:
         """`groups` are the last four fields of a `Selection`."""
+        problem = self._imputed(problem, self.n_components, settings)
         row_radius = getattr(self, "row_radius", None)
         selection = Selection(self.column_radius, row_radius, self.n_variables, *groups)
         self._keep(
@@ -199,14 +202,3 @@ class SparseModel(Model):
 def like_input(X: Any, result: pd.DataFrame) -> Any:
     """Labels in, labels out."""
     return result if is_labelled(X) else result.to_numpy(copy=True)
-
-
-def estimator_of(model: Model) -> type[Model]:
-    """Its class, or for a user's subclass the one of ours that it extends."""
-    return next(kind for kind in type(model).__mro__ if kind.__module__.startswith("smca_accel."))
-
-
-def parameters_of(model: Model) -> dict[str, Any]:
-    """The arguments of that class's constructor, without importing scikit-learn."""
-    names = sorted(inspect.signature(estimator_of(model)).parameters)
-    return {name: getattr(model, name) for name in names}

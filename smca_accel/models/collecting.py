@@ -69,6 +69,7 @@ def collect(
         row_rule=rule,
         diagnostics=diagnostics(ordered, order),
         kernels=problem.operator.description,
+        imputation=problem.imputation,
     )
 
 

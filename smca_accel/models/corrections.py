@@ -10,6 +10,7 @@ from smca_accel.backend import to_host
 from smca_accel.data.ranges import ranges
 from smca_accel.errors import InputError
 from smca_accel.models.posing.problem import Problem
+from smca_accel.operators.completed import CompletedOperator
 from smca_accel.operators.dense import DenseOperator
 from smca_accel.solver.svd import short_gram
 
@@ -96,10 +97,10 @@ class WholeSpectrum:
     def _diagonal_blocks(self) -> float:
         """Σ ‖X_kᵀ X_k‖²: the Burt table's inertia from crossing each variable with itself."""
         operator, margins = self._operator, self._margins
-        if isinstance(operator, DenseOperator):  # a fuzzy table
-            roots = np.sqrt(margins.row_masses)[:, None]
-            blocks = np.split(to_host(operator.matrix), margins.first_columns[1:-1], axis=1)
-            return sum(float(((x.T @ x) ** 2).sum()) for x in (roots * block for block in blocks))
+        if isinstance(operator, DenseOperator | CompletedOperator):  # cells can be fractions
+            columns = np.split(np.arange(operator.shape[1]), margins.first_columns[1:-1])
+            blocks = (operator.restrict(operator.backend.asarray(own)) for own in columns)
+            return sum(float((to_host(short_gram(block)) ** 2).sum()) for block in blocks)
         # Over a variable's active levels the block is a multiple of I − √f √fᵀ.
         owners, active = margins.variable_of_column, margins.column_masses > 0
         sizes, shares = np.bincount(owners, active), np.bincount(owners, active * margins.centres)

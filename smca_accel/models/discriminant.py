@@ -17,12 +17,13 @@ from smca_accel.errors import InputError, Notice, counted, name_some, notify, wh
 from smca_accel.models.base import SparseModel
 from smca_accel.models.categorical import CategoricalModel
 from smca_accel.models.collecting import project
+from smca_accel.models.fitted import with_solution
 from smca_accel.models.fitting import Selection, fit_sparse, settings_of
 from smca_accel.models.groups import members_of
 from smca_accel.models.placing import Projected, shrunk
 from smca_accel.models.posing.problem import Problem
 from smca_accel.models.posing.study import Study
-from smca_accel.models.results import RowResults, with_solution
+from smca_accel.models.results import RowResults
 from smca_accel.models.solution import ratio, share
 from smca_accel.models.supplementary import barycentres
 from smca_accel.operators.dense import DenseOperator
@@ -42,7 +43,7 @@ class DiscriminantMCA(CategoricalModel, SparseModel):
         By default all: one fewer than the groups.
     column_radius, n_variables : optional
         Make the components sparse, as in `SparseMCA`.
-    missing, min_frequency, passive_levels, fuzzy, unseen
+    missing, impute_components, min_frequency, passive_levels, fuzzy, unseen
         As in `MCA`.
     solver, n_starts, tol, max_iter, random_state
         As in `SparseMCA`.
@@ -63,6 +64,7 @@ class DiscriminantMCA(CategoricalModel, SparseModel):
         column_radius: float | Sequence[float | None] | None = None,
         n_variables: int | Sequence[int | None] | None = None,
         missing: str = "frequency",
+        impute_components: int | None = None,
         min_frequency: float | None = None,
         passive_levels: Any = None,
         fuzzy: bool = False,
@@ -77,6 +79,7 @@ class DiscriminantMCA(CategoricalModel, SparseModel):
         self.column_radius = column_radius
         self.n_variables = n_variables
         self.missing = missing
+        self.impute_components = impute_components
         self.min_frequency = min_frequency
         self.passive_levels = passive_levels
         self.fuzzy = fuzzy
@@ -115,6 +118,7 @@ class DiscriminantMCA(CategoricalModel, SparseModel):
             column_group_weights=column_group_weights,
         )
         with self._posed(study, variable_weights, count) as problem:
+            problem = self._imputed(problem, count, settings)
             solution = fit_sparse(
                 _merged(problem, members, names), study, count, selection, settings
             )
@@ -247,4 +251,5 @@ def _merged(problem: Problem, members: np.ndarray, names: pd.Index) -> Problem:
         operator=operator,
         margins=replace(margins, row_masses=masses, column_inertias=inertias),
         labels=replace(problem.labels, rows=names),
+        guess=None,
     )

@@ -10,6 +10,9 @@ from sklearn.base import BaseEstimator, ClassifierMixin, TransformerMixin
 from smca_accel.models import ca, discriminant, mca, pca, sparse_mca
 from smca_accel.models.base import Model
 from smca_accel.models.categorical import CategoricalModel
+from smca_accel.models.fitted import Fitted
+from smca_accel.models.imputing import mca_imputer, pca_imputer
+from smca_accel.models.imputing.imputer import Imputer
 
 
 class _Transformer(TransformerMixin, BaseEstimator):
@@ -54,6 +57,25 @@ class DiscriminantMCA(ClassifierMixin, _Transformer, discriminant.DiscriminantMC
     __doc__ = discriminant.DiscriminantMCA.__doc__
 
 
-ESTIMATORS: dict[str, type[Model]] = {
-    kind.__name__: kind for kind in (MCA, SparseMCA, CA, SparseCA, PCA, SparsePCA, DiscriminantMCA)
+class _Imputer(TransformerMixin, BaseEstimator):
+    transform = Imputer.transform
+    fit_transform = Imputer.fit_transform
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        tags.input_tags.categorical = isinstance(self, MCAImputer)
+        return tags
+
+
+class PCAImputer(_Imputer, pca_imputer.PCAImputer):
+    __doc__ = pca_imputer.PCAImputer.__doc__
+
+
+class MCAImputer(_Imputer, mca_imputer.MCAImputer):
+    __doc__ = mca_imputer.MCAImputer.__doc__
+
+
+ESTIMATORS: dict[str, type[Fitted]] = {
+    kind.__name__: kind for kind in (*_Transformer.__subclasses__(), *_Imputer.__subclasses__())
 }

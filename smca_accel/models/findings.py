@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from smca_accel.backend import to_host
-from smca_accel.errors import counted, name_some, notify
+from smca_accel.errors import counted, name_some, notify, warn_unconverged
 from smca_accel.models.groups import Grouping
 from smca_accel.models.solution import Solution
 from smca_accel.solver.decomposition import Component, Sparsity
@@ -17,7 +17,7 @@ _ROWS_FOR_A_HANDFUL_TO_MATTER = 100
 def report_fit(solution: Solution, n_components: int, max_iter: int) -> None:
     report_solver(solution.diagnostics, n_components, max_iter)
     empty = solution.labels.rows[solution.squared_distances == 0]
-    if len(empty):
+    if len(empty) and solution.imputation is None:  # an imputation names them itself
         notify(
             f"No informative value in {counted(len(empty), 'row')}, left at the origin: "
             f"{name_some(empty)}."
@@ -34,13 +34,7 @@ def report_solver(diagnostics: pd.DataFrame, n_components: int, max_iter: int) -
         )
     unfinished = diagnostics.index[~diagnostics["converged"]]
     if len(unfinished):
-        from sklearn.exceptions import ConvergenceWarning
-
-        notify(
-            f"No convergence for {name_some(unfinished)} in {counted(max_iter, 'iteration')}; "
-            "the last iterate is returned. Raise max_iter or tol.",
-            ConvergenceWarning,
-        )
+        warn_unconverged(name_some(unfinished), max_iter)
 
 
 def report_selection(

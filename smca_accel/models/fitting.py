@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from smca_accel.backend import to_host
+from smca_accel.backend import Array, to_host
 from smca_accel.errors import InputError, one_of, whole_number
 from smca_accel.models.collecting import collect
 from smca_accel.models.findings import report_fit, report_selection
@@ -54,14 +54,14 @@ def settings_of(
         ),
         tol=float(tol),
         max_iter=whole_number("max_iter", max_iter),
-        seed=_seed(random_state),
+        seed=seed_of(random_state),
     )
 
 
 def fit_classical(problem: Problem, study: Study, count: int, settings: Settings) -> Solution:
     rows, columns = group_rows(problem), group_columns(problem)
     plan = [Sparsity()] * min(count, *problem.operator.shape)
-    found = decompose(problem.operator, rows.side, columns.side, plan, settings)
+    found = decompose(problem.operator, rows.side, columns.side, plan, settings, problem.guess)
     solution = collect(problem, study, found.components, rows)
     report_fit(solution, count, settings.max_iter)
     return solution
@@ -72,7 +72,9 @@ def fit_sparse(
 ) -> Solution:
     rows = group_rows(problem, selection.row_groups, selection.row_group_weights)
     columns = group_columns(problem, selection.column_groups, selection.column_group_weights)
-    plan, found = solve_sparse(problem.operator, rows, columns, count, selection, settings)
+    plan, found = solve_sparse(
+        problem.operator, rows, columns, count, selection, settings, problem.guess
+    )
     classical = _classical_eigenvalues(problem.operator, found, settings)
     solution = collect(problem, study, found.components, rows)
     report_fit(solution, count, settings.max_iter)
@@ -89,6 +91,7 @@ def solve_sparse(
     count: int,
     selection: Selection,
     settings: Settings,
+    guess: Array | None = None,
 ) -> tuple[list[Sparsity], Decomposition]:
     """The plan and its components, or a refusal that names values that work."""
     if selection.n_variables is not None and not settings.exact:
@@ -104,7 +107,7 @@ def solve_sparse(
         column_radius=selection.column_radius,
         n_variables=selection.n_variables,
     )
-    solve = partial(decompose, operator, rows.side, columns.side, settings=settings)
+    solve = partial(decompose, operator, rows.side, columns.side, settings=settings, guess=guess)
     try:
         return plan, solve(plan)
     except Infeasible as failure:
@@ -128,7 +131,7 @@ def _classical_eigenvalues(
     return np.pad(to_host(values), (0, count - values.shape[0]))
 
 
-def _seed(random_state: Any) -> int:
+def seed_of(random_state: Any) -> int:
     if isinstance(random_state, np.random.RandomState):
         return int(random_state.randint(2**31))
     if random_state is None or isinstance(random_state, np.random.Generator):

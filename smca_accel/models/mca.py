@@ -13,6 +13,9 @@ from smca_accel.models.fitting import fit_classical, settings_of
 from smca_accel.models.posing.study import Study
 from smca_accel.models.solution import ratio, share
 
+# To impute by, when the number to keep is not known yet.
+_USUAL_COMPONENTS = 2
+
 
 class MCA(BaseMCA):
     """Multiple correspondence analysis: PCA for categorical data.
@@ -22,9 +25,11 @@ class MCA(BaseMCA):
     n_components : int or "auto"
         Fewer are returned, with a notice, if the data's rank is lower. "auto" keeps the axes
         whose eigenvalue is above 1/K, for K variables.
-    missing : {"frequency", "level", "error"}
-        A missing cell takes its variable's observed frequencies, is a level of its own, or is
-        refused.
+    missing : {"frequency", "level", "impute", "error"}
+        A missing cell takes its variable's observed frequencies, is a level of its own, takes the
+        shares that `MCAImputer` predicts from the rest of its row, or is refused.
+    impute_components : int, optional
+        The components that predict a missing cell. By default `n_components`, or 2 for "auto".
     min_frequency : float, optional
         Levels held by a smaller share of the rows are pooled. A rare homozygote joins the
         heterozygote.
@@ -59,6 +64,7 @@ class MCA(BaseMCA):
         n_components: int | str = 5,
         *,
         missing: str = "frequency",
+        impute_components: int | None = None,
         min_frequency: float | None = None,
         passive_levels: Any = None,
         fuzzy: bool = False,
@@ -71,6 +77,7 @@ class MCA(BaseMCA):
     ) -> None:
         self.n_components = n_components
         self.missing = missing
+        self.impute_components = impute_components
         self.min_frequency = min_frequency
         self.passive_levels = passive_levels
         self.fuzzy = fuzzy
@@ -117,6 +124,7 @@ class MCA(BaseMCA):
             supplementary_quantitative=supplementary_quantitative,
         )
         with self._posed(study, variable_weights, count) as problem:
+            problem = self._imputed(problem, _USUAL_COMPONENTS if automatic else count, settings)
             spectrum = WholeSpectrum(problem, purpose) if purpose else None
             if spectrum and (automatic or self.correction) and not spectrum.n_above_average:
                 notify("No eigenvalue is above 1/K: the variables show no association.")

@@ -80,8 +80,11 @@ class PCA(BasePCA):
     scale : bool or "binomial"
         Divide each centred column by its standard deviation, or not at all; or, as PLINK does,
         by √(2 f (1 − f)) for an allele of frequency f.
-    missing : {"mean", "error"}
-        A missing cell takes its column's mean, or is refused.
+    missing : {"mean", "impute", "error"}
+        A missing cell takes its column's mean, takes what regularised iterative PCA predicts from
+        the rest of its row, or is refused.
+    impute_components : int, optional
+        The components that predict a missing cell. By default `n_components`.
     tol : float, optional
         As in `MCA`. By default 1e-6 for genotypes and 1e-10 for a table.
     max_iter, random_state
@@ -99,6 +102,7 @@ class PCA(BasePCA):
         *,
         scale: bool | str = True,
         missing: str = "mean",
+        impute_components: int | None = None,
         tol: float | None = None,
         max_iter: int = 500,
         random_state: Any = 0,
@@ -106,6 +110,7 @@ class PCA(BasePCA):
         self.n_components = n_components
         self.scale = scale
         self.missing = missing
+        self.impute_components = impute_components
         self.tol = tol
         self.max_iter = max_iter
         self.random_state = random_state
@@ -149,6 +154,7 @@ class PCA(BasePCA):
             supplementary_quantitative=supplementary_quantitative,
         )
         with pca_problem(study, options, count) as problem:
+            problem = self._imputed(problem, count, settings)
             self._keep(fit_classical(problem, study, count, settings), problem, study)
         return self
 
@@ -156,8 +162,8 @@ class PCA(BasePCA):
 class SparsePCA(BasePCA, SparseModel):
     """PCA whose components are sparse and orthogonal: the constrained SVD (Guillemot et al. 2019).
 
-    `scale` and `missing` are as in `PCA`, and the other parameters as in `SparseMCA`. Without
-    groups, a radius bounds the L1 norm of a unit vector.
+    `scale`, `missing` and `impute_components` are as in `PCA`, and the other parameters as in
+    `SparseMCA`. Without groups, a radius bounds the L1 norm of a unit vector.
 
     Examples
     --------
@@ -175,6 +181,7 @@ class SparsePCA(BasePCA, SparseModel):
         n_variables: int | Sequence[int | None] | None = None,
         scale: bool | str = True,
         missing: str = "mean",
+        impute_components: int | None = None,
         solver: str = "exact",
         n_starts: int | None = None,
         tol: float = 1e-8,
@@ -187,6 +194,7 @@ class SparsePCA(BasePCA, SparseModel):
         self.n_variables = n_variables
         self.scale = scale
         self.missing = missing
+        self.impute_components = impute_components
         self.solver = solver
         self.n_starts = n_starts
         self.tol = tol

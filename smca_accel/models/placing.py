@@ -37,10 +37,13 @@ def project_rows(
 ) -> Projected:
     """X q / √r for the rows of `table`. Their `distances` need every variable, selected or not."""
     labels, margins, q = solution.labels, solution.margins, solution.q
+    imputation = solution.imputation
     joint = solution.coding.joint_columns(labels)
     if joint is None:
         needed = margins.informative & (margins.used_by(q) | distances)
-        table, chosen, flipped = matched(table, labels.variables, needed, labels.loci)
+        table, chosen, flipped = matched(
+            table, labels.variables, needed, labels.loci, thrifty=not imputation
+        )
     else:
         everything = np.ones(len(joint), dtype=bool)
         table, _, flipped = matched(table, joint, everything, labels.loci, complete=True)
@@ -57,7 +60,7 @@ def project_rows(
         refuse_unseen,
     )
     with on_device(table, backend, len(q)):
-        operator, sizes = solution.coding.encode(new)
+        operator, sizes = (imputation or solution.coding).encode(new)
         projections = to_host(operator.project_rows(backend.asarray(q)))
         squares = to_host(operator.squared_distances()) if distances else None
     return Projected(rows_of(table), projections + 0.0, sizes * new.masses, squares)

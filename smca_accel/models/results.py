@@ -1,45 +1,20 @@
 """The fitted results that every analysis has, derived from its solution on demand."""
 
-from copy import copy
-from typing import TypeVar
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from smca_accel.errors import whole_number
+from smca_accel.models.fitted import Fitted
 from smca_accel.models.solution import Solution, ratio, share
 
 
-class Results:
+class Results(Fitted[Solution]):
     """Tables are float64 on the host, with one column per component: dim1, dim2, ...
 
     Rows, variables and columns without mass stay in the tables, as zeros.
     """
-
-    _solution: Solution
-
-    def __sklearn_is_fitted__(self) -> bool:
-        return hasattr(self, "_solution")
-
-    @property
-    def _fitted(self) -> Solution:
-        if not self.__sklearn_is_fitted__():
-            from sklearn.exceptions import NotFittedError
-
-            raise NotFittedError(f"This {type(self).__name__} has no results yet. Call fit first.")
-        return self._solution
-
-    @property
-    def n_features_in_(self) -> int:
-        """The number of columns of the fitted table."""
-        return len(self._fitted.inputs)
-
-    @property
-    def feature_names_in_(self) -> np.ndarray:
-        """Their names, if all are text."""
-        if self._fitted.inputs.inferred_type != "string":
-            raise AttributeError("The fitted table's columns were not all named by text.")
-        return self._fitted.inputs.to_numpy(dtype=object, copy=True)
 
     @property
     def n_components_(self) -> int:
@@ -134,6 +109,12 @@ class Results:
         """How the data was held and what multiplied it, such as "packed, numba"."""
         return self._fitted.kernels
 
+    @property
+    def imputation_(self) -> dict[str, Any] | None:
+        """With missing="impute": n_components, n_cells, noise (σ²), iterations and converged."""
+        imputation = self._fitted.imputation
+        return None if imputation is None else imputation.summary
+
     def _column_cosines(self) -> np.ndarray:
         lengths = np.sqrt(self._fitted.margins.column_inertias)
         return np.clip(ratio(self._fitted.along_p(), lengths), -1, 1)
@@ -209,17 +190,3 @@ class RowResults(Results):
 
     def _per_row(self, values: np.ndarray, name: str) -> pd.Series:
         return pd.Series(values, self._fitted.labels.rows, name=name, copy=True)
-
-
-AnyResults = TypeVar("AnyResults", bound=Results)
-
-
-def solution_of(model: Results) -> Solution:
-    return model._fitted
-
-
-def with_solution(model: AnyResults, solution: Solution) -> AnyResults:
-    """A copy of `model` whose results are those of `solution`."""
-    other = copy(model)
-    other._solution = solution
-    return other

@@ -8,6 +8,7 @@ import pandas as pd
 
 from smca_accel.data.partition import Partition
 from smca_accel.models.corrections import Rescaling
+from smca_accel.models.imputing.completion import Imputation
 from smca_accel.models.posing.problem import Coding, Labels
 from smca_accel.models.row_rule import RowRule
 from smca_accel.operators.margins import Margins
@@ -69,6 +70,7 @@ class Solution:
     rescaling: Rescaling | None = None
     # A kind of supplementary element, to the name of a result, to its table.
     supplementary: dict[str, dict[str, pd.DataFrame]] = field(default_factory=dict)
+    imputation: Imputation | None = None
 
     @property
     def dimensions(self) -> pd.Index:

@@ -22,7 +22,7 @@ class SparseMCA(BaseMCA, SparseModel):
         The bound on the sum of the groups' norms: from 1 (one group) to √(number of groups).
     n_variables : int, optional
         How many column groups each component selects, instead of `column_radius`.
-    missing, min_frequency, passive_levels, fuzzy, unseen
+    missing, impute_components, min_frequency, passive_levels, fuzzy, unseen
         As in `MCA`.
     solver : {"exact", "pocs"}
         "exact" meets all constraints at once. "pocs" is the published algorithm, for reproducing
@@ -51,6 +51,7 @@ class SparseMCA(BaseMCA, SparseModel):
         row_radius: float | Sequence[float | None] | None = None,
         n_variables: int | Sequence[int | None] | None = None,
         missing: str = "frequency",
+        impute_components: int | None = None,
         min_frequency: float | None = None,
         passive_levels: Any = None,
         fuzzy: bool = False,
@@ -66,6 +67,7 @@ class SparseMCA(BaseMCA, SparseModel):
         self.row_radius = row_radius
         self.n_variables = n_variables
         self.missing = missing
+        self.impute_components = impute_components
         self.min_frequency = min_frequency
         self.passive_levels = passive_levels
         self.fuzzy = fuzzy

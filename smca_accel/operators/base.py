@@ -5,6 +5,7 @@ from types import ModuleType
 from typing import Any, Protocol
 
 from smca_accel.backend import Array, Backend
+from smca_accel.data.gaps import Gaps
 
 
 class Operator(Protocol):
@@ -55,6 +56,15 @@ class DataOperator(Operator, Protocol):
         """Each row's squared distance from the centre."""
 
 
+class GappedOperator(DataOperator, Protocol):
+    """Data that can have missing cells, whose entries are zero."""
+
+    def gaps(self) -> Gaps: ...
+
+    def squared_distances(self, factors: Array | None = None) -> Array:
+        """With each column times its factor, if given."""
+
+
 class WithoutShortcuts:
     """The Gram products of an operator that knows no quicker way."""
 
@@ -101,14 +111,19 @@ class ColumnSubset(WithoutShortcuts):
         return self.whole.backend
 
     def apply(self, q: Array, approximate: bool = False) -> Array:
-        padded = reindex(q, self.columns, self.backend.arange(self.whole.shape[1]), self.backend)
-        return self.whole.apply(padded, approximate)
+        return self.whole.apply(self._padded(q), approximate)
+
+    def project_rows(self: Any, q: Array, approximate: bool = False) -> Array:
+        return self.whole.project_rows(self._padded(q), approximate)
 
     def apply_adjoint(self, p: Array, approximate: bool = False) -> Array:
         return self.backend.xp.take(self.whole.apply_adjoint(p, approximate), self.columns, axis=1)
 
     def restrict(self, columns: Array) -> Operator:
         return self.whole.restrict(self.backend.xp.take(self.columns, columns))
+
+    def _padded(self, q: Array) -> Array:
+        return reindex(q, self.columns, self.backend.arange(self.whole.shape[1]), self.backend)
 
 
 @dataclass(frozen=True)

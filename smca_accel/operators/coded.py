@@ -9,6 +9,7 @@ import numpy as np
 
 from smca_accel.accel import choose_kernels, name_of
 from smca_accel.backend import Array, Backend, to_host
+from smca_accel.data.gaps import Gaps
 from smca_accel.data.partition import Partition
 from smca_accel.data.table import CodedTable
 from smca_accel.operators.base import ColumnSubset, Operator, WithoutShortcuts
@@ -89,8 +90,14 @@ class CodedOperator(WithoutShortcuts):
         scaled = q * self.column_scales
         return self._look_up(scaled - self._variable_totals(scaled * self.frequencies), approximate)
 
-    def squared_distances(self) -> Array:
-        squares, f = self.column_scales[None, :] ** 2, self.frequencies
+    def gaps(self) -> Gaps:
+        codes, offsets = to_host(self.codes), to_host(self._offsets)[:-1, None]
+        unheld = np.append(True, to_host(self.frequencies) == 0)[to_host(self._source_of_slot)]
+        return Gaps.scanned(lambda own: unheld[offsets[own] + codes[own]].nonzero(), *codes.shape)
+
+    def squared_distances(self, factors: Array | None = None) -> Array:
+        scales = self.column_scales if factors is None else self.column_scales * factors
+        squares, f = scales[None, :] ** 2, self.frequencies
         return self._look_up(squares * (1 - 2 * f) + self._variable_totals(squares * f * f))[0, :]
 
     def _select(self, wanted: Array) -> tuple[Array, Partition]:

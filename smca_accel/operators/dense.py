@@ -8,6 +8,7 @@ import numpy as np
 
 from smca_accel.accel import portable
 from smca_accel.backend import Array, Backend, to_host
+from smca_accel.data.gaps import Gaps
 from smca_accel.data.ranges import ranges
 from smca_accel.operators.base import Operator, WithoutShortcuts
 
@@ -22,15 +23,23 @@ class DenseOperator(WithoutShortcuts):
     backend: Backend
     matrix: Array
     row_scales: Array
+    # Marks the missing cells, (n_rows, n_variables), of data that can have any.
+    missing: np.ndarray | None = None
 
     kernels: ClassVar[ModuleType] = portable
     description: ClassVar[str] = "dense, portable"
 
     @classmethod
-    def of(cls, matrix: np.ndarray, row_masses: np.ndarray, backend: Backend) -> "DenseOperator":
+    def of(
+        cls,
+        matrix: np.ndarray,
+        row_masses: np.ndarray,
+        backend: Backend,
+        missing: np.ndarray | None = None,
+    ) -> "DenseOperator":
         # PyTorch takes only row-major memory without a copy, and DataFrames are column-major.
         on_device = backend.asarray(matrix.T).T if np.isfortran(matrix) else backend.asarray(matrix)
-        return cls(backend, on_device, backend.asarray(np.sqrt(row_masses)))
+        return cls(backend, on_device, backend.asarray(np.sqrt(row_masses)), missing)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -49,14 +58,21 @@ class DenseOperator(WithoutShortcuts):
         return sum(tile.T @ tile for tile in tiles)
 
     def restrict(self, columns: Array) -> Operator:
-        return replace(self, matrix=self.backend.xp.take(self.matrix, columns, axis=1))
+        return replace(
+            self, matrix=self.backend.xp.take(self.matrix, columns, axis=1), missing=None
+        )
 
     def project_rows(self, q: Array, approximate: bool = False) -> Array:
         return q @ self.matrix.T
 
-    def squared_distances(self) -> Array:
-        xp = self.backend.xp
-        return xp.concat([xp.sum(self.matrix[rows, :] ** 2, axis=1) for rows in self._tiles])
+    def gaps(self) -> Gaps:
+        assert self.missing is not None
+        return Gaps.of(self.missing.T)
+
+    def squared_distances(self, factors: Array | None = None) -> Array:
+        xp, scales = self.backend.xp, 1.0 if factors is None else factors
+        tiles = (self.matrix[rows, :] * scales for rows in self._tiles)
+        return xp.concat([xp.sum(tile**2, axis=1) for tile in tiles])
 
     def column_inertias(self) -> np.ndarray:
         parts = (self.row_scales[rows] ** 2 @ self.matrix[rows, :] ** 2 for rows in self._tiles)

@@ -5,8 +5,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from smca_accel.errors import InputError
-
 
 @dataclass(frozen=True, eq=False)
 class Margins:
@@ -52,13 +50,7 @@ class Margins:
             weights *= variable_weights / variable_weights.max()
         if passive is not None:
             active[(n_levels.cumsum() - n_levels)[passive[0]] + passive[1]] = False
-        if not (weights.any() and (passive is None or active[(weights > 0)[variable]].any())):
-            raise InputError(
-                f"None of the {len(n_levels):,} variables with weight takes two different values, "
-                f"one of them active, among the {np.count_nonzero(row_weights):,} rows with "
-                "weight, so there is nothing to analyse. Check the table and the options."
-            )
-        weights /= weights.sum()
+        weights /= weights.sum() or 1.0
         total, observed = row_weights.sum(), np.bincount(variable, level_weights)
         frequencies = level_weights / np.where(observed > 0, observed, np.inf)[variable]
         masses = weights[variable]
@@ -68,6 +60,19 @@ class Margins:
         inertias *= 1 - frequencies
         inertias *= active
         return cls(row_weights / total, variable, weights, frequencies, masses, inertias)
+
+    def restandardised(
+        self, shifts: np.ndarray, variances: np.ndarray
+    ) -> tuple[np.ndarray, "Margins"]:
+        """An MCA's, once the columns of X have these means and variances; and their new scales."""
+        scales = self.column_scales
+        ratios = 1 + np.divide(shifts, scales * self.centres, out=0 * shifts, where=scales > 0)
+        return ratios**-0.5, replace(
+            self,
+            centres=self.centres * ratios,
+            column_masses=self.column_masses * ratios,
+            column_inertias=variances / ratios,
+        )
 
     def take_variables(self, chosen: np.ndarray) -> "Margins":
         """The part about the variables marked in `chosen`, with the masses of the whole."""

@@ -9,6 +9,7 @@ import numpy as np
 
 from smca_accel.accel import choose_kernels, name_of, portable
 from smca_accel.backend import Array, Backend, to_host
+from smca_accel.data.gaps import Gaps, find_codes
 from smca_accel.data.ranges import ranges
 from smca_accel.operators.base import ColumnSubset, Operator, WithoutShortcuts
 from smca_accel.operators.margins import MakeMargins, Margins
@@ -34,6 +35,8 @@ class PackedOperator(WithoutShortcuts):
     row_scales: Array
     common_codes: Array
     may_approximate: bool
+    # Marks the codes that count as missing: (n_variants, 4), on the host.
+    missing_codes: np.ndarray
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -65,14 +68,26 @@ class PackedOperator(WithoutShortcuts):
             packed=xp.take(self.packed, variants, axis=0),
             table=xp.take(self.table, variants, axis=0),
             common_codes=xp.take(self.common_codes, variants),
+            missing_codes=self.missing_codes[to_host(variants)],
         )
 
     def project_rows(self, q: Array, approximate: bool = False) -> Array:
         approximate = approximate and self.may_approximate
         return self.kernels.packed_product(self.packed, self.table, q, self.shape[0], approximate)
 
-    def squared_distances(self) -> Array:
-        squares = self.backend.xp.vecdot(self.table, self.table)[:, :, None]
+    def gaps(self) -> Gaps:
+        n_variants, n_rows = self.packed.shape[0], self.shape[0]
+
+        def find(own: slice) -> tuple[np.ndarray, ...]:
+            return find_codes(to_host(self.packed[own, :]), self.missing_codes[own], n_rows)
+
+        return Gaps.scanned(find, n_variants, n_rows)
+
+    def squared_distances(self, factors: Array | None = None) -> Array:
+        xp, table = self.backend.xp, self.table
+        if factors is not None:
+            table = table * xp.reshape(factors, (table.shape[0], 1, -1))
+        squares = xp.vecdot(table, table)[:, :, None]
         ones = self.backend.zeros(1, squares.shape[0]) + 1.0
         return replace(self, table=squares).project_rows(ones)[0, :]
 
@@ -97,7 +112,9 @@ class Calls:
         packed = backend.asarray(packed)
         return cls(backend, kernels, packed, *_code_sums(packed, row_weights, kernels, backend))
 
-    def operator(self, table: np.ndarray, row_masses: np.ndarray, rarest: float) -> PackedOperator:
+    def operator(
+        self, table: np.ndarray, row_masses: np.ndarray, rarest: float, missing_codes: np.ndarray
+    ) -> PackedOperator:
         """`rarest` is the least frequency behind `table`, whose entries reach 1 / √rarest."""
         rounds, backend = self.kernels.NAME == "numba", self.backend
         return PackedOperator(
@@ -108,6 +125,7 @@ class Calls:
             row_scales=backend.asarray(np.sqrt(row_masses)),
             common_codes=backend.asarray(_commonest(self.sums)),
             may_approximate=not rounds or rarest >= _RAREST_IF_APPROXIMATE,
+            missing_codes=missing_codes,
         )
 
     def mca_operator(
@@ -122,10 +140,13 @@ class Calls:
         `recoding`, (n_variables, 4), gives the code that each code is read as.
         """
         table = _level_table(margins, level_codes)
+        missing = np.ones(self.counts.shape, dtype=bool)
+        missing[:, level_codes] = margins.centres.reshape(len(missing), -1) == 0
         if recoding is not None:
             table = np.take_along_axis(table, recoding[:, :, None], axis=1)
+            missing = np.take_along_axis(missing, recoding, axis=1)
         rarest = margins.centres.min(where=margins.centres > 0, initial=1.0)
-        return self.operator(table, row_masses, rarest)
+        return self.operator(table, row_masses, rarest, missing & (self.counts > 0))
 
 
 def packed_mca(

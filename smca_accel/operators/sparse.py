@@ -82,14 +82,14 @@ class SparseOperator(WithoutShortcuts):
 
     @cached_property
     def _product(self) -> Callable[[Array], Array]:
-        return _multiplier(self.matrix, self.backend)
+        return multiplier(self.matrix, self.backend)
 
     @cached_property
     def _adjoint(self) -> Callable[[Array], Array]:
-        return _multiplier(self.matrix.T, self.backend)
+        return multiplier(self.matrix.T, self.backend)
 
 
-def _multiplier(matrix: Any, backend: Backend) -> Callable[[Array], Array]:
+def multiplier(matrix: Any, backend: Backend) -> Callable[[Array], Array]:
     """Multiplies `matrix` by each row of its argument: by SciPy, or else in the Array API."""
     if backend.shares_host_memory:
         return MatrixLike(matrix, backend).apply

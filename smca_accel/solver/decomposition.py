@@ -71,13 +71,19 @@ class Infeasible(Exception):
 
 
 def decompose(
-    operator: Operator, rows: Side, columns: Side, plan: Sequence[Sparsity], settings: Settings
+    operator: Operator,
+    rows: Side,
+    columns: Side,
+    plan: Sequence[Sparsity],
+    settings: Settings,
+    guess: Array | None = None,
 ) -> Decomposition:
     """One component for each entry of `plan`, in that order; fewer if the rank runs out.
 
     `rows` and `columns` hold the groups, and as their bases the trivial vectors of X, if any.
+    `guess` holds row vectors near the leading singular ones.
     """
-    extraction = _Extraction(operator, rows, columns, plan, settings)
+    extraction = _Extraction(operator, rows, columns, plan, settings, guess)
     with progress.task("Components", len(plan)) as advance:
         while len(extraction.components) < len(plan) and (added := extraction.extend()):
             advance(added)
@@ -92,8 +98,9 @@ class _Extraction:
         columns: Side,
         plan: Sequence[Sparsity],
         settings: Settings,
+        guess: Array | None,
     ) -> None:
-        self.operator = Counted(operator)
+        self.operator, self.guess = Counted(operator), guess
         self.rows, self.columns, self.plan, self.settings = rows, columns, plan, settings
         self.components: list[Component] = []
         self.leading: Array | None = None
@@ -143,7 +150,12 @@ class _Extraction:
         if self.components:
             operator = Deflated(operator, self.rows.basis, self.columns.basis)
         svd = truncated_svd(
-            operator, count, tol=settings.tol, max_iter=settings.max_iter, seed=settings.seed
+            operator,
+            count,
+            tol=settings.tol,
+            max_iter=settings.max_iter,
+            seed=settings.seed,
+            guess=None if self.components else self.guess,
         )
         p, q = svd.row_vectors, svd.column_vectors
         pulls = self.operator.apply_adjoint(p) if self.components and p.shape[0] else None
@@ -195,7 +207,12 @@ class _Extraction:
                     _START_ITERATIONS,
                 )
             values, vectors = rough_row_vectors(
-                self.operator, count, tol=tol, max_iter=max_iter, seed=settings.seed
+                self.operator,
+                count,
+                tol=tol,
+                max_iter=max_iter,
+                seed=settings.seed,
+                guess=self.guess,
             )
             self.leading = values[:, None] * vectors
         return self.leading

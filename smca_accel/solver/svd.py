@@ -28,6 +28,7 @@ _SAMPLED_ONE_IN = 16
 _SAMPLE_RUN = 12  # consecutive columns: whole variants, of three levels or of four
 _SAMPLE_ITERATIONS = 6
 _SAMPLE_TOLERANCE = 1e-2
+_WARM_ITERATIONS = 30
 
 
 class SVD(NamedTuple):
@@ -45,15 +46,23 @@ class _Spectrum(NamedTuple):
     converged: bool
 
 
-def truncated_svd(operator: Operator, count: int, *, tol: float, max_iter: int, seed: int) -> SVD:
+def truncated_svd(
+    operator: Operator,
+    count: int,
+    *,
+    tol: float,
+    max_iter: int,
+    seed: int,
+    guess: Array | None = None,
+) -> SVD:
     """At most `count` triplets: fewer if the rank is lower.
 
     Each eigenvector of the Gram matrix has a residual below `tol` times the first eigenvalue.
     The last pass is in float64, so both sets of vectors are orthonormal and X q = δ p holds to
-    rounding, whatever `tol` is.
+    rounding, whatever `tol` is. `guess` holds row vectors to start from.
     """
     xp = operator.backend.xp
-    spectrum, approximate = _row_spectrum(operator, count, tol, max_iter, seed)
+    spectrum, approximate = _row_spectrum(operator, count, tol, max_iter, seed, guess)
     q = spectrum.vectors
     if q.shape[0] > 0:
         q = orthonormalise(operator.apply_adjoint(q, approximate), RANK_TOLERANCE)
@@ -65,10 +74,16 @@ def truncated_svd(operator: Operator, count: int, *, tol: float, max_iter: int, 
 
 
 def rough_row_vectors(
-    operator: Operator, count: int, *, tol: float, max_iter: int, seed: int
+    operator: Operator,
+    count: int,
+    *,
+    tol: float,
+    max_iter: int,
+    seed: int,
+    guess: Array | None = None,
 ) -> tuple[Array, Array]:
     """The leading singular values and row vectors, without the passes that polish them."""
-    (values, vectors, _, _), _ = _row_spectrum(operator, count, tol, max_iter, seed)
+    (values, vectors, _, _), _ = _row_spectrum(operator, count, tol, max_iter, seed, guess)
     return operator.backend.xp.sqrt(values), vectors
 
 
@@ -77,6 +92,14 @@ def leading_eigenvalues(
 ) -> Array:
     """Those of X Xᵀ, from a `guess` of its leading vectors."""
     return _row_spectrum(operator, count, tol, max_iter, seed, guess)[0].values
+
+
+def warm_spectrum(
+    operator: Operator, count: int, guess: Array | None, *, tol: float, seed: int
+) -> tuple[Array, Array]:
+    """The leading eigenvalues and vectors of X Xᵀ, then a few rough ones: the next `guess`."""
+    found, _ = _row_spectrum(operator, count, tol, _WARM_ITERATIONS, seed, guess, _SPARE_VECTORS)
+    return found.values, found.vectors
 
 
 def short_gram(operator: Operator) -> Array:
@@ -106,22 +129,30 @@ def _times_gram(operator: Operator, approximate: bool, vectors: Array) -> Array:
 
 
 def _row_spectrum(
-    operator: Operator, count: int, tol: float, max_iter: int, seed: int, guess: Array | None = None
+    operator: Operator,
+    count: int,
+    tol: float,
+    max_iter: int,
+    seed: int,
+    guess: Array | None = None,
+    spare: int = 0,
 ) -> tuple[_Spectrum, bool]:
     """The leading non-zero eigenvalues of X Xᵀ and their vectors, and whether float32 served."""
     backend, (n_rows, n_columns) = operator.backend, operator.shape
     short, long = sorted(operator.shape)
     tall, count = n_rows > n_columns, min(count, short)
     matrix = operator.column_gram() if tall else None
-    cheap = short <= max(128, 4 * count) or (short <= 1024 and short * short * long <= _DIRECT_WORK)
+    # Spare vectors are for a search that is repeated, and then a good guess wins.
+    affordable = not spare and short <= 1024 and short * short * long <= _DIRECT_WORK
+    cheap = short <= max(128, 4 * count) or affordable
     approximate = matrix is None and not cheap and tol >= _APPROXIMATE_TOLERANCE
 
     if matrix is None and cheap:
         matrix = _gram_by_products(operator)
     if matrix is not None:
-        spectrum = _Spectrum(*_leading_eigenpairs(matrix, count, backend), 1, True)
+        spectrum = _Spectrum(*_leading_eigenpairs(matrix, count + spare, backend), 1, True)
     else:
-        width = max(_LEAST_WIDTH, count + _SPARE_VECTORS * (tol < _ROUGH_TOLERANCE))
+        width = max(_LEAST_WIDTH, count + max(spare, _SPARE_VECTORS * (tol < _ROUGH_TOLERANCE)))
         start = backend.normal((seed,), width, short)
         if guess is not None:
             known = operator.apply_adjoint(guess, approximate) if tall else guess
@@ -133,7 +164,7 @@ def _row_spectrum(
         spectrum = _block_krylov(gram, start, count, tol, max_iter, backend)
 
     noise = _APPROXIMATE_TOLERANCE if approximate else RANK_TOLERANCE
-    values = spectrum.values
+    values = spectrum.values[: count + spare]
     rank = int(backend.xp.count_nonzero((values > noise * values[0]) & (values > 0)))
     vectors = spectrum.vectors[:rank, :]
     if tall and rank > 0:
@@ -185,7 +216,7 @@ def _block_krylov(
             fresh = best @ images - values[:width][:, None] * vectors
             converged = bool(xp.all(norm(fresh[:count, :]) <= tol * values[0]))
             if converged or iteration >= max_iter:
-                return _Spectrum(values[:count], vectors[:count, :], iteration, converged)
+                return _Spectrum(values[:width], vectors, iteration, converged)
             if basis.shape[0] + width > min(_BLOCKS_BEFORE_RESTART * width, size):
                 kept = min(mixing.shape[0], size - width)
                 basis, images = mixing[:kept, :] @ basis, mixing[:kept, :] @ images

@@ -1,16 +1,20 @@
 """The MCA of any kind of categorical data."""
 
 from contextlib import AbstractContextManager
+from dataclasses import replace
 from functools import partial
 
+import numpy as np
+
 from smca_accel.data.genotypes import Genotypes
-from smca_accel.errors import counted, name_some, notify
+from smca_accel.errors import InputError, counted, name_some, notify
 from smca_accel.models.posing.calls import pose_genotypes
 from smca_accel.models.posing.fuzzy import pose_fuzzy
 from smca_accel.models.posing.level_options import LevelOptions
 from smca_accel.models.posing.levels import pose_table
-from smca_accel.models.posing.problem import Problem, posed
+from smca_accel.models.posing.problem import Coding, Problem, posed
 from smca_accel.models.posing.study import Study, variable_weights_of
+from smca_accel.operators.margins import Margins
 
 
 def mca_problem(
@@ -26,11 +30,26 @@ def _pose(study: Study, options: LevelOptions) -> Problem:
         problem = pose_genotypes(study.table, study, options)
     else:
         problem = pose_table(study, options)
-    variables = problem.labels.variables
+    if options.for_analysis:
+        _check_variables(problem, options)
+
+    def restandardise(*moments: np.ndarray) -> tuple[np.ndarray, Margins, Coding]:
+        return *problem.margins.restandardised(*moments), problem.coding
+
+    return replace(problem, restandardise=restandardise)
+
+
+def _check_variables(problem: Problem, options: LevelOptions) -> None:
+    variables, margins = problem.labels.variables, problem.margins
+    if not margins.column_masses.any():
+        raise InputError(
+            f"None of the {len(variables):,} variables with weight takes two different values, "
+            f"one of them active, among the {np.count_nonzero(margins.row_masses):,} rows with "
+            "weight, so there is nothing to analyse. Check the table and the options."
+        )
     wanted = variable_weights_of(options.variable_weights, variables) > 0
-    if len(names := variables[wanted & ~problem.margins.informative]):
+    if len(names := variables[wanted & ~margins.informative]):
         notify(
             f"No weight for {counted(len(names), 'variable')} with one observed value or none: "
             f"{name_some(names)}."
         )
-    return problem

@@ -102,4 +102,4 @@ def _operator(
     """Centres and scales `shares` in place."""
     np.subtract(shares, margins.centres, out=shares, where=observed)
     shares *= margins.column_scales
-    return DenseOperator.of(shares, masses, backend)
+    return DenseOperator.of(shares, masses, backend, ~observed[:, margins.first_columns[:-1]])

@@ -14,7 +14,7 @@ from smca_accel.errors import InputError, counted, name_some, one_of
 from smca_accel.models.posing.study import variable_weights_of
 from smca_accel.operators.margins import MakeMargins, Margins
 
-MISSING_OPTIONS = ("frequency", "level", "error")
+MISSING_OPTIONS = ("frequency", "level", "impute", "error")
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +24,8 @@ class LevelOptions:
     passive_levels: Any = None
     fuzzy: bool = False
     variable_weights: Any = None
+    # An imputer needs no variable to vary, and says itself what becomes of those that do not.
+    for_analysis: bool = True
 
     def __post_init__(self) -> None:
         one_of("missing", self.missing, MISSING_OPTIONS)

@@ -50,11 +50,12 @@ def matched(
     needed: np.ndarray,
     loci: pd.DataFrame | None,
     complete: bool = False,
+    thrifty: bool = True,
 ) -> tuple[Table, np.ndarray, np.ndarray]:
     """Those of `names` that `table` has, in that order; a mask of them; and which are flipped.
 
     A table must have all that are `needed`. Genotypes from another chip may lack up to half,
-    unless they must be `complete`.
+    unless they must be `complete`. If `thrifty`, variants that are not needed may be left out.
     """
     positions = columns_of(table).get_indexer(names)
     found, flipped = positions >= 0, np.zeros(len(names), dtype=bool)
@@ -71,7 +72,7 @@ def matched(
     found[found] = same | flipped[found]
     _report_variants(names, needed, found, flipped, 0 if complete else needed.sum() // 2)
     # Copying the calls pays only if it drops most of them.
-    if 2 * needed.sum() < len(needed):
+    if thrifty and 2 * needed.sum() < len(needed):
         found &= needed
     return take_columns(table, positions[found]), found, flipped[found]
 

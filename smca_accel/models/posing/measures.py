@@ -1,7 +1,7 @@
 """The PCA of a table of measurements, or of genotypes as dosages."""
 
 from contextlib import AbstractContextManager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -36,7 +36,7 @@ class MeasureOptions:
     metric: Any
 
     def __post_init__(self) -> None:
-        one_of("missing", self.missing, ("mean", "error"))
+        one_of("missing", self.missing, ("mean", "impute", "error"))
         if not isinstance(self.scale, bool | np.bool_) and self.scale != "binomial":
             raise InputError(f"scale must be True, False or 'binomial', not {self.scale!r}.")
 
@@ -60,7 +60,7 @@ class MeasureCoding:
         else:
             data = as_numbers(frame_of(new.table), _NOT_A_MEASURE)
             data[:, new.flipped] = 2 - data[:, new.flipped]
-        _report_missing(data, columns_of(new.table), new.refuse_missing)
+        _report_missing(data, columns_of(new.table), new.refuse_missing, new.imputed)
         return own.operator(data, new.margins, new.masses, new.backend, new.flipped), 1.0
 
     def operator(
@@ -77,10 +77,11 @@ class MeasureCoding:
         if self.root is None:
             factors *= margins.column_scales
         if not isinstance(data, Calls):
+            missing = np.isnan(data)
             self.moments.centre(data)
             data *= factors
             return DenseOperator.of(
-                data if self.root is None else data @ self.root, masses, backend
+                data if self.root is None else data @ self.root, masses, backend, missing
             )
         table = _dosage_of_code(len(factors))
         self.moments.centre(table.T)
@@ -88,7 +89,8 @@ class MeasureCoding:
         if flipped is not None:
             table[flipped] = table[flipped][:, CODE_IF_FLIPPED]
         rarest = deviations.min(where=deviations > 0, initial=1.0) ** 2
-        return data.operator(table[:, :, None], masses, rarest)
+        missing = np.broadcast_to(np.arange(4) == MISSING_CODE, table.shape)
+        return data.operator(table[:, :, None], masses, rarest, missing)
 
 
 def pca_problem(
@@ -102,6 +104,11 @@ def _pose(study: Study, options: MeasureOptions) -> Problem:
     loci = loci_of(table) if isinstance(table, Genotypes) else None
     labels = Labels.plain(rows_of(table), columns_of(table), loci)
     weights, root = metric_of(options.variable_weights, options.metric, labels.variables)
+    if root is not None and options.missing == "impute":
+        raise InputError(
+            "missing='impute' cannot be combined with a metric that is not diagonal. Fill the "
+            "gaps with PCAImputer first."
+        )
     data: Calls | np.ndarray
     if isinstance(table, Genotypes) and root is None:
         data = Calls.of(table.packed, study.weights, study.backend)
@@ -111,11 +118,13 @@ def _pose(study: Study, options: MeasureOptions) -> Problem:
         data = as_numbers(frame_of(table), _NOT_A_MEASURE)
         moments = Moments.of(data, masses[:, None])
         _report_total(data, masses, labels.rows)
-    _report_missing(data, labels.variables, options.missing == "error")
+    _report_missing(data, labels.variables, options.missing == "error", options.missing == "impute")
     varies = moments.deviations > 0
     _report_constant(labels.variables, varies, weights > 0)
 
-    scales = np.where(varies, _scales(options.scale, moments, data, labels.variables), 1.0)
+    if options.scale == "binomial" and not isinstance(data, Calls):
+        _refuse_other_than_dosages(data, labels.variables)
+    scales = np.where(varies, _scales(options.scale, moments), 1.0)
     spreads = moments.deviations / scales
     _refuse_extremes(spreads * np.sqrt(weights), labels.variables)
     if root is None:
@@ -125,7 +134,25 @@ def _pose(study: Study, options: MeasureOptions) -> Problem:
     operator = coding.operator(data, margins, masses, study.backend)
     if isinstance(operator, DenseOperator) and root is not None:
         margins.column_inertias[:] = operator.column_inertias()
-    return Problem(operator, margins, labels, coding)
+    restandardise = partial(_restandardised, options.scale, coding, margins)
+    return Problem(operator, margins, labels, coding, restandardise=restandardise)
+
+
+def _restandardised(
+    scale: bool | str,
+    coding: MeasureCoding,
+    margins: Margins,
+    shifts: np.ndarray,
+    variances: np.ndarray,
+) -> tuple[np.ndarray, Margins, MeasureCoding]:
+    weighted, old = margins.informative, coding.moments
+    units = np.divide(coding.scales, margins.column_scales, out=0 * shifts, where=weighted)
+    deviations = np.where(weighted, units * np.sqrt(variances), old.deviations)
+    moments = Moments(old.origins, old.offsets + units * shifts, deviations)
+    scales = np.where(weighted, _scales(scale, moments), coding.scales)
+    factors = coding.scales / scales
+    margins = replace(margins, column_inertias=variances * factors**2)
+    return factors, margins, MeasureCoding(moments, scales, None)
 
 
 def _dosage_of_code(n_variants: int) -> np.ndarray:
@@ -134,24 +161,27 @@ def _dosage_of_code(n_variants: int) -> np.ndarray:
     return dosages
 
 
-def _scales(
-    scale: bool | str, moments: Moments, data: Calls | np.ndarray, variables: pd.Index
-) -> np.ndarray | float:
-    if scale != "binomial":
-        return moments.deviations if scale else 1.0
-    if not isinstance(data, Calls) and (outside := ((data < 0) | (data > 2)).any(axis=0)).any():
+def _scales(scale: bool | str, moments: Moments) -> np.ndarray | float:
+    if scale == "binomial":
+        return np.sqrt(np.maximum(moments.means * (1 - moments.means / 2), 0))
+    return moments.deviations if scale else 1.0
+
+
+def _refuse_other_than_dosages(values: np.ndarray, variables: pd.Index) -> None:
+    if (outside := ((values < 0) | (values > 2)).any(axis=0)).any():
         raise InputError(
             "scale='binomial' is for dosages from 0 to 2, but there are other values in "
             f"{name_some(variables[outside])}. Use scale=True."
         )
-    return np.sqrt(np.maximum(moments.means * (1 - moments.means / 2), 0))
 
 
-def _report_missing(data: Calls | np.ndarray, variables: pd.Index, refuse: bool) -> None:
+def _report_missing(
+    data: Calls | np.ndarray, variables: pd.Index, refuse: bool, imputed: bool
+) -> None:
     counts = data.counts[:, MISSING_CODE] if isinstance(data, Calls) else np.isnan(data).sum(axis=0)
     if refuse:
         refuse_missing(counts, variables)
-    if counts.any() and not isinstance(data, Calls):  # every cohort has missing calls
+    if counts.any() and not (imputed or isinstance(data, Calls)):  # every cohort has missing calls
         notify(
             f"The mean of its column stands in for {counted(int(counts.sum()), 'missing cell')}, "
             f"in: {name_some(variables[counts > 0])}."

@@ -3,17 +3,20 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
 
 from smca_accel.accel import device_for, solving_with
-from smca_accel.backend import Backend
+from smca_accel.backend import Array, Backend
 from smca_accel.data.genotypes import Genotypes
 from smca_accel.data.intake import SparseTable, Table
 from smca_accel.operators.base import DataOperator
 from smca_accel.operators.margins import Margins
+
+if TYPE_CHECKING:
+    from smca_accel.models.imputing.completion import Imputation
 
 # Four blocks of sixteen, and the operator's own tables.
 _WORKING_VECTORS = 80
@@ -55,6 +58,8 @@ class NewRows(NamedTuple):
     backend: Backend
     refuse_missing: bool
     refuse_unseen: bool
+    # Whether their gaps will be filled.
+    imputed: bool = False
 
     @property
     def masses(self) -> np.ndarray:
@@ -80,6 +85,14 @@ class Problem:
     coding: Coding
     # Each row's mass is its weight times this, over the sum.
     sizes: np.ndarray | float = 1.0
+    # From the means and variances that filled gaps give the operator's columns: the factors that
+    # standardise them anew, and the margins and coding that go with that.
+    restandardise: Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, Margins, Coding]] | None = (
+        None
+    )
+    imputation: "Imputation | None" = None
+    # Row vectors near the leading singular ones.
+    guess: Array | None = None
 
 
 @contextmanager

@@ -10,7 +10,7 @@ import pandas as pd
 
 from smca_accel.backend import Backend, backend_of, get_backend
 from smca_accel.data.intake import Table, as_table, columns_of, frame_of, rows_of, take_columns
-from smca_accel.data.labels import aligned
+from smca_accel.data.labels import aligned, aligned_table
 from smca_accel.errors import InputError, counted, name_some
 
 
@@ -35,7 +35,8 @@ class Study:
         extras, analysed = {}, np.ones(len(inputs), dtype=bool)
         for option, given in supplementary.items():
             if isinstance(given, pd.Series | pd.DataFrame):
-                extras[option] = _aligned_table(given, rows, option)
+                frame = frame_of(as_table(pd.DataFrame(given)))
+                extras[option] = aligned_table(frame, rows, option)
             elif given is not None and len(positions := _positions(given, inputs, option)):
                 analysed[positions] = False
                 extras[option] = frame_of(take_columns(whole, positions))
@@ -102,12 +103,6 @@ def _positions(names: Any, known: pd.Index, option: str) -> np.ndarray:
             f"{name_some(known, 20)}."
         )
     return positions
-
-
-def _aligned_table(given: pd.Series | pd.DataFrame, rows: pd.Index, option: str) -> pd.DataFrame:
-    frame = frame_of(as_table(given.to_frame() if isinstance(given, pd.Series) else given))
-    order = aligned(pd.Series(np.arange(len(frame)), frame.index), rows, option)
-    return frame.iloc[order.to_numpy()].set_axis(rows)
 
 
 def _refuse_too_small(n_rows: int, n_columns: int) -> None:

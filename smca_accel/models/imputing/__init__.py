@@ -1,0 +1,1 @@
+"""Missing values: the imputers, and the imputation inside an analysis."""

@@ -1,0 +1,140 @@
+"""The imputation of a table of measurements, by any of the paper's algorithms."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from smca_accel.backend import Backend, to_host
+from smca_accel.data.intake import columns_of, frame_of, rows_of
+from smca_accel.data.moments import Moments
+from smca_accel.data.numbers import as_numbers
+from smca_accel.errors import warn_unconverged
+from smca_accel.models.imputing.guesses import Guesses
+from smca_accel.models.imputing.remarks import report_columns, report_empty_rows
+from smca_accel.models.posing.matching import matched
+from smca_accel.models.posing.study import Study
+from smca_accel.solver.imputation import Scheme, fit_incomplete, row_scores
+from smca_accel.solver.imputation_steps import Design
+from smca_accel.solver.low_rank import most_components
+from smca_accel.solver.vectors import unit
+
+NOT_A_MEASURE = "PCAImputer takes numbers: leave the column out, or use MCAImputer."
+
+
+@dataclass(frozen=True, eq=False)
+class MeasureFill:
+    """A row is fitted by means + scales * (t @ axes). A column that does not vary has scale 0."""
+
+    inputs: pd.Index
+    moments: Moments
+    scales: np.ndarray
+    axes: np.ndarray
+    # Marks the columns of which something was observed.
+    known: np.ndarray
+    # Whether t is found one axis at a time, as in NIPALS.
+    sequential: bool
+    # The standard deviations of t, and of what it leaves of each standardised column.
+    score_spreads: np.ndarray
+    residual_spreads: np.ndarray
+    noise: float
+    iterations: int
+    converged: bool
+    curve: pd.DataFrame | None = None
+
+    @classmethod
+    def fit(
+        cls, study: Study, count: int, scheme: Scheme, scale: bool, corrected_noise: bool
+    ) -> "MeasureFill":
+        data, backend = as_numbers(frame_of(study.table), NOT_A_MEASURE), study.backend
+        masses, observed = (study.weights / study.weights.sum())[:, None], ~np.isnan(data)
+        moments, seen = Moments.of(data, masses), (masses * observed).sum(axis=0)
+        varies = moments.deviations > 0
+        report_columns(study.inputs[seen == 0], study.inputs[(seen > 0) & ~varies])
+        report_empty_rows(rows_of(study.table)[~observed.any(axis=1)])
+
+        # The solver works in these, so that its tolerance means the same for any data.
+        units = moments.deviations[varies] / np.sqrt(seen[varies])
+        common = 1.0 if scale else float(units.max(initial=0)) or 1.0
+        if not scale:
+            units[:] = common
+        moments.centre(data)
+        shape = int(np.count_nonzero(masses)), int(varies.sum())
+        count = min(count, most_components(shape))
+        data, mask = backend.asarray(data[:, varies] / units), 1.0 * observed[:, varies]
+        design = Design(*map(backend.asarray, (mask, masses)), count, shape, corrected_noise)
+        found = fit_incomplete(data, design, scheme)
+        if not found.converged:
+            warn_unconverged("the imputation", found.iterations)
+
+        sequential, table = scheme.method == "nipals", (data - found.centres) / found.scales
+        scores = row_scores(table, design.observed, found.axes, sequential)
+        residuals = (masses * mask * to_host(table - scores @ found.axes) ** 2).sum(axis=0)
+        # A fit takes up as many cells' worth of noise as it has parameters.
+        cells, (n_rows, n_columns) = mask[masses[:, 0] > 0].sum(), shape
+        free = max(1.0, cells - n_columns - count * (n_rows - 1 + n_columns - count))
+
+        def widened(values: np.ndarray) -> np.ndarray:
+            whole = np.zeros((*values.shape[:-1], len(varies)))
+            whole[..., varies] = values
+            return whole
+
+        return cls(
+            study.inputs,
+            replace(moments, offsets=moments.offsets + widened(units * to_host(found.centres))),
+            scales=widened(units / common * to_host(found.scales)),
+            axes=widened(to_host(found.axes)),
+            known=seen > 0,
+            sequential=sequential,
+            score_spreads=common * np.sqrt(masses[:, 0] @ to_host(scores) ** 2),
+            residual_spreads=common * widened(np.sqrt(residuals / seen[varies] * cells / free)),
+            noise=found.noise * common * common,
+            iterations=found.iterations,
+            converged=found.converged,
+        )
+
+    @property
+    def summary(self) -> dict[str, Any]:
+        figures = {name: getattr(self, name) for name in ("noise", "iterations", "converged")}
+        return {"n_components": len(self.axes), **figures}
+
+    def guess(self, table: Any, backend: Backend) -> Guesses:
+        standard, observed = self._standardised(table)
+        fitted = self._scores(standard, observed, backend) @ self.axes
+        return self._in_gaps(fitted, observed, table)
+
+    def draw(
+        self, table: Any, backend: Backend, rng: np.random.Generator
+    ) -> tuple[Guesses, Guesses]:
+        """Adds the errors that the model makes on rows simulated from it, with the same gaps."""
+        standard, observed = self._standardised(table)
+        fitted = self._scores(standard, observed, backend) @ self.axes
+        scores = self.score_spreads * rng.standard_normal((len(standard), len(self.axes)))
+        noise = self.residual_spreads * rng.standard_normal(standard.shape)
+        simulated = scores @ unit(self.axes) + noise
+        errors = simulated - self._scores(simulated, observed, backend) @ self.axes
+        return self._in_gaps(fitted, observed, table), self._in_gaps(
+            fitted + errors, observed, table
+        )
+
+    def scores(self, table: Any, backend: Backend) -> np.ndarray:
+        return self._scores(*self._standardised(table), backend)
+
+    def _standardised(self, table: Any) -> tuple[np.ndarray, np.ndarray]:
+        own, *_ = matched(table, self.inputs, np.ones(len(self.inputs), dtype=bool), None)
+        data = as_numbers(frame_of(own), NOT_A_MEASURE)
+        observed = ~np.isnan(data)
+        self.moments.centre(data)
+        return data / np.where(self.scales > 0, self.scales, np.inf), observed
+
+    def _scores(self, standard: np.ndarray, observed: np.ndarray, backend: Backend) -> np.ndarray:
+        with backend.activated():
+            arrays = map(backend.asarray, (standard, 1.0 * observed, self.axes))
+            return to_host(row_scores(*arrays, sequential=self.sequential))
+
+    def _in_gaps(self, standard: np.ndarray, observed: np.ndarray, table: Any) -> Guesses:
+        rows, columns = np.nonzero(~observed & self.known)
+        centred = standard[rows, columns] * self.scales[columns] + self.moments.offsets[columns]
+        places = columns_of(table).get_indexer(self.inputs)[columns]
+        return Guesses(rows, places, centred + self.moments.origins[columns])
