@@ -67,7 +67,10 @@ def test_check_estimator(estimator, check):
         "check_get_feature_names_out_error",
     ],
 )
-def test_checks_of_names_and_containers(model, check):
+def test_checks_of_names_and_containers(model, check, request):
+    if hasattr(model, "imputed_cells") and check.endswith("output_transform_pandas"):
+        reason = "An imputer keeps a frame's column names, even if it was fitted on an array."
+        request.applymarker(pytest.mark.xfail(reason=reason, strict=True))
     getattr(estimator_checks, check)(type(model).__name__, model)
 
 

@@ -14,7 +14,7 @@ MISSING_CODE = 0b01
 COUNT_OF_CODE = np.array([2, np.nan, 1, 0], dtype=np.float32)
 # What each code becomes if the other allele is counted.
 CODE_IF_FLIPPED = (0b11, 0b01, 0b10, 0b00)
-_CODES_OF_BYTE = sum((np.arange(256) >> 2 * at & 3) << 8 * at for at in range(4)).astype("<u4")
+_CODES_OF_BYTE = (np.arange(256)[:, None] >> [0, 2, 4, 6] & 3).astype(np.uint8).view("u4")[:, 0]
 
 
 def bytes_per_variant(n_samples: int) -> int:

@@ -48,4 +48,4 @@ def _configuration(frame: Any, masses: np.ndarray, name: str) -> np.ndarray:
         raise InputError(f"All rows of {name} are the same, so it has no shape to compare.")
     moments.centre(values)
     values *= np.sqrt(masses) / moments.deviations.max()
-    return np.linalg.qr(values.T, mode="r").T if values.shape[1] > len(values) else values
+    return np.linalg.qr(values.T).R.T if values.shape[1] > len(values) else values

@@ -35,6 +35,7 @@ class MCAImputer(Imputer[LevelFill]):
 
     Examples
     --------
+    >>> import pandas as pd
     >>> table = pd.DataFrame({"pet": [*"ccddd"], "home": [*"ffhhh"], "car": [*"nnyy", None]})
     >>> MCAImputer(1).fit_transform(table)["car"].tolist()
     ['n', 'n', 'y', 'y', 'y']

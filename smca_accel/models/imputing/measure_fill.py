@@ -63,7 +63,9 @@ class MeasureFill:
         shape = int(np.count_nonzero(masses)), int(varies.sum())
         count = min(count, most_components(shape))
         data, mask = backend.asarray(data[:, varies] / units), 1.0 * observed[:, varies]
-        design = Design(*map(backend.asarray, (mask, masses)), count, shape, corrected_noise)
+        design = Design(
+            backend.asarray(mask), backend.asarray(masses), count, shape, corrected_noise
+        )
         found = fit_incomplete(data, design, scheme)
         if not found.converged:
             warn_unconverged("the imputation", found.iterations)
@@ -114,9 +116,8 @@ class MeasureFill:
         noise = self.residual_spreads * rng.standard_normal(standard.shape)
         simulated = scores @ unit(self.axes) + noise
         errors = simulated - self._scores(simulated, observed, backend) @ self.axes
-        return self._in_gaps(fitted, observed, table), self._in_gaps(
-            fitted + errors, observed, table
-        )
+        guess, draw = (self._in_gaps(own, observed, table) for own in (fitted, fitted + errors))
+        return guess, draw
 
     def scores(self, table: Any, backend: Backend) -> np.ndarray:
         return self._scores(*self._standardised(table), backend)
@@ -130,8 +131,8 @@ class MeasureFill:
 
     def _scores(self, standard: np.ndarray, observed: np.ndarray, backend: Backend) -> np.ndarray:
         with backend.activated():
-            arrays = map(backend.asarray, (standard, 1.0 * observed, self.axes))
-            return to_host(row_scores(*arrays, sequential=self.sequential))
+            table, mask, axes = map(backend.asarray, (standard, 1.0 * observed, self.axes))
+            return to_host(row_scores(table, mask, axes, self.sequential))
 
     def _in_gaps(self, standard: np.ndarray, observed: np.ndarray, table: Any) -> Guesses:
         rows, columns = np.nonzero(~observed & self.known)

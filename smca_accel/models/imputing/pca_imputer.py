@@ -52,7 +52,7 @@ class PCAImputer(Imputer[MeasureFill]):
 
     Examples
     --------
-    >>> table = [[1, 2, 3], [2, 4, 6], [3, 6, 9], [4, np.nan, 12]]
+    >>> table = [[1, 2, 3], [2, 4, 6], [3, 6, 9], [4, None, 12]]
     >>> PCAImputer(1).fit_transform(table)[3].round(3)
     array([ 4.,  8., 12.])
     """
