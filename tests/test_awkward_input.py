@@ -175,7 +175,7 @@ def test_an_infeasible_radius_is_refused_with_one_that_works(name, options):
         ({"n_variables": 3, "solver": "pocs"}, "cannot count"),
         ({"n_components": 0}, "n_components must be"),
         ({"solver": "fast"}, "'exact', 'pocs'"),
-        ({"missing": "drop"}, "'frequency', 'level', 'error'"),
+        ({"missing": "drop"}, "'frequency', 'level', 'impute', 'error'"),
         ({"tol": 0}, "tol must be"),
         ({"random_state": -1}, "random_state must be"),
     ],

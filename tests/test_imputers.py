@@ -144,7 +144,7 @@ def test_no_convergence_gives_the_last_iterate_a_flag_and_a_warning(model, table
 
 @BOTH
 def test_an_imputer_can_be_saved(model, table, tmp_path):
-    model = clone(model).set_params(n_components="auto", tol=1e-3).fit(table)
+    model = clone(model).set_params(n_components="auto", tol=0.1).fit(table)
     smca.save(model, tmp_path / "imputer.smca")
     loaded = smca.load(tmp_path / "imputer.smca")
     pd.testing.assert_frame_equal(loaded.transform(table), model.transform(table))

@@ -117,7 +117,7 @@ def test_sparse_components_are_orthonormal_within_their_l1_radii(backend):
     [
         ({"scale": "yes"}, {}, "True, False or 'binomial'"),
         ({"scale": "binomial"}, {}, "other values in m0"),
-        ({"missing": "level"}, {}, "'mean', 'error'"),
+        ({"missing": "level"}, {}, "'mean', 'impute', 'error'"),
         ({}, {"metric": np.eye(3)}, r"shape \(3, 3\)"),
         ({}, {"metric": np.ones((8, 8))}, "positive definite"),
         ({}, {"metric": np.tri(8)}, "symmetric .* m0, m1"),
