@@ -23,6 +23,7 @@ if TYPE_CHECKING:
         SparseMCA,
         SparsePCA,
     )
+    from smca_accel.models.filters import filter_genotypes
     from smca_accel.models.gsvd import sparse_gsvd
     from smca_accel.models.rv import rv_coefficient
     from smca_accel.threads import thread_limit
@@ -45,6 +46,7 @@ __all__ = [
     "SparsePCA",
     "backend_context",
     "burt_table",
+    "filter_genotypes",
     "get_backend",
     "load",
     "read",
@@ -66,6 +68,7 @@ _MODULE_OF = {
     "Genotypes": "data.genotypes",
     "backend_context": "backend",
     "burt_table": "models.burt",
+    "filter_genotypes": "models.filters",
     "get_backend": "backend",
     "load": "io.model_file",
     "read": "io.reading",

@@ -1,6 +1,7 @@
 import json
 import os
 import shutil
+import subprocess
 import sys
 from contextlib import ExitStack
 from pathlib import Path
@@ -37,6 +38,15 @@ def reference(shared):
 @pytest.fixture(scope="session")
 def hapmap(shared):
     return smca.read(shared / "data" / "hapmap3" / "hapmap3.bed")
+
+
+@pytest.fixture(scope="session")
+def program():
+    """Call it with the command line of plink2 or bcftools."""
+    for name in ("plink2", "bcftools"):
+        if not shutil.which(name):
+            _unavailable(f"needs {name}")
+    return lambda *words: subprocess.run(list(map(str, words)), check=True, capture_output=True)
 
 
 @pytest.fixture(scope="session")

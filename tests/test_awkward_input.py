@@ -105,7 +105,7 @@ def test_repeated_column_names_are_told_apart():
 
 def test_a_variable_can_have_more_levels_than_a_byte_holds(kernels):
     table = pd.DataFrame({"a": np.arange(900) % 3, "b": np.arange(900) % 300})
-    with pytest.warns(Notice, match="more than 50 levels.*: b"):
+    with pytest.warns(Notice, match=r"IDs or measurements: b \(300\)"):
         model = MCA(3).fit(table)
     np.testing.assert_allclose(model.eigenvalues_, [1, 1, 0.5])
 

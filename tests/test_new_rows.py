@@ -146,15 +146,15 @@ def test_variants_are_matched_by_name_and_by_allele(model):
     swapped = counts.copy()
     swapped[:2] = np.where(counts[:2] < 0, -1, 2 - counts[:2])
     new = with_alleles(swapped, [*"G0", *"A" * 10], [*"AA", *"G" * 10])
-    with pytest.warns(Notice, match="Flipped 2 variants"):
+    with pytest.warns(Notice, match="10 matched, 2 were flipped"):
         close(model.transform(new.take_variants(np.arange(12)[::-1])), model.row_coordinates_)
 
     blank = counts.copy()
     blank[:2] = -1
     other = with_alleles(counts, [*"AT", *"A" * 10], "G").take_variants(slice(1, None))
-    with pytest.warns(Notice, match="2 of the 12 variants .* rs0, rs1"):
+    with pytest.warns(Notice, match="2 are absent .* rs0, rs1"):
         close(model.transform(other), model.transform(genotypes(blank)))
-    with pytest.raises(InputError, match="7 of the 12 variants"):
+    with pytest.raises(InputError, match="Too few .* 7 are absent"):
         model.transform(genotypes(counts[:5]))
 
 

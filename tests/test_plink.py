@@ -60,7 +60,7 @@ def test_repeated_and_absent_ids_become_unique(bed):
         (
             ".bim",
             b"1 a 0 1 A G\n1 b 0 two A G\n1 c 0 3 A G\n",
-            "Variant 2 .* 'two' as its position",
+            "Line 2 .* 'two' as its position",
         ),
         (".bim", b"1 a 0 1 A G\n1 b 0 2.500 A G\n1 c 0 3 A G\n", "'2.500' .* not a whole number"),
         (".fam", b"\n", "lists nothing"),

@@ -1,10 +1,14 @@
 """Reading tables and group files as people save them."""
 
+import gzip
+import sys
+
 import pandas as pd
 import pytest
+from support import close, survey
 
 import smca_accel as smca
-from smca_accel import Genotypes, InputError, Notice
+from smca_accel import MCA, Genotypes, InputError, Notice
 from smca_accel.io.group_files import read_column_groups, read_row_groups
 
 CLEAN = "tea,café\ngreen,1\nblack,2\ngreen,\n"
@@ -29,6 +33,11 @@ def cells(table):
         CLEAN,
         CLEAN.encode("utf-8-sig"),
         CLEAN.encode("utf-16"),
+        CLEAN.encode("utf-16-le"),
+        CLEAN.encode("utf-16-be"),
+        CLEAN.encode("cp1252"),
+        gzip.compress(CLEAN.encode(), mtime=0),
+        "My survey\n\n" + CLEAN,
         CLEAN.replace("\n", "\r\n"),
         CLEAN.replace("\n", "\r"),
         CLEAN.replace("\n", "\n\n"),
@@ -63,7 +72,7 @@ def test_answers_that_look_like_other_things_stay_text(file):
 
 def test_commas_inside_a_semicolon_table_do_not_split_it(file):
     table = smca.read(file("size, cm;kind\n1,5;a\n1,5;b\n"))
-    assert cells(table) == {"size, cm": ["1,5", "1,5"], "kind": ["a", "b"]}
+    assert cells(table) == {"size, cm": [1.5, 1.5], "kind": ["a", "b"]}
 
 
 @pytest.mark.parametrize("header", ["id,a,b", ",a,b", "a,b"])
@@ -75,13 +84,130 @@ def test_a_distinct_first_column_names_the_rows(file, header):
 
 
 def test_a_person_who_answered_nothing_is_kept(file):
-    assert cells(smca.read(file("a,b\nx,y\n,\nx,z\n")))["a"] == ["x", None, "x"]
+    with pytest.warns(Notice, match="Kept 1 empty row"):
+        assert cells(smca.read(file("a,b\nx,\n,\nx,z\n")))["a"] == ["x", None, "x"]
 
 
-def test_levels_that_differ_in_case_are_pointed_out_but_not_genotypes(file):
-    with pytest.warns(Notice, match="Yes / yes") as notices:
-        smca.read(file("snp,a\nAA,Yes\nAa,yes\nAA,no\n"))
-    assert len(notices) == 1
+def test_an_empty_row_in_a_table_without_gaps_is_spacing(file):
+    with pytest.warns(Notice, match="Skipped 1 empty row"):
+        assert cells(smca.read(file("a,b\nx,y\n,\nx,z\n")))["a"] == ["x", "x"]
+
+
+def test_levels_that_differ_in_case_are_merged_but_genotypes_never(file):
+    columns = {
+        "snp": ["AA", "Aa", "aa", "Aa"],
+        "bases": ["A/G", "a/g", "AaBb", "aabb"],
+        "allele": ["A", "a", "a", "A"],
+        "How": ["yes", "Yes", "Yes", "NO"],
+        "how": ["m", "M", "F", "M"],
+    }
+    path = file(pd.DataFrame(columns).to_csv(index=False))
+    with pytest.warns(Notice, match="How=Yes / yes, how=M / m"):
+        table = smca.read(path)
+    assert cells(table) == columns | {"How": ["Yes", "Yes", "Yes", "NO"], "how": [*"MMFM"]}
+    assert cells(smca.read(path, keep_case=True)) == columns
+
+
+def test_other_texts_can_mean_missing(file):
+    path = file("a,b\nNA,-99.0\nNA,1\nnull,?\n")
+    assert cells(smca.read(path)) == {"a": [None, None, "null"], "b": ["-99.0", "1", "?"]}
+    table = smca.read(path, missing_values=["null", "?", -99], keep_na=True)
+    assert cells(table) == {"a": ["NA", "NA", None], "b": [None, 1, None]}
+
+
+@pytest.mark.parametrize(
+    ("content", "decimal", "expected"),
+    [
+        ("1,5;1.250|1,5;12", None, [[1.5, 1.5], [1250, 12]]),
+        ("1,5;1.234,5|1,5;1\u00a0234,5", None, [[1.5, 1.5], [1234.5, 1234.5]]),
+        ("1,250;2|1,250;3", None, [[1.25, 1.25], [2, 3]]),
+        ("1,5;1.5|1,5;2", None, [[1.5, 1.5], [1.5, 2]]),
+        ("1,250;1.5|1,250;2", None, [["1,250", "1,250"], [1.5, 2]]),
+        ("1,250;1.5|1,250;2", ".", [[1250, 1250], [1.5, 2]]),
+        ("1.250;1,2,3|1.250;1,2", None, [[1.25, 1.25], ["1,2,3", "1,2"]]),
+        ("1.250;01|1.250;1", ",", [[1250, 1250], ["01", "1"]]),
+    ],
+)
+def test_decimal_commas_and_thousands(file, content, decimal, expected):
+    table = smca.read(file("a;b\n" + content.replace("|", "\n")), decimal=decimal)
+    assert list(cells(table).values()) == expected
+
+
+@pytest.mark.parametrize(
+    "title", ["My survey\n", "My survey;;;\n;;;\n", "Survey, wave 2\nExported;2024-01-01\n\n"]
+)
+def test_a_title_is_skipped_and_named(file, title):
+    with pytest.warns(Notice, match="above the header .*urvey"):
+        table = smca.read(file(title + "a;b;c;d\nx;1,5;2,5;u\nx;1,5;3,5;v\n"))
+    assert cells(table) == {"a": ["x", "x"], "b": [1.5, 1.5], "c": [2.5, 3.5], "d": ["u", "v"]}
+
+
+MIXED = pd.DataFrame(
+    {
+        "answer": ["None", "Yes", "yes", "Yes", None],
+        "code": ["01", "1", "1", "01", "2"],
+        "count": pd.array([1, 2, None, 1, 2], "Int64"),
+        "size": [0.1, 1.5, 2.0, None, 1e-7],
+        "day": pd.to_datetime(["2024-01-31"] * 5),
+    },
+    pd.Index([*"vwxyz"], name="who"),
+)
+
+
+@pytest.mark.parametrize("name", ["t.tsv.gz", "t.xlsx", "t.parquet"])
+def test_every_format_reads_as_its_csv(tmp_path, name):
+    MIXED.to_csv(tmp_path / "t.csv")
+    if name.endswith("xlsx"):
+        MIXED.to_excel(tmp_path / name, startrow=2, startcol=1)
+    elif name.endswith("parquet"):
+        MIXED.to_parquet(tmp_path / name)
+    else:
+        MIXED.to_csv(tmp_path / name, sep="\t")
+    pd.testing.assert_frame_equal(smca.read(tmp_path / name), smca.read(tmp_path / "t.csv"))
+    (tmp_path / name).write_bytes((tmp_path / name).read_bytes()[:-20])
+    with pytest.raises(InputError, match=f"{name} is cut short"):
+        smca.read(tmp_path / name)
+
+
+def test_the_sheet_that_is_read_is_named(tmp_path):
+    with pd.ExcelWriter(path := tmp_path / "book.xlsx") as book:
+        MIXED.to_excel(book, sheet_name="first", startrow=2)
+        book.sheets["first"]["A1"] = "My survey"
+        MIXED[:3].to_excel(book, sheet_name="second")
+    with pytest.warns(Notice, match="sheet 'first' of first, second"):
+        assert smca.read(path).shape == MIXED.shape
+    assert len(smca.read(path, sheet="second")) == 3
+    with pytest.raises(InputError, match="no sheet 'third'"):
+        smca.read(path, sheet="third")
+
+
+@pytest.mark.parametrize(
+    ("name", "module"),
+    [
+        ("a.xlsx", "python_calamine"),
+        ("a.parquet", "pyarrow.parquet"),
+        ("a.vcf", "cyvcf2"),
+        ("a.pgen", "pgenlib"),
+    ],
+)
+def test_a_missing_library_gets_its_install_command(file, monkeypatch, name, module):
+    monkeypatch.setitem(sys.modules, module, None)
+    with pytest.raises(InputError, match=f"pip install {module[:6]}"):
+        smca.read(file("", name))
+
+
+def test_a_polars_frame_is_analysed_as_a_pandas_one():
+    import polars as pl
+
+    table = survey(missing=0.1).assign(n=pd.array([1, 2, None] * 40, "Int64"))
+    frame = pl.DataFrame(cells(table)).cast({"q0": pl.Enum(["a", "b"]), "q1": pl.Categorical})
+    weights = [1.0, 2.0] * 60
+    expected = MCA(2).fit(table, sample_weight=weights, supplementary_categorical=table["q2"])
+    model = MCA(2).fit(
+        frame, sample_weight=pl.Series(weights), supplementary_categorical=frame["q2"]
+    )
+    pd.testing.assert_frame_equal(model.column_coordinates_, expected.column_coordinates_)
+    close(model.transform(frame.lazy()).to_numpy(), expected.row_coordinates_)
 
 
 def test_a_row_of_totals_is_pointed_out(file):
@@ -95,11 +221,20 @@ def test_the_field_taken_as_the_row_group_is_named(file):
     assert groups.tolist() == ["X"]
 
 
-def test_a_legacy_encoding_has_to_be_named(file):
-    path = file(CLEAN.encode("cp1252"))
-    with pytest.raises(InputError, match=r"line 1\).*--encoding cp1252"):
+@pytest.mark.parametrize(
+    ("content", "encoding"),
+    [("a,b\nда,зелёный\nда,нет\n", "cp1251"), ("a,b\nx,はい\nx,いいえ\n", "shift_jis")],
+)
+def test_another_alphabets_encoding_has_to_be_named(file, content, encoding):
+    path = file(content.encode(encoding))
+    with pytest.raises(InputError, match=r"line 2\).*--encoding"):
         smca.read(path)
-    assert list(smca.read(path, encoding="cp1252")) == ["tea", "café"]
+    assert smca.read(path, encoding=encoding).to_csv(index=False) == content
+
+
+def test_a_mixture_of_encodings_is_refused(file):
+    with pytest.raises(InputError, match=r"not UTF-8 text \(line 5\)"):
+        smca.read(file(CLEAN.encode() + "thé,1\n".encode("cp1252")))
 
 
 @pytest.mark.parametrize(
@@ -109,10 +244,12 @@ def test_a_legacy_encoding_has_to_be_named(file):
         ("a,b\n", "no data"),
         ("a,b\nx,y\nx\nx,y\n", "Line 3 .* 1 field, but line 1 has 2"),
         ("a,b\nx,y,z\nx,y\n", "Line 2 .* 3 fields"),
-        ("My survey\na,b\nx,y\nz,y\n", "Start the file with its header"),
-        ("My survey,,\na,b,c\nx,y,z\nx,y,z\n", "no name for 2 columns: 2, 3"),
+        ("a\nx,y\nz,y\n", "Start the file with its header"),
+        ("a,,\nx,y,z\nx,y,z\n", "no name for 2 columns: 2, 3"),
+        ("a,,\n1,2,3\n1,5,6\n", "no name for 2 columns: 2, 3"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-9], "cut short"),
         ('a,b\nx,"y\nx,y\n', "Line 2 .* quote that is not closed"),
-        (CLEAN.replace("é", "e").encode("utf-16-le"), "zero bytes"),
+        (CLEAN.replace("é", "\0"), "zero bytes"),
     ],
 )
 def test_a_table_that_could_be_misread_is_refused(file, content, message):
@@ -121,8 +258,8 @@ def test_a_table_that_could_be_misread_is_refused(file, content, message):
 
 
 def test_other_formats_get_a_way_to_convert_them(file):
-    with pytest.raises(InputError, match="plink2 --vcf"):
-        smca.read(file("##fileformat=VCFv4.2\n", "calls.vcf"))
+    with pytest.raises(InputError, match="plink --file"):
+        smca.read(file("f1 s1 0 0 1 1 A A\n", "calls.ped"))
 
 
 @pytest.mark.parametrize(

@@ -9,12 +9,14 @@ from smca_accel import __version__
 from smca_accel.cli.demo import demo
 from smca_accel.cli.doctor import doctor
 from smca_accel.cli.fit import fit
+from smca_accel.cli.impute import impute
+from smca_accel.cli.option_groups import with_option_groups
 from smca_accel.cli.project import project
 from smca_accel.cli.simulate import simulate
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
-for command in (demo, fit, project, simulate, doctor):
-    app.command()(command)
+for command in (demo, fit, project, impute, simulate, doctor):
+    app.command()(with_option_groups(command))
 
 
 def _show_version(wanted: bool) -> None:

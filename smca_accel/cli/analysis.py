@@ -1,7 +1,7 @@
 """One run of `smca fit`: read, fit, write, and show."""
 
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from time import perf_counter
 from typing import Any
@@ -9,6 +9,7 @@ from typing import Any
 import pandas as pd
 
 from smca_accel import progress
+from smca_accel.cli.filtering import filtered
 from smca_accel.cli.inputs import Data, Source, protect_inputs
 from smca_accel.cli.request import Request, title_of
 from smca_accel.cli.terminal import print_line, print_table
@@ -17,6 +18,7 @@ from smca_accel.data.labels import PLAIN_NUMBER
 from smca_accel.errors import InputError, counted, name_some
 from smca_accel.io.group_files import read_column_groups, read_variable_weights
 from smca_accel.io.model_file import write_model
+from smca_accel.io.reading import read_data
 from smca_accel.io.result_files import (
     MODEL_FILE,
     component_table,
@@ -89,7 +91,7 @@ def analyse(request: Request, notices: list[str]) -> Report:
         )
     )
     stale = stale_files(output, files)
-    inputs = [request.source, request.column_groups, request.variable_weights, *request.per_row]
+    inputs = [*request.sources, request.column_groups, request.variable_weights, *request.per_row]
     protect_inputs(inputs, output, files + stale)
     with staged(output, remove=stale) as scratch, request.computation.running() as computation:
         with progress.task("Reading"):
@@ -104,7 +106,7 @@ def analyse(request: Request, notices: list[str]) -> Report:
             saving = background.submit(write_model, model, scratch / MODEL_FILE)
             write_tables(model, scratch, row_groups, everything=request.everything)
             run = {
-                "input": str(request.source),
+                "inputs": list(map(str, request.sources)),
                 "model": type(model).__name__,
                 "parameters": parameters_of(model),
                 "row_groups": request.row_groups,
@@ -113,6 +115,10 @@ def analyse(request: Request, notices: list[str]) -> Report:
                 "variable_weights": request.variable_weights,
                 "supplementary_rows": request.supplementary_rows,
                 "ignored": request.ignore,
+                "bins": request.bins,
+                "filters": {
+                    name: own for name, own in asdict(request.filters).items() if own is not None
+                },
                 **computation,
                 "notices": notices,
                 "files": files,
@@ -125,8 +131,13 @@ def analyse(request: Request, notices: list[str]) -> Report:
 def _load(request: Request) -> tuple[Data, pd.Series | None, dict[str, Any]]:
     """The data to analyse, its rows' groups, and the other arguments of `fit`."""
     named = {name for text in request.per_row for name in (text, *text.split(","))}
+    named |= {name.rpartition("=")[0] or name for text in request.bins for name in text.split(",")}
     hints = Hints(named, numeric=request.method != "mca")
-    source = Source(request.source, request.encoding, request.row_names, hints)
+    encoding = request.reading.encoding
+    source = Source(
+        filtered(read_data(request.sources, request.reading, hints), request.filters, encoding),
+        encoding,
+    )
     row_groups = source.per_row("--row-groups", request.row_groups, "group")
     weights = source.per_row("--weights", request.weights, "weight")
     if request.supplementary_rows:
@@ -134,17 +145,16 @@ def _load(request: Request) -> tuple[Data, pd.Series | None, dict[str, Any]]:
         weights = weights_of(weights, rows_of(source.data)) * ~placed
     arguments = {"sample_weight": weights, **_supplementary(request, source)}
     source.ignore(request.ignore)
+    source.bin(request.bins)
 
     data, groups = source.rest(), request.column_groups
     if groups == "levels":
         arguments["column_groups"] = groups
     elif groups is not None:
-        arguments["column_groups"] = read_column_groups(
-            Path(groups), columns_of(data), request.encoding
-        )
+        arguments["column_groups"] = read_column_groups(Path(groups), columns_of(data), encoding)
     if (path := request.variable_weights) is not None:
         arguments["variable_weights"] = read_variable_weights(
-            Path(path), columns_of(data), request.encoding
+            Path(path), columns_of(data), encoding
         )
     return data, row_groups, arguments
 

@@ -39,7 +39,7 @@ def demo(
             n_planted=_PLANTED,
         )
         parameters = {"n_components": _TRAITS, "n_variables": _PLANTED}
-        report = analyse(Request(truth.bed, output, parameters), notices)
+        report = analyse(Request([truth.bed], output, parameters), notices)
     report.show()
     print_line()
     figures = ["planted SNPs recovered", "other SNPs", "correlation with trait"]

@@ -5,7 +5,7 @@ from typing import Annotated, TypeVar
 import typer
 
 from smca_accel.cli import options
-from smca_accel.cli.options import FLAGS, Computation, option
+from smca_accel.cli.options import FLAGS, Computation, Filters, Reading, option
 from smca_accel.cli.terminal import reporting
 from smca_accel.errors import InputError, one_of
 
@@ -16,8 +16,9 @@ _SCALES = {"sd": True, "none": False, "binomial": "binomial"}
 
 
 def fit(
-    source: options.Input,
+    sources: options.Inputs,
     output: options.Output,
+    *,
     method: Annotated[
         str,
         typer.Option(
@@ -67,8 +68,15 @@ def fit(
         str | None,
         option("Data", "FILE", "A file pairing variables with weights; the rest weigh 1."),
     ] = None,
-    row_names: options.RowNames = None,
-    encoding: options.Encoding = None,
+    bins: Annotated[
+        list[str] | None,
+        option(
+            "Data", "COLUMN[=N]", "Cut a measurement at its quantiles, in 4 bins or N.", "--bin"
+        ),
+    ] = None,
+    reading: Reading,
+    split_multiallelic: options.SplitMultiallelic = False,
+    filters: Filters,
     supplementary: Annotated[
         list[str] | None,
         option(
@@ -91,6 +99,10 @@ def fit(
         float | None,
         option("One method only", "SHARE", "mca: pool levels rarer than this, such as 0.02."),
     ] = None,
+    max_levels: Annotated[
+        int | None,
+        option("One method only", "N", "mca: the most levels of a variable; 1000 by default."),
+    ] = None,
     passive: Annotated[
         list[str] | None,
         option("One method only", "VARIABLE=LEVEL", "mca: a level that does not shape the axes."),
@@ -106,9 +118,7 @@ def fit(
         str | None,
         option("One method only", "HOW", "pca: sd (the default), none, or PLINK's binomial."),
     ] = None,
-    backend: options.BackendName = None,
-    device: options.Device = None,
-    threads: options.Threads = None,
+    computation: Computation,
     seed: Annotated[int, option("Computation", "N", "The seed of the random starts.")] = 0,
     solver: Annotated[
         str | None, option("Computation", "NAME", "exact (the default), or the published pocs.")
@@ -140,6 +150,7 @@ def fit(
             "missing": missing,
             "impute_components": impute_components,
             "min_frequency": min_frequency,
+            "max_levels": max_levels,
             "correction": correction,
             "burt": burt or None,
             "scale": None if scale is None else _SCALES[scale],
@@ -153,7 +164,7 @@ def fit(
             "n_starts": starts,
         }
         request = Request(
-            source,
+            sources,
             output,
             {name: value for name, value in parameters.items() if value is not None},
             method=method.lower(),
@@ -167,9 +178,10 @@ def fit(
             supplementary_rows=supplementary_rows or [],
             ignore=ignore or [],
             passive=passive or [],
-            row_names=row_names,
-            encoding=encoding,
-            computation=Computation(backend, device, threads),
+            bins=bins or [],
+            reading=reading.options(split_multiallelic),
+            filters=filters,
+            computation=computation,
             everything=everything,
         )
         report = analyse(request, notices)

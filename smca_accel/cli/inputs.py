@@ -1,5 +1,6 @@
 """The files and columns that a command's options name."""
 
+import os
 from collections.abc import Collection, Iterable
 from pathlib import Path
 from typing import TypeAlias
@@ -11,23 +12,20 @@ from smca_accel.data.genotypes import Genotypes
 from smca_accel.data.intake import columns_of, rows_of, take_columns
 from smca_accel.errors import InputError, name_some
 from smca_accel.io.group_files import read_row_groups
-from smca_accel.io.reading import read_data
-from smca_accel.io.tables import Hints
 
 Data: TypeAlias = Genotypes | pd.DataFrame
 
 _PLINK_MISSING = ["-9", "NA", "nan"]
+_USUAL_BINS = "4"
 
 
 class Source:
     """An input file, from which options take columns out."""
 
-    def __init__(
-        self, path: Path, encoding: str | None, row_names: str | None, hints: Hints
-    ) -> None:
-        self.data = read_data(path, encoding, False if row_names == "none" else row_names, hints)
-        if isinstance(self.data, pd.DataFrame) and isinstance(self.data.index, pd.RangeIndex):
-            self.data.index += 1  # people count rows from 1
+    def __init__(self, data: Data, encoding: str | None) -> None:
+        self.data = data
+        if isinstance(data, pd.DataFrame) and isinstance(data.index, pd.RangeIndex):
+            data.index += 1  # people count rows from 1
         self._fields = self.data.samples if isinstance(self.data, Genotypes) else self.data
         self._encoding = encoding
         self._taken: set[str] = set()
@@ -43,7 +41,7 @@ class Source:
             elif name == "phenotype" and noun != "group":
                 return fields[name].mask(fields[name].isin(_PLINK_MISSING))
             return fields[name]
-        if not Path(name).is_file():
+        if not is_file(name):
             raise InputError(
                 f"{flag} {name!r} is neither a file nor a column. The columns are "
                 f"{name_some(fields.columns, 20)}."
@@ -51,11 +49,11 @@ class Source:
         return read_row_groups(Path(name), data, self._encoding, noun).rename(Path(name).stem)
 
     def per_row_table(self, flag: str, names: list[str]) -> list[pd.Series]:
-        return [self.per_row(flag, name) for name in _listed(names, self._fields.columns)]
+        return [self.per_row(flag, name) for name in listed(names, self._fields.columns)]
 
     def ignore(self, names: list[str]) -> None:
         columns = columns_of(self.data)
-        names = [name for name in _listed(names, columns) if name != rows_of(self.data).name]
+        names = [name for name in listed(names, columns) if name != rows_of(self.data).name]
         if unknown := [name for name in names if name not in columns]:
             raise InputError(
                 f"--ignore names {name_some(unknown)}, but the columns are "
@@ -63,9 +61,27 @@ class Source:
             )
         self._taken.update(names)
 
+    def bin(self, texts: list[str]) -> None:
+        """Cut columns at their quantiles. The outer bins are open, so they hold any new row."""
+        columns = columns_of(self.data)
+        for text in listed(texts, columns):
+            whole = text in columns or "=" not in text
+            name, count = (text, _USUAL_BINS) if whole else text.rsplit("=", 1)
+            numbers = [] if isinstance(self.data, Genotypes) else self.data.select_dtypes("number")
+            if name not in numbers or not count.isdecimal() or not 2 <= int(count) <= 1000:
+                raise InputError(
+                    f"--bin takes a column of numbers, and after = a count from 2 to 1000; not "
+                    f"{text!r}. Those columns are: {name_some(list(numbers), 20) or 'none'}."
+                )
+            assert isinstance(self.data, pd.DataFrame)
+            values = self.data[name].astype(float)
+            cuts = values.quantile(np.arange(1, int(count)) / int(count), "lower").unique()
+            edges = [-np.inf, *cuts[cuts < values.max()], np.inf]
+            self.data[name] = pd.cut(values, pd.IntervalIndex.from_breaks(edges))
+
     def marked_rows(self, flag: str, names: list[str]) -> np.ndarray:
         rows = rows_of(self.data).astype(str)
-        names = _listed(names, rows)
+        names = listed(names, rows)
         if unknown := [name for name in names if name not in rows]:
             raise InputError(
                 f"{flag} names {name_some(unknown)}, but the rows are {name_some(rows)}."
@@ -86,7 +102,12 @@ def protect_inputs(paths: Iterable[str | Path | None], output: Path, names: Iter
             raise InputError(f"The results would replace the input {path}. Choose another -o.")
 
 
-def _listed(values: list[str], known: Collection[str]) -> list[str]:
+def is_file(text: str) -> bool:
+    """Unlike `Path.is_file`, it takes a list of names that is too long to be a path."""
+    return os.path.isfile(text)  # noqa: PTH113
+
+
+def listed(values: list[str], known: Collection[str]) -> list[str]:
     """An option may be repeated, or list names with commas, unless a name has a comma itself."""
-    whole = (([v] if v in known or Path(v).is_file() else v.split(",")) for v in values)
+    whole = (([v] if v in known or is_file(v) else v.split(",")) for v in values)
     return list(dict.fromkeys(name for names in whole for name in names))

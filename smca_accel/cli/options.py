@@ -2,29 +2,40 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+if TYPE_CHECKING:
+    from smca_accel.io.read_options import ReadOptions
+
+_FILTERS = "Filters for genotypes"
+_SAME_NAMES = (
+    "row_radius column_radius row_groups column_groups variable_weights impute_components "
+    "min_frequency max_iter max_levels missing_values supplementary_quantitative keep_samples "
+    "drop_samples keep_variants drop_variants exclude_regions min_sample_call_rate min_call_rate "
+    "min_maf ld_r2 ld_window min_overlap correct_shrinkage"
+)
+
 # Python's parameters as options, for use in messages.
 FLAGS = {
+    **{name: f"--{name.replace('_', '-')}" for name in _SAME_NAMES.split()},
     "n_components": "--components",
     "n_variables": "--variables",
-    "column_radius": "--column-radius",
-    "row_radius": "--row-radius",
-    "row_groups": "--row-groups",
-    "column_groups": "--column-groups",
     "sample_weight": "--weights",
-    "variable_weights": "--variable-weights",
-    "impute_components": "--impute-components",
-    "missing='impute'": "--missing impute",
-    "min_frequency": "--min-frequency",
     "passive_levels": "--passive",
     "n_starts": "--starts",
-    "max_iter": "--max-iter",
     "random_state": "--seed",
+    "DataFrame.drop": "--ignore",
+    "pandas.qcut": "--bin",
+    "missing='impute'": "--missing impute",
+    "keep_case=True": "--keep-case",
+    "decimal='.'": "--decimal '.'",
+    "decimal=','": "--decimal ','",
+    "split_multiallelic=True": "--split-multiallelic",
+    "least_squares=True": "--least-squares",
     "burt=True": "--burt",
     "scale=True": "--scale sd",
     "shrink=False": "--unshrunk",
@@ -36,32 +47,107 @@ def option(panel: str, metavar: str | None, text: str, *names: str) -> Any:
     return typer.Option(*names, metavar=metavar, help=text, rich_help_panel=panel)
 
 
-Input = Annotated[
-    Path, typer.Argument(metavar="INPUT", help="A PLINK .bed file, or a CSV or TSV table.")
+def switch(panel: str, name: str, text: str) -> Any:
+    return option(panel, None, text, name)
+
+
+Inputs = Annotated[
+    list[Path],
+    typer.Argument(
+        metavar="INPUT...",
+        help="PLINK 1 or 2, VCF, BCF or .npy genotypes, in one file or one per chromosome; or a "
+        "CSV, TSV, Excel or Parquet table.",
+    ),
 ]
 Output = Annotated[
     Path, typer.Option("--output", "-o", metavar="DIR", help="The folder for the results.")
 ]
-RowNames = Annotated[
-    str | None, option("Data", "COLUMN", "The column that names the rows, or 'none'; else guessed.")
+SplitMultiallelic = Annotated[
+    bool,
+    switch("Reading", "--split-multiallelic", "Make each alternate allele of a site a variant."),
 ]
-Encoding = Annotated[
-    str | None, option("Data", "NAME", "For text that is not Unicode, such as cp1252.")
-]
-BackendName = Annotated[
-    str | None, option("Computation", "NAME", "numpy (the default), torch or cupy.")
-]
-Device = Annotated[
-    str | None, option("Computation", "NAME", "Such as cuda:0. torch uses the CPU without it.")
-]
-Threads = Annotated[int | None, option("Computation", "N", "CPU threads. By default, every core.")]
+
+
+@dataclass(frozen=True)
+class Reading:
+    row_names: Annotated[
+        str | None,
+        option("Reading", "COLUMN", "The column that names the rows, or 'none'; else guessed."),
+    ] = None
+    missing_values: Annotated[
+        list[str] | None,
+        option("Reading", "TEXTS", "What else means missing, beside an empty cell and NA."),
+    ] = None
+    keep_na: Annotated[bool, switch("Reading", "--keep-na", "NA is a real answer.")] = False
+    keep_case: Annotated[
+        bool, switch("Reading", "--keep-case", "Yes and yes are different levels.")
+    ] = False
+    decimal: Annotated[
+        str | None, option("Reading", "MARK", "'.' or ','. The other separates thousands.")
+    ] = None
+    sheet: Annotated[str | None, option("Reading", "NAME", "A workbook's sheet.")] = None
+    encoding: Annotated[
+        str | None, option("Reading", "NAME", "For text that is not Unicode, such as cp1251.")
+    ] = None
+
+    def options(self, split_multiallelic: bool = False) -> "ReadOptions":
+        from smca_accel.io.read_options import ReadOptions
+
+        given = self.missing_values or []
+        own: dict[str, Any] = {
+            "row_names": False if self.row_names == "none" else self.row_names,
+            "missing_values": [part for text in given for part in text.split(",")],
+        }
+        return ReadOptions(**asdict(self) | own, split_multiallelic=split_multiallelic)
+
+
+@dataclass(frozen=True)
+class Filters:
+    """The arguments of `filter_genotypes`."""
+
+    keep_samples: Annotated[
+        list[str] | None, option(_FILTERS, "NAMES|FILE", "A file has an ID, or FID IID, a line.")
+    ] = None
+    drop_samples: Annotated[list[str] | None, option(_FILTERS, "NAMES|FILE", "Likewise.")] = None
+    keep_variants: Annotated[
+        list[str] | None, option(_FILTERS, "NAMES|FILE", "A file has an ID a line.")
+    ] = None
+    drop_variants: Annotated[list[str] | None, option(_FILTERS, "NAMES|FILE", "Likewise.")] = None
+    chromosomes: Annotated[
+        list[str] | None, option(_FILTERS, "NAMES", "Those to keep, as in 1-22,X.")
+    ] = None
+    exclude_regions: Annotated[
+        list[str] | None,
+        option(_FILTERS, "REGIONS|FILE", "As in 6:25000000-35000000, or a file of three fields."),
+    ] = None
+    min_sample_call_rate: Annotated[
+        float | None, option(_FILTERS, "SHARE", "The least share of a sample's calls.")
+    ] = None
+    min_call_rate: Annotated[
+        float | None, option(_FILTERS, "SHARE", "The least share of a variant's calls.")
+    ] = None
+    min_maf: Annotated[
+        float | None, option(_FILTERS, "SHARE", "The least minor allele frequency.")
+    ] = None
+    ld_r2: Annotated[
+        float | None, option(_FILTERS, "R2", "Prune variants linked above this, such as 0.2.")
+    ] = None
+    ld_window: Annotated[
+        int | None, option(_FILTERS, "N", "The variants in a window of that; 50 by default.")
+    ] = None
 
 
 @dataclass(frozen=True)
 class Computation:
-    backend: str | None = None
-    device: str | None = None
-    threads: int | None = None
+    backend: Annotated[
+        str | None, option("Computation", "NAME", "numpy (the default), torch or cupy.")
+    ] = None
+    device: Annotated[
+        str | None, option("Computation", "NAME", "Such as cuda:0. torch uses the CPU without it.")
+    ] = None
+    threads: Annotated[
+        int | None, option("Computation", "N", "CPU threads. By default, every core.")
+    ] = None
 
     @contextmanager
     def running(self) -> Iterator[dict[str, Any]]:

@@ -6,14 +6,29 @@ from typing import Annotated
 import typer
 
 from smca_accel.cli import options
-from smca_accel.cli.options import FLAGS, Computation, option
+from smca_accel.cli.options import FLAGS, Computation, Reading, option
 from smca_accel.cli.terminal import print_line, reporting
 
 
 def project(
     model: Annotated[Path, typer.Argument(metavar="MODEL", help="The model.smca of a fit.")],
-    source: options.Input,
+    sources: options.Inputs,
     output: options.Output,
+    *,
+    least_squares: Annotated[
+        bool, typer.Option(help="Fit each row's observed cells, so that gaps do not shrink it.")
+    ] = True,
+    correct_shrinkage: Annotated[
+        bool,
+        typer.Option(
+            "--correct-shrinkage",
+            help="Undo the shrinkage of new samples where variants far outnumber the fitted ones.",
+        ),
+    ] = False,
+    min_overlap: Annotated[
+        float,
+        typer.Option(metavar="SHARE", help="The least share of the model's variants to be found."),
+    ] = 0.5,
     row_groups: Annotated[
         str | None,
         option("Sparse rows", "COLUMN|FILE", "Each row's group, if the fit selected by group."),
@@ -28,11 +43,9 @@ def project(
     unseen: Annotated[
         str | None, option("Data", "HOW", "A level that the fit never saw: missing or error.")
     ] = None,
-    row_names: options.RowNames = None,
-    encoding: options.Encoding = None,
-    backend: options.BackendName = None,
-    device: options.Device = None,
-    threads: options.Threads = None,
+    reading: Reading,
+    split_multiallelic: options.SplitMultiallelic = False,
+    computation: Computation,
 ) -> None:
     """Place new rows or samples on the axes of a saved model.
 
@@ -41,18 +54,16 @@ def project(
     with reporting(FLAGS) as notices:
         from smca_accel.cli.projection import Projection
 
-        computation = Computation(backend, device, threads)
+        placing = {
+            "least_squares": least_squares,
+            "correct_shrinkage": correct_shrinkage,
+            "min_overlap": min_overlap,
+            "shrink": not unshrunk,
+        }
+        how = reading.options(split_multiallelic)
         outcome = Projection(
-            model,
-            source,
-            output,
-            row_groups,
-            weights,
-            unshrunk,
-            unseen,
-            row_names,
-            encoding,
-            computation,
+            model, sources, output, row_groups, weights, placing, unseen, how, computation
         ).run(notices)
-    print_line(outcome)
+    for line in outcome:
+        print_line(line)
     print_line(f"Results are in {output}: rows.csv, summary.json")

@@ -1,8 +1,7 @@
 """One run of `smca project`."""
 
-import warnings
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -12,12 +11,17 @@ from smca_accel import progress
 from smca_accel.cli.inputs import Data, Source, protect_inputs
 from smca_accel.cli.options import Computation
 from smca_accel.cli.request import title_of
-from smca_accel.errors import InputError, Notice, counted, notify
+from smca_accel.data.genotypes import Genotypes
+from smca_accel.data.labels import case_key
+from smca_accel.errors import InputError, counted, notify, silenced
 from smca_accel.io.model_file import load
+from smca_accel.io.read_options import ReadOptions
+from smca_accel.io.reading import read_data
 from smca_accel.io.result_files import MODEL_FILE, write_json, write_rows
 from smca_accel.io.staging import staged
 from smca_accel.io.tables import Hints
 from smca_accel.models.base import Model
+from smca_accel.models.ca import BaseCA
 from smca_accel.models.fitted import solution_of
 
 _FILES = ["rows.csv", "summary.json"]
@@ -26,20 +30,19 @@ _FILES = ["rows.csv", "summary.json"]
 @dataclass(frozen=True)
 class Projection:
     model: Path
-    source: Path
+    sources: list[Path]
     output: Path
     row_groups: str | None
     weights: str | None
-    unshrunk: bool
+    placing: dict[str, Any]  # arguments of `transform`
     unseen: str | None
-    row_names: str | None
-    encoding: str | None
+    reading: ReadOptions
     computation: Computation
 
-    def run(self, notices: list[str]) -> str:
+    def run(self, notices: list[str]) -> list[str]:
         """Write the files, and say what was done."""
         protect_inputs(
-            [self.model, self.source, self.row_groups, self.weights], self.output, _FILES
+            [self.model, *self.sources, self.row_groups, self.weights], self.output, _FILES
         )
         if (self.output / MODEL_FILE).exists() and (self.output / "eigenvalues.csv").exists():
             raise InputError(
@@ -54,30 +57,41 @@ class Projection:
             with progress.task("Projecting"):
                 data = source.data
                 coordinates = model.transform(
-                    data, row_groups=groups, sample_weight=weights, shrink=not self.unshrunk
+                    data, row_groups=groups, sample_weight=weights, **self.placing
                 )
                 details, figures = _more_about_rows(model, data)
+                matches = _match_counts(model, data)
             if groups is not None:
                 details.insert(0, groups.to_frame("group"))
             write_rows(details, [coordinates, *figures], scratch / "rows.csv")
             run = {
-                "input": str(self.source),
+                "inputs": list(map(str, self.sources)),
                 "model_file": str(self.model),
                 "model": type(model).__name__,
                 "row_groups": self.row_groups,
                 "weights": self.weights,
-                "unshrunk": self.unshrunk,
+                **self.placing,
                 **computation,
                 "notices": notices,
                 "files": _FILES,
                 "n_rows": len(coordinates),
+                **({"variants": matches} if matches else {}),
             }
             write_json(run, scratch / "summary.json")
-        return (
+        lines = [
             f"Placed {counted(len(coordinates), 'row')} on "
             f"{counted(coordinates.shape[1], 'component')} "
             f"of the {title_of(type(model))} in {self.model}"
-        )
+        ]
+        if matches:
+            counts = (f"{count:,} {name.replace('_', '-')}" for name, count in matches.items())
+            lines.append(f"The model's variants: {', '.join(counts)}")
+        if self.placing["least_squares"] and not isinstance(model, BaseCA):
+            lines.append(
+                "Rows with gaps were placed by least squares on their observed values; "
+                "--no-least-squares treats gaps as the fit did"
+            )
+        return lines
 
     def _model(self) -> Any:
         model = load(self.model)
@@ -95,14 +109,27 @@ class Projection:
 
     def _source(self, model: Any) -> Source:
         known = solution_of(model).inputs.append(pd.Index([self.row_groups, self.weights]))
-        return Source(self.source, self.encoding, self.row_names, Hints(known, complete=True))
+        reading = replace(self.reading, keep_case=self.reading.keep_case or _minds_case(model))
+        data = read_data(self.sources, reading, Hints(known, complete=True))
+        return Source(data, reading.encoding)
+
+
+def _minds_case(model: Any) -> bool:
+    """Whether the fit had levels that reading would merge."""
+    levels = getattr(solution_of(model).coding, "levels", [])
+    return any(len({case_key(str(level)) for level in own}) < len(own) for own in levels)
+
+
+def _match_counts(model: Any, data: Data) -> dict[str, int]:
+    if not isinstance(data, Genotypes) or solution_of(model).labels.loci is None:
+        return {}
+    return model.match_variants(data).value_counts(sort=False).to_dict()
 
 
 def _more_about_rows(model: Any, data: Data) -> tuple[list[pd.DataFrame], list[pd.DataFrame]]:
     """A discriminant model's predictions, and the cos² if the data has every variable for them."""
     details, figures = [], []
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", Notice)  # `transform` has given them
+    with silenced():  # `transform` has given the notices
         if hasattr(model, "predict"):
             details.append(pd.DataFrame({"predicted": model.predict(data)}))
         with suppress(InputError):

@@ -5,8 +5,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from smca_accel.cli.options import FLAGS, Computation
+from smca_accel.cli.options import FLAGS, Computation, Filters
 from smca_accel.errors import InputError, notify, one_of
+from smca_accel.io.read_options import ReadOptions
 from smca_accel.models.ca import CA, SparseCA
 from smca_accel.models.mca import MCA
 from smca_accel.models.pca import PCA, SparsePCA
@@ -17,7 +18,7 @@ _METHODS = {"mca": (MCA, SparseMCA), "ca": (CA, SparseCA), "pca": (PCA, SparsePC
 
 @dataclass(frozen=True)
 class Request:
-    source: Path
+    sources: list[Path]
     output: Path
     parameters: dict[str, Any]  # of the estimator
     method: str = "mca"
@@ -31,8 +32,9 @@ class Request:
     supplementary_rows: list[str] = field(default_factory=list)
     ignore: list[str] = field(default_factory=list)
     passive: list[str] = field(default_factory=list)
-    row_names: str | None = None
-    encoding: str | None = None
+    bins: list[str] = field(default_factory=list)
+    reading: ReadOptions = field(default_factory=ReadOptions)
+    filters: Filters = field(default_factory=Filters)
     computation: Computation = field(default_factory=Computation)
     everything: bool = False
 
@@ -62,6 +64,8 @@ class Request:
                 f"{FLAGS.get(others[0], f'--{others[0]}')} does not apply to {title_of(kind)}. "
                 "Leave it out, or change --method or the sparsity."
             )
+        if self.bins and self.method != "mca":
+            raise InputError("--bin makes labels, which only --method mca takes. Leave it out.")
         if self.row_groups and "row_radius" not in given:
             notify("Without --row-radius, --row-groups only labels the rows.")
         return kind(**self.parameters)

@@ -91,5 +91,5 @@ def _printable(text: str) -> str:
 
 def _with_flags(message: str, flags: Mapping[str, str]) -> str:
     for parameter, flag in flags.items():
-        message = re.sub(rf"(?<![\w/'.-]){parameter}(?![\w/']|\.\w)", flag, message)
+        message = re.sub(rf"(?<![\w/'.-]){re.escape(parameter)}(?![\w/']|\.\w)", flag, message)
     return message

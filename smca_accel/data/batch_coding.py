@@ -39,6 +39,8 @@ def code_together(columns: list[Any]) -> tuple[np.ndarray, list[list[Any]]] | No
         shared = _code_integers(np.array(columns))
     elif kind == "O" or (isinstance(dtype, pd.StringDtype) and dtype.storage == "python"):
         shared = _code_texts([np.asarray(column) for column in columns])
+    elif isinstance(dtype, pd.StringDtype):
+        shared = _code_arrow_texts(columns)
     else:
         return None
     return shared and _without_unused(*shared)
@@ -76,6 +78,23 @@ def _code_texts(columns: list[np.ndarray]) -> tuple[np.ndarray, list[Any]] | Non
         return None
     codes = [vocabulary.index(value) + 1 if type(value) is str else 0 for value in values]
     return np.array(codes, dtype=np.uint8).take(objects).reshape(len(columns), -1), vocabulary
+
+
+def _code_arrow_texts(columns: list[Any]) -> tuple[np.ndarray, list[Any]] | None:
+    """pandas keeps texts this way wherever pyarrow is installed."""
+    import pyarrow
+
+    chunks = [chunk for column in columns for chunk in column.__arrow_array__().chunks]
+    if len({chunk.type for chunk in chunks}) > 1:
+        return None
+    coded = pyarrow.concat_arrays(chunks).dictionary_encode(null_encoding="encode")
+    if len(coded.dictionary) > _MAX_VALUES:
+        return None
+    values = coded.dictionary.to_pylist()
+    vocabulary = sorted(value for value in values if value is not None)
+    codes = [0 if value is None else vocabulary.index(value) + 1 for value in values]
+    cells = np.array(codes, dtype=np.uint8).take(coded.indices.to_numpy())
+    return cells.reshape(len(columns), -1), vocabulary
 
 
 def _without_unused(codes: np.ndarray, vocabulary: list[Any]) -> tuple[np.ndarray, list[list[Any]]]:

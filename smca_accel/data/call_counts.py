@@ -3,7 +3,7 @@
 import numpy as np
 
 from smca_accel.data.gaps import find_codes
-from smca_accel.data.genotypes import MISSING_CODE, Genotypes
+from smca_accel.data.genotypes import MISSING_CODE, Genotypes, unpack_codes
 from smca_accel.data.ranges import Range, ranges
 from smca_accel.threads import map_in_order
 
@@ -39,6 +39,16 @@ def missing_per_sample(cohort: Genotypes) -> np.ndarray:
         return np.bincount(rows, minlength=n_samples)
 
     return sum(map_in_order(count, _tiles(cohort)), np.zeros(n_samples, dtype=np.int64))
+
+
+def samples_without_calls(cohort: Genotypes) -> np.ndarray:
+    """A mask. The first few variants usually settle it."""
+    differences, uncalled = np.zeros_like(cohort.packed[:1]), np.ones(cohort.shape[0], dtype=bool)
+    for tile in _tiles(cohort):
+        differences |= np.bitwise_or.reduce(cohort.packed[slice(*tile)] ^ MISSING_CODE * 0x55)
+        if not (uncalled := unpack_codes(differences, cohort.shape[0])[0] == 0).any():
+            break
+    return uncalled
 
 
 def _tiles(cohort: Genotypes) -> list[Range]:

@@ -11,6 +11,7 @@ import pandas as pd
 from smca_accel.backend import to_host
 from smca_accel.data.genotypes import Genotypes
 from smca_accel.data.labels import make_unique
+from smca_accel.data.polars_frames import from_polars
 from smca_accel.errors import InputError
 
 
@@ -34,7 +35,7 @@ def is_sparse_matrix(data: Any) -> bool:
 
 
 def is_labelled(data: Any) -> bool:
-    return isinstance(data, Genotypes) or hasattr(data, "columns")
+    return isinstance(data, Genotypes) or hasattr(type(data), "columns")
 
 
 def as_table(data: Any, *, sparse: bool = False) -> Table:
@@ -45,7 +46,7 @@ def as_table(data: Any, *, sparse: bool = False) -> Table:
         if not sparse or data.ndim != 2:
             raise InputError("Only CA takes a sparse matrix, which must be 2-D. Pass X.toarray().")
         return _sparse_table(data, *map(pd.RangeIndex, data.shape))
-    frame = _as_frame(data)
+    frame = _as_frame(from_polars(data))
     names = make_unique(frame.columns.to_flat_index(), "column name")
     if sparse and len(names) and all(map(_is_sparse_count, frame.dtypes)):
         return _sparse_table(frame.sparse.to_coo(), frame.index, names)

@@ -1,6 +1,8 @@
 """The names of rows, variables and levels."""
 
 import re
+from collections import Counter
+from numbers import Real
 from typing import Any
 
 import array_api_compat
@@ -8,12 +10,21 @@ import numpy as np
 import pandas as pd
 
 from smca_accel.backend import to_host
+from smca_accel.data.polars_frames import from_polars
 from smca_accel.errors import InputError, counted, name_some, notify
 
 # No leading zeros, and no more digits than a float holds: 007 and long IDs are labels.
 PLAIN_NUMBER = re.compile(
     r"-?(?:(?:0|[1-9]\d{0,14})(?:\.\d+)?|\.\d+)(?:[eE][-+]\d{1,2})?", re.ASCII
 )
+
+# AA, Aa, a/a, AaBb, and pairs of nucleotides or of array calls: the case is the allele.
+_GENOTYPE = re.compile(r"(?:([a-z])[/|]?\1[\s_;-]?)+|[abcgt][/|]?[abcgt]", re.IGNORECASE)
+
+
+def case_key(label: str) -> str:
+    """The same for spellings of one answer in different letter case."""
+    return label if _GENOTYPE.fullmatch(label) else label.casefold()
 
 
 def make_unique(names: pd.Index, noun: str) -> pd.Index:
@@ -61,13 +72,26 @@ def positions_among(known: list[Any], labels: list[Any]) -> list[int]:
     """Where each label is in `known`, or -1.
 
     A label that is not there as it is may match by its text, because a file's column is read as
-    numbers or as text depending on its other cells.
+    numbers or as text depending on its other cells; or in the letter case that another file's
+    majority had; or, as a number, by the bin that holds it.
     """
     exact = {label: position for position, label in enumerate(known)}
     if all(label in exact for label in labels):
         return [exact[label] for label in labels]
     by_text = {_spelling(label): position for label, position in reversed(exact.items())}
-    return [exact.get(label, by_text.get(_spelling(label), -1)) for label in labels]
+    cases = Counter(case_key(text) for text in by_text if isinstance(text, str))
+    by_case = {case_key(str(text)): position for text, position in by_text.items()}
+    bins = [(own, position) for own, position in exact.items() if isinstance(own, pd.Interval)]
+
+    def near(spelling: str | float) -> int:
+        if spelling in by_text:
+            return by_text[spelling]
+        if isinstance(spelling, str):
+            return by_case[key] if cases[key := case_key(spelling)] == 1 else -1
+        numeric = ((own, position) for own, position in bins if isinstance(own.left, Real))
+        return next((position for own, position in numeric if spelling in own), -1)
+
+    return [exact[label] if label in exact else near(_spelling(label)) for label in labels]
 
 
 def _spelling(label: Any) -> str | float:
@@ -77,7 +101,7 @@ def _spelling(label: Any) -> str | float:
 
 def aligned(values: Any, rows: pd.Index, name: str, noun: str = "row") -> pd.Series:
     """One value per row. A Series that carries the rows' names is matched by them."""
-    if array_api_compat.is_array_api_obj(values):
+    if array_api_compat.is_array_api_obj(values := from_polars(values)):
         values = to_host(values)
     if not isinstance(values, pd.Series):
         array = values if hasattr(values, "dtype") else np.asarray(values, dtype=object)

@@ -69,6 +69,6 @@ def _numbers(column: pd.Series, advice: str) -> np.ndarray:
             if isinstance(error, TypeError):
                 raise CellTypeError(f"{where}: {error}. {advice}") from error
             if isinstance(cells[position], str) and "," in cells[position]:
-                advice = "Write numbers with a decimal point and no separator of thousands."
+                advice = "Say which mark the file's decimals have: decimal=',' or decimal='.'"
             raise InputError(f"{where}, which is not a number. {advice}") from error
     return values

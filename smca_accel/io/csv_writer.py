@@ -15,18 +15,18 @@ from smca_accel.data.ranges import ranges
 
 _LINES_AT_ONCE = 10_000
 _FORMULA = re.compile(r"\s*[=+\-@]")
-_SIGNED_NUMBER = re.compile(r"[+-]\d+(?:\.\d+)?(?:[eE][+-]?\d+)?")
+_SIGNED_NUMBER = re.compile(r"[+-][\d.,]*\d\.?(?:[eE][+-]?\d+)?")
 
 
 def write_csv(labels: pd.DataFrame, figures: pd.DataFrame, path: Path) -> None:
     """Write the columns of `labels`, then the floats of `figures`, NaN as blank. No index is."""
     numbers = figures.to_numpy(dtype=np.float64)
     with path.open("wb") as file:
-        file.write(_lines([[*labels.columns, *figures.columns]])[0] + b"\n")
+        file.write(text_lines([map(guarded, [*labels.columns, *figures.columns])])[0] + b"\n")
         for start, stop in ranges(len(labels), _LINES_AT_ONCE):
             columns = (_cells(column) for _, column in labels.iloc[start:stop].items())
             lines = zip(
-                _lines(zip(*columns, strict=True)), _digits(numbers[start:stop]), strict=True
+                text_lines(zip(*columns, strict=True)), _digits(numbers[start:stop]), strict=True
             )
             file.write(b"".join([b"%b,%b\n" % line for line in lines]))
 
@@ -37,10 +37,11 @@ def _digits(numbers: np.ndarray) -> list[bytes]:
     return text[2:-2].replace(b"null", b"").split(b"],[")
 
 
-def _lines(rows: Iterable[Iterable[Any]]) -> list[bytes]:
+def text_lines(rows: Iterable[Iterable[Any]], delimiter: str = ",") -> list[bytes]:
     lines: list[str] = []
     # The writer quotes the characters of its line end, so that has to hold both.
-    csv.writer(SimpleNamespace(write=lines.append), lineterminator="\r\n").writerows(rows)
+    sink = SimpleNamespace(write=lines.append)
+    csv.writer(sink, delimiter=delimiter, lineterminator="\r\n").writerows(rows)
     return [line[:-2].encode() for line in lines]
 
 
@@ -48,11 +49,15 @@ def _cells(column: pd.Series) -> list[Any]:
     cells = column.to_numpy(dtype=object, na_value="").tolist()
     if pd.api.types.is_numeric_dtype(column) or set("".join(map(str, cells))).isdisjoint("=+-@"):
         return cells
-    return [_as_text(cell) for cell in cells]
+    return [guarded(cell) for cell in cells]
 
 
-def _as_text(cell: Any) -> Any:
+def guarded(cell: Any) -> Any:
     """Keep a spreadsheet from running a label as a formula."""
     if isinstance(cell, str) and _FORMULA.match(cell) and not _SIGNED_NUMBER.fullmatch(cell):
         return f"'{cell}"
     return cell
+
+
+def unguarded(text: str) -> str:
+    return text[1:] if text.startswith("'") and guarded(text[1:]) == text else text

@@ -4,66 +4,49 @@ import csv
 import io
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
-from itertools import islice
+from itertools import chain, islice
 from pathlib import Path
 
-import numpy as np
-import pandas as pd
-
 from smca_accel.errors import InputError, counted
+from smca_accel.io.cells import SNIFFED_RECORDS, Cells, title_lines
 from smca_accel.io.text import read_text
 
 DELIMITERS = "\t;,|"
-_SNIFFED_RECORDS = 50
-_CHUNK_CELLS = 1 << 18
 
 
-@dataclass(frozen=True, eq=False)
-class Cells:
-    """A file's trimmed cells. Those under the first line are positions in `texts`.
+def read_cells(
+    path: Path, encoding: str | None, delimiters: str = DELIMITERS, headed: bool = True
+) -> Cells:
+    """Split a file by the one of `delimiters` that gives it a steady number of fields.
 
-    A survey repeats a few answers millions of times, so each text is kept once. texts[0] is "".
+    If it must be `headed`, any title above the header is skipped.
     """
-
-    first: list[str]
-    body: np.ndarray  # int32, (n_records, len(first))
-    texts: np.ndarray
-    delimiter: str
-
-
-def read_cells(path: Path, encoding: str | None, delimiters: str = DELIMITERS) -> Cells:
-    """Split a file by the one of `delimiters` that gives it a steady number of fields."""
     text = read_text(path, encoding)
-    if declared := re.match(r"sep=(.)\n", text):  # Excel's hint
+    if declared := re.match(r'sep=([^"\n])\n', text):  # Excel's hint
         text, delimiters = "\n" + text[declared.end() :], declared[1]
     delimiter = _choose_delimiter(text, delimiters)
     records = _records(text, delimiter, path)
+    top = list(islice(records, SNIFFED_RECORDS))
+    skipped = title_lines([record for _, record in top], path) if headed else 0
+    records = chain(top[skipped:], records)
     first_line, first = next(records, (0, []))
     if not first:
         raise InputError(f"{path.name} is empty. Give a table with a header and at least 2 rows.")
-    if _lacks_row_names_header(_records(text, delimiter, path)):
+    if headed and _lacks_row_names_header(islice(_records(text, delimiter, path), skipped, None)):
         first = ["", *first]
-    width = len(first)
 
     def rectangular() -> Iterator[list[str]]:
         for line, record in records:
-            if len(record) != width:
+            if len(record) == len(first):
+                yield record
+            elif any(map(str.strip, record)):
                 raise InputError(
                     f"Line {line:,} of {path.name} has {counted(len(record), 'field')}, but line "
-                    f"{first_line} has {width}. Start the file with its header, give every row "
-                    "all its fields, and put quotes around values that hold the separator."
+                    f"{first_line} has {len(first)}. Start the file with its header, give every "
+                    "row all its fields, and put quotes around values that hold the separator."
                 )
-            yield record
 
-    position_of = {"": 0}
-    chunks, rows = [np.zeros((0, width), dtype=np.int32)], rectangular()
-    while chunk := list(islice(rows, max(1, _CHUNK_CELLS // width))):
-        codes, texts = pd.factorize(np.array(chunk, dtype=object).ravel())
-        positions = [position_of.setdefault(text.strip(), len(position_of)) for text in texts]
-        chunks.append(np.array(positions, dtype=np.int32)[codes].reshape(-1, width))
-    texts = np.array(list(position_of), dtype=object)
-    return Cells([cell.strip() for cell in first], np.concatenate(chunks), texts, delimiter)
+    return Cells.of(first, rectangular(), delimiter)
 
 
 def _records(text: str, delimiter: str, path: Path) -> Iterator[tuple[int, list[str]]]:
@@ -75,7 +58,7 @@ def _records(text: str, delimiter: str, path: Path) -> Iterator[tuple[int, list[
     line, started = 1, False
     try:
         for record in reader:
-            filled = any(cell.strip() for cell in record)
+            filled = any(map(str.strip, record))
             started = started or filled
             if filled or (started and len(record) > 1):
                 yield line, record
@@ -89,7 +72,7 @@ def _records(text: str, delimiter: str, path: Path) -> Iterator[tuple[int, list[
 
 def _choose_delimiter(text: str, delimiters: str) -> str:
     def merit(delimiter: str) -> tuple[bool, bool, float]:
-        lines = islice(io.StringIO(text[: 1 << 24]), _SNIFFED_RECORDS)
+        lines = islice(io.StringIO(text[: 1 << 24]), SNIFFED_RECORDS)
         try:
             records = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
             widths = [len(record) for record in records if any(map(str.strip, record))]
@@ -98,7 +81,9 @@ def _choose_delimiter(text: str, delimiters: str) -> str:
         usual = max(widths, key=widths.count, default=1)
         if usual == 1:
             return False, False, 0
-        return True, widths[0] in (usual, usual - 1), widths.count(usual) / len(widths)
+        # Decimal commas split the rows steadily too, but not the header.
+        header = next((width for width in widths if width > 1), 1)
+        return True, header in (usual, usual - 1), widths.count(usual) / len(widths)
 
     # Ties go to the earlier one: commas turn up inside values far more often than tabs do.
     best = max(delimiters, key=merit)

@@ -8,7 +8,8 @@ import pandas as pd
 from smca_accel.data.genotypes import Genotypes
 from smca_accel.errors import InputError, counted, name_some, notify
 from smca_accel.io.delimited import DELIMITERS, read_cells
-from smca_accel.io.tables import MISSING_TEXTS
+
+MISSING_TEXTS = ("", "NA")
 
 
 def read_row_groups(
@@ -87,7 +88,7 @@ def _join_keys(
     lines: pd.DataFrame, data: Genotypes | pd.DataFrame, path: Path
 ) -> tuple[list[int], pd.Series, pd.Index]:
     """The fields that name the most rows, the IDs in them, and the rows' IDs."""
-    if isinstance(data, Genotypes) and lines.shape[1] > 2:
+    if isinstance(data, Genotypes) and lines.shape[1] > 2 and "family" in data.samples:
         # Family IDs can be other people's individual IDs, so PLINK's pair goes first.
         pairs = pd.Index(data.samples["family"] + ":" + data.samples["individual"])
         if pairs.isin(keys := lines[0] + ":" + lines[1]).all():
@@ -105,7 +106,7 @@ def _join_keys(
 
 
 def _read_lines(path: Path, encoding: str | None) -> pd.DataFrame:
-    cells = read_cells(path, encoding, DELIMITERS + " ")
+    cells = read_cells(path, encoding, DELIMITERS + " ", headed=False)
     lines = np.vstack([np.array(cells.first, dtype=object), cells.texts[cells.body]])
     filled = lines != ""
     lines = lines[filled.any(axis=1)][:, filled.any(axis=0)]

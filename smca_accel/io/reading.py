@@ -1,52 +1,144 @@
 """One entry point for every kind of input file."""
 
+import glob
+import re
+from collections.abc import Iterable
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from smca_accel.data.genotypes import Genotypes
-from smca_accel.errors import InputError
-from smca_accel.io import plink
-from smca_accel.io.tables import Hints, read_table
+from smca_accel.errors import InputError, name_some, notify
+from smca_accel.io import pgen, plink, vcf
+from smca_accel.io.cohort_parts import Part, joined
+from smca_accel.io.read_options import ReadOptions
+from smca_accel.io.tables import Hints, parse_table
+from smca_accel.io.text import damaged, read_bytes
 
+# What a prefix is completed by, in order of preference.
+_GENOTYPE_SUFFIXES = (".bed", ".pgen", *vcf.SUFFIXES, ".npy")
+_MAIN_MEMBERS = dict.fromkeys(plink.SUFFIXES, ".bed") | dict.fromkeys(pgen.SUFFIXES, ".pgen")
 # Formats that would otherwise be mistaken for text tables, and how to convert each.
 _CONVERSIONS = {
-    (".vcf", ".vcf.gz", ".bcf"): "Convert it with `plink2 --vcf FILE --make-bed` (or --bcf).",
-    (".pgen", ".pvar", ".psam"): "Convert it with `plink2 --pfile PREFIX --make-bed`.",
     (".ped", ".map"): "Convert it with `plink --file PREFIX --make-bed`.",
-    (".xls", ".xlsx", ".ods", ".parquet"): "Save it as CSV.",
-    (".gz", ".zip", ".zst"): "Decompress it first.",
+    (".bgen", ".gen"): "Convert it with `plink2 --bgen FILE ref-first --make-pgen` (or --gen).",
+    (".tbi", ".csi"): "It is an index: give the file that it belongs to.",
+    (".sav", ".dta", ".sas7bdat", ".rds", ".rda", ".rdata"): "Export it as CSV.",
+    (".zip", ".zst", ".bz2", ".xz", ".bed.gz"): "Decompress it first.",
 }
 
 
 def read(
-    path: str | PathLike[str], *, encoding: str | None = None, row_names: str | bool | None = None
+    path: Any,
+    *,
+    row_names: str | bool | None = None,
+    missing_values: Any = None,
+    keep_na: bool = False,
+    keep_case: bool = False,
+    decimal: str | None = None,
+    sheet: str | None = None,
+    encoding: str | None = None,
+    split_multiallelic: bool = False,
 ) -> Genotypes | pd.DataFrame:
-    """Read a PLINK file set as `Genotypes`, or a CSV or TSV table as a DataFrame.
+    """Read genotype files as `Genotypes`, or a table as a DataFrame.
 
     Parameters
     ----------
-    path : path
-        A table, or the prefix or any member of a .bed/.bim/.fam set.
-    encoding : str, optional
-        For text that is neither UTF-8 nor marked as Unicode, such as "cp1252".
+    path : path, list of paths, or array
+        A CSV, TSV, Excel or Parquet table. Or genotypes: a VCF, BCF or .npy file; the prefix or
+        any member of a PLINK 1 or 2 set; several such with the same samples, as a list or a
+        pattern like "chr*.bed"; or an array for `Genotypes.from_array`.
     row_names : str or bool, optional
         The column of a table that names its rows; True for the first, and False for none. By
         default the first does if it differs in every row and holds no fractions.
+    missing_values : list, optional
+        What means missing in a table, beside an empty cell and NA.
+    keep_na : bool
+        NA is a real answer.
+    keep_case : bool
+        Do not merge levels that differ only in letter case.
+    decimal : {".", ","}, optional
+        The decimal mark; the other separates thousands. By default the file's numbers show it.
+    sheet : str, optional
+        Of a workbook; by default the first.
+    encoding : str, optional
+        For text that is neither Unicode nor Windows-1252, such as "cp1251".
+    split_multiallelic : bool
+        Make each alternate allele of a site a variant, instead of skipping the site.
     """
-    return read_data(Path(path), encoding, row_names, Hints())
+    if isinstance(path, np.ndarray) and path.ndim == 2:
+        return Genotypes.from_array(path)
+    paths = [path] if isinstance(path, str) or not isinstance(path, Iterable) else list(path)
+    if not paths or not all(isinstance(own, str | PathLike) for own in paths):
+        raise InputError(
+            f"read takes a path, a list of paths or a 2-D array of calls, not {path!r:.60}."
+        )
+    options = ReadOptions(
+        encoding, row_names, missing_values, keep_na, keep_case, decimal, sheet, split_multiallelic
+    )
+    return read_data(list(map(Path, paths)), options, Hints())
 
 
-def read_data(
-    path: Path, encoding: str | None, row_names: str | bool | None, hints: Hints
-) -> Genotypes | pd.DataFrame:
+def read_data(paths: list[Path], options: ReadOptions, hints: Hints) -> Genotypes | pd.DataFrame:
+    files = list(dict.fromkeys(_main_file(own) for path in paths for own in _matches(path)))
+    for file in files:
+        for suffixes, advice in _CONVERSIONS.items():
+            if file.name.lower().endswith(suffixes):
+                raise InputError(f"{file.name} is not in a format that can be read. {advice}")
+    if all(map(is_genotype_file, files)):
+        return joined([_read_part(file, options) for file in files])
+    if len(files) > 1:
+        raise InputError(
+            "Only genotypes can come in several files, and these are something else: "
+            f"{name_some([file.name for file in files if not is_genotype_file(file)])}."
+        )
+    return parse_table(files[0], options, hints).frame
+
+
+def is_genotype_file(path: Path) -> bool:
+    return path.name.lower().endswith((*_GENOTYPE_SUFFIXES, *_MAIN_MEMBERS)) or vcf.looks_like(path)
+
+
+def _matches(path: Path) -> list[Path]:
+    """The files of a pattern, with chr2 before chr10."""
     path = path.expanduser()
-    if path.suffix in plink.SUFFIXES:
-        return plink.read_plink(path.with_suffix(""), encoding)
-    if not path.is_file() and Path(f"{path}.bed").is_file():
-        return plink.read_plink(path, encoding)
-    for suffixes, advice in _CONVERSIONS.items():
-        if path.name.lower().endswith(suffixes):
-            raise InputError(f"{path.name} is neither a PLINK .bed file nor a CSV table. {advice}")
-    return read_table(path, encoding, row_names, hints)
+    found = [] if path.exists() else glob.glob(str(path))  # noqa: PTH207
+    found.sort(key=lambda name: re.sub(r"\d+", lambda digits: digits[0].zfill(20), name))
+    return list(map(Path, found)) or [path]
+
+
+def _main_file(path: Path) -> Path:
+    """The file that holds the calls, for a prefix or another member of a set."""
+    for suffix, main in _MAIN_MEMBERS.items():
+        if path.name.endswith(suffix):
+            return path.with_name(path.name.removesuffix(suffix) + main)
+    if path.is_file():
+        return path
+    found = [own for suffix in _GENOTYPE_SUFFIXES if (own := Path(f"{path}{suffix}")).is_file()]
+    if len(found) > 1:
+        notify(f"Of {name_some([own.name for own in found])}, the first is read.")
+    return found[0] if found else path
+
+
+def _read_part(path: Path, options: ReadOptions) -> Part:
+    match path.suffix.lower():
+        case ".bed":
+            return plink.read_plink(path, options.encoding)
+        case ".pgen":
+            return pgen.read_pgen(path, options)
+        case ".npy":
+            return _read_npy(path)
+    return vcf.read_vcf(path, options)
+
+
+def _read_npy(path: Path) -> Part:
+    read_bytes(path, count=1)
+    try:
+        calls = np.lib.format.open_memmap(path, mode="r")
+    except Exception as error:  # its header is parsed as Python, with many kinds of failure
+        raise damaged(path, error) from error
+    cohort = Genotypes.from_array(calls)
+    return Part(path, cohort.packed, cohort.samples, cohort.variants)

@@ -1,22 +1,22 @@
-"""CSV and TSV files to DataFrames."""
+"""Tables with a header, in any format, as DataFrames."""
 
 import re
-from collections import defaultdict
 from collections.abc import Container
-from itertools import compress
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from smca_accel.data.labels import PLAIN_NUMBER, make_unique
 from smca_accel.errors import InputError, counted, name_some, notify
+from smca_accel.io import sheets
+from smca_accel.io.cells import Cells
+from smca_accel.io.column_values import Columns
 from smca_accel.io.delimited import read_cells
+from smca_accel.io.read_options import ReadOptions
 
-MISSING_TEXTS = ("", "NA")
 _FRACTION = re.compile(r"-?\d*[.,]\d+")
-_GROUPED = re.compile(r"-?(?:0|[1-9]\d{0,2}(?:\.\d{3})*)")
 _HEADER_OF_NAMES = re.compile(
     r"(?i:|#|no\.?|[fi]?id|.*[ _.]id|row|index|name|sample|subject)|.*[a-z]I[Dd]"
 )
@@ -31,53 +31,81 @@ class Hints(NamedTuple):
     complete: bool = False
     # The data is numbers, so distinct ones are nothing special.
     numeric: bool = False
+    # An empty row between others is a row, and never a spacer.
+    every_row: bool = False
 
 
-def read_table(
-    path: Path, encoding: str | None, row_names: str | bool | None, hints: Hints
-) -> pd.DataFrame:
-    """A table with a header. Only empty cells and NA are missing."""
-    cells = read_cells(path, encoding)
+class ParsedTable(NamedTuple):
+    frame: pd.DataFrame
+    cells: Cells
+    # Where the frame's rows and columns are in `cells.body`.
+    rows: np.ndarray
+    columns: list[int]
+    # Marks the frame's columns that were read with them.
+    decimal_commas: np.ndarray
+
+
+def parse_table(path: Path, options: ReadOptions, hints: Hints) -> ParsedTable:
+    cells = _cells(path, options)
     # Spreadsheets export the empty columns that were once touched.
     used = [i for i, name in enumerate(cells.first) if name or cells.body[:, i].any()]
-    names, body = [cells.first[i] for i in used], cells.body[:, used]
-    if not body.any():
+    if not cells.body.any():
         raise InputError(f"{path.name} has a header but no data under it. Check the export.")
-
-    if isinstance(row_names, str):
-        if row_names not in names:
-            raise InputError(
-                f"{path.name} has no column {row_names!r} to name its rows. Its columns are "
-                f"{name_some(names, 20)}."
-            )
-        order = sorted(range(len(used)), key=lambda i: i != names.index(row_names))
-        used, names, body = [used[i] for i in order], [names[i] for i in order], body[:, order]
-    has_row_names = bool(row_names)
-    if row_names is None and len(used) > 1:
-        has_row_names = _names_rows(names[0], cells.texts, body[body.any(axis=1), 0], hints)
-    unnamed = [used[i] + 1 for i, name in enumerate(names) if not name and i >= has_row_names]
-    if unnamed:
+    naming = _naming_column(cells, used, options, hints, path)
+    columns = [i for i in used if i != naming]
+    if unnamed := [i + 1 for i in columns if not cells.first[i]]:
         raise InputError(
             f"The header of {path.name} has no name for {counted(len(unnamed), 'column')}: "
-            f"{name_some(unnamed)}. Name them, and remove any title above the header."
+            f"{name_some(unnamed)}. Name them, and leave one header with no title above it."
         )
-    body, index = _without_padding(body, has_row_names, path), None
-    if has_row_names:
-        index = make_unique(pd.Index(cells.texts[body[:, 0]], name=names[0] or None), "row name")
-        if row_names is None:
-            notify(
-                f"The first column, {names[0]!r}, is different in every row, so it names the rows."
-            )
-        names, body = names[1:], body[:, 1:]
+    rows, index = _real_rows(cells, columns, naming is not None, options, hints, path), None
+    if naming is not None:
+        labels = pd.Index(cells.texts[cells.body[rows, naming]], name=cells.first[naming] or None)
+        index = make_unique(labels, "row name")
+    names, body = [cells.first[i] for i in columns], cells.body[rows][:, columns]
     _report_sparse_ends(body, path)
-    if cells.delimiter == ";":
-        _report_thousands(body, cells.texts, names)
-    columns = {i: _typed(body[:, i], cells.texts, name) for i, name in enumerate(names)}
-    table = pd.DataFrame(columns, index=index)
-    return table.set_axis(make_unique(pd.Index(names), "column name"), axis=1)
+    content = Columns(names, body, cells.texts, options)
+    commas = content.decimal_commas(cells.delimiter)
+    frame = pd.DataFrame(content.values(commas), index=index)
+    frame = frame.set_axis(make_unique(pd.Index(names), "column name"), axis=1)
+    return ParsedTable(frame, cells, rows, columns, commas)
 
 
-def _names_rows(header: str, texts: np.ndarray, column: np.ndarray, hints: Hints) -> bool:
+def _cells(path: Path, options: ReadOptions) -> Cells:
+    suffix = path.suffix.lower()
+    if suffix in sheets.WORKBOOK_SUFFIXES:
+        return sheets.read_workbook(path, options.sheet)
+    if options.sheet is not None:
+        raise InputError(f"{path.name} is not a workbook, so it has no sheet to choose.")
+    if suffix in sheets.PARQUET_SUFFIXES:
+        return sheets.read_parquet(path)
+    return read_cells(path, options.encoding)
+
+
+def _naming_column(
+    cells: Cells, used: list[int], options: ReadOptions, hints: Hints, path: Path
+) -> int | None:
+    """The position of the column that names the rows, if one does."""
+    chosen, header = options.row_names, cells.first[used[0]]
+    if isinstance(chosen, str):
+        if chosen not in cells.first:
+            raise InputError(
+                f"{path.name} has no column {chosen!r} to name its rows. Its columns are "
+                f"{name_some(cells.first, 20)}."
+            )
+        return cells.first.index(chosen)
+    if chosen is None and len(used) > 1:
+        column = cells.body[cells.body.any(axis=1), used[0]]
+        if chosen := _names_rows(header, cells.texts, column, options, hints):
+            notify(
+                f"The first column, {header!r}, is different in every row, so it names the rows."
+            )
+    return used[0] if chosen else None
+
+
+def _names_rows(
+    header: str, texts: np.ndarray, column: np.ndarray, options: ReadOptions, hints: Hints
+) -> bool:
     if header in hints.columns or not column.all() or len(np.unique(column)) < len(column):
         return False
     if hints.complete:
@@ -85,7 +113,7 @@ def _names_rows(header: str, texts: np.ndarray, column: np.ndarray, hints: Hints
     # Measurements are distinct too.
     if len(column) < 2 or any(_FRACTION.fullmatch(text) for text in texts[column]):
         return False
-    values = [text for text in texts[column] if text not in MISSING_TEXTS]
+    values = [text for text in texts[column] if text not in options.missing_texts]
     if not (hints.numeric and all(map(PLAIN_NUMBER.fullmatch, values))):
         return True
     steps = np.diff(np.array(values, dtype=float))
@@ -95,15 +123,23 @@ def _names_rows(header: str, texts: np.ndarray, column: np.ndarray, hints: Hints
     return False
 
 
-def _without_padding(body: np.ndarray, has_row_names: bool, path: Path) -> np.ndarray:
-    """Drop rows of separators alone, except where they can be people who answered nothing."""
-    kept = np.count_nonzero(body, axis=1) > 0
-    if not has_row_names:
-        first, *_, last = np.flatnonzero(kept).repeat(2)
-        kept[first:last] = True
+def _real_rows(
+    cells: Cells, columns: list[int], named: bool, options: ReadOptions, hints: Hints, path: Path
+) -> np.ndarray:
+    """All but the empty rows, except where those can be people who answered nothing."""
+    kept = np.count_nonzero(cells.body, axis=1) > 0
+    first, *_, last = np.flatnonzero(kept).repeat(2)
+    if not named and (inner := int((~kept[first:last]).sum())):
+        missing = np.isin(cells.texts, list(options.missing_texts))
+        if hints.every_row or missing[cells.body[kept][:, columns]].any():
+            kept[first:last] = True
+            notify(
+                f"Kept {counted(inner, 'empty row')} of {path.name}, as people who answered "
+                "nothing. Remove any that are only spacing."
+            )
     if not kept.all():
         notify(f"Skipped {counted(int((~kept).sum()), 'empty row')} of {path.name}.")
-    return body[kept]
+    return np.flatnonzero(kept)
 
 
 def _report_sparse_ends(body: np.ndarray, path: Path) -> None:
@@ -114,42 +150,3 @@ def _report_sparse_ends(body: np.ndarray, path: Path) -> None:
                 f"The {row} row of {path.name} is mostly empty. It is read as data: if it holds "
                 f"{guess}, remove it."
             )
-
-
-def _report_thousands(body: np.ndarray, texts: np.ndarray, names: list[str]) -> None:
-    """Where fields are separated by semicolons, 1.250 often means 1250."""
-    grouped = np.array([bool(_GROUPED.fullmatch(text)) or text in MISSING_TEXTS for text in texts])
-    pointed = np.array(["." in text for text in texts])
-    doubtful = grouped[body].all(axis=0) & pointed[body].any(axis=0)
-    if doubtful.any():
-        notify(
-            f"Points are read as decimal points in {name_some(list(compress(names, doubtful)))}. "
-            "If they separate thousands, remove them."
-        )
-
-
-def _typed(column: np.ndarray, all_texts: np.ndarray, name: str) -> Any:
-    """The column as numbers if all its values are, so that 1 and 1.0 are one level; else text."""
-    codes, positions = pd.factorize(column)
-    texts = all_texts[positions]
-    missing = np.array([text in MISSING_TEXTS for text in texts])
-    if not all(PLAIN_NUMBER.fullmatch(text) for text in texts[~missing]):
-        _report_spellings(texts[~missing], name)
-        return np.where(missing, np.array(None), texts)[codes]
-    numbers = np.where(missing, "nan", texts).astype(np.float64)
-    if any(number % 1 or abs(number) >= 2**53 for number in numbers[~missing]):
-        return numbers[codes]
-    return pd.array(numbers, dtype="Int64")[codes] if missing.any() else numbers.astype(int)[codes]
-
-
-def _report_spellings(levels: np.ndarray, name: str) -> None:
-    spellings = defaultdict(list)
-    for level in levels:
-        spellings[level.casefold()].append(level)
-    # In AA, Aa and aa, the case is the allele.
-    alike = [own for key, own in spellings.items() if len(own) > 1 and len(set(key) - {"/"}) > 1]
-    if alike:
-        notify(
-            f"Column {name!r} has levels that differ only in letter case, and stay apart: "
-            f"{name_some([' / '.join(own) for own in alike])}."
-        )

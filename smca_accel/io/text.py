@@ -1,11 +1,15 @@
 """The one place where a file's bytes become text."""
 
 import codecs
+import gzip
+import re
 import unicodedata
+import zlib
 from pathlib import Path
 
-from smca_accel.errors import InputError
+from smca_accel.errors import InputError, notify
 
+GZIP_SIGNATURE = b"\x1f\x8b"
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -14,34 +18,79 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
+_GLIMPSE = 4096
+# A piece of UTF-8; a word in another alphabet; a byte that Windows-1252 leaves unused.
+_NOT_WESTERN = re.compile(rb"[\xc2\xc3][\x80-\xbf]|\xe2\x80|[\x80-\xff]{4}|[\x81\x8d\x8f\x90\x9d]")
+_ACCENTED_WORD = re.compile(rb"\w{0,20}[\x80-\xff][\w\x80-\xff]{0,20}")
 
 
 def unreadable(path: Path, error: OSError) -> InputError:
     return InputError(f"Cannot read {path}: {error.strerror}. Check the path and its permissions.")
 
 
-def read_text(path: Path, encoding: str | None = None) -> str:
-    """The file's text, with every line end as "\\n". A byte-order mark overrides `encoding`."""
+def damaged(path: Path, cause: object) -> InputError:
+    return InputError(
+        f"{path.name} is cut short or damaged: {str(cause).strip().rstrip('.')}. Copy or export it "
+        "again."
+    )
+
+
+def read_bytes(path: Path, start: int = 0, count: int = -1) -> bytes:
+    """A negative `start` counts from the end."""
     try:
-        data = path.read_bytes()
+        with path.open("rb") as file:
+            if start:
+                file.seek(start if start > 0 else max(0, path.stat().st_size + start))
+            return file.read(count)
     except OSError as error:
         raise unreadable(path, error) from error
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), encoding or "utf-8")
-    try:
-        text = data.decode(encoding)
-    except LookupError as error:
-        raise InputError(f"There is no encoding called {encoding!r}. Try 'cp1252'.") from error
-    except UnicodeError as error:
-        line = data.count(b"\n", 0, getattr(error, "start", 0)) + 1
-        raise InputError(
-            f"{path.name} is not {encoding} text (line {line:,}). Save it as UTF-8, or name its "
-            "encoding: for a file from Windows in western Europe, --encoding cp1252."
-        ) from error
+
+
+def read_text(path: Path, encoding: str | None = None) -> str:
+    """The file's text, with every line end as "\\n". A byte-order mark overrides `encoding`."""
+    data = read_bytes(path)
+    if data.startswith(GZIP_SIGNATURE):
+        try:
+            data = gzip.decompress(data)
+        except (OSError, EOFError, zlib.error) as error:
+            raise damaged(path, error) from error
+    text = _decoded(data, path, encoding)
     if "\0" in text:
         raise InputError(
-            f"{path.name} holds zero bytes, so it is not {encoding} text. Save it as UTF-8, or "
-            "name its encoding, as in --encoding utf-16-le."
+            f"{path.name} holds zero bytes, so it is not plain text. Save it as UTF-8, or name its "
+            "encoding, as in --encoding utf-16-le."
         )
     # An accent can be saved as a character of its own, which would make a second level.
     text = unicodedata.normalize("NFC", text)
     return text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
+
+
+def _decoded(data: bytes, path: Path, named: str | None) -> str:
+    marked = next((name for mark, name in _MARKS if data.startswith(mark)), None)
+    known = marked or named or _unmarked_utf16(data[:_GLIMPSE])
+    try:
+        return data.decode(known or "utf-8")
+    except LookupError as error:
+        raise InputError(f"There is no encoding called {known!r}. Try 'cp1252'.") from error
+    except UnicodeError as error:
+        start = getattr(error, "start", 0)
+        word = _ACCENTED_WORD.search(data, max(0, start - 20))
+        if known or word is None or _NOT_WESTERN.search(data):
+            line = data.count(b"\n", 0, start) + 1
+            raise InputError(
+                f"{path.name} is not {known or 'UTF-8'} text (line {line:,}). Save it as UTF-8, or "
+                "name its encoding, as in --encoding cp1251."
+            ) from error
+    notify(
+        f"{path.name} is not UTF-8, so it is read as Windows-1252, which gives "
+        f"{word[0].decode('cp1252')!r}. If that is wrong, name its encoding with --encoding."
+    )
+    return data.decode("cp1252")
+
+
+def _unmarked_utf16(start: bytes) -> str | None:
+    """In the Latin alphabet, every other byte of it is zero."""
+    even, odd = start[::2].count(0), start[1::2].count(0)
+    if 4 * abs(even - odd) <= len(start) or len(start) < 4:
+        return None
+    return "utf-16-be" if even > odd else "utf-16-le"

@@ -2,20 +2,24 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import replace
+from numbers import Real
 from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
+from smca_accel.data.genotypes import Genotypes
 from smca_accel.data.intake import as_table, frame_of, is_labelled
 from smca_accel.data.numbers import as_numbers, refuse_cells
 from smca_accel.errors import InputError, name_some, one_of, whole_number
 from smca_accel.models.fitting import Selection, fit_sparse, settings_of
+from smca_accel.models.held_out import shrinkage_factors
 from smca_accel.models.imputing.completion import Effort, completed
-from smca_accel.models.placing import Projected, project_rows, shrunk
-from smca_accel.models.posing.matching import named_as_in_fit
+from smca_accel.models.placing import Placement, Projected, project_rows, shrunk
+from smca_accel.models.posing.matching import MIN_OVERLAP, named_as_in_fit
 from smca_accel.models.posing.problem import Problem
 from smca_accel.models.posing.study import Study, backend_for, weights_of
+from smca_accel.models.posing.variant_matching import OUTCOMES, match_variants
 from smca_accel.models.results import Results
 from smca_accel.models.solution import Baseline, Solution, ratio, share
 from smca_accel.models.supplementary import place_columns, place_levels, place_quantities
@@ -39,7 +43,15 @@ class Model(Results, ABC):
         """Each analysis lists its own further arguments, which scikit-learn reads."""
 
     def transform(
-        self, X: Any, *, row_groups: Any = None, sample_weight: Any = None, shrink: bool = True
+        self,
+        X: Any,
+        *,
+        row_groups: Any = None,
+        sample_weight: Any = None,
+        shrink: bool = True,
+        least_squares: bool = False,
+        correct_shrinkage: bool = False,
+        min_overlap: float = MIN_OVERLAP,
     ) -> Any:
         """Place new rows on the fitted axes. The fitted rows get their `row_coordinates_`.
 
@@ -54,14 +66,39 @@ class Model(Results, ABC):
             Matters only if the fit selected single rows. By default the mean of the fit's.
         shrink : bool
             False gives a sparse model's plain projections, X q / √r, which need no groups.
+        least_squares : bool
+            Fit each row's observed cells, so that gaps do not draw it towards the origin.
+        correct_shrinkage : bool
+            Where variables far outnumber rows, new rows land nearer the origin than fitted ones.
+            This scales them back. Do not use it on the fitted rows.
+        min_overlap : float
+            The least share of the model's variants that new genotypes must have.
 
         Returns
         -------
         DataFrame of shape (n_rows, n_components), or an array if `X` has no labels.
         """
-        new = self._project(X)
+        if not (isinstance(min_overlap, Real) and 0 <= min_overlap <= 1):
+            raise InputError(f"min_overlap must be a share from 0 to 1, not {min_overlap!r}.")
+        new = self._project(X, least_squares=least_squares, min_overlap=min_overlap)
         values = shrunk(self._fitted, new, row_groups, sample_weight) if shrink else new.projections
+        if correct_shrinkage:
+            values = values / self._shrinkage()[:, None]
         return like_input(X, self._fitted.table(values, new.rows))
+
+    def match_variants(self, X: Genotypes) -> pd.Series:
+        """What `transform` finds in new genotypes, for each variant that the model uses.
+
+        One of "matched", "flipped" (its alleles are swapped), "strand_flipped", "ambiguous" and
+        "absent". The last two count as missing.
+        """
+        fitted = self._fitted
+        if fitted.labels.loci is None or not isinstance(X, Genotypes):
+            raise InputError("Variants can be matched only if the fit and X are both genotypes.")
+        names, used = fitted.labels.variables, fitted.margins.used_by(fitted.q)
+        outcomes = match_variants(names, fitted.labels.loci, X.variants).outcomes
+        series = pd.Series(pd.Categorical.from_codes(outcomes, OUTCOMES), names, name="match")
+        return series[used & fitted.margins.informative]
 
     def fit_transform(self, X: Any, y: Any = None, **arguments: Any) -> Any:
         """Fit, and return `row_coordinates_` as `transform` would."""
@@ -114,16 +151,17 @@ class Model(Results, ABC):
             placed["columns"] = place_columns(frame, solution, study.weights)
         self._solution = replace(solution, supplementary=placed)
 
-    def _project(self, X: Any, distances: bool = False) -> Projected:
+    def _shrinkage(self) -> np.ndarray:
+        return shrinkage_factors(self._fitted)
+
+    def _project(self, X: Any, **options: Any) -> Projected:
         fitted, unseen = self._fitted, getattr(self, "unseen", "missing")
         one_of("unseen", unseen, UNSEEN_OPTIONS)
         return project_rows(
             fitted,
             named_as_in_fit(X, fitted.inputs, type(self).__name__, self._takes_sparse_matrices),
             backend_for(X),
-            distances=distances,
-            refuse_missing=getattr(self, "missing", None) == "error",
-            refuse_unseen=unseen == "error",
+            Placement(getattr(self, "missing", None) == "error", unseen == "error", **options),
         )
 
     def _coordinates(self, X: Any) -> tuple[np.ndarray, pd.Index]:

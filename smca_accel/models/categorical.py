@@ -22,6 +22,7 @@ class CategoricalModel(Model):
     passive_levels: Any
     fuzzy: bool
     unseen: str
+    max_levels: int
 
     _levels_are_barycentres: ClassVar[bool] = False
 
@@ -72,7 +73,12 @@ class CategoricalModel(Model):
     ) -> AbstractContextManager[Problem]:
         one_of("unseen", self.unseen, UNSEEN_OPTIONS)
         options = LevelOptions(
-            self.missing, self.min_frequency, self.passive_levels, self.fuzzy, variable_weights
+            self.missing,
+            self.min_frequency,
+            self.passive_levels,
+            self.fuzzy,
+            variable_weights,
+            self.max_levels,
         )
         return mca_problem(study, options, count)
 

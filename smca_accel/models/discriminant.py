@@ -21,6 +21,7 @@ from smca_accel.models.fitted import with_solution
 from smca_accel.models.fitting import Selection, fit_sparse, settings_of
 from smca_accel.models.groups import members_of
 from smca_accel.models.placing import Projected, shrunk
+from smca_accel.models.posing.level_counts import MAX_LEVELS
 from smca_accel.models.posing.problem import Problem
 from smca_accel.models.posing.study import Study
 from smca_accel.models.results import RowResults
@@ -43,7 +44,7 @@ class DiscriminantMCA(CategoricalModel, SparseModel):
         By default all: one fewer than the groups.
     column_radius, n_variables : optional
         Make the components sparse, as in `SparseMCA`.
-    missing, impute_components, min_frequency, passive_levels, fuzzy, unseen
+    missing, impute_components, min_frequency, passive_levels, fuzzy, unseen, max_levels
         As in `MCA`.
     solver, n_starts, tol, max_iter, random_state
         As in `SparseMCA`.
@@ -69,6 +70,7 @@ class DiscriminantMCA(CategoricalModel, SparseModel):
         passive_levels: Any = None,
         fuzzy: bool = False,
         unseen: str = "missing",
+        max_levels: int = MAX_LEVELS,
         solver: str = "exact",
         n_starts: int | None = None,
         tol: float = 1e-8,
@@ -84,6 +86,7 @@ class DiscriminantMCA(CategoricalModel, SparseModel):
         self.passive_levels = passive_levels
         self.fuzzy = fuzzy
         self.unseen = unseen
+        self.max_levels = max_levels
         self.solver = solver
         self.n_starts = n_starts
         self.tol = tol
@@ -204,6 +207,12 @@ class DiscriminantMCA(CategoricalModel, SparseModel):
     @property
     def _groups_as_rows(self) -> RowResults:
         return with_solution(RowResults(), self._fitted)
+
+    def _shrinkage(self) -> np.ndarray:
+        raise InputError(
+            "correct_shrinkage is not known for a discriminant analysis. Leave it out, and see "
+            "cross_validated_confusion for how held-out rows fare."
+        )
 
     def _nearest(self, coordinates: np.ndarray) -> np.ndarray:
         centres, masses = self._fitted.row_coordinates, self._fitted.margins.row_masses

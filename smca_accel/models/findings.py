@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from smca_accel.backend import to_host
+from smca_accel.data.chromosomes import UNPLACED, chromosome_codes, genome_places, has_places
 from smca_accel.errors import counted, name_some, notify, warn_unconverged
 from smca_accel.models.groups import Grouping
 from smca_accel.models.solution import Solution
@@ -12,17 +13,24 @@ from smca_accel.solver.svd import RANK_TOLERANCE
 
 _HANDFUL = 5
 _ROWS_FOR_A_HANDFUL_TO_MATTER = 100
+# The MHC and the known inversions are shorter.
+_REGION_BASES = 10**7
+# In a study of one locus, it is no news that components lie there.
+_MOST_OF_THE_VARIANTS = 0.1
 
 
 def report_fit(solution: Solution, n_components: int, max_iter: int) -> None:
     report_solver(solution.diagnostics, n_components, max_iter)
-    empty = solution.labels.rows[solution.squared_distances == 0]
+    empty = solution.labels.rows[
+        (solution.squared_distances == 0) & (solution.margins.row_masses > 0)
+    ]
     if len(empty) and solution.imputation is None:  # an imputation names them itself
         notify(
             f"No informative value in {counted(len(empty), 'row')}, left at the origin: "
             f"{name_some(empty)}."
         )
     _report_handfuls(solution)
+    _report_regions(solution)
 
 
 def report_solver(diagnostics: pd.DataFrame, n_components: int, max_iter: int) -> None:
@@ -59,10 +67,48 @@ def _report_handfuls(solution: Solution) -> None:
     if np.count_nonzero(solution.margins.row_masses) < _ROWS_FOR_A_HANDFUL_TO_MATTER:
         return
     contributions = np.partition(solution.p**2, -_HANDFUL, axis=1)[:, -_HANDFUL:]
-    narrow = solution.dimensions[(contributions.sum(axis=1) > 0.5) & ~solution.sparse_rows]
-    if len(narrow):
+    narrow = (contributions.sum(axis=1) > 0.5) & ~solution.sparse_rows
+    if narrow.any():
         notify(
-            f"At most {_HANDFUL} rows carry over half of {name_some(narrow)}. Such an axis shows "
-            "rare levels, outliers or near-duplicate rows rather than broad structure; to see past "
-            "it, drop those rows or, in an MCA, pool rare levels with min_frequency."
+            f"At most {_HANDFUL} rows carry over half of {name_some(solution.dimensions[narrow])}. "
+            "Such an axis shows rare levels, outliers or near-duplicate rows rather than broad "
+            "structure; to see past it, drop those rows or, in an MCA, pool rare levels with "
+            "min_frequency."
+        )
+    if isinstance(solution.labels.columns, pd.MultiIndex):
+        rare = solution.margins.centres < (_HANDFUL + 0.5) * solution.weighting.unit_mass
+        shares = (solution.q[:, rare] ** 2).sum(axis=1)
+        if len(names := solution.dimensions[(shares > 0.5) & ~narrow]):
+            notify(
+                f"Levels held by at most {_HANDFUL} rows carry over half of {name_some(names)}. To "
+                "see past them, pool them with min_frequency, or for genotypes give min_maf."
+            )
+
+
+def _report_regions(solution: Solution) -> None:
+    loci = solution.labels.loci
+    if loci is None or not has_places(loci):
+        return
+    codes, keys = chromosome_codes(loci["chromosome"])
+    places = genome_places(codes, loci["position"])
+    order = np.argsort(places, kind="stable")
+    stops = np.searchsorted(places[order], places[order] + _REGION_BASES)
+    small = stops - np.arange(len(order)) <= _MOST_OF_THE_VARIANTS * len(order)
+    small &= (keys != UNPLACED)[codes[order]]
+    regions = []
+    for dimension, shares in zip(solution.dimensions, solution.contributions, strict=True):
+        sums = np.append(0, shares[order].cumsum())
+        within = (sums[stops] - sums[:-1]) * small
+        first = int(within.argmax())
+        # One variant that carries a component is not a region.
+        if within[first] > 0.5 > shares.max():
+            core = np.searchsorted(sums, sums[first] + within[first] * np.array([0.01, 0.99])) - 1
+            ends = loci.iloc[order[core]]
+            place = "{}:{}-{}".format(ends["chromosome"].iloc[0], *ends["position"])
+            regions.append(f"{dimension} ({within[first]:.0%} in {place})")
+    if regions:
+        notify(
+            f"One genomic region carries over half of {name_some(regions)}. Such an axis shows "
+            "local linkage, as in the MHC or an inversion. To see past it, filter with "
+            "exclude_regions or ld_r2."
         )

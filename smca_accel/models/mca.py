@@ -10,6 +10,7 @@ from smca_accel.errors import InputError, notify, one_of, whole_number
 from smca_accel.models.categorical import BaseMCA
 from smca_accel.models.corrections import WholeSpectrum
 from smca_accel.models.fitting import fit_classical, settings_of
+from smca_accel.models.posing.level_counts import MAX_LEVELS
 from smca_accel.models.posing.study import Study
 from smca_accel.models.solution import ratio, share
 
@@ -40,6 +41,8 @@ class MCA(BaseMCA):
         (variable, level), or as "variable=level".
     unseen : {"missing", "error"}
         In `transform`, a level that the fit never saw counts as missing, or is refused.
+    max_levels : int
+        A variable with more levels is refused, as an ID or a measurement.
     burt : bool
         Analyse the Burt table: eigenvalues are squared, and levels' coordinates are δ times theirs.
     correction : {"benzecri", "greenacre"}, optional
@@ -69,6 +72,7 @@ class MCA(BaseMCA):
         passive_levels: Any = None,
         fuzzy: bool = False,
         unseen: str = "missing",
+        max_levels: int = MAX_LEVELS,
         burt: bool = False,
         correction: str | None = None,
         tol: float = 1e-6,
@@ -82,6 +86,7 @@ class MCA(BaseMCA):
         self.passive_levels = passive_levels
         self.fuzzy = fuzzy
         self.unseen = unseen
+        self.max_levels = max_levels
         self.burt = burt
         self.correction = correction
         self.tol = tol

@@ -10,12 +10,14 @@ from smca_accel.data.intake import Table, rows_of
 from smca_accel.data.labels import positions_among
 from smca_accel.errors import InputError, counted, name_some, notify
 from smca_accel.models.groups import members_of
-from smca_accel.models.posing.matching import matched
+from smca_accel.models.held_out import least_squares
+from smca_accel.models.posing.matching import MIN_OVERLAP, matched
 from smca_accel.models.posing.problem import NewRows, on_device
 from smca_accel.models.posing.study import weights_of
 from smca_accel.models.solution import Solution
 
 _UNSHRUNK = "pass shrink=False for the unshrunk projection"
+_NOTICEABLE = 0.02
 
 
 class Projected(NamedTuple):
@@ -26,27 +28,28 @@ class Projected(NamedTuple):
     squared_distances: np.ndarray | None
 
 
-def project_rows(
-    solution: Solution,
-    table: Table,
-    backend: Backend,
-    *,
-    distances: bool,
-    refuse_missing: bool,
-    refuse_unseen: bool,
-) -> Projected:
-    """X q / √r for the rows of `table`. Their `distances` need every variable, selected or not."""
+class Placement(NamedTuple):
+    refuse_missing: bool
+    refuse_unseen: bool
+    # They need every variable, selected or not.
+    distances: bool = False
+    least_squares: bool = False
+    min_overlap: float = MIN_OVERLAP
+
+
+def project_rows(solution: Solution, table: Table, backend: Backend, how: Placement) -> Projected:
+    """X q / √r for the rows of `table`."""
     labels, margins, q = solution.labels, solution.margins, solution.q
     imputation = solution.imputation
     joint = solution.coding.joint_columns(labels)
     if joint is None:
-        needed = margins.informative & (margins.used_by(q) | distances)
+        needed = margins.informative & (margins.used_by(q) | how.distances)
         table, chosen, flipped = matched(
-            table, labels.variables, needed, labels.loci, thrifty=not imputation
+            table, labels.variables, needed, labels.loci, how.min_overlap, thrifty=not imputation
         )
     else:
         everything = np.ones(len(joint), dtype=bool)
-        table, _, flipped = matched(table, joint, everything, labels.loci, complete=True)
+        table, _, flipped = matched(table, joint, everything, labels.loci, min_overlap=1)
         chosen = np.ones(len(labels.variables), dtype=bool)
     if not chosen.all():
         q = q[:, chosen[margins.variable_of_column]]
@@ -56,13 +59,25 @@ def project_rows(
         margins.take_variables(chosen),
         flipped,
         backend,
-        refuse_missing,
-        refuse_unseen,
+        how.refuse_missing,
+        how.refuse_unseen,
+        imputed=how.least_squares,
     )
     with on_device(table, backend, len(q)):
         operator, sizes = (imputation or solution.coding).encode(new)
         projections = to_host(operator.project_rows(backend.asarray(q)))
-        squares = to_host(operator.squared_distances()) if distances else None
+        squares = to_host(operator.squared_distances()) if how.distances else None
+        if (
+            how.least_squares
+            and (fitted := least_squares(solution, new, rows_of(table))) is not None
+        ):
+            projections = fitted
+    absent = 1 - np.einsum("ij,ij->i", q, q).min(initial=1)
+    if absent > _NOTICEABLE and not (how.least_squares or imputation):
+        notify(
+            f"The absent variants hold up to {absent:.0%} of a component, which draws the rows "
+            "towards the origin. To correct for that, give least_squares=True."
+        )
     return Projected(rows_of(table), projections + 0.0, sizes * new.masses, squares)
 
 

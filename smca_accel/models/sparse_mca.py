@@ -5,6 +5,7 @@ from typing import Any, Self
 
 from smca_accel.models.base import SparseModel
 from smca_accel.models.categorical import BaseMCA
+from smca_accel.models.posing.level_counts import MAX_LEVELS
 from smca_accel.models.posing.study import Study
 
 
@@ -22,7 +23,7 @@ class SparseMCA(BaseMCA, SparseModel):
         The bound on the sum of the groups' norms: from 1 (one group) to √(number of groups).
     n_variables : int, optional
         How many column groups each component selects, instead of `column_radius`.
-    missing, impute_components, min_frequency, passive_levels, fuzzy, unseen
+    missing, impute_components, min_frequency, passive_levels, fuzzy, unseen, max_levels
         As in `MCA`.
     solver : {"exact", "pocs"}
         "exact" meets all constraints at once. "pocs" is the published algorithm, for reproducing
@@ -56,6 +57,7 @@ class SparseMCA(BaseMCA, SparseModel):
         passive_levels: Any = None,
         fuzzy: bool = False,
         unseen: str = "missing",
+        max_levels: int = MAX_LEVELS,
         solver: str = "exact",
         n_starts: int | None = None,
         tol: float = 1e-8,
@@ -72,6 +74,7 @@ class SparseMCA(BaseMCA, SparseModel):
         self.passive_levels = passive_levels
         self.fuzzy = fuzzy
         self.unseen = unseen
+        self.max_levels = max_levels
         self.solver = solver
         self.n_starts = n_starts
         self.tol = tol

@@ -75,7 +75,7 @@ def completed(problem: Problem, effort: Effort) -> Problem:
     assert restandardise is not None
     owners, masses = margins.variable_of_column, margins.row_masses
     rows = Incomplete(cast(GappedOperator, problem.operator), owners, masses)
-    shape = int(np.count_nonzero(masses)), _free_columns(margins)
+    shape = int(np.count_nonzero(masses)), free_columns(margins)
     count = min(effort.n_components, most_components(shape))
     large = len(masses) * len(labels.variables) > _LARGE_CELLS
     tol = effort.tol or (_LARGE_TOLERANCE if large else _SMALL_TOLERANCE)
@@ -137,7 +137,7 @@ def _axes(
     return shrunk_axes(axes, values[: len(axes)], noise), float(noise[0]), vectors
 
 
-def _free_columns(margins: Margins) -> int:
+def free_columns(margins: Margins) -> int:
     """The levels of a variable add up to 1, unless one of them is passive."""
     owners, active = margins.variable_of_column, margins.column_masses > 0
     bound = np.bincount(owners, margins.centres * active) > 1 - 1e-12

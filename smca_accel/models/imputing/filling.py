@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from smca_accel.backend import to_host
+from smca_accel.backend import Array, to_host
 from smca_accel.data.partition import Partition
 from smca_accel.data.ranges import ranges
 from smca_accel.operators.base import GappedOperator
@@ -40,20 +40,26 @@ class Incomplete:
 
     def scores(self, model: LowRank, absent_axes: np.ndarray | None = None) -> np.ndarray:
         """(n_rows, n_components). `absent_axes` are the model's on columns that no row has."""
-        backend, count = self.backend, len(model.axes)
-        xp, axes = backend.xp, backend.asarray(model.axes)
-        if count == 0:
+        if len(model.axes) == 0:
             return np.zeros((self.gaps.n_rows, 0))
+        unobserved, projections = self.normal_equations(model)
+        axes = model.axes
+        if absent_axes is not None:
+            unobserved, axes = (
+                unobserved + absent_axes @ absent_axes.T,
+                np.hstack([axes, absent_axes]),
+            )
+        axes, unobserved = map(self.backend.asarray, (axes, unobserved))
+        return to_host(scores_from_observed(axes, unobserved, projections))
+
+    def normal_equations(self, model: LowRank) -> tuple[np.ndarray, Array]:
+        """For each row, axes axesᵀ over its gaps, and the projections of its observed cells."""
         centre = model.shifts * model.factors
         grams = self._over_gaps(np.vstack([model.axes, centre]))
-        projections = self.operator.project_rows(axes * backend.asarray(model.factors)).T
+        projections = self.operator.project_rows(self.backend.asarray(model.axes * model.factors))
         # The centre is subtracted from the observed cells alone.
-        projections = projections + backend.asarray(grams[:, :-1, -1] - model.axes @ centre)
-        unobserved = grams[:, :-1, :-1]
-        if absent_axes is not None:
-            unobserved = unobserved + absent_axes @ absent_axes.T
-            axes = xp.concat([axes, backend.asarray(absent_axes)], axis=1)
-        return to_host(scores_from_observed(axes, backend.asarray(unobserved), projections))
+        centring = self.backend.asarray(grams[:, :-1, -1] - model.axes @ centre)
+        return grams[:, :-1, :-1], projections.T + centring
 
     def fill(self, model: LowRank, absent_axes: np.ndarray | None = None) -> np.ndarray:
         """Rewrite `fills`. Returns the columns' weighted sums of values, squares and changes²."""

@@ -31,8 +31,8 @@ class LevelFill:
     curve: pd.DataFrame | None = None
 
     @classmethod
-    def fit(cls, study: Study, effort: Effort) -> "LevelFill":
-        options = LevelOptions("impute", for_analysis=False)
+    def fit(cls, study: Study, effort: Effort, max_levels: int) -> "LevelFill":
+        options = LevelOptions("impute", max_levels=max_levels, for_analysis=False)
         with mca_problem(study, options, effort.n_components) as problem:
             margins, variables = problem.margins, problem.labels.variables
             n_levels = np.bincount(margins.variable_of_column, margins.centres > 0)

@@ -15,6 +15,7 @@ from smca_accel.models.imputing.guesses import Guesses
 from smca_accel.models.imputing.imputer import Imputer
 from smca_accel.models.imputing.level_fill import LevelFill
 from smca_accel.models.mca import MCA
+from smca_accel.models.posing.level_counts import MAX_LEVELS
 from smca_accel.models.posing.study import Study, backend_for
 
 
@@ -27,6 +28,8 @@ class MCAImputer(Imputer[LevelFill]):
     ----------
     n_components : int or "auto"
         0 fills in the frequencies. "auto" takes the least error of `cross_validate`.
+    max_levels : int
+        A variable with more levels is refused, as an ID or a measurement.
     tol : float, optional
         The root mean square change of an imputed share at the end, in standard deviations. By
         default 1e-9; and 1e-4 past a million cells, in folds and in bootstrap refits.
@@ -45,11 +48,13 @@ class MCAImputer(Imputer[LevelFill]):
         self,
         n_components: int | str = 2,
         *,
+        max_levels: int = MAX_LEVELS,
         tol: float | None = None,
         max_iter: int = 1000,
         random_state: Any = 0,
     ) -> None:
         self.n_components = n_components
+        self.max_levels = max_levels
         self.tol = tol
         self.max_iter = max_iter
         self.random_state = random_state
@@ -64,7 +69,7 @@ class MCAImputer(Imputer[LevelFill]):
 
     def _fill(self, study: Study, count: int, tol: float | None, seed: int) -> LevelFill:
         checked = settings_of(0.5 if tol is None else tol, self.max_iter, seed)
-        return LevelFill.fit(study, Effort(count, tol, checked.max_iter, seed))
+        return LevelFill.fit(study, Effort(count, tol, checked.max_iter, seed), self.max_levels)
 
     def _as_numbers(self, study: Study) -> tuple[Table, np.ndarray]:
         table = study.table
@@ -77,4 +82,5 @@ class MCAImputer(Imputer[LevelFill]):
 
     def _analysis(self, study: Study, guesses: Guesses, count: int, seed: int) -> MCA:
         analysis = MCA(max(2, count), missing="impute", impute_components=count, random_state=seed)
+        analysis.max_levels = self.max_levels
         return analysis.fit(study.table, sample_weight=study.weights)

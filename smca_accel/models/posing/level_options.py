@@ -11,6 +11,7 @@ import pandas as pd
 
 from smca_accel.data.labels import positions_among
 from smca_accel.errors import InputError, counted, name_some, one_of
+from smca_accel.models.posing.level_counts import MAX_LEVELS
 from smca_accel.models.posing.study import variable_weights_of
 from smca_accel.operators.margins import MakeMargins, Margins
 
@@ -24,6 +25,7 @@ class LevelOptions:
     passive_levels: Any = None
     fuzzy: bool = False
     variable_weights: Any = None
+    max_levels: int = MAX_LEVELS
     # An imputer needs no variable to vary, and says itself what becomes of those that do not.
     for_analysis: bool = True
 

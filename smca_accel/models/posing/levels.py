@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 
 from smca_accel.data.genotypes import MISSING_CODE, pack_codes
 from smca_accel.data.intake import frame_of
@@ -11,6 +10,7 @@ from smca_accel.data.labels import level_index, positions_among
 from smca_accel.data.pooling import pool_levels
 from smca_accel.data.table import CodedTable, encode
 from smca_accel.errors import InputError, counted, name_some, notify
+from smca_accel.models.posing.level_counts import check_levels
 from smca_accel.models.posing.level_options import LevelOptions, refuse_missing
 from smca_accel.models.posing.problem import Labels, NewRows, Problem
 from smca_accel.models.posing.study import Study
@@ -19,7 +19,6 @@ from smca_accel.operators.coded import CodedOperator, coded_mca
 from smca_accel.operators.margins import MakeMargins, Margins
 from smca_accel.operators.packed import packed_mca
 
-_MANY_LEVELS = 50
 # With fewer, the Burt table of a tall table is quicker than packed products.
 _MIN_VARIABLES_TO_PACK = 257
 
@@ -75,6 +74,7 @@ def pose_table(study: Study, options: LevelOptions) -> Problem:
     if options.min_frequency:
         table, recodings = pool_levels(given, study.weights, options.min_frequency)
         _report_pooled(given, table, options.min_frequency)
+    check_levels(table, options.max_levels)
     n_levels = np.array(list(map(len, table.levels)))
     make_margins = options.margins(table.variables, table.levels.__getitem__)
     operator, margins = _operator(table, n_levels, study, make_margins)
@@ -82,7 +82,7 @@ def pose_table(study: Study, options: LevelOptions) -> Problem:
     levels, owners = level_index(table.variables, table.levels), margins.variable_of_column
     ranks = np.arange(len(owners)) - margins.first_columns[owners]
     labels = Labels(table.rows, table.variables, levels, np.flatnonzero(ranks < n_levels[owners]))
-    _report_levels(labels, margins, n_levels)
+    _report_unused(labels, margins)
     coding = LevelCoding(given.levels, recodings, table.missing_codes)
     return Problem(operator, margins, labels, coding)
 
@@ -110,14 +110,7 @@ def _report_pooled(before: CodedTable, after: CodedTable, min_frequency: float) 
         )
 
 
-def _report_levels(labels: Labels, margins: Margins, n_levels: np.ndarray) -> None:
-    many = min(_MANY_LEVELS, max(10, len(labels.rows) // 2))
-    crowded: pd.Index = labels.variables[n_levels > many]
-    if len(crowded):
-        notify(
-            f"Every distinct value is a level, so bin or drop any measurement or ID. There are "
-            f"more than {many} levels in: {name_some(crowded)}."
-        )
+def _report_unused(labels: Labels, margins: Margins) -> None:
     unused = (margins.centres == 0) & margins.informative[margins.variable_of_column]
     if (unused := unused[labels.positions]).any():
         names = [f"{variable}={level}" for variable, level in labels.columns[unused]]

@@ -16,9 +16,9 @@ from smca_accel.data.intake import (
     take_columns,
 )
 from smca_accel.errors import InputError, counted, name_some, notify
+from smca_accel.models.posing.variant_matching import OUTCOMES, VariantMatch, match_variants
 
-# What PLINK writes for an allele that no sample carries.
-_UNKNOWN_ALLELES = ["0", "."]
+MIN_OVERLAP = 0.5
 
 
 def named_as_in_fit(X: Any, inputs: pd.Index, model: str, sparse: bool) -> Table:
@@ -49,64 +49,56 @@ def matched(
     names: pd.Index,
     needed: np.ndarray,
     loci: pd.DataFrame | None,
-    complete: bool = False,
+    min_overlap: float = MIN_OVERLAP,
     thrifty: bool = True,
 ) -> tuple[Table, np.ndarray, np.ndarray]:
     """Those of `names` that `table` has, in that order; a mask of them; and which are flipped.
 
-    A table must have all that are `needed`. Genotypes from another chip may lack up to half,
-    unless they must be `complete`. If `thrifty`, variants that are not needed may be left out.
+    A table must have all that are `needed`. Genotypes from another chip need only the share
+    `min_overlap` of them. If `thrifty`, variants that are not needed may be left out.
     """
-    positions = columns_of(table).get_indexer(names)
-    found, flipped = positions >= 0, np.zeros(len(names), dtype=bool)
     if not (isinstance(table, Genotypes) and loci is not None):
-        if len(absent := names[needed & ~found]):
+        positions = columns_of(table).get_indexer(names)
+        if len(absent := names[needed & ~(found := positions >= 0)]):
             raise InputError(
                 f"The new rows lack {counted(len(absent), 'column')} that the model uses: "
                 f"{name_some(absent)}. They have {name_some(columns_of(table))}. Rename them, or "
                 "add them empty to count as missing."
             )
-        return take_columns(table, positions[found]), found, flipped[found]
+        return take_columns(table, positions[found]), found, np.zeros(found.sum(), dtype=bool)
 
-    same, flipped[found] = _compare_alleles(loci[found], table.variants.iloc[positions[found]])
-    found[found] = same | flipped[found]
-    _report_variants(names, needed, found, flipped, 0 if complete else needed.sum() // 2)
+    match = match_variants(names, loci, table.variants)
+    _report_variants(match, names, needed, min_overlap, table.variants.index)
+    found = match.positions >= 0
     # Copying the calls pays only if it drops most of them.
     if thrifty and 2 * needed.sum() < len(needed):
         found &= needed
-    return take_columns(table, positions[found]), found, flipped[found]
-
-
-def _compare_alleles(old: pd.DataFrame, new: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
-    """Where the two alleles are the same, and where they are swapped."""
-    if not all({"allele1", "allele2"} <= set(table.columns) for table in (old, new)):
-        return np.ones(len(old), dtype=bool), np.zeros(len(old), dtype=bool)
-
-    def agree(ours: str, theirs: str) -> np.ndarray:
-        unknown = (
-            old[ours].isin(_UNKNOWN_ALLELES).to_numpy()
-            | new[theirs].isin(_UNKNOWN_ALLELES).to_numpy()
-        )
-        return unknown | (old[ours].to_numpy() == new[theirs].to_numpy())
-
-    same = agree("allele1", "allele1") & agree("allele2", "allele2")
-    return same, ~same & agree("allele1", "allele2") & agree("allele2", "allele1")
+    return take_columns(table, match.positions[found]), found, match.swapped[found]
 
 
 def _report_variants(
-    names: pd.Index, needed: np.ndarray, found: np.ndarray, flipped: np.ndarray, most_absent: int
+    match: VariantMatch, names: pd.Index, needed: np.ndarray, min_overlap: float, others: pd.Index
 ) -> None:
-    absent = names[needed & ~found]
-    lacking = (
-        f"{len(absent):,} of the {needed.sum():,} variants that the model uses are absent from the "
-        f"new genotypes, or have other alleles: {name_some(absent)}."
+    counts = np.bincount(match.outcomes[needed], minlength=len(OUTCOMES))
+    lacking, total = names[needed & (match.positions < 0)], int(needed.sum())
+    text = (
+        "Of the {:,} variants that the model uses, {:,} matched, {:,} were flipped for swapped "
+        "alleles, {:,} were on the other strand, {:,} are ambiguous (A/T or C/G, where strands "
+        "differ) and {:,} are absent or have other alleles.".format(total, *counts)
     )
-    if len(absent) > most_absent:
-        raise InputError(f"{lacking} Variants are matched by ID: give both sets the same IDs.")
-    if len(absent):
-        notify(f"{lacking} They add nothing, which draws the rows towards the origin.")
-    if len(swapped := names[needed & flipped]):
-        notify(
-            f"Flipped {counted(len(swapped), 'variant')} with swapped alleles: "
-            f"{name_some(swapped)}."
-        )
+    if len(lacking):
+        text += f" These count as missing: {name_some(lacking, 4)}."
+    if len(lacking) and total - len(lacking) < max(1, min_overlap * total):
+        advice = "Variants are matched by chromosome, position and alleles."
+        if 2 * (others.get_indexer(lacking) >= 0).sum() > len(lacking):
+            advice += " Most of their IDs are there: are both sets on the same genome build?"
+        elif min_overlap < 1:
+            advice += " Fit again on the shared variants, or lower min_overlap."
+        raise InputError(f"Too few variants are shared, under {min_overlap:.0%}. {text} {advice}")
+    if counts[0] < total:
+        if n_trusted := int(match.on_trust[needed].sum()):
+            text += (
+                f" No variant changed strand, so the {n_trusted:,} that are A/T or C/G are taken "
+                "by their letters."
+            )
+        notify(text)

@@ -9,9 +9,12 @@ import numpy as np
 import pandas as pd
 
 from smca_accel.backend import Backend, backend_of, get_backend
+from smca_accel.data.call_counts import samples_without_calls
+from smca_accel.data.genotypes import Genotypes
 from smca_accel.data.intake import Table, as_table, columns_of, frame_of, rows_of, take_columns
 from smca_accel.data.labels import aligned, aligned_table
-from smca_accel.errors import InputError, counted, name_some
+from smca_accel.data.polars_frames import from_polars
+from smca_accel.errors import InputError, counted, name_some, notify
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +37,7 @@ class Study:
         rows, inputs = rows_of(whole), columns_of(whole)
         extras, analysed = {}, np.ones(len(inputs), dtype=bool)
         for option, given in supplementary.items():
-            if isinstance(given, pd.Series | pd.DataFrame):
+            if isinstance(given := from_polars(given), pd.Series | pd.DataFrame):
                 frame = frame_of(as_table(pd.DataFrame(given)))
                 extras[option] = aligned_table(frame, rows, option)
             elif given is not None and len(positions := _positions(given, inputs, option)):
@@ -48,6 +51,8 @@ class Study:
                 f"sample_weight is positive for {np.count_nonzero(weights)} of {len(rows):,} rows, "
                 "and zero for the rest. Give at least 2 rows some weight."
             )
+        if isinstance(table, Genotypes):
+            weights = _without_uncalled(weights, table)
         largest = float(weights.max())
         return cls(table, inputs, weights / largest, largest, backend_for(X), extras)
 
@@ -91,6 +96,17 @@ def variable_weights_of(given: Any, variables: pd.Index) -> np.ndarray:
     if not weights.any():
         raise InputError(f"{option} is zero for every variable. Give one some weight.")
     return weights
+
+
+def _without_uncalled(weights: np.ndarray, cohort: Genotypes) -> np.ndarray:
+    uncalled = samples_without_calls(cohort) & (weights > 0)
+    if not uncalled.any():
+        return weights
+    names = name_some(cohort.samples.index[uncalled])
+    if np.count_nonzero(weights) - uncalled.sum() < 2:
+        raise InputError(f"Fewer than 2 samples have calls. These have none: {names}.")
+    notify(f"Left out of the axes {counted(int(uncalled.sum()), 'sample')} with no calls: {names}.")
+    return weights * ~uncalled
 
 
 def _positions(names: Any, known: pd.Index, option: str) -> np.ndarray:

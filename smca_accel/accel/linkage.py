@@ -1,0 +1,56 @@
+"""The correlations of neighbouring variants' calls, by counting bits."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from smca_accel import accel
+from smca_accel.data.genotypes import MISSING_CODE
+
+_LOW_BITS = np.uint64(0x5555555555555555)
+
+
+def bit_planes(packed: np.ndarray, n_samples: int) -> np.ndarray:
+    """(n_variants, 3, n_words): a bit per sample if called, if homozygous, and if for allele 2."""
+    padded = np.full((len(packed), -(-packed.shape[1] // 16) * 16), MISSING_CODE * 0x55, np.uint8)
+    padded[:, : packed.shape[1]] = packed
+    last, used = packed.shape[1] - 1, 0xFF >> 2 * (-n_samples % 4)
+    padded[:, last] = packed[:, last] & used | MISSING_CODE * 0x55 & ~used
+    words = padded.view(np.uint64)
+    low, high = (
+        own[:, ::2] & _LOW_BITS | (own[:, 1::2] & _LOW_BITS) << 1 for own in (words, words >> 1)
+    )
+    return np.stack([~low | high, ~(low ^ high), low & high], axis=1)
+
+
+def band_r2(planes: np.ndarray, reach: int) -> np.ndarray:
+    """(n_variants, reach): r² with the variants 1, 2, ... before, over the samples called in both.
+
+    It is 0 where either does not vary.
+    """
+    r2 = np.zeros((len(planes), reach))
+    for lag in range(1, min(reach + 1, len(planes))):
+        (called_x, same_x, low_x), (called_y, same_y, low_y) = (
+            own.swapaxes(0, 1) for own in (planes[lag:], planes[:-lag])
+        )
+        # The calls count as 1, 0 and −1.
+        both = same_x & same_y
+        n, xx, yy = _bits(called_x & called_y), _bits(same_x & called_y), _bits(same_y & called_x)
+        x, y = xx - 2 * _bits(low_x & called_y), yy - 2 * _bits(low_y & called_x)
+        xy = _bits(both) - 2 * _bits(both & (low_x ^ low_y))
+        spread = (n * xx - x * x) * (n * yy - y * y)
+        np.divide((n * xy - x * y) ** 2, spread, out=r2[lag:, lag - 1], where=spread > 0)
+    return r2
+
+
+def band_r2_for(n_cells: int) -> Callable[[np.ndarray, int], np.ndarray]:
+    """`band_r2`, or its kernel if the data is large enough to repay loading that."""
+    if n_cells < accel.MIN_CELLS_FOR_KERNELS:
+        return band_r2
+    from smca_accel.accel.cpu import linkage
+
+    return linkage.band_r2
+
+
+def _bits(words: np.ndarray) -> np.ndarray:
+    return np.bitwise_count(words).sum(axis=1, dtype=np.float64)

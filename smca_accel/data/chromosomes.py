@@ -1,0 +1,34 @@
+"""Chromosome names, which files spell in several ways."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+# PLINK's numbers for human chromosomes. The pseudo-autosomal regions have X's positions.
+_SYNONYMS = {"23": "X", "24": "Y", "25": "X", "XY": "X", "PAR1": "X", "PAR2": "X"}
+_SYNONYMS |= {"26": "MT", "M": "MT", ".": "0"}
+UNPLACED = "0"
+
+
+def chromosome_key(name: Any) -> str:
+    """The same for 1, 01 and chr1, and for 23 and X."""
+    text = str(name).upper().removeprefix("CHR")
+    text = str(int(text)) if text.isdecimal() else text
+    return _SYNONYMS.get(text, text)
+
+
+def chromosome_codes(names: pd.Series) -> tuple[np.ndarray, pd.Index]:
+    """Each variant's position among the distinct keys, and those in order of appearance."""
+    codes, spellings = pd.factorize(names, use_na_sentinel=False)
+    merged, keys = pd.factorize(pd.Index([chromosome_key(own) for own in spellings], dtype=object))
+    return merged[codes], keys
+
+
+def has_places(variants: pd.DataFrame | None) -> bool:
+    return variants is not None and {"chromosome", "position"} <= set(variants.columns)
+
+
+def genome_places(codes: np.ndarray, positions: pd.Series) -> np.ndarray:
+    """One number per variant, which sorts by chromosome and keeps distances within one."""
+    return (codes.astype(np.int64) << 40) + positions.to_numpy(dtype=np.int64)

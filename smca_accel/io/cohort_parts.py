@@ -1,0 +1,118 @@
+"""What every genotype reader returns, and how one or several of those become a cohort."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from smca_accel.data.genotypes import Genotypes, take_packed_samples
+from smca_accel.data.labels import make_unique
+from smca_accel.errors import InputError, counted, name_some, notify
+
+BIM_FIELDS = ["chromosome", "id", "centimorgans", "position", "allele1", "allele2"]
+CALLS_AT_ONCE = 1 << 21
+
+
+class Part(NamedTuple):
+    """One file's calls. Unless it has no IDs, its samples and variants are not named yet."""
+
+    path: Path
+    packed: np.ndarray
+    samples: pd.DataFrame
+    variants: pd.DataFrame
+
+
+class Sites:
+    """The variants of a file whose sites have a reference allele and any number of others."""
+
+    def __init__(self, path: Path, split: bool) -> None:
+        self._path, self._split = path, split
+        self._variants: list[tuple[str, str, float, int, str, str]] = []
+        self._multiallelic: list[str] = []
+
+    def add(self, chromosome: str, name: str, position: int, alleles: list[str]) -> range:
+        """The numbers of the `alleles` that get a variant. Number 0 is the reference."""
+        reference, *others = alleles
+        if len(others) > 1:
+            self._multiallelic.append(f"{chromosome}:{position}" if name == "." else name)
+            if not self._split:
+                return range(0)
+        for allele in others or ["."]:
+            own = f"{name}:{allele}" if len(others) > 1 and name != "." else name
+            self._variants.append((chromosome, own, 0.0, position, allele, reference))
+        return range(1, max(2, len(alleles)))
+
+    def table(self) -> pd.DataFrame:
+        sites = (
+            f"{counted(len(self._multiallelic), 'site')} of {self._path.name} with several "
+            f"alternate alleles: {name_some(self._multiallelic)}."
+        )
+        advice = "To make each allele a variant, give split_multiallelic=True."
+        if not self._variants:
+            cause = (
+                f"There are only {sites} {advice}" if self._multiallelic else "Check the export."
+            )
+            raise InputError(f"{self._path.name} has no variant to analyse. {cause}")
+        if self._multiallelic:
+            notify(f"Split {sites}" if self._split else f"Skipped {sites} {advice}")
+        return pd.DataFrame(self._variants, columns=BIM_FIELDS)
+
+
+def joined(parts: list[Part]) -> Genotypes:
+    """The parts' variants in order, for the samples of the first."""
+    first = parts[0]
+    if len(parts) == 1:
+        return Genotypes(first.packed, _named_samples(first), _named_variants(first.variants))
+    if len({"id" in part.variants for part in parts}) > 1:
+        raise InputError("A .npy file has no IDs, so it cannot be joined to other formats.")
+    variants = pd.concat([part.variants for part in parts], ignore_index=True)
+    packed = np.concatenate([_in_order_of(first, part) for part in parts])
+    return Genotypes(packed, _named_samples(first), _named_variants(variants))
+
+
+def _in_order_of(first: Part, part: Part) -> np.ndarray:
+    ours, theirs = _sample_keys(first.samples), _sample_keys(part.samples)
+    if ours.equals(theirs):
+        return part.packed
+    odd = ours.symmetric_difference(theirs)
+    odd = odd.union(ours[ours.duplicated()]).union(theirs[theirs.duplicated()])
+    if len(odd):
+        raise InputError(
+            f"{first.path.name} has {counted(len(ours), 'sample')} and {part.path.name} has "
+            f"{len(theirs):,}, and these are not once in each: {name_some(odd)}. Files are "
+            "joined by variants, so all need the same samples."
+        )
+    return take_packed_samples(part.packed, theirs.get_indexer(ours))
+
+
+def _sample_keys(samples: pd.DataFrame) -> pd.Index:
+    if "individual" not in samples:
+        return samples.index
+    names = samples["individual"]
+    if not names.is_unique and "family" in samples:
+        names = samples["family"] + ":" + names
+    return pd.Index(names, name="sample")
+
+
+def _named_samples(part: Part) -> pd.DataFrame:
+    samples = part.samples
+    if "family" in samples and not samples["individual"].is_unique:
+        notify(
+            f"Individual IDs repeat in {part.path.stem}, so samples are named family:individual."
+        )
+    return samples.set_axis(make_unique(_sample_keys(samples), "sample name"))
+
+
+def _named_variants(variants: pd.DataFrame) -> pd.DataFrame:
+    if "id" not in variants:
+        return variants
+    names = variants["id"].copy()
+    if (unnamed := names.to_numpy() == ".").any():
+        parts = variants.loc[unnamed, ["position", "allele1", "allele2"]].astype(str)
+        names[unnamed] = variants.loc[unnamed, "chromosome"].str.cat(parts, sep=":")
+        notify(
+            f"Named {counted(int(unnamed.sum()), 'variant')} without an ID as "
+            "chromosome:position:allele1:allele2."
+        )
+    return variants.set_axis(make_unique(pd.Index(names, name="variant"), "variant ID"))

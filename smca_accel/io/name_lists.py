@@ -1,0 +1,54 @@
+"""Files that list samples, variants or regions, one to a line."""
+
+import re
+from pathlib import Path
+
+from smca_accel.data.genotypes import Genotypes
+from smca_accel.errors import InputError
+from smca_accel.io.text import read_text
+
+_HEADERS = {"fid", "iid", "id", "sample", "snp", "variant", "chr", "chrom", "chromosome"}
+_SEPARATORS = re.compile(r'[\s,;"]+')
+
+
+def read_names(path: Path, encoding: str | None) -> list[str]:
+    """The first field of each line; or of a .bim file, the ID."""
+    at = 1 if path.suffix == ".bim" else 0
+    return [fields[min(at, len(fields) - 1)] for _, fields in _lines(path, encoding)]
+
+
+def read_sample_names(path: Path, cohort: Genotypes, encoding: str | None) -> list[str]:
+    """Lines start with PLINK's family and individual IDs, or with a sample's name."""
+    lines, samples = [fields for _, fields in _lines(path, encoding)], cohort.samples
+    if "family" in samples:
+        pairs = zip(samples["family"], samples["individual"], strict=True)
+        name_of: dict[tuple[str, ...], str] = dict(zip(pairs, samples.index, strict=True))
+        # Family IDs can be other people's individual IDs, so the pair goes first.
+        if any(tuple(fields[:2]) in name_of for fields in lines):
+            return [name_of.get(tuple(fields[:2]), " ".join(fields[:2])) for fields in lines]
+    known = set(samples.index.astype(str))
+    fields = [[own[min(at, len(own) - 1)] for own in lines] for at in (0, 1)]
+    return max(fields, key=lambda names: len(known.intersection(names)))
+
+
+def read_regions(path: Path, encoding: str | None) -> list[tuple[str, int, int]]:
+    """(chromosome, first, last). As usual, a .bed file's starts count from 0."""
+    offset, regions = int(path.name.lower().endswith((".bed", ".bed.gz"))), []
+    for number, fields in _lines(path, encoding):
+        if fields[0] in ("track", "browser"):
+            continue
+        if len(fields) < 3 or not all(re.fullmatch(r"[0-9]{1,12}", own) for own in fields[1:3]):
+            raise InputError(
+                f"Line {number:,} of {path.name} is not a chromosome, a first position and a last. "
+                "Correct it."
+            )
+        regions.append((fields[0], int(fields[1]) + offset, int(fields[2])))
+    return regions
+
+
+def _lines(path: Path, encoding: str | None) -> list[tuple[int, list[str]]]:
+    """Their numbers and fields, without comments or a header."""
+    numbered = enumerate(read_text(path, encoding).split("\n"), 1)
+    split = ((number, list(filter(None, _SEPARATORS.split(line)))) for number, line in numbered)
+    lines = [(number, own) for number, own in split if own and not own[0].startswith("#")]
+    return lines[1:] if lines and lines[0][1][0].lower() in _HEADERS else lines
