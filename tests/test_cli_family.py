@@ -151,7 +151,12 @@ def test_projection_by_group_and_without(folder):
 @pytest.mark.parametrize("method", ["mca", "pca"])
 def test_a_cohort_is_projected_from_its_selected_variants(simulation, method):
     smca("fit", simulation.bed, "--method", method, "-k", 2, "--variables", 20, "-o", "out")
-    smca("project", "out/model.smca", simulation.bed, "-o", "new")
+    said = smca("project", "out/model.smca", simulation.bed, "-o", "new").stdout
+    assert "by least squares" in said
+    assert "40 matched, 0 flipped" in said
+    expected = load("out/model.smca").transform(read(simulation.bed), least_squares=True)
+    close(coordinates("new/rows.csv"), expected)
+    smca("project", "out/model.smca", simulation.bed, "--no-least-squares", "-o", "new")
     close(coordinates("new/rows.csv"), coordinates("out/rows.csv"))
     model, cohort = load("out/model.smca"), read(simulation.bed)
     few = cohort.take_variants(model.variable_contributions_.any(axis=1).to_numpy())

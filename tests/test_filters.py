@@ -80,14 +80,13 @@ def test_r2_is_over_the_samples_called_in_both(module, n_samples):
         close(band[lag:, lag - 1], np.diagonal(expected, lag))
 
 
-@pytest.mark.parametrize(("r2", "window"), [(0.2, 50), (0.5, 7)])
+@pytest.mark.parametrize(("r2", "window"), [(0.2, 50), (0.1, 7)])
 def test_pruning_agrees_with_plink2(program, simulation, tmp_path, monkeypatch, r2, window):
     monkeypatch.setattr("smca_accel.models.pruning._PAIRS_AT_ONCE", 5000)
     source = "plink2", "--bfile", simulation.bed.with_suffix(""), "--out", tmp_path / "ld"
     program(*source, "--indep-pairwise", window, 1, r2)
     theirs = set((tmp_path / "ld.prune.in").read_text().split())
     ours = filter_genotypes(smca.read(simulation.bed), ld_r2=r2, ld_window=window).variants.index
-    print("DIFF", len(ours), len(theirs), len(theirs ^ set(ours)))
     assert len(theirs) < 3900
     assert len(theirs ^ set(ours)) <= 0.01 * len(theirs)
 

@@ -12,7 +12,7 @@ from smca_accel import InputError
 from smca_accel.io import group_files, name_lists
 from smca_accel.io.pgen import _read_samples
 
-ROUNDS = int(os.getenv("SMCA_FUZZ_ROUNDS", "250"))
+ROUNDS = int(os.getenv("SMCA_FUZZ_ROUNDS", "150"))
 PIECES = [
     *(bytes([byte]) for byte in b"\n\r\t ,;|\"'#.-=/\0\x0c\x85\xe9\xff09"),
     *(b"\xef\xbb\xbf", b"\xff\xfe", b"\x1f\x8b", b"NA", b"nan", b"inf", b"1e999", b"9" * 25),

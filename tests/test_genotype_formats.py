@@ -50,10 +50,13 @@ def formats(program, tmp_path_factory):
     return folder
 
 
-@pytest.mark.parametrize(
-    "name",
-    ["c", "p", "p.pgen", "p.pvar", "p.psam", "z", "z.pvar.zst", "v.vcf", "v.vcf.gz", "v.bcf", "raw.bcf", "plain.vcf.gz", "misnamed.txt", "chr*.bed", "chr*.[bf][eia][dm]", "a.npy"],
+NAMES = (
+    "c p p.pgen p.pvar p.psam z z.pvar.zst v.vcf v.vcf.gz v.bcf raw.bcf plain.vcf.gz misnamed.txt "
+    "chr*.bed chr*.[bf][eia][dm] a.npy"
 )
+
+
+@pytest.mark.parametrize("name", NAMES.split())
 def test_every_format_gives_the_calls_of_bed_reader(formats, name, monkeypatch):
     for module in ("vcf", "pgen"):
         monkeypatch.setattr(f"smca_accel.io.{module}.CALLS_AT_ONCE", 10_000)

@@ -152,9 +152,9 @@ def test_variants_are_matched_by_name_and_by_allele(model):
     blank = counts.copy()
     blank[:2] = -1
     other = with_alleles(counts, [*"AT", *"A" * 10], "G").take_variants(slice(1, None))
-    with pytest.warns(Notice, match="2 are absent .* rs0, rs1"):
+    with pytest.warns(Notice, match=r"2 are absent .* rs0, rs1"):
         close(model.transform(other), model.transform(genotypes(blank)))
-    with pytest.raises(InputError, match="Too few .* 7 are absent"):
+    with pytest.raises(InputError, match=r"Too few .* 7 are absent"):
         model.transform(genotypes(counts[:5]))
 
 

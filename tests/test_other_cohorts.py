@@ -146,16 +146,14 @@ def halves(hapmap, shared):
 
 
 def test_hapmap_samples_with_few_calls_land_near_their_population(halves):
-    model, new, _ = halves
+    model, new, populations = halves
     rows, columns = np.nonzero(np.random.default_rng(1).random(new.shape) < 0.7)
     holed, whole = with_cells(new, rows, columns, np.full(len(rows), np.nan)), model.transform(new)
-    errors = [
-        np.linalg.norm(model.transform(holed, least_squares=own) - whole) / np.linalg.norm(whole)
-        for own in (False, True)
-    ]
-    print("LS", errors)
-    assert errors[0] > 0.6
-    assert errors[1] < 0.1
+    plain, fitted = (model.transform(holed, least_squares=own) for own in (False, True))
+    close((plain * whole).sum() / (whole**2).sum(), 0.3, 0.05)
+    close((fitted * whole).sum() / (whole**2).sum(), 1, 0.05)
+    centres = whole.groupby(populations).transform("mean")
+    assert np.linalg.norm(fitted - centres) < 0.3 * np.linalg.norm(plain - centres)
 
 
 def test_the_correction_brings_hapmaps_held_out_centres_closer(halves):
@@ -168,5 +166,4 @@ def test_the_correction_brings_hapmaps_held_out_centres_closer(halves):
         ** 0.5
         for own in (False, True)
     ]
-    print("SHR", errors)
-    assert (errors[1] < errors[0]).all()
+    assert (errors[1] < errors[0] / 2).all()

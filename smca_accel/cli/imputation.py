@@ -52,10 +52,10 @@ def fill_table(
         source.ignore(ignore)
         filled, outcomes = dict.fromkeys(_IMPUTERS, pd.DataFrame()), []
         for name, part in _by_method(source.rest(), method).items():
-            if n_gaps := int(part.isna().sum(axis=None)):
+            if n_gaps := int(part.isna().to_numpy().sum()):
                 model = _IMPUTERS[name](**parameters)
                 filled[name] = model.fit_transform(part, sample_weight=row_weights)
-                n_gaps -= int(filled[name].isna().sum(axis=None))
+                n_gaps -= int(filled[name].isna().to_numpy().sum())
                 text = (
                     f"Filled {counted(n_gaps, 'cell')} by regularised iterative {name.upper()} "
                     f"with {counted(model.n_components_, 'component')}, among "

@@ -11,6 +11,7 @@ from smca_accel.data.labels import make_unique
 from smca_accel.errors import InputError, counted, name_some, notify
 
 BIM_FIELDS = ["chromosome", "id", "centimorgans", "position", "allele1", "allele2"]
+BIM_NUMBERS = {"centimorgans": np.float64, "position": np.int64}
 CALLS_AT_ONCE = 1 << 21
 
 
@@ -56,7 +57,7 @@ class Sites:
             raise InputError(f"{self._path.name} has no variant to analyse. {cause}")
         if self._multiallelic:
             notify(f"Split {sites}" if self._split else f"Skipped {sites} {advice}")
-        return pd.DataFrame(self._variants, columns=BIM_FIELDS)
+        return pd.DataFrame(self._variants, columns=BIM_FIELDS, dtype=object).astype(BIM_NUMBERS)
 
 
 def joined(parts: list[Part]) -> Genotypes:

@@ -12,13 +12,12 @@ import pandas as pd
 
 from smca_accel.data.genotypes import bytes_per_variant
 from smca_accel.errors import InputError, counted
-from smca_accel.io.cohort_parts import BIM_FIELDS, Part
+from smca_accel.io.cohort_parts import BIM_FIELDS, BIM_NUMBERS, Part
 from smca_accel.io.text import read_text, unreadable
 
 SUFFIXES = (".bed", ".bim", ".fam")
 BED_HEADER = b"\x6c\x1b\x01"
 FAM_FIELDS = ["family", "individual", "father", "mother", "sex", "phenotype"]
-_NUMBERS = {"centimorgans": np.float64, "position": np.int64}
 _LARGEST = 2**39
 
 
@@ -26,7 +25,7 @@ def read_plink(bed: Path, encoding: str | None) -> Part:
     """The calls are memory-mapped, not loaded."""
     bim, fam, size = bed.with_suffix(".bim"), bed.with_suffix(".fam"), _checked_size(bed)
     samples = read_fields(read_text(fam, encoding), fam, FAM_FIELDS, {})
-    variants = read_fields(read_text(bim, encoding), bim, BIM_FIELDS, _NUMBERS)
+    variants = read_fields(read_text(bim, encoding), bim, BIM_FIELDS, BIM_NUMBERS)
     shape = len(variants), bytes_per_variant(len(samples))
     expected = len(BED_HEADER) + shape[0] * shape[1]
     if size != expected:

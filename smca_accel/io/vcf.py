@@ -43,7 +43,7 @@ def read_vcf(path: Path, options: ReadOptions) -> Part:
     cyvcf2.cyvcf2.set_htslib_log_level(_NO_HTSLIB_MESSAGES)
     try:
         # An absolute path, which htslib cannot take for a URL.
-        reader = cyvcf2.VCF(str(path.absolute()), lazy=True)
+        reader = cyvcf2.VCF(str(path.absolute()))
         names = reader.samples
     except Exception as error:  # cyvcf2 raises the base class
         raise InputError(
@@ -62,7 +62,7 @@ def read_vcf(path: Path, options: ReadOptions) -> Part:
                 calls.add(pairs, allele)
             advance(1)
     variants, packed = sites.table(), calls.finish(path)
-    return Part(path, packed, pd.DataFrame({"individual": names}), variants)
+    return Part(path, packed, pd.DataFrame({"individual": names}, dtype=object), variants)
 
 
 def _records(
@@ -72,10 +72,11 @@ def _records(
     number, place = 1, ""
     try:
         for record in reader:
-            site, pairs = (record.CHROM, record.ID or ".", record.POS), None
-            alleles, fields = [record.REF, *record.ALT], record.FORMAT
-            if not fields:
+            # This comes first: on a line that stops before its alleles, cyvcf2's REF crashes.
+            if not (fields := record.FORMAT):
                 raise ValueError("it has no sample columns")
+            site, pairs = (record.CHROM, record.ID or ".", record.POS), None
+            alleles = [record.REF, *record.ALT]
             if "GT" in fields:
                 pairs = record.genotype.array()[:, :-1]
                 if len(pairs) != n_samples or pairs.max() >= len(alleles):

@@ -15,6 +15,7 @@ from smca_accel.models.posing.matching import MIN_OVERLAP, matched
 from smca_accel.models.posing.problem import NewRows, on_device
 from smca_accel.models.posing.study import weights_of
 from smca_accel.models.solution import Solution
+from smca_accel.operators.base import DataOperator
 
 _UNSHRUNK = "pass shrink=False for the unshrunk projection"
 _NOTICEABLE = 0.02
@@ -64,8 +65,12 @@ def project_rows(solution: Solution, table: Table, backend: Backend, how: Placem
         imputed=how.least_squares,
     )
     with on_device(table, backend, len(q)):
-        operator, sizes = (imputation or solution.coding).encode(new)
-        projections = to_host(operator.project_rows(backend.asarray(q)))
+        operator: DataOperator
+        if imputation is None:
+            (operator, sizes), of_absent = solution.coding.encode(new), np.zeros(1)
+        else:
+            (operator, of_absent), sizes = imputation.encode(new, solution.q), 1.0
+        projections = to_host(operator.project_rows(backend.asarray(q))) + of_absent
         squares = to_host(operator.squared_distances()) if how.distances else None
         if (
             how.least_squares

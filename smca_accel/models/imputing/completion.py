@@ -55,18 +55,24 @@ class Imputation:
         figures = ("n_cells", "noise", "iterations", "converged")
         return {"n_components": len(self.model.axes)} | {n: getattr(self, n) for n in figures}
 
-    def filled(self, new: NewRows) -> Incomplete:
-        """The variables that `new` lacks count as missing in every row."""
+    def filled(self, new: NewRows) -> tuple[Incomplete, np.ndarray]:
+        """The rows and their scores. The variables that `new` lacks are missing in every row."""
         margins = self.margins.take_variables(new.chosen)
         operator, _ = self.coding.encode(new._replace(margins=margins, imputed=True))
         rows = Incomplete(cast(GappedOperator, operator), margins.variable_of_column, new.masses)
         columns = new.chosen[self.margins.variable_of_column]
-        rows.fill(self.model.take_columns(columns), self.model.axes[:, ~columns])
-        return rows
+        model = self.model.take_columns(columns)
+        scores = rows.scores(model, self.model.axes[:, ~columns])
+        rows.fill(model, scores)
+        return rows, scores
 
-    def encode(self, new: NewRows) -> tuple[CompletedOperator, float]:
-        columns = new.chosen[self.margins.variable_of_column]
-        return self.filled(new).completed(self.shifts[columns], self.factors[columns]), 1.0
+    def encode(self, new: NewRows, q: np.ndarray) -> tuple[CompletedOperator, np.ndarray]:
+        """The completed columns that `new` has, and the projections of the others on `q`."""
+        (rows, scores), columns = self.filled(new), new.chosen[self.margins.variable_of_column]
+        absent, weights = self.model.take_columns(~columns), q[:, ~columns] * self.factors[~columns]
+        projections = (weights @ (absent.axes / absent.factors).T) @ scores.T
+        projections += (weights @ (absent.shifts - self.shifts[~columns]))[:, None]
+        return rows.completed(self.shifts[columns], self.factors[columns]), projections
 
 
 def completed(problem: Problem, effort: Effort) -> Problem:
@@ -92,7 +98,7 @@ def completed(problem: Problem, effort: Effort) -> Problem:
             model = LowRank(shifts, factors, axes)
             while True:
                 model = without_columns(model, sunk) if sunk.any() else model
-                shifts, squares, changes = rows.fill(model)
+                shifts, squares, changes = rows.fill(model, rows.scores(model))
                 variances = np.maximum(margins.column_inertias + squares - shifts**2, 0)
                 with np.errstate(divide="ignore", invalid="ignore"):
                     factors, new_margins, coding = restandardise(shifts, variances)

@@ -61,9 +61,9 @@ class Incomplete:
         centring = self.backend.asarray(grams[:, :-1, -1] - model.axes @ centre)
         return grams[:, :-1, :-1], projections.T + centring
 
-    def fill(self, model: LowRank, absent_axes: np.ndarray | None = None) -> np.ndarray:
+    def fill(self, model: LowRank, scores: np.ndarray) -> np.ndarray:
         """Rewrite `fills`. Returns the columns' weighted sums of values, squares and changes²."""
-        scores = np.column_stack([self.scores(model, absent_axes), np.ones(self.gaps.n_rows)])
+        scores = np.column_stack([scores, np.ones(self.gaps.n_rows)])
 
         def write(block: Block) -> np.ndarray:
             matrix, own = block.matrix, model.take_columns(block.columns)

@@ -55,7 +55,7 @@ class LevelFill:
         margins = whole.take_variables(chosen)
         with on_device(own, backend, self.summary["n_components"]):
             new = NewRows(own, chosen, margins, flipped, backend, False, False)
-            filled = self.imputation.filled(new)
+            filled, _ = self.imputation.filled(new)
         owners, scales, gaps = margins.variable_of_column, margins.column_scales, filled.gaps
         units = np.divide(1, scales, out=np.zeros_like(scales), where=scales > 0)
         levels = self._level_of_column[chosen[whole.variable_of_column]]
