@@ -76,9 +76,9 @@ def bed(pytestconfig, divisors):
     def path(name):
         if own := pytestconfig.option.bed:
             return own.with_name(own.name.removesuffix(".bed") + ".bed")
-        n_samples, n_variants, n_populations = workloads.COHORTS[name]
+        n_samples, n_variants, *others = workloads.COHORTS[name]
         sizes = n_samples // divisors[0], n_variants // divisors[1]
-        return workloads.simulated(*sizes, n_populations)
+        return workloads.simulated(*sizes, *others)
 
     return path
 

@@ -5,6 +5,7 @@ from itertools import product
 from typing import Any, NamedTuple
 
 CLASSICAL, SPARSE = "smca fit", "smca fit --variables 200"
+IMPUTING = "smca fit --missing impute"
 _PLINK2 = "plink2 --pca", "plink2 --pca approx"
 _SPARE_MEMORY = 600e6
 
@@ -39,6 +40,8 @@ def outcomes(results: Results) -> Iterator[Outcome]:
     for name, bound in (CLASSICAL, 20), (SPARSE, 10):
         yield Outcome(f"{name}, large: speed over plink2", lead(large, name, *_PLINK2), bound)
     yield Outcome(f"{CLASSICAL}, wide: speed over plink2", lead(wide, CLASSICAL, _PLINK2[0]), 1)
+    cost = lead(large, CLASSICAL, IMPUTING)
+    yield Outcome(f"{IMPUTING}, large: time over the default", cost, 4, at_least=False)
 
     survey = "MCA(5).fit, survey"
     for work in "MCA(10).fit, HapMap3 as integers", "MCA(10).fit, HapMap3 as text", survey:

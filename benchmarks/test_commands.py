@@ -19,6 +19,7 @@ from benchmarks.measuring import SMCA
 N_COMPONENTS, N_VARIABLES = 10, 200
 FITS = {"smca fit": [], f"smca fit --variables {N_VARIABLES}": ["--variables", N_VARIABLES]}
 EACH_FIT = pytest.mark.parametrize("name", FITS, ids=["classical", "sparse"])
+OPTIONS = FITS | {"smca fit --missing impute": ["--missing", "impute"]}
 _NEEDS_PLINK2 = "needs plink2. On Debian or Ubuntu: apt-get install plink2 libopenblas0"
 own_bed = pytest.mark.own_bed
 
@@ -33,15 +34,16 @@ def work(pytestconfig):
 def fit(turn, work, bed, threads, tmp_path):
     def run(cohort, name, rounds, condition="", **options):
         own, path = turn(work(cohort) + condition, name), bed(cohort)
-        command = *SMCA, "fit", path, "-k", N_COMPONENTS, *FITS[name], "--threads", threads
+        command = *SMCA, "fit", path, "-k", N_COMPONENTS, *OPTIONS[name], "--threads", threads
         own.process([*command, "-o", tmp_path / "fit"], rounds, **options)
 
         summary = json.loads((tmp_path / "fit" / "summary.json").read_text())
         components = pd.DataFrame(summary["components"])
         assert components["converged"].all()
-        assert not FITS[name] or components["n_variables"].max() <= N_VARIABLES
+        sparse = "--variables" in OPTIONS[name]
+        assert not sparse or components["n_variables"].max() <= N_VARIABLES
         # p and q; and for a sparse fit Xᵀp, from which the cos² come.
-        vectors = summary["n_rows"] + summary["n_levels"] * (2 if FITS[name] else 1)
+        vectors = summary["n_rows"] + summary["n_levels"] * (2 if sparse else 1)
         own.record.update(
             shape=[summary["n_rows"], summary["n_variables"]],
             bed_bytes=path.stat().st_size,
@@ -59,6 +61,11 @@ def fit(turn, work, bed, threads, tmp_path):
 )
 def test_fit(fit, cohort, name):
     fit(cohort, name, rounds=5)
+
+
+@pytest.mark.parametrize("cohort", ["large", "large, fourfold gaps"])
+def test_imputing_fit(fit, cohort):
+    fit(cohort, "smca fit --missing impute", rounds=3 if cohort == "large" else 1)
 
 
 @pytest.mark.parametrize(

@@ -12,10 +12,11 @@ from smca_accel.data import cohort_design
 ROOT = Path(__file__).resolve().parents[1]
 HAPMAP = ROOT.parent / "shared" / "data" / "hapmap3" / "hapmap3.bed"
 
-# name: (samples, variants, populations)
+# name: (samples, variants, populations, and the share of missing calls unless it is 0.5%)
 COHORTS = {
     "medium": (2_000, 50_000, 12),
     "large": (5_000, 200_000, 12),
+    "large, fourfold gaps": (5_000, 200_000, 12, 0.02),
     "wide": (400, 656_281, 12),
     "flat": (5_000, 200_000, 1),
     "base": (2_000, 100_000, 12),
@@ -25,13 +26,14 @@ COHORTS = {
 }
 
 
-def simulated(n_samples: int, n_variants: int, n_populations: int) -> Path:
-    """A .bed with 0.5% missing calls, kept in build/ until the simulator changes."""
+def simulated(n_samples: int, n_variants: int, n_populations: int, gaps: float = 0.005) -> Path:
+    """A .bed, kept in build/ until the simulator changes."""
     version = sha256(Path(cohort_design.__file__).read_bytes()).hexdigest()[:8]
-    bed = ROOT / "build" / "cohorts" / f"{n_samples}x{n_variants}-{n_populations}-{version}.bed"
+    name = f"{n_samples}x{n_variants}-{n_populations}-{round(1000 * gaps)}-{version}.bed"
+    bed = ROOT / "build" / "cohorts" / name
     if not bed.exists():
         sizes = {"n_samples": n_samples, "n_variants": n_variants, "n_populations": n_populations}
-        smca.simulate(bed, **sizes, missing_rate=0.005)
+        smca.simulate(bed, **sizes, missing_rate=gaps)
     return bed
 
 

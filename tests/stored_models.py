@@ -51,10 +51,17 @@ CASES = {
     "pca": case(smca.PCA(2), NUMBERS, metric=np.eye(5) + 1),
     "sparse_pca": case(smca.SparsePCA(2, n_variables=[2, None]), cohort()),
     "discriminant": case(smca.DiscriminantMCA(n_variables=3), LABELS, y=GROUPS),
+    "imputed_mca": case(smca.SparseMCA(2, n_variables=3, missing="impute"), cohort()),
+    "imputed_pca": case(smca.PCA(2, missing="impute"), NUMBERS.mask(CELLS == 4)),
+    "mca_imputer": case(smca.MCAImputer(1), LABELS),
+    "tuned_imputer": case(smca.MCAImputer("auto"), LABELS),
+    "pca_imputer": case(smca.PCAImputer(2), NUMBERS.mask(CELLS == 4)),
 }
 
 
 def figures_of(model, data, arguments):
+    if hasattr(model, "imputed_cells"):
+        return {"imputed_cells": model.imputed_cells(data).tolist()}
     names = (
         "eigenvalues_ explained_inertia_ratio_ row_coordinates_ column_coordinates_ column_cos2_"
     )

@@ -107,6 +107,7 @@ def test_large_tables_hold_the_selected_or_leading_variables(simulation, monkeyp
         (["survey.csv", "--ignore", "q99"], "--ignore names q99"),
         (["survey.csv", "--backend", "jax"], "no back end called 'jax'"),
         (["survey.csv", "--threads", 0], "threads must be"),
+        (["survey.csv", "--keep-samples", "out/rows.csv"], "would replace the input"),
         (["out/rows.csv"], "would replace the input"),
     ],
 )

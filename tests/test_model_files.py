@@ -52,11 +52,13 @@ def test_a_round_trip_keeps_every_result(name, path):
     loaded = smca.load(path)
     assert type(loaded) is type(model)
     assert loaded.get_params() == model.get_params()
-    assert len(results(model)) > 20
+    is_imputer = name.endswith("imputer")
+    assert len(results(model)) > (5 if is_imputer else 20)
     assert_equal(results(loaded), results(model))
     assert_equal(loaded.transform(data, **arguments), model.transform(data, **arguments))
-    coordinates = model.row_coordinates_
-    assert_equal(loaded.inverse_transform(coordinates), model.inverse_transform(coordinates))
+    if not is_imputer:
+        coordinates = model.row_coordinates_
+        assert_equal(loaded.inverse_transform(coordinates), model.inverse_transform(coordinates))
 
 
 @pytest.mark.parametrize("name", CASES)

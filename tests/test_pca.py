@@ -133,7 +133,7 @@ def test_bad_options_are_refused(options, arguments, message):
 @pytest.mark.parametrize(
     ("data", "message"),
     [
-        (measurements().assign(m3="1,5"), "m3 has '1,5' in row 0.*decimal point"),
+        (measurements().assign(m3="1,5"), "m3 has '1,5' in row 0.*decimal=','"),
         (measurements().assign(m3=np.inf), "row 0 has inf in column m3"),
         (measurements().assign(m3=pd.Timestamp(0)), "Column m3 has Timestamp"),
         (measurements().assign(m3=10**18 + 99 * np.arange(60)), "m3 holds integers .* Subtract"),

@@ -302,3 +302,13 @@ def test_unclear_row_groups_are_refused(file, content, message):
 def test_column_groups_come_in_either_order(file, content):
     groups = read_column_groups(file(content), pd.Index(["rs1", "rs2", "rs3", "rs4"]))
     assert groups == {"G": ["rs1", "rs2"], "H": ["rs3"]}
+
+
+@pytest.mark.parametrize(
+    ("text", "end"),
+    [("a,b\nkg,-\n1,2\n1,3\n2,3\n", "first"), ("a,b\n1,2\n1,3\n2,3\nn/a,n/a\n", "last")],
+)
+def test_a_row_of_text_beside_the_numbers_is_pointed_out(tmp_path, text, end):
+    (tmp_path / "t.csv").write_text(text)
+    with pytest.warns(Notice, match=f"The {end} row of t.csv has text where the others have numb"):
+        assert len(smca.read(tmp_path / "t.csv")) == 4

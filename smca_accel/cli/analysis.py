@@ -92,7 +92,7 @@ def analyse(request: Request, notices: list[str]) -> Report:
     )
     stale = stale_files(output, files)
     inputs = [*request.sources, request.column_groups, request.variable_weights, *request.per_row]
-    protect_inputs(inputs, output, files + stale)
+    protect_inputs(inputs + request.filters.lists, output, files + stale)
     with staged(output, remove=stale) as scratch, request.computation.running() as computation:
         with progress.task("Reading"):
             data, row_groups, arguments = _load(request)

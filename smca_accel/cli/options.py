@@ -136,6 +136,11 @@ class Filters:
         int | None, option(_FILTERS, "N", "The variants in a window of that; 50 by default.")
     ] = None
 
+    @property
+    def lists(self) -> list[Any]:
+        """The texts that can name a file."""
+        return [text for own in asdict(self).values() if isinstance(own, list) for text in own]
+
 
 @dataclass(frozen=True)
 class Computation:

@@ -17,6 +17,8 @@ from smca_accel.io.delimited import read_cells
 from smca_accel.io.read_options import ReadOptions
 
 _FRACTION = re.compile(r"-?\d*[.,]\d+")
+_NUMBER = re.compile(r"-?[\d.,]*\d")
+_COMPARED = 50
 _HEADER_OF_NAMES = re.compile(
     r"(?i:|#|no\.?|[fi]?id|.*[ _.]id|row|index|name|sample|subject)|.*[a-z]I[Dd]"
 )
@@ -63,7 +65,7 @@ def parse_table(path: Path, options: ReadOptions, hints: Hints) -> ParsedTable:
         labels = pd.Index(cells.texts[cells.body[rows, naming]], name=cells.first[naming] or None)
         index = make_unique(labels, "row name")
     names, body = [cells.first[i] for i in columns], cells.body[rows][:, columns]
-    _report_sparse_ends(body, path)
+    _report_odd_ends(body, cells.texts, path)
     content = Columns(names, body, cells.texts, options)
     commas = content.decimal_commas(cells.delimiter)
     frame = pd.DataFrame(content.values(commas), index=index)
@@ -142,11 +144,23 @@ def _real_rows(
     return np.flatnonzero(kept)
 
 
-def _report_sparse_ends(body: np.ndarray, path: Path) -> None:
+def _report_odd_ends(body: np.ndarray, texts: np.ndarray, path: Path) -> None:
     filled = np.count_nonzero(body, axis=1)
-    for position, row, guess in ((0, "first", "units"), (-1, "last", "totals or a note")):
-        if 2 * filled[position] < np.median(filled):
-            notify(
-                f"The {row} row of {path.name} is mostly empty. It is read as data: if it holds "
-                f"{guess}, remove it."
-            )
+    for step, row, guess in ((1, "first", "units"), (-1, "last", "totals or a note")):
+        if 2 * filled[::step][0] < np.median(filled):
+            oddity = "is mostly empty"
+        elif _is_text_among_numbers(texts[body[::step][:_COMPARED, :_COMPARED]]):
+            oddity = "has text where the others have numbers"
+        else:
+            continue
+        notify(
+            f"The {row} row of {path.name} {oddity}. It is read as data: if it holds {guess}, "
+            "remove it."
+        )
+
+
+def _is_text_among_numbers(rows: np.ndarray) -> bool:
+    numbers = np.vectorize(lambda text: bool(_NUMBER.fullmatch(text)), otypes=[bool])(rows)
+    words = ~numbers & (rows != "") & (rows != "NA")
+    numeric = numbers[1:].any(axis=0) & ~words[1:].any(axis=0)
+    return len(rows) > 3 and 2 * words[0, numeric].sum() > numeric.sum() > 0

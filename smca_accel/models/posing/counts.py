@@ -92,6 +92,8 @@ def _pose(study: Study) -> Problem:
         )
     if len(empty := labels.variables[~held]):
         notify(f"No weight for {counted(len(empty), 'column')} of zeros: {name_some(empty)}.")
+    if len(empty := labels.rows[totals == 0]):
+        notify(f"No weight for {counted(len(empty), 'row')} of zeros: {name_some(empty)}.")
 
     masses, centres = row_totals / row_totals.sum(), column_totals / column_totals.sum()
     margins = Margins(masses, labels.positions, held.astype(float), centres, centres, 0 * centres)
