@@ -54,7 +54,7 @@ def warn_unconverged(subject: str, max_iter: int | None = None) -> None:
     limit = "" if max_iter is None else f" in {counted(max_iter, 'iteration')}"
     notify(
         f"No convergence for {subject}{limit}; the last iterate is returned. "
-        "Raise max_iter or tol.",
+        "Raise max_iter, or the tolerance.",
         ConvergenceWarning,
     )
 

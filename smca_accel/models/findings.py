@@ -77,7 +77,7 @@ def _report_handfuls(solution: Solution) -> None:
         )
     if isinstance(solution.labels.columns, pd.MultiIndex):
         rare = solution.margins.centres < (_HANDFUL + 0.5) * solution.weighting.unit_mass
-        shares = (solution.q[:, rare] ** 2).sum(axis=1)
+        shares = np.array([(own[rare] ** 2).sum() for own in solution.q])
         if len(names := solution.dimensions[(shares > 0.5) & ~narrow]):
             notify(
                 f"Levels held by at most {_HANDFUL} rows carry over half of {name_some(names)}. To "
@@ -96,7 +96,8 @@ def _report_regions(solution: Solution) -> None:
     small = stops - np.arange(len(order)) <= _MOST_OF_THE_VARIANTS * len(order)
     small &= (keys != UNPLACED)[codes[order]]
     regions = []
-    for dimension, shares in zip(solution.dimensions, solution.contributions, strict=True):
+    for dimension, q in zip(solution.dimensions, solution.q, strict=True):
+        shares = solution.by_variable(q * q)
         sums = np.append(0, shares[order].cumsum())
         within = (sums[stops] - sums[:-1]) * small
         first = int(within.argmax())
