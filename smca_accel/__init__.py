@@ -6,12 +6,17 @@ from typing import TYPE_CHECKING, Any
 from smca_accel.errors import BackendError, InputError, Notice
 
 if TYPE_CHECKING:
+    from smca_accel import plot
     from smca_accel.backend import backend_context, get_backend, set_backend
     from smca_accel.data.genotypes import Genotypes
+    from smca_accel.data.memberships import Nested
+    from smca_accel.io.gene_files import read_groups
     from smca_accel.io.model_file import load, save
     from smca_accel.io.reading import read
     from smca_accel.io.simulation import simulate
     from smca_accel.models.burt import burt_table
+    from smca_accel.models.choosing.stability import Stability, stability
+    from smca_accel.models.choosing.tuning import Tuning, tune
     from smca_accel.models.estimators import (
         CA,
         MCA,
@@ -26,6 +31,7 @@ if TYPE_CHECKING:
     from smca_accel.models.filters import filter_genotypes
     from smca_accel.models.gsvd import sparse_gsvd
     from smca_accel.models.rv import rv_coefficient
+    from smca_accel.reporting.report import report
     from smca_accel.threads import thread_limit
 
 __version__ = "0.1.0.dev0"
@@ -39,23 +45,31 @@ __all__ = [
     "Genotypes",
     "InputError",
     "MCAImputer",
+    "Nested",
     "Notice",
     "PCAImputer",
     "SparseCA",
     "SparseMCA",
     "SparsePCA",
+    "Stability",
+    "Tuning",
     "backend_context",
     "burt_table",
     "filter_genotypes",
     "get_backend",
     "load",
+    "plot",
     "read",
+    "read_groups",
+    "report",
     "rv_coefficient",
     "save",
     "set_backend",
     "simulate",
     "sparse_gsvd",
+    "stability",
     "thread_limit",
+    "tune",
 ]
 
 # Imported on first use, so that `smca --help` does not wait for pandas and scikit-learn.
@@ -65,13 +79,18 @@ _MODULE_OF = {
         "models.estimators",
     ),
     **dict.fromkeys(["MCAImputer", "PCAImputer"], "models.estimators"),
+    **dict.fromkeys(["Stability", "stability"], "models.choosing.stability"),
+    **dict.fromkeys(["Tuning", "tune"], "models.choosing.tuning"),
     "Genotypes": "data.genotypes",
+    "Nested": "data.memberships",
+    "read_groups": "io.gene_files",
     "backend_context": "backend",
     "burt_table": "models.burt",
     "filter_genotypes": "models.filters",
     "get_backend": "backend",
     "load": "io.model_file",
     "read": "io.reading",
+    "report": "reporting.report",
     "rv_coefficient": "models.rv",
     "save": "io.model_file",
     "set_backend": "backend",
@@ -82,6 +101,8 @@ _MODULE_OF = {
 
 
 def __getattr__(name: str) -> Any:
+    if name == "plot":
+        return import_module(f"{__name__}.plot")
     if name not in _MODULE_OF:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(import_module(f"{__name__}.{_MODULE_OF[name]}"), name)

@@ -197,7 +197,6 @@ def test_bad_options_are_refused(options, message):
         ({"row_groups": "q0"}, "one value for each of the 120 rows"),
         ({"row_groups": [None] + ["a"] * 119}, "no label for 1 row: 0"),
         ({"column_groups": {"g": ["q0", "zz"]}}, "data lacks: zz"),
-        ({"column_groups": {"g": ["q0", "q1"], "h": ["q1"]}}, "more than one group: q1"),
         ({"column_groups": {"g": []}}, "'g' is empty"),
         ({"column_groups": list("abc")}, "map each group's name"),
         ({"column_group_weights": {"q0": -1}}, "gives 'q0' the weight -1"),

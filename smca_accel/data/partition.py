@@ -48,6 +48,9 @@ class Partition:
             return total
         if width is not None:
             return xp.sum(xp.reshape(values, (*batch, self.n_groups, width)), axis=-1)
+        if self.backend.name == "numpy":
+            order, bounds = self.runs
+            return xp.add.reduceat(values.take(order, axis=-1), bounds[:-1], axis=-1)
         buckets, position = self._buckets
         padded = xp.concat([values, self.backend.zeros(*batch, 1, dtype=values.dtype)], axis=-1)
         sums = [

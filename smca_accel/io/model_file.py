@@ -11,6 +11,7 @@ import numpy as np
 import orjson
 
 from smca_accel import __version__
+from smca_accel.data.memberships import Memberships
 from smca_accel.data.moments import Moments
 from smca_accel.errors import InputError
 from smca_accel.io.archive import Reader, Writer
@@ -45,6 +46,7 @@ _RECORDS: dict[str, type] = {
     "weighting": Weighting,
     "row_rule": RowRule,
     "baseline": Baseline,
+    "memberships": Memberships,
     "rescaling": Rescaling,
     "moments": Moments,
     "level_coding": LevelCoding,

@@ -32,7 +32,11 @@ def read_sample_names(path: Path, cohort: Genotypes, encoding: str | None) -> li
 
 
 def read_regions(path: Path, encoding: str | None) -> list[tuple[str, int, int]]:
-    """(chromosome, first, last). As usual, a .bed file's starts count from 0."""
+    return [own[:3] for own in read_intervals(path, encoding)]
+
+
+def read_intervals(path: Path, encoding: str | None) -> list[tuple[str, int, int, str]]:
+    """(chromosome, first, last, name or ""). As usual, a .bed file's starts count from 0."""
     offset, regions = int(path.name.lower().endswith((".bed", ".bed.gz"))), []
     for number, fields in _lines(path, encoding):
         if fields[0] in ("track", "browser"):
@@ -42,7 +46,8 @@ def read_regions(path: Path, encoding: str | None) -> list[tuple[str, int, int]]
                 f"Line {number:,} of {path.name} is not a chromosome, a first position and a last. "
                 "Correct it."
             )
-        regions.append((fields[0], int(fields[1]) + offset, int(fields[2])))
+        name = fields[3] if len(fields) > 3 and fields[3] != "." else ""
+        regions.append((fields[0], int(fields[1]) + offset, int(fields[2]), name))
     return regions
 
 

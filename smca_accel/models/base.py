@@ -193,6 +193,9 @@ class SparseModel(Model):
     n_starts: int | None
     solver: str
 
+    # Tuning and stability replace it on their own copies.
+    _solve = staticmethod(fit_sparse)
+
     @property
     def classical_eigenvalues_(self) -> np.ndarray:
         """Those of the same analysis without sparsity."""
@@ -233,7 +236,7 @@ class SparseModel(Model):
         row_radius = getattr(self, "row_radius", None)
         selection = Selection(self.column_radius, row_radius, self.n_variables, *groups)
         self._keep(
-            fit_sparse(problem, study, self.n_components, selection, settings), problem, study
+            self._solve(problem, study, self.n_components, selection, settings), problem, study
         )
 
 

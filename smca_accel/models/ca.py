@@ -6,6 +6,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
+from smca_accel.data.memberships import Nested
 from smca_accel.errors import one_of
 from smca_accel.models.base import Model, SparseModel, like_input
 from smca_accel.models.fitting import fit_classical
@@ -223,7 +224,7 @@ class SparseCA(BaseCA, SparseModel):
         y: None = None,
         *,
         row_groups: Any = None,
-        column_groups: Mapping[Any, Any] | None = None,
+        column_groups: Mapping[Any, Any] | Nested | None = None,
         sample_weight: Any = None,
         row_group_weights: Mapping[Any, float] | None = None,
         column_group_weights: Mapping[Any, float] | None = None,

@@ -33,6 +33,10 @@ class CategoricalModel(Model):
         inertias = fitted.by_variable(fitted.along_p() ** 2)
         return self._by_variable(share(inertias, fitted.margins.variable_weights))
 
+    def eta2_by(self, groups: Any = None) -> pd.DataFrame:
+        """`eta2_` summed by group, as in `contributions_by`. Long genes get more by length."""
+        return self._summed(self.eta2_.to_numpy().T, groups)
+
     def inverse_transform(self, X: Any, *, indicator: bool = False) -> Any:
         """From coordinates back to a table, by the reconstitution formula.
 

@@ -13,6 +13,7 @@ from sklearn.utils.validation import column_or_1d
 from smca_accel import progress
 from smca_accel.backend import to_host
 from smca_accel.data.intake import rows_of
+from smca_accel.data.memberships import Nested
 from smca_accel.errors import InputError, Notice, counted, name_some, notify, whole_number
 from smca_accel.models.base import SparseModel
 from smca_accel.models.categorical import CategoricalModel
@@ -98,7 +99,7 @@ class DiscriminantMCA(CategoricalModel, SparseModel):
         X: Any,
         y: Any = None,
         *,
-        column_groups: Mapping[Any, Any] | str | None = None,
+        column_groups: Mapping[Any, Any] | Nested | str | None = None,
         sample_weight: Any = None,
         column_group_weights: Mapping[Any, float] | None = None,
         variable_weights: Any = None,
@@ -132,7 +133,7 @@ class DiscriminantMCA(CategoricalModel, SparseModel):
             "coordinates": solution.table(shrunk(solution, new, None, None), rows),
             "cos2": solution.table(share(projections**2, distances), rows),
         }
-        self._solution = replace(solution, supplementary={"rows": placed})
+        self._solution = replace(solution, supplementary={"rows": placed}, row_groups=names[members])
         return self
 
     @property

@@ -6,6 +6,7 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from smca_accel.backend import Array, to_host
 from smca_accel.errors import InputError, one_of, whole_number
@@ -19,6 +20,7 @@ from smca_accel.models.refusal import refusal
 from smca_accel.models.solution import Baseline, Solution
 from smca_accel.operators.base import Operator
 from smca_accel.solver.component import Settings
+from smca_accel.solver.covered_side import CoveredSide
 from smca_accel.solver.decomposition import Decomposition, Infeasible, Sparsity, decompose
 from smca_accel.solver.svd import leading_eigenvalues
 
@@ -68,20 +70,56 @@ def fit_classical(problem: Problem, study: Study, count: int, settings: Settings
 
 
 def fit_sparse(
-    problem: Problem, study: Study, count: int, selection: Selection, settings: Settings
+    problem: Problem,
+    study: Study,
+    count: int,
+    selection: Selection,
+    settings: Settings,
+    with_baseline: bool = True,
 ) -> Solution:
-    rows = group_rows(problem, selection.row_groups, selection.row_group_weights)
-    columns = group_columns(problem, selection.column_groups, selection.column_group_weights)
+    rows, columns = groupings(problem, selection)
     plan, found = solve_sparse(
         problem.operator, rows, columns, count, selection, settings, problem.guess
     )
-    classical = _classical_eigenvalues(problem.operator, found, settings)
+    baseline = None
+    if with_baseline:
+        classical = classical_eigenvalues(problem.operator, found, settings)
+        baseline = Baseline(classical, int(rows.live.sum()), int(columns.live.sum()))
     solution = collect(problem, study, found.components, rows)
     report_fit(solution, count, settings.max_iter)
     report_selection(solution.diagnostics, found.components, plan, columns)
+    selected, labels = {}, None
+    if selection.column_groups is not None:
+        selected["columns"] = _selected(solution, columns, solution.q, "sparse_columns")
+    if selection.row_groups is not None:
+        assert rows.atom_names is not None
+        selected["rows"] = _selected(solution, rows, solution.p, "sparse_rows")
+        labels = rows.atom_names[to_host(rows.side.groups.labels)]
     return replace(
-        solution, baseline=Baseline(classical, int(rows.live.sum()), int(columns.live.sum()))
+        solution,
+        baseline=baseline,
+        column_groups=columns.memberships,
+        row_groups=labels,
+        selected_groups=selected,
     )
+
+
+def groupings(problem: Problem, selection: Selection) -> tuple[Grouping, Grouping]:
+    return (
+        group_rows(problem, selection.row_groups, selection.row_group_weights),
+        group_columns(problem, selection.column_groups, selection.column_group_weights),
+    )
+
+
+def _selected(
+    solution: Solution, grouping: Grouping, vectors: np.ndarray, flag: str
+) -> dict[str, pd.Index]:
+    side, selected = grouping.side, {}
+    for number in np.flatnonzero(solution.diagnostics[flag]):
+        parts = to_host(side.parts(side.backend.asarray(vectors[number : number + 1])))[0]
+        order = np.argsort(-parts.round(9), kind="stable")
+        selected[solution.dimensions[number]] = grouping.names[order[parts[order] > 0]]
+    return selected
 
 
 def solve_sparse(
@@ -99,6 +137,8 @@ def solve_sparse(
             "solver='pocs' leaves no exact zeros, so it cannot count variables. Give "
             "column_radius instead of n_variables, or use solver='exact'."
         )
+    if not settings.exact and any(isinstance(own.side, CoveredSide) for own in (rows, columns)):
+        raise InputError("solver='pocs' takes neither overlapping nor nested groups. Use 'exact'.")
     plan = make_plan(
         count,
         rows,
@@ -114,7 +154,7 @@ def solve_sparse(
         raise refusal(failure, plan, solve, rows.side, columns.side) from None
 
 
-def _classical_eigenvalues(
+def classical_eigenvalues(
     operator: Operator, found: Decomposition, settings: Settings
 ) -> np.ndarray:
     count = len(found.components)

@@ -1,19 +1,22 @@
 """From the user's groups of rows and of variables to the solver's two sides."""
 
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from smca_accel.backend import Backend, to_host
 from smca_accel.data.labels import aligned
+from smca_accel.data.memberships import Memberships, Nested, lists_members
 from smca_accel.data.partition import Partition
 from smca_accel.data.table import factorize
 from smca_accel.errors import InputError, counted, name_some, notify
 from smca_accel.models.posing.problem import Problem
+from smca_accel.solver.cover import Cover
+from smca_accel.solver.covered_side import CoveredSide
 from smca_accel.solver.side import Side
 
 
@@ -26,19 +29,73 @@ class Grouping:
     # Marks the groups with some mass. No other can be selected.
     live: np.ndarray
     noun: str
+    # Of the parts of `side.groups`, which are finer than the groups if those overlap or nest.
+    atom_names: pd.Index | None = None
+    # The variables of the column groups that the user named.
+    memberships: Memberships | None = None
 
     @property
     def full_radius(self) -> float:
         """The radius that constrains nothing."""
+        if isinstance(self.side, CoveredSide):
+            return self.side.full_radius
         return float(np.linalg.norm(to_host(self.side.weights)[self.live]))
 
 
+class Atoms(NamedTuple):
+    """Sets of rows that are always kept or dropped together."""
+
+    members: np.ndarray  # each row's
+    names: pd.Index
+    # The groups of atoms, unless each is one.
+    groups: Memberships | None = None
+
+
 def group_rows(problem: Problem, groups: Any = None, weights: Any = None) -> Grouping:
-    """Rows by their label in `groups`, or singly. A group's weight is 1 unless given."""
-    members, names = members_of(groups, problem.labels.rows, "row_groups")
+    """Rows by their groups, or singly. A group's weight is 1 unless given."""
+    atoms, masses = row_atoms(groups, problem.labels.rows), problem.margins.row_masses
+    names = atoms.names if atoms.groups is None else atoms.groups.names
     chosen = group_weights("row_group_weights", weights, names, np.ones(len(names)))
-    noun, masses = "row" if groups is None else "row group", problem.margins.row_masses
-    return grouping(problem.operator.backend, members, names, chosen, masses, noun, centred=True)
+    backend, noun = problem.operator.backend, "row" if groups is None else "row group"
+    if atoms.groups is None:
+        found = grouping(backend, atoms.members, names, chosen, masses, noun, centred=True)
+    else:
+        structure = atoms.members, atoms.groups, _inner_share(groups)
+        found = _covering(backend, *structure, chosen, masses, noun, centred=True)
+    return replace(found, atom_names=atoms.names)
+
+
+def row_atoms(groups: Any, rows: pd.Index) -> Atoms:
+    """From `row_groups`, in any of its forms."""
+    if isinstance(groups, Nested):
+        return _nested_atoms(row_atoms(groups.groups, rows), groups.inner, rows)
+    if not lists_members(groups):
+        return Atoms(*members_of(groups, rows, "row_groups"))
+    listed = Memberships.of(groups, rows, "row_groups", "row")
+    if len(left := rows[listed.ungrouped(len(rows))]):
+        raise InputError(
+            f"row_groups leaves out {counted(len(left), 'row')}: {name_some(left)}. Give them a "
+            "group, or drop them from the data."
+        )
+    if not listed.overlap:
+        return Atoms(listed.groups[np.argsort(listed.members)], listed.names)
+    members = listed.member_classes()
+    own = Memberships.of_pairs(listed.names, listed.groups, members[listed.members])
+    names = pd.Series(own.names[own.groups].map(str)).sort_values()
+    return Atoms(members, pd.Index(names.groupby(own.members[names.index]).agg(" + ".join)), own)
+
+
+def _nested_atoms(outer: Atoms, inner: Any, rows: pd.Index) -> Atoms:
+    labels, inner_names = members_of(inner, rows, "The inner row_groups")
+    pairs, members = np.unique(outer.members * len(inner_names) + labels, return_inverse=True)
+    parents, labels = np.divmod(pairs, len(inner_names))
+    both = zip(outer.names[parents], inner_names[labels], strict=True)
+    own = outer.groups or Memberships(outer.names, *np.tile(np.arange(len(outer.names)), (2, 1)))
+    links = pd.DataFrame({"group": own.groups, "parent": own.members}).merge(
+        pd.DataFrame({"parent": parents, "atom": np.arange(len(pairs))})
+    )
+    groups = Memberships.of_pairs(own.names, *links[["group", "atom"]].to_numpy().T)
+    return Atoms(members, pd.Index([f"{parent} / {label}" for parent, label in both]), groups)
 
 
 def members_of(
@@ -60,23 +117,55 @@ def members_of(
 def group_columns(problem: Problem, groups: Any = None, weights: Any = None) -> Grouping:
     """Columns by variable, singly, or by named groups of variables that weigh √size."""
     labels, margins = problem.labels, problem.margins
-    if groups is None or (
-        isinstance(groups, str) and groups == "levels" and labels.columns.nlevels == 1
-    ):
-        members, names, noun = margins.variable_of_column, labels.variables, "variable"
-        defaults = np.ones(len(names))
-    elif isinstance(groups, str) and groups == "levels":
+    by_level = isinstance(groups, str) and groups == "levels"
+    if groups is not None and not by_level:
+        return _named_columns(problem, groups, weights)
+    members, names, noun = margins.variable_of_column, labels.variables, "variable"
+    if by_level and labels.columns.nlevels > 1:
         # Padding columns are empty, so any group can hold them.
         members = np.zeros(len(margins.centres), dtype=np.int64)
         members[labels.positions] = np.arange(len(labels.positions))
-        names, noun, defaults = labels.columns, "level", np.ones(len(labels.columns))
-    else:
-        group_of_variable, names = _assign_variables(groups, labels.variables)
-        members, noun = group_of_variable[margins.variable_of_column], "column group"
-        defaults = np.sqrt(np.bincount(group_of_variable, margins.informative))
-    chosen = group_weights("column_group_weights", weights, names, defaults)
+        names, noun = labels.columns, "level"
+    chosen = group_weights("column_group_weights", weights, names, np.ones(len(names)))
     backend, masses = problem.operator.backend, margins.column_masses
     return grouping(backend, members, names, chosen, masses, noun, margins.centred_columns)
+
+
+def _named_columns(problem: Problem, groups: Any, weights: Any) -> Grouping:
+    variables, margins, share = problem.labels.variables, problem.margins, _inner_share(groups)
+    if share and groups.inner is not None:
+        raise InputError("Within column groups, variables are selected singly. Leave out `inner`.")
+    own = named = Memberships.of(groups.groups if share else groups, variables, "column_groups")
+    if len(alone := named.ungrouped(len(variables))):
+        own = named.with_singles(alone, variables[alone])
+        notify(
+            f"column_groups leaves out {counted(len(alone), 'variable')}, so each is a group of "
+            f"its own: {name_some(variables[alone])}. To select among the groups alone, drop those "
+            "variables."
+        )
+    sizes = own.total(margins.informative.astype(float))
+    chosen = group_weights("column_group_weights", weights, own.names, np.sqrt(sizes))
+    repeats = pd.DataFrame({"members": own.group_classes(), "weight": chosen}).duplicated()
+    if (repeats := repeats.to_numpy()).any():
+        notify(
+            "Never selected, as an earlier group has the same variables: "
+            f"{name_some(own.names[repeats])}."
+        )
+        own, chosen = own.take_groups(~repeats), chosen[~repeats]
+
+    backend, owners = problem.operator.backend, margins.variable_of_column
+    rest = chosen, margins.column_masses, "column group", margins.centred_columns
+    if share or own.overlap:
+        atoms = np.arange(len(variables)) if share else own.member_classes()
+        own = Memberships.of_pairs(own.names, own.groups, atoms[own.members])
+        found = _covering(backend, atoms[owners], own, share, *rest)
+    else:
+        found = grouping(backend, own.groups[np.argsort(own.members)][owners], own.names, *rest)
+    return replace(found, memberships=named)
+
+
+def _inner_share(groups: Any) -> float:
+    return float(groups.share) if isinstance(groups, Nested) else 0.0
 
 
 def grouping(
@@ -90,58 +179,43 @@ def grouping(
 ) -> Grouping:
     """If `centred`, vectors must be orthogonal to the roots of the masses."""
     live = np.bincount(members, masses) > 0
+    fields = _side_fields(backend, members, weights, live, masses, centred)
+    return Grouping(Side(*fields, keep_ties=noun == "row"), names, live, noun)
+
+
+def _covering(
+    backend: Backend,
+    atoms: np.ndarray,
+    groups: Memberships,
+    share: float,
+    weights: np.ndarray,
+    masses: np.ndarray,
+    noun: str,
+    centred: bool,
+) -> Grouping:
+    """The same, from each entry's atom, and groups of atoms."""
+    live = groups.total(np.bincount(atoms, masses)) > 0
+    cover = Cover(_partition(backend, groups.groups), _partition(backend, groups.members))
+    fields = _side_fields(backend, atoms, weights, live, masses, centred)
+    return Grouping(CoveredSide(*fields, cover=cover, inner=share), groups.names, live, noun)
+
+
+def _side_fields(
+    backend: Backend,
+    members: np.ndarray,
+    weights: np.ndarray,
+    live: np.ndarray,
+    masses: np.ndarray,
+    centred: bool,
+) -> tuple[Partition, Any, Any]:
     # An empty group must not seem to allow a smaller radius than the others do.
     weights = np.where(live, weights, weights[live].max())
-    side = Side(
-        groups=Partition(backend.asarray(members.astype(np.int64, copy=False))),
-        weights=backend.asarray(weights),
-        basis=backend.asarray(np.sqrt(masses)[None, :] if centred else np.zeros((0, len(masses)))),
-        keep_ties=noun == "row",
-    )
-    return Grouping(side, names, live, noun)
+    basis = np.sqrt(masses)[None, :] if centred else np.zeros((0, len(masses)))
+    return _partition(backend, members), backend.asarray(weights), backend.asarray(basis)
 
 
-def _assign_variables(groups: Any, variables: pd.Index) -> tuple[np.ndarray, pd.Index]:
-    """Each variable's group, and the groups' names."""
-    if not isinstance(groups, Mapping) or not groups:
-        raise InputError(
-            "column_groups must be 'levels', or map each group's name to its variables, as in "
-            f"{{'gene': ['rs1', 'rs2']}}. It is {groups!r:.80}."
-        )
-    listed = [_members(name, members) for name, members in groups.items()]
-    owners = np.repeat(np.arange(len(listed)), [len(members) for members in listed])
-    flat = pd.Index([name for members in listed for name in members], tupleize_cols=False)
-    positions = variables.get_indexer(flat)
-    if (positions < 0).any():
-        unknown = flat[positions < 0].unique()
-        raise InputError(
-            f"column_groups names {counted(len(unknown), 'variable')} that the data lacks: "
-            f"{name_some(unknown)}. The data's variables are {name_some(variables, 4)}."
-        )
-    group_of_variable = np.full(len(variables), -1)
-    group_of_variable[positions] = owners
-    shared = flat[group_of_variable[positions] != owners].unique()
-    if len(shared):
-        raise InputError(
-            f"column_groups puts {counted(len(shared), 'variable')} in more than one group: "
-            f"{name_some(shared)}. Keep each in one group."
-        )
-    alone = group_of_variable < 0
-    group_of_variable[alone] = len(listed) + np.arange(alone.sum())
-    if alone.any():
-        notify(
-            f"column_groups leaves out {counted(int(alone.sum()), 'variable')}, so each is a "
-            f"group of its own: {name_some(variables[alone])}."
-        )
-    return group_of_variable, pd.Index([*groups, *variables[alone]], tupleize_cols=False)
-
-
-def _members(name: Any, members: Any) -> list[Any]:
-    if isinstance(members, str) or not isinstance(members, Iterable):
-        return [members]
-    if not (members := list(members)):
-        raise InputError(f"The column group {name!r} is empty. Give it variables, or remove it.")
-    return members
+def _partition(backend: Backend, labels: np.ndarray) -> Partition:
+    return Partition(backend.asarray(labels.astype(np.int64, copy=False)))
 
 
 def group_weights(option: str, given: Any, names: pd.Index, defaults: np.ndarray) -> np.ndarray:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from smca_accel.data.genotypes import Genotypes
+from smca_accel.data.memberships import Nested
 from smca_accel.errors import InputError, whole_number
 from smca_accel.models.base import Model, SparseModel, like_input
 from smca_accel.models.fitting import fit_classical, settings_of
@@ -207,7 +208,7 @@ class SparsePCA(BasePCA, SparseModel):
         y: None = None,
         *,
         row_groups: Any = None,
-        column_groups: Mapping[Any, Any] | None = None,
+        column_groups: Mapping[Any, Any] | Nested | None = None,
         sample_weight: Any = None,
         row_group_weights: Mapping[Any, float] | None = None,
         column_group_weights: Mapping[Any, float] | None = None,

@@ -9,7 +9,7 @@ from smca_accel.backend import Backend, to_host
 from smca_accel.data.intake import Table, rows_of
 from smca_accel.data.labels import positions_among
 from smca_accel.errors import InputError, counted, name_some, notify
-from smca_accel.models.groups import members_of
+from smca_accel.models.groups import row_atoms
 from smca_accel.models.held_out import least_squares
 from smca_accel.models.posing.matching import MIN_OVERLAP, matched
 from smca_accel.models.posing.problem import NewRows, on_device
@@ -116,7 +116,7 @@ def _members(row_groups: Any, rows: pd.Index, known: pd.Index) -> np.ndarray:
             f"({name_some(known)}). Give row_groups, or {_UNSHRUNK}."
         )
     try:
-        members, names = members_of(row_groups, rows, "row_groups")
+        members, names, _ = row_atoms(row_groups, rows)
     except InputError as error:
         raise InputError(f"{error} Or {_UNSHRUNK}.") from None
     positions = np.array(positions_among(known.tolist(), names.tolist()))

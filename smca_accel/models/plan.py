@@ -65,6 +65,8 @@ def _radius(name: str, radius: Any, grouping: Grouping) -> float | None:
 def _count(count: Any, columns: Grouping) -> int | None:
     if count is None:
         return None
+    if isinstance(count, str) and count == "auto":
+        raise InputError("n_variables='auto' is for smca_accel.tune(model, data). Call that.")
     count = whole_number("n_variables", count)
     if count > len(columns.names):
         raise InputError(

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from smca_accel.data.memberships import Memberships, Nested
 from smca_accel.errors import whole_number
 from smca_accel.models.fitted import Fitted
 from smca_accel.models.solution import Solution, ratio, share
@@ -100,6 +101,19 @@ class Results(Fitted[Solution]):
         }
 
     @property
+    def selected_groups_(self) -> dict[str, pd.Index]:
+        """The `column_groups` of each component that selects among them, the largest part first."""
+        return dict(self._fitted.selected_groups.get("columns", {}))
+
+    def contributions_by(self, groups: Any = None) -> pd.DataFrame:
+        """`variable_contributions_` summed by group: by default those of the fit.
+
+        `groups` maps a name to variables, as `read_groups` does. A variable counts in full in
+        each of its groups, so overlapping ones add up to more than 1.
+        """
+        return self._summed(self._fitted.contributions, groups)
+
+    @property
     def diagnostics_(self) -> pd.DataFrame:
         """Per component: order of extraction, radii, work, convergence and residuals."""
         return self._fitted.diagnostics.copy()
@@ -114,6 +128,14 @@ class Results(Fitted[Solution]):
         """With missing="impute": n_components, n_cells, noise (σ²), iterations and converged."""
         imputation = self._fitted.imputation
         return None if imputation is None else imputation.summary
+
+    def _summed(self, per_variable: np.ndarray, groups: Any) -> pd.DataFrame:
+        fitted = self._fitted
+        own = fitted.column_groups
+        if groups is not None or own is None:
+            mapping = groups.groups if isinstance(groups, Nested) else groups
+            own = Memberships.of(mapping, fitted.labels.variables, "groups")
+        return fitted.table(own.total(per_variable), own.names.rename("group"))
 
     def _column_cosines(self) -> np.ndarray:
         lengths = np.sqrt(self._fitted.margins.column_inertias)
@@ -173,6 +195,11 @@ class RowResults(Results):
         """(X q)ᵢ² / ‖Xᵢ‖²: the share of each row's inertia that lies along q."""
         fitted = self._fitted
         return self._by_row(share(fitted.row_projections**2, fitted.squared_distances))
+
+    @property
+    def selected_row_groups_(self) -> dict[str, pd.Index]:
+        """The `row_groups` of each component that selects among them, the largest part first."""
+        return dict(self._fitted.selected_groups.get("rows", {}))
 
     @property
     def supplementary_levels_(self) -> dict[str, pd.DataFrame]:

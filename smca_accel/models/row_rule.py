@@ -87,7 +87,7 @@ def fit_rule(
                 mu, factors[number], thresholds[number] = fitted
         multipliers[number, np.append(0, 1 + earlier)] = mu
 
-    parts = multipliers, thresholds, factors, rows.names if grouped else None
+    parts = multipliers, thresholds, factors, rows.atom_names if grouped else None
     standard = RowRule(extraction, *parts).replay(projections, members, masses)
     reproduced = np.abs(standard * roots - p).max(axis=1) <= _TOLERANCE
     return RowRule(extraction[np.logical_and.accumulate(reproduced[extraction])], *parts), standard

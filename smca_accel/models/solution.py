@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from smca_accel.data.memberships import Memberships
 from smca_accel.data.partition import Partition
 from smca_accel.models.corrections import Rescaling
 from smca_accel.models.imputing.completion import Imputation
@@ -71,6 +72,11 @@ class Solution:
     # A kind of supplementary element, to the name of a result, to its table.
     supplementary: dict[str, dict[str, pd.DataFrame]] = field(default_factory=dict)
     imputation: Imputation | None = None
+    column_groups: Memberships | None = None
+    # Each row's group, if the fit had any.
+    row_groups: pd.Index | None = None
+    # "rows" or "columns", to a sparse component, to the groups that it uses, the largest first.
+    selected_groups: dict[str, dict[str, pd.Index]] = field(default_factory=dict)
 
     @property
     def dimensions(self) -> pd.Index:

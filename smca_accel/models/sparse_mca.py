@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
+from smca_accel.data.memberships import Nested
 from smca_accel.models.base import SparseModel
 from smca_accel.models.categorical import BaseMCA
 from smca_accel.models.posing.level_counts import MAX_LEVELS
@@ -87,7 +88,7 @@ class SparseMCA(BaseMCA, SparseModel):
         y: None = None,
         *,
         row_groups: Any = None,
-        column_groups: Mapping[Any, Any] | str | None = None,
+        column_groups: Mapping[Any, Any] | Nested | str | None = None,
         sample_weight: Any = None,
         row_group_weights: Mapping[Any, float] | None = None,
         column_group_weights: Mapping[Any, float] | None = None,
@@ -102,11 +103,12 @@ class SparseMCA(BaseMCA, SparseModel):
         X : DataFrame, 2-D array of codes, or Genotypes, of shape (n_rows, n_variables)
             Every column is categorical, whatever its dtype.
         y : ignored
-        row_groups : array of shape (n_rows,), optional
+        row_groups : array of shape (n_rows,), mapping or Nested, optional
             Rows with one label are kept or dropped together. By default each row stands alone.
-        column_groups : mapping or "levels", optional
-            A group's name to its variables, or "levels" to select single levels. By default, and
-            for a variable in no group, each variable stands alone.
+            A mapping from a group's name to its rows lets groups overlap.
+        column_groups : mapping, Nested or "levels", optional
+            A group's name to its variables, which may be in several; or "levels" to select single
+            levels. By default, and for a variable in no group, each variable stands alone.
         row_group_weights, column_group_weights : mappings, optional
             A group's name to the factor on its norm in the radius: a heavier group is dropped
             sooner. By default 1, or for a named column group the square root of its size.

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from smca_accel.backend import Array, Backend
 from smca_accel.operators.base import Operator
+from smca_accel.solver.covered_side import CoveredSide
 from smca_accel.solver.half_steps import HalfStep
 from smca_accel.solver.side import Side, Step
 from smca_accel.solver.vectors import dot, norm
@@ -76,7 +77,9 @@ def alternate(
         p, q = current.rows, current.columns
         move = p.x - last.rows.x
         gain = current.value - last.value
-        if columns.count is not None:
+        if columns.count is not None and isinstance(columns, CoveredSide):
+            gain = 0 * gain  # the value need not rise
+        elif columns.count is not None:
             # The radius moves, and λ* is the value's derivative with respect to it.
             gain = gain - q.threshold * (
                 columns.group_norm(q.x) - columns.group_norm(last.columns.x)

@@ -46,11 +46,11 @@ def find_anchor(side: Side, pull: Array, radius: Array, previous: Array, guide: 
     `guide` is the convex optimum. If no candidate is within the radius, this returns the one
     that comes closest, or zero if there is none.
     """
-    xp = side.backend.xp
+    xp, atoms = side.backend.xp, side.disjoint
     candidates = [restore_ties(side, pull, previous), unit(guide)]
     if not side.keep_ties:
-        candidates.append(best_single_group(side, pull, float(radius[0, 0]))[0])
-    x = xp.concat(candidates + _sparse_null_vectors(side, pull, guide), axis=0)
+        candidates.append(best_single_group(atoms, pull, float(radius[0, 0]))[0])
+    x = xp.concat(candidates + _sparse_null_vectors(atoms, pull, guide), axis=0)
     gains = x @ pull.T
     x, gains = xp.where(gains < 0, -x, x), xp.abs(gains)
     useful = side.is_orthonormal(x) & (gains > _NEGLIGIBLE)

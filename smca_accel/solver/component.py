@@ -10,6 +10,7 @@ from smca_accel.data.partition import Partition
 from smca_accel.operators.base import Operator
 from smca_accel.solver.als import Iterate, alternate
 from smca_accel.solver.count_search import on_leading_groups, search_radius
+from smca_accel.solver.covered_side import CoveredSide
 from smca_accel.solver.half_steps import exact_half_step, pocs_half_step
 from smca_accel.solver.side import Side, Step
 from smca_accel.solver.vectors import dot, first_maximum, largest, norm
@@ -73,7 +74,7 @@ def find_component(
     search.begin(starts, pool)
     search.race()
     pull = search.finish()
-    state = search.state
+    state, ranks_groups = search.state, search.screens and not isinstance(columns, CoveredSide)
     return Found(
         p=state.rows.x,
         q=search.whole.adopt(state.columns.x, search.working),
@@ -81,7 +82,7 @@ def find_component(
         iterations=search.iterations,
         converged=bool(state.converged[0, 0]),
         pull=pull,
-        tied=search.tied_groups(pull) if search.screens else None,
+        tied=search.tied_groups(pull) if ranks_groups else None,
         row_step=state.rows,
     )
 
@@ -147,7 +148,8 @@ class _Search:
         settled = self.state.converged & side.admits(self.state.columns.x)
         if not settled[0, 0] and self.iterations < settings.max_iter:
             start, limits = self.state, (settings.tol, settings.max_iter)
-            found = search_radius(self.rows, side, start, at_radius)
+            covered = isinstance(side, CoveredSide)
+            found = None if covered else search_radius(self.rows, side, start, at_radius)
             self.state = found or on_leading_groups(
                 self.working.operator, self.rows, side, start, *limits
             )
@@ -199,7 +201,7 @@ class _Search:
 
     def _move(self, pool: WorkingSet, chosen: Array) -> None:
         """Work on the `chosen` groups of `pool`, and on those in use."""
-        in_use = self.xp.any(self.working.side.groups.norms(self.state.columns.x) > 0, axis=0)
+        in_use = self.xp.any(self.working.side.parts(self.state.columns.x) > 0, axis=0)
         target = pool.narrow(chosen | pool.marks(self.working, in_use))
         step = self.state.columns
         x, idle = (target.adopt(vectors, self.working) for vectors in (step.x, step.idle))

@@ -61,7 +61,7 @@ def on_leading_groups(
     """
     assert columns.count is not None
     backend, xp = columns.backend, columns.backend.xp
-    levels = columns.levels(start.columns.x)[0, :]
+    levels = columns.parts(start.columns.x)[0, :] / columns.weights
     ranks = xp.argsort(xp.argsort(-levels, stable=True))
     chosen = (ranks < columns.count) & (levels > 0)
     if not xp.any(chosen):

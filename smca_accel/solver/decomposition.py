@@ -245,8 +245,10 @@ def _describe(
     found: Found, rows: Side, columns: Side, full_passes: int, overlap: float
 ) -> Component:
     pairs = (rows, found.p), (columns, found.q)
-    xp, norms = rows.backend.xp, [side.groups.norms(x)[0, :] for side, x in pairs]
-    reached = [float(own @ side.weights) for own, (side, _) in zip(norms, pairs, strict=True)]
+    xp, norms = rows.backend.xp, [side.parts(x) for side, x in pairs]
+    reached = [
+        float(side.group_norm(x, own)[0, 0]) for own, (side, x) in zip(norms, pairs, strict=True)
+    ]
     radii = [
         group_norm if side.count else side.radius or side.full_radius
         for side, group_norm in zip((rows, columns), reached, strict=True)

@@ -4,7 +4,9 @@ The dual of the half-step is h(μ) = shrink(pull − μ @ basis).value. It is co
 is −basis @ x, so its minimum is where x is orthogonal.
 """
 
-from smca_accel.accel.outputs import DualPoint
+from collections.abc import Callable
+
+from smca_accel.accel.outputs import DualPoint, Shrunk
 from smca_accel.accel.tolerances import (
     DAMPING,
     MAX_BACKTRACKS,
@@ -13,7 +15,7 @@ from smca_accel.accel.tolerances import (
     WORST_OVERLAP_TOLERANCE,
 )
 from smca_accel.accel.twins import with_kernel
-from smca_accel.backend import Array
+from smca_accel.backend import Array, backend_of, namespace
 from smca_accel.data.partition import Partition
 from smca_accel.solver.shrinkage import shrink
 from smca_accel.solver.side import Side
@@ -39,12 +41,29 @@ def minimise_dual(
     count as orthogonal.
     """
     side = Side(groups, weights, basis)
-    xp = side.backend.xp
+    return descend(
+        lambda z: shrink(z, groups, weights, radius, floor),
+        lambda point: _hessian(side, point, radius, floor),
+        *(basis, max_steps, pull, slack, wanted, multipliers),
+    )
+
+
+def descend(
+    shrunk_from: Callable[[Array], Shrunk],
+    hessian_at: Callable[[DualPoint], tuple[Array, Array]],
+    basis: Array,
+    max_steps: int,
+    pull: Array,
+    slack: Array,
+    wanted: Array,
+    multipliers: Array,
+) -> DualPoint:
+    """The same, for any norm's shrinkage."""
+    xp = namespace(pull)
 
     def evaluate(multipliers: Array) -> DualPoint:
-        z = pull - multipliers @ side.basis
-        shrunk = shrink(z, side.groups, side.weights, radius, floor)
-        overlaps = shrunk.x @ side.basis.T
+        shrunk = shrunk_from(pull - multipliers @ basis)
+        overlaps = shrunk.x @ basis.T
         noise = 1e-15 * divide(shrunk.threshold, shrunk.length)
         excused = xp.where(noise < WORST_OVERLAP_TOLERANCE, noise, WORST_OVERLAP_TOLERANCE)
         tolerance = OVERLAP_TOLERANCE + excused
@@ -52,13 +71,13 @@ def minimise_dual(
 
     point = evaluate(multipliers)
     # Where the Hessian is singular, steps overshoot again and again: remember by how much.
-    reach = xp.full_like(radius, xp.inf)
+    reach = xp.full_like(slack, xp.inf)
     for _ in range(max_steps):
         # At length 0 the dual has a kink, which only a floor lets Newton's method leave.
         wanted = wanted & ~point.orthogonal & (point.shrunk.length > 0)
         if not xp.any(wanted):
             break
-        step = xp.where(wanted, _newton_step(side, point, radius, floor), 0.0)
+        step = xp.where(wanted, _newton_step(point, *hessian_at(point)), 0.0)
         length = norm(step)
         step = step * xp.where(length > reach, divide(xp.minimum(length, reach), length), 1.0)
         reach = 4 * reach
@@ -76,10 +95,9 @@ def minimise_dual(
     return point
 
 
-def _newton_step(side: Side, point: DualPoint, radius: Array, floor: Array) -> Array:
-    backend, shrunk = side.backend, point.shrunk
+def _newton_step(point: DualPoint, hessian: Array, coverage: Array) -> Array:
+    backend, shrunk = backend_of(hessian), point.shrunk
     xp = backend.xp
-    hessian, coverage = _hessian(side, point, radius, floor)
     # An earlier component may barely touch the survivors, so damp each multiplier on its own
     # scale, and ignore overlaps that are rounding.
     scale = xp.sqrt(xp.where(coverage > 1e-24, coverage, 1e-24))

@@ -6,6 +6,9 @@ from smca_accel.accel.outputs import DualPoint
 from smca_accel.backend import Array, namespace
 from smca_accel.operators.base import project_off
 from smca_accel.solver.anchors import best_single_group, find_anchor, is_anchor, restore_ties
+from smca_accel.solver.covered_count import counted_half_step
+from smca_accel.solver.covered_shrinkage import minimise_covered_dual
+from smca_accel.solver.covered_side import CoveredSide
 from smca_accel.solver.dual_newton import minimise_dual
 from smca_accel.solver.root_search import radius_for_count
 from smca_accel.solver.shrinkage import shrink
@@ -52,8 +55,14 @@ def exact_half_step(
     last = last._replace(
         multipliers=divide(last.multipliers, scale), shift=divide(last.shift, scale)
     )
-    radius, tied = _radius(side, pull, last, careful)
-    step = _solve_on_sphere(side, pull, radius, last, careful, slack)
+    tied = xp.zeros_like(last.hard)
+    if isinstance(side, CoveredSide):
+        last = last._replace(threshold=divide(last.threshold, scale))
+    if isinstance(side, CoveredSide) and side.count is not None:
+        step = counted_half_step(side, pull, last, slack)
+    else:
+        radius, tied = _radius(side, pull, last, careful)
+        step = _solve_on_sphere(side, pull, radius, last, careful, slack)
 
     norms = side.groups.norms(step.x)
     x = xp.where(side.groups.spread(norms > _RESIDUE), step.x, 0.0)
@@ -118,8 +127,11 @@ def _solve_on_sphere(
     def attempt(start: Array, wanted: Array, max_steps: int) -> tuple[DualPoint, Array]:
         # A shifted answer is the next anchor, which has to be exact.
         allowed = slack * xp.astype(shift == 0, pull.dtype)
-        problem = pull + shift * anchor, side.groups, side.weights, side.basis
-        point = minimise_dual(*problem, radius, floor, allowed, wanted, start, max_steps)
+        shifted, rest = pull + shift * anchor, (radius, floor, allowed, wanted, start, max_steps)
+        if isinstance(side, CoveredSide):
+            point = minimise_covered_dual(side, shifted, last.threshold, *rest)
+        else:
+            point = minimise_dual(shifted, side.groups, side.weights, side.basis, *rest)
         return point, (top > 0) & ~(point.orthogonal & (norm(point.shrunk.x) > 1 - 1e-12))
 
     point, unsolved = attempt(last.multipliers, top > 0, _WARM_NEWTON_STEPS)

@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 from smca_accel.accel.tolerances import RAMP_HEIGHT, TIE_TOLERANCE
 from smca_accel.backend import Array, backend_of, namespace
-from smca_accel.solver.vectors import divide
+from smca_accel.solver.vectors import divide, positive_part
 
 # How far λ stands above the first group that a count leaves out, as a share of the way to the
 # last one in. At zero, rounding would decide the count.
-_COUNT_MARGIN = 1e-3
+COUNT_MARGIN = 1e-3
 
 
 class Root(NamedTuple):
@@ -40,11 +40,11 @@ def find_root(levels: Array, weights: Array, radius: Array, floor: Array | float
     xp = namespace(levels)
     top, gaps = _gaps(levels)
     depth = _depth(gaps, weights, radius, floor / xp.where(top > 0, top, 1.0))
-    remaining = _positive_part(depth - gaps)
+    remaining = positive_part(depth - gaps)
     direction = remaining
     if xp.any(depth == 0):
         ramp = _ramp(gaps, weights)
-        untied = _positive_part(_depth(ramp, weights, radius, 0.0) - ramp)
+        untied = positive_part(_depth(ramp, weights, radius, 0.0) - ramp)
         # Even the lightest of them can be heavier than the radius.
         alone = ~xp.any(untied > 0, axis=1, keepdims=True) & (ramp == 0)
         direction = xp.where(depth == 0, xp.where(alone, 1.0, untied), remaining)
@@ -68,7 +68,7 @@ def radius_for_count(
         gaps = xp.where(tied, _ramp(gaps, weights), gaps)
         cut = _first_gap_beyond(gaps, count)
     last_in = xp.max(xp.where(gaps < cut * (1 - TIE_TOLERANCE) - TIE_TOLERANCE, gaps, 0.0), axis=1)
-    remaining = _positive_part(cut - _COUNT_MARGIN * (cut - last_in[:, None]) - gaps)
+    remaining = positive_part(cut - COUNT_MARGIN * (cut - last_in[:, None]) - gaps)
     squared_weights = weights * weights
     radius = divide(remaining @ squared_weights, xp.sqrt(remaining**2 @ squared_weights))[:, None]
     return xp.where(radius > 0, radius, xp.max(weights)), tied
@@ -111,7 +111,7 @@ def _depth(gaps: Array, weights: Array, radius: Array, floor: Array | float) -> 
         xp.take_along_axis(column, case, axis=1)
         for column in (ordered, following, mean, variance, spare)
     )
-    depth = centre + radius * xp.sqrt(_positive_part(spread) / xp.where(room > 0, room, 1.0))
+    depth = centre + radius * xp.sqrt(positive_part(spread) / xp.where(room > 0, room, 1.0))
     # With no room, the survivors are equal and meet the radius at every depth up to the next.
     depth = xp.where(room > 1e-14 * radius * radius, depth, high)
     depth = xp.where(xp.any(passes, axis=1, keepdims=True), xp.maximum(depth, low), 1.0)
@@ -134,7 +134,3 @@ def _first_gap_beyond(gaps: Array, count: int) -> Array:
     if count >= gaps.shape[1]:
         return xp.ones_like(gaps[:, :1])
     return xp.sort(gaps, axis=1, stable=False)[:, count : count + 1]
-
-
-def _positive_part(values: Array) -> Array:
-    return namespace(values).where(values > 0, values, 0.0)

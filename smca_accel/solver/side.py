@@ -38,6 +38,15 @@ class Side:
     def backend(self) -> Backend:
         return self.groups.backend
 
+    @property
+    def n_groups(self) -> int:
+        return self.weights.shape[0]
+
+    @cached_property
+    def disjoint(self) -> "Side":
+        """A side with disjoint groups, whose vectors this one admits too."""
+        return replace(self)
+
     @cached_property
     def least_radius(self) -> float:
         return float(self.backend.xp.min(self.weights))
@@ -61,7 +70,7 @@ class Side:
         """This side under a radius or a count. One that every vector meets is dropped."""
         if radius is not None and radius >= self.full_radius * (1 - 1e-12):
             radius = None
-        if count is not None and count >= self.groups.n_groups:
+        if count is not None and count >= self.n_groups:
             count = None
         return replace(self, radius=radius, count=count)
 
@@ -75,11 +84,15 @@ class Side:
     def levels(self, vectors: Array) -> Array:
         return self.groups.norms(vectors) / self.weights
 
-    def group_norm(self, vectors: Array) -> Array:
-        return (self.groups.norms(vectors) @ self.weights)[:, None]
+    def parts(self, vectors: Array) -> Array:
+        """The norm of each group's part of each vector: (batch, n_groups)."""
+        return self.groups.norms(vectors)
+
+    def group_norm(self, vectors: Array, parts: Array | None = None) -> Array:
+        return ((self.parts(vectors) if parts is None else parts) @ self.weights)[:, None]
 
     def n_selected(self, vectors: Array) -> Array:
-        return self.backend.xp.count_nonzero(self.groups.norms(vectors), axis=1, keepdims=True)
+        return self.backend.xp.count_nonzero(self.parts(vectors), axis=1, keepdims=True)
 
     def is_orthonormal(self, vectors: Array, slack: float = 0.0) -> Array:
         unit_norm = self.backend.xp.abs(norm(vectors) - 1) <= FEASIBILITY_TOLERANCE

@@ -20,7 +20,7 @@ def start_pool(whole: WorkingSet, leading: Array, seed: tuple[int, ...]) -> Work
     follow the leading vectors or noise, which favours large blocks of linked variants. The
     better starts get a full pass soon after, so they can leave it.
     """
-    backend, n_groups = whole.side.backend, whole.side.groups.n_groups
+    backend, n_groups = whole.side.backend, whole.side.n_groups
     if n_groups <= 2 * _PROBES * _LEAST_NOMINEES:
         return whole
     noise = backend.normal(

@@ -40,6 +40,10 @@ def divide(numerator: Array, denominator: Array) -> Array:
     return numerator / namespace(denominator).where(denominator > 0, denominator, 1.0)
 
 
+def positive_part(values: Array) -> Array:
+    return namespace(values).where(values > 0, values, 0.0)
+
+
 def unit(vectors: Array) -> Array:
     """Scale to norm 1. A zero vector stays zero."""
     return divide(vectors, norm(vectors))

@@ -28,13 +28,13 @@ class WorkingSet:
 
     @classmethod
     def everything(cls, operator: Operator, side: Side) -> "WorkingSet":
-        arange, groups = side.backend.arange, side.groups
-        return cls(operator, side, arange(groups.n_entries), arange(groups.n_groups))
+        arange = side.backend.arange
+        return cls(operator, side, arange(side.groups.n_entries), arange(side.n_groups))
 
     def narrow(self, chosen: Array) -> "WorkingSet":
         """Keep the groups marked in `chosen`, or all if that would save too little to copy."""
         xp = self.side.backend.xp
-        if 2 * int(xp.count_nonzero(chosen)) > self.side.groups.n_groups:
+        if 2 * int(xp.count_nonzero(chosen)) > self.side.n_groups:
             return self
         entries, side = self.side.select(chosen)
         return WorkingSet(
@@ -82,7 +82,7 @@ class WorkingSet:
     def contenders(self, levels: Array, reserve: int, least: int = _LEAST_RESERVE) -> Array:
         """Mark each start's survivors and, behind them, `reserve` times as many, or `least`."""
         side = self.side
-        xp, n_groups = side.backend.xp, side.groups.n_groups
+        xp, n_groups = side.backend.xp, side.n_groups
         marked = side.backend.zeros(n_groups, dtype=xp.bool)
         for start in range(levels.shape[0]):
             row, survivors = levels[start : start + 1, :], side.count

@@ -1,0 +1,1 @@
+"""How sparse a model should be, and how far its selection can be trusted."""

@@ -1,0 +1,158 @@
+"""The half-step's convex problem on a `CoveredSide`, one start at a time.
+
+Atoms are shrunk first, and then the groups. λ* has no closed form, so it is a safeguarded root
+search, and the Hessian for the orthogonality multipliers comes from differentiating that.
+"""
+
+from typing import Any, NamedTuple
+
+from smca_accel.accel.outputs import DualPoint, Shrunk
+from smca_accel.backend import Array, namespace
+from smca_accel.solver.covered_side import CoveredSide
+from smca_accel.solver.dual_newton import descend
+from smca_accel.solver.root_search import find_root
+from smca_accel.solver.vectors import divide, positive_part
+
+_RADIUS_TOLERANCE = 1e-13
+MAX_ROOT_STEPS = 100
+# Relative to the top level. The first stands for zero, and the second keeps λ* below the top.
+LEAST_THRESHOLD = 1e-14
+_LEAST_FLOOR = 1e-7
+
+
+class Shrinkage(NamedTuple):
+    """By one threshold. Arrays are per atom, except for `eta`."""
+
+    threshold: float
+    left: Array  # the norms after the inner shrinking
+    eta: Array
+    totals: Array  # 1 + s
+    norms: Array  # after both
+    length: float
+    group_norm: float
+
+
+class Shrinker:
+    """Each answer starts from the last."""
+
+    def __init__(self, side: CoveredSide, threshold: float) -> None:
+        self.side, self.xp, self.threshold = side, side.backend.xp, threshold
+        self._eta: Array | None = None
+
+    def by(self, norms: Array, threshold: float) -> Shrinkage:
+        side, xp, outer = self.side, self.xp, 1 - self.side.inner
+        left = positive_part(norms - side.inner * threshold)
+        eta = side.cover.multipliers(left * left, outer * threshold * side.weights, 1.0, self._eta)
+        self._eta, self.threshold, sums = eta, threshold, side.cover.per_atom(eta)
+        shrunk = left * sums / (1 + sums)
+        size = side.inner * xp.sum(shrunk) + outer**2 * threshold * (side.weights**2 @ eta)
+        length = xp.linalg.vector_norm(shrunk)
+        return Shrinkage(threshold, left, eta, 1 + sums, shrunk, float(length), float(size))
+
+    def curvature(self, at: Shrinkage, moves: Array) -> Array:
+        """The Hessian of half the squared length: along each of `moves` of the norms, then λ."""
+        side, xp = self.side, self.xp
+        costs = ((1 - side.inner) * side.weights) ** 2
+        is_last = xp.astype(side.backend.arange(moves.shape[0] + 1) == moves.shape[0], xp.float64)
+        moves = xp.concat([moves, xp.full_like(at.left[None, :], -side.inner)])
+        forces = side.cover.per_group(moves * (at.left / at.totals**2))
+        forces = forces - is_last[:, None] * (at.threshold * costs)
+        return (
+            (moves * divide(at.norms, at.left)) @ moves.T
+            + side.cover.inverse_form(at.eta > 0, at.left**2 / at.totals**3, forces)
+            - is_last[:, None] * is_last * (costs @ at.eta)
+        )
+
+
+class Ball(Shrinker):
+    """`shrinkage.shrink` and its Hessian, for one start. With radius 0, the threshold is fixed."""
+
+    def __init__(self, side: CoveredSide, radius: float, floor: float, threshold: float) -> None:
+        super().__init__(side, threshold)
+        self._radius, self._floor, self._binding = radius, floor, False
+
+    def shrink(self, z: Array) -> Shrunk:
+        side, xp = self.side, self.xp
+        self._z, self._norms = z, side.groups.norms(z)[0, :]
+        one, levels = xp.ones_like(z[:, :1]), side.levels(z)
+        top = float(xp.max(levels)) or 1.0
+        if self._radius and not 0 < self.threshold < top:
+            rough = float(find_root(levels, side.weights, self._radius * one).threshold[0, 0])
+            self.threshold = min(max(rough, top / 100), 0.99 * top)
+        floor = max(self._floor, _LEAST_FLOOR * top)
+        at = self._at = (
+            self._root(top, floor) if self._radius else self.by(self._norms, self.threshold)
+        )
+        length, self._on_sphere = max(at.length, floor), at.length >= floor
+        x = z * side.groups.spread(divide(at.norms, self._norms)) / length
+        value = self._radius * at.threshold + (length + at.length**2 / length) / 2
+        # Without the caller's floor, a vector that vanishes is reported as the kink that it is.
+        length *= self._on_sphere or self._floor > 0
+        # No atom has a level of its own at which it is dropped.
+        return Shrunk(
+            x, 0 * self._norms[None, :] - 1, *(one * own for own in (at.threshold, length, value))
+        )
+
+    def hessian(self, point: DualPoint) -> tuple[Array, Array]:
+        """At the last vector shrunk; as `dual_newton._hessian`."""
+        at, xp, atoms, basis = self._at, self.xp, self.side.groups, self.side.basis
+        kept = divide(at.norms, self._norms)
+        along = divide(atoms.sum(self._z * basis), self._norms)
+        joint = self.curvature(at, -along)
+        if self._on_sphere:
+            ratio = xp.full_like(point.overlaps[:, :1], at.group_norm / at.length)
+            slopes = xp.concat([point.overlaps, ratio], axis=1)
+            joint = joint - slopes.T @ slopes
+        across = (atoms.spread(kept) * basis) @ basis.T - (kept * along) @ along.T
+        hessian, drift, room = joint[:-1, :-1] + across, joint[-1:, :-1], float(joint[-1, -1])
+        if self._binding and room > 1e-9 * self._radius**2:
+            hessian = hessian - drift.T @ drift / room
+        coverage = atoms.spread(xp.astype(kept > 0, xp.float64)) @ (basis * basis).T
+        return hessian[None, ...], coverage[None, :]
+
+    def _root(self, top: float, floor: float) -> Shrinkage:
+        low, high, threshold, least = 0.0, top, self.threshold, LEAST_THRESHOLD * top
+        for _ in range(MAX_ROOT_STEPS):
+            at = self.by(self._norms, threshold)
+            length = max(at.length, floor)
+            excess = at.group_norm / length - self._radius
+            low, high = (threshold, high) if excess > 0 else (low, threshold)
+            self._binding = high > least
+            if abs(excess) <= _RADIUS_TOLERANCE * self._radius or high - low <= 1e-15 * high:
+                break
+            if not self._binding:
+                break
+            room = float(self.curvature(at, self._norms[None, :][:0, :])[0, 0])
+            room -= (at.group_norm / length) ** 2 * (at.length >= floor)
+            threshold += excess * length / room if room > 1e-9 * self._radius**2 else top
+            if not low < threshold < high:
+                # Downwards with care: a low threshold lets in many groups, which is costly.
+                falling = high / 2 if high > top / 1000 else least
+                threshold = (low + high) / 2 if low else falling
+        return at
+
+
+def minimise_covered_dual(
+    side: CoveredSide,
+    pull: Array,
+    thresholds: Array,
+    radius: Array,
+    floor: Array,
+    slack: Array,
+    wanted: Array,
+    multipliers: Array,
+    max_steps: int,
+) -> DualPoint:
+    """`dual_newton.minimise_dual`, from a guess of the `thresholds`."""
+    points = []
+    for start in range(pull.shape[0]):
+        ball = Ball(side, *(float(own[start, 0]) for own in (radius, floor, thresholds)))
+        rows = (own[start : start + 1, :] for own in (pull, slack, wanted, multipliers))
+        points.append(descend(ball.shrink, ball.hessian, side.basis, max_steps, *rows))
+    return stacked(points)
+
+
+def stacked(parts: list[Any]) -> Any:
+    if isinstance(parts[0], tuple):
+        return type(parts[0])(*(stacked(list(own)) for own in zip(*parts, strict=True)))
+    return namespace(parts[0]).concat(parts)
