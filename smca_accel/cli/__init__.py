@@ -8,14 +8,14 @@ import typer
 from smca_accel import __version__
 from smca_accel.cli.demo import demo
 from smca_accel.cli.doctor import doctor
-from smca_accel.cli.fit import fit
+from smca_accel.cli.fit import fit, tune
 from smca_accel.cli.impute import impute
 from smca_accel.cli.option_groups import with_option_groups
 from smca_accel.cli.project import project
 from smca_accel.cli.simulate import simulate
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
-for command in (demo, fit, project, impute, simulate, doctor):
+for command in (demo, fit, tune, project, impute, simulate, doctor):
     app.command()(with_option_groups(command))
 
 

@@ -6,40 +6,41 @@ from pathlib import Path
 from time import perf_counter
 from typing import Any
 
-import pandas as pd
-
 from smca_accel import progress
-from smca_accel.cli.filtering import filtered
-from smca_accel.cli.inputs import Data, Source, protect_inputs
-from smca_accel.cli.request import Request, title_of
+from smca_accel.cli.inputs import protect_inputs
+from smca_accel.cli.loading import Loaded, level_of, load
+from smca_accel.cli.request import Request
 from smca_accel.cli.terminal import print_line, print_table
-from smca_accel.data.intake import columns_of, rows_of
-from smca_accel.data.labels import PLAIN_NUMBER
-from smca_accel.errors import InputError, counted, name_some
-from smca_accel.io.group_files import read_column_groups, read_variable_weights
+from smca_accel.data.genotypes import Genotypes
+from smca_accel.data.intake import columns_of
+from smca_accel.errors import counted, name_some
+from smca_accel.io.finding_files import write_groups, write_stability, write_tuning
 from smca_accel.io.model_file import write_model
-from smca_accel.io.reading import read_data
 from smca_accel.io.result_files import (
     MODEL_FILE,
+    REPORT_FILE,
     component_table,
-    file_names,
     stale_files,
     write_summary,
     write_tables,
 )
 from smca_accel.io.staging import staged
-from smca_accel.io.tables import Hints
 from smca_accel.models.base import SparseModel
 from smca_accel.models.ca import BaseCA
-from smca_accel.models.fitted import parameters_of, solution_of
-from smca_accel.models.posing.study import weights_of
+from smca_accel.models.choosing.stability import Stability, stability
+from smca_accel.models.choosing.tuning import Tuning, tune
+from smca_accel.models.fitted import parameters_of, solution_of, title_of
+from smca_accel.reporting.report import page
+from smca_accel.reporting.summary import choice_of
 
 _TOP_VARIABLES = 4
 
 
 @dataclass(frozen=True)
-class Report:
+class Outcome:
     model: Any
+    tuning: Tuning | None
+    stability: Stability | None
     output: Path
     files: list[str]
     seconds: float
@@ -51,6 +52,8 @@ class Report:
             f"{counted(len(labels.variables), 'variable')}, in {self.seconds:.1f} s"
         )
         print_line()
+        if self.tuning is not None:
+            _show_curve(self.tuning)
         top = model.top_variables(_TOP_VARIABLES)
         lines = [
             [
@@ -80,108 +83,109 @@ class Report:
         print_line(f"Results are in {self.output}: {', '.join(self.files)}")
 
 
-def analyse(request: Request, notices: list[str]) -> Report:
+def _show_curve(tuning: Tuning) -> None:
+    curve = tuning.curve.drop(columns=["n_selected", "chosen"])
+    headers = [name.replace("_", " ") for name in curve]
+    lines = [
+        [*(f"{own:.4g}" if own == own else "infeasible" for own in line), "chosen" * chosen]
+        for line, chosen in zip(curve.to_numpy(), tuning.curve["chosen"], strict=True)
+    ]
+    print_table(headers, [*headers, ""], lines)
+    print_line(choice_of(tuning))
+    print_line()
+
+
+def analyse(request: Request, notices: list[str]) -> Outcome:
     """Carry out `request`. `notices`, which grows meanwhile, goes into the summary."""
-    started, model, output = perf_counter(), request.estimator(), request.output
-    files = file_names(
-        bool(
-            request.supplementary
-            + request.supplementary_categorical
-            + request.supplementary_quantitative
-        )
+    started, model, output, files = (
+        perf_counter(),
+        request.estimator(),
+        request.output,
+        request.files,
     )
     stale = stale_files(output, files)
-    inputs = [*request.sources, request.column_groups, request.variable_weights, *request.per_row]
-    protect_inputs(inputs + request.filters.lists, output, files + stale)
+    protect_inputs(request.inputs, output, files + stale)
     with staged(output, remove=stale) as scratch, request.computation.running() as computation:
         with progress.task("Reading"):
-            data, row_groups, arguments = _load(request)
+            loaded = load(request, isinstance(model, SparseModel))
         if request.passive:
-            model.passive_levels = [_level(text, columns_of(data)) for text in request.passive]
-        if isinstance(model, SparseModel):
-            arguments["row_groups"] = row_groups
-        model.fit(data, **arguments)
+            variables = columns_of(loaded.data)
+            model.passive_levels = [level_of(text, variables) for text in request.passive]
+        model, tuning, stable = _fit(model, loaded, request)
         # The model is mostly long arrays, whose writing leaves the interpreter free.
         with progress.task("Writing"), ThreadPoolExecutor(1) as background:
             saving = background.submit(write_model, model, scratch / MODEL_FILE)
-            write_tables(model, scratch, row_groups, everything=request.everything)
+            write_tables(model, scratch, loaded.row_groups, everything=request.everything)
+            write_groups(model, loaded.sums, scratch)
             run = {
-                "inputs": list(map(str, request.sources)),
-                "model": type(model).__name__,
-                "parameters": parameters_of(model),
-                "row_groups": request.row_groups,
-                "column_groups": request.column_groups,
-                "weights": request.weights,
-                "variable_weights": request.variable_weights,
-                "supplementary_rows": request.supplementary_rows,
-                "ignored": request.ignore,
-                "bins": request.bins,
-                "filters": {
-                    name: own for name, own in asdict(request.filters).items() if own is not None
-                },
+                **_description(request, model),
                 **computation,
                 "notices": notices,
                 "files": files,
             }
+            if tuning is not None:
+                run["tuning"] = write_tuning(tuning, scratch)
+            if stable is not None:
+                run["stability"] = write_stability(stable, scratch)
+            if request.report:
+                shown = model, _colourings(model, loaded), loaded.sums, tuning, stable
+                (scratch / REPORT_FILE).write_bytes(
+                    page(*shown, notices=notices, facts=_facts(run))
+                )
             write_summary(model, scratch, run)
             saving.result()
-    return Report(model, output, files, perf_counter() - started)
+    return Outcome(model, tuning, stable, output, files, perf_counter() - started)
 
 
-def _load(request: Request) -> tuple[Data, pd.Series | None, dict[str, Any]]:
-    """The data to analyse, its rows' groups, and the other arguments of `fit`."""
-    named = {name for text in request.per_row for name in (text, *text.split(","))}
-    named |= {name.rpartition("=")[0] or name for text in request.bins for name in text.split(",")}
-    hints = Hints(named, numeric=request.method != "mca")
-    encoding = request.reading.encoding
-    source = Source(
-        filtered(read_data(request.sources, request.reading, hints), request.filters, encoding),
-        encoding,
-    )
-    row_groups = source.per_row("--row-groups", request.row_groups, "group")
-    weights = source.per_row("--weights", request.weights, "weight")
-    if request.supplementary_rows:
-        placed = source.marked_rows("--supplementary-rows", request.supplementary_rows)
-        weights = weights_of(weights, rows_of(source.data)) * ~placed
-    arguments = {"sample_weight": weights, **_supplementary(request, source)}
-    source.ignore(request.ignore)
-    source.bin(request.bins)
-
-    data, groups = source.rest(), request.column_groups
-    if groups == "levels":
-        arguments["column_groups"] = groups
-    elif groups is not None:
-        arguments["column_groups"] = read_column_groups(Path(groups), columns_of(data), encoding)
-    if (path := request.variable_weights) is not None:
-        arguments["variable_weights"] = read_variable_weights(
-            Path(path), columns_of(data), encoding
-        )
-    return data, row_groups, arguments
+def _fit(
+    model: Any, loaded: Loaded, request: Request
+) -> tuple[Any, Tuning | None, Stability | None]:
+    data, arguments, tuning, stable = loaded.data, loaded.arguments, None, None
+    if request.tuning is None:
+        model.fit(data, **arguments)
+    else:
+        tuning = tune(model, data, **request.tuning, **arguments)
+        model = tuning.model
+    if request.resamples is not None:
+        stable = stability(model, data, n_resamples=request.resamples, **arguments)
+    return model, tuning, stable
 
 
-def _supplementary(request: Request, source: Source) -> dict[str, pd.DataFrame]:
-    kinds = {
-        "categorical": source.per_row_table(
-            "--supplementary-categorical", request.supplementary_categorical
-        ),
-        "quantitative": source.per_row_table(
-            "--supplementary-quantitative", request.supplementary_quantitative
-        ),
-        "columns": [],
+def _description(request: Request, model: Any) -> dict[str, Any]:
+    return {
+        "inputs": list(map(str, request.sources)),
+        "model": type(model).__name__,
+        "parameters": parameters_of(model),
+        "row_groups": request.row_groups,
+        "row_subgroups": request.row_subgroups,
+        **asdict(request.groups),
+        "weights": request.weights,
+        "variable_weights": request.variable_weights,
+        "supplementary_rows": request.supplementary_rows,
+        "ignored": request.ignore,
+        "bins": request.bins,
+        "filters": {name: own for name, own in asdict(request.filters).items() if own is not None},
     }
-    own_kind = {"mca": "categorical", "pca": "quantitative", "ca": "columns"}[request.method]
-    for column in source.per_row_table("--supplementary", request.supplementary):
-        numeric = column.dtype.kind in "iuf" or all(map(PLAIN_NUMBER.fullmatch, column.dropna()))
-        kinds[own_kind if numeric else "categorical"].append(column)
-    return {f"supplementary_{kind}": pd.concat(own, axis=1) for kind, own in kinds.items() if own}
 
 
-def _level(text: str, variables: pd.Index) -> tuple[str, str]:
-    """From VARIABLE=LEVEL, either of which may hold an equals sign."""
-    for position, character in enumerate(text):
-        if character == "=" and text[:position] in variables:
-            return text[:position], text[position + 1 :]
-    raise InputError(
-        f"--passive takes VARIABLE=LEVEL, not {text!r}. The variables are "
-        f"{name_some(variables, 20)}."
-    )
+def _facts(run: dict[str, Any]) -> dict[str, str]:
+    def spelled(value: Any) -> str:
+        return name_some(value) if isinstance(value, list) else str(value)
+
+    filters = "; ".join(f"{name}: {spelled(own)}" for name, own in run["filters"].items())
+    facts = {
+        "Data": name_some([Path(own).name for own in run["inputs"]]),
+        "Filters": filters or "none",
+    }
+    for name in "row_groups", "row_subgroups", "column_groups", "weights", "ignored":
+        if run[name]:
+            facts[name.replace("_", " ").capitalize()] = spelled(run[name])
+    return facts
+
+
+def _colourings(model: Any, loaded: Loaded) -> dict[str, Any]:
+    """Those that the options name, then each component's leading variable of a table."""
+    if isinstance(loaded.data, Genotypes):
+        return loaded.colourings
+    leaders = (name for own in model.top_variables(1).values() for name in own)
+    return loaded.colourings | {str(name): loaded.data[name] for name in leaders}

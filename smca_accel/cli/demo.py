@@ -39,13 +39,14 @@ def demo(
             n_planted=_PLANTED,
         )
         parameters = {"n_components": _TRAITS, "n_variables": _PLANTED}
-        report = analyse(Request([truth.bed], output, parameters), notices)
-    report.show()
+        outcome = analyse(Request([truth.bed], output, parameters), notices)
+    outcome.show()
     print_line()
     figures = ["planted SNPs recovered", "other SNPs", "correlation with trait"]
-    print_table(figures, ["dimension", "trait", *figures], _recovery(report.model, truth))
+    print_table(figures, ["dimension", "trait", *figures], _recovery(outcome.model, truth))
     print_line()
     arguments = ["-k", _TRAITS, "--variables", _PLANTED, "-o", output]
+    print_line(f"Open {output / 'report.html'} in a browser for the pictures.")
     print_line(f"To repeat the fit: {shlex.join(map(str, ['smca', 'fit', truth.bed, *arguments]))}")
 
 

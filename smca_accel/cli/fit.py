@@ -1,16 +1,30 @@
-"""`smca fit`: its options."""
+"""`smca fit` and `smca tune`: their options."""
 
-from typing import Annotated, TypeVar
+import inspect
+from typing import Annotated, Any
 
 import typer
 
 from smca_accel.cli import options
-from smca_accel.cli.options import FLAGS, Computation, Filters, Reading, option
+from smca_accel.cli.options import (
+    FLAGS,
+    Choosing,
+    ColumnGroups,
+    Computation,
+    Filters,
+    Reading,
+    option,
+)
 from smca_accel.cli.terminal import reporting
 from smca_accel.errors import InputError, one_of
 
-Number = TypeVar("Number", int, float)
-
+_AUTO = "auto"
+_WORDS = {"none": None, _AUTO: _AUTO}
+_TUNABLE = {
+    "n_variables": "variables",
+    "column_radius": "column_radius",
+    "row_radius": "row_radius",
+}
 _PLACED = "Placed on the axes without shaping them"
 _SCALES = {"sd": True, "none": False, "binomial": "binomial"}
 
@@ -31,8 +45,10 @@ def fit(
     everything: Annotated[
         bool, typer.Option("--all", help="Write every variable, even past 100,000 levels.")
     ] = False,
+    report: Annotated[bool, typer.Option(help="Write report.html.")] = True,
     variables: Annotated[
-        str | None, option("Sparsity", "N", "Variables (or column groups) in each component.")
+        str | None,
+        option("Sparsity", "N", "Variables (or column groups) in each component, or auto."),
     ] = None,
     column_radius: Annotated[
         str | None, option("Sparsity", "R", "Instead: a bound from 1 to sqrt(variables).")
@@ -49,10 +65,9 @@ def fit(
             "(family, sex, phenotype); or a file of IDs with the group last.",
         ),
     ] = None,
-    column_groups: Annotated[
-        str | None,
-        option("Sparsity", "FILE", "A file pairing variables with groups, or the word 'levels'."),
-    ] = None,
+    row_subgroups: options.RowSubgroups = None,
+    choosing: Choosing,
+    groups: ColumnGroups,
     missing: Annotated[
         str | None,
         option("Data", "HOW", "Missing cells: frequency (for pca, mean), level, impute or error."),
@@ -133,7 +148,8 @@ def fit(
 ) -> None:
     """Analyse genotypes or a table: a sparse analysis with a sparsity option, else a classical one.
 
-    A count or radius is one value, or one per component, as in --variables none,none,200.
+    A count or radius is one value, or one per component, as in --variables none,none,200. One
+    that is auto is chosen as by smca tune.
 
     COLUMNS and NAMES are separated by commas, or the option is repeated.
 
@@ -169,7 +185,11 @@ def fit(
             {name: value for name, value in parameters.items() if value is not None},
             method=method.lower(),
             row_groups=row_groups,
-            column_groups=column_groups,
+            row_subgroups=row_subgroups,
+            groups=groups,
+            tuning=_tuning(parameters, choosing),
+            resamples=choosing.stability,
+            report=report,
             weights=weights,
             variable_weights=variable_weights,
             supplementary=supplementary or [],
@@ -184,17 +204,48 @@ def fit(
             computation=computation,
             everything=everything,
         )
-        report = analyse(request, notices)
-    report.show()
+        outcome = analyse(request, notices)
+    outcome.show()
 
 
-def _values(flag: str, text: str | None, kind: type[Number]) -> Number | list[Number | None] | None:
+def tune(**given: Any) -> None:
+    """Choose the sparsity along a path, and fit there. This is smca fit with --variables auto.
+
+    Give auto to --column-radius or --row-radius to tune those. The curve goes to tuning.csv.
+
+    Example: smca tune cohort.bed -k 3 --variables none,none,auto -o results
+    """
+    if not any(_AUTO in (given[name] or "").lower() for name in _TUNABLE.values()):
+        if given["variables"] or given["column_radius"]:
+            raise typer.BadParameter("Give auto for what is to be tuned, and its values in --try.")
+        given["variables"] = _AUTO
+    fit(**given)
+
+
+vars(tune)["__signature__"] = inspect.signature(fit)
+
+
+def _tuning(parameters: dict[str, Any], choosing: Choosing) -> dict[str, Any] | None:
+    """The arguments of `smca_accel.tune`, if an option is auto."""
+    tuned = [name for name in _TUNABLE if _AUTO in str(parameters[name])]
+    arguments: dict[str, Any] = {"rule": choosing.rule, "n_splits": choosing.splits}
+    if choosing.values is not None:
+        if len(tuned) != 1:
+            raise InputError("--try needs one option that is auto, such as --variables auto.")
+        values = _values("--try", choosing.values, int if tuned == ["n_variables"] else float)
+        arguments[tuned[0]] = values if isinstance(values, list) else [values]
+    arguments = {name: own for name, own in arguments.items() if own is not None}
+    if arguments and not tuned:
+        raise InputError("--rule and --splits need an option that is auto, as --variables auto.")
+    return arguments if tuned else None
+
+
+def _values(flag: str, text: str | None, kind: type) -> Any:
     if text is None:
         return None
     try:
-        values = [
-            None if part.strip().lower() == "none" else kind(part) for part in text.split(",")
-        ]
+        words = (part.strip().lower() for part in text.split(","))
+        values = [_WORDS[word] if word in _WORDS else kind(word) for word in words]
     except ValueError as error:
         raise InputError(
             f"{flag} takes {'a whole' if kind is int else 'a'} number, or one for each component "

@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from smca_accel.io.read_options import ReadOptions
 
 _FILTERS = "Filters for genotypes"
+_GROUPS, _CHOOSING = "Genes and other groups of variables", "Choosing and trusting the sparsity"
 _SAME_NAMES = (
     "row_radius column_radius row_groups column_groups variable_weights impute_components "
     "min_frequency max_iter max_levels missing_values supplementary_quantitative keep_samples "
@@ -27,6 +28,10 @@ FLAGS = {
     "sample_weight": "--weights",
     "passive_levels": "--passive",
     "n_starts": "--starts",
+    "n_splits": "--splits",
+    "n_resamples": "--stability",
+    "genes=": "--genes",
+    "drop those variables": "add --drop-ungrouped",
     "random_state": "--seed",
     "DataFrame.drop": "--ignore",
     "pandas.qcut": "--bin",
@@ -61,6 +66,10 @@ Inputs = Annotated[
 ]
 Output = Annotated[
     Path, typer.Option("--output", "-o", metavar="DIR", help="The folder for the results.")
+]
+RowSubgroups = Annotated[
+    str | None,
+    option("Sparsity", "COLUMN|FILE", "What is kept or dropped within --row-groups, likewise."),
 ]
 SplitMultiallelic = Annotated[
     bool,
@@ -140,6 +149,50 @@ class Filters:
     def lists(self) -> list[Any]:
         """The texts that can name a file."""
         return [text for own in asdict(self).values() if isinstance(own, list) for text in own]
+
+
+@dataclass(frozen=True)
+class ColumnGroups:
+    column_groups: Annotated[
+        str | None,
+        option(
+            _GROUPS,
+            "FILE",
+            "Select whole groups, which may overlap: gene intervals (BED), gene sets (GMT), or "
+            "variables paired with groups. The word 'levels' selects single levels.",
+        ),
+    ] = None
+    within_groups: Annotated[
+        float | None,
+        option(_GROUPS, "SHARE", "Select within the groups too; from 0 to 1, more leaves fewer."),
+    ] = None
+    drop_ungrouped: Annotated[
+        bool, switch(_GROUPS, "--drop-ungrouped", "Else a variable in no group stands alone.")
+    ] = False
+    genes: Annotated[
+        str | None,
+        option(_GROUPS, "FILE", "Sum results by these, and find the genes that a GMT file names."),
+    ] = None
+    gene_sets: Annotated[str | None, option(_GROUPS, "FILE", "Sum results by these too.")] = None
+    window: Annotated[int, option(_GROUPS, "BASES", "Added to each end of an interval.")] = 0
+
+
+@dataclass(frozen=True)
+class Choosing:
+    values: Annotated[
+        str | None, option(_CHOOSING, "VALUES", "What auto tries, as in 10,20,50,100.", "--try")
+    ] = None
+    rule: Annotated[
+        str | None,
+        option(_CHOOSING, "NAME", "held_out, or sparsity_index: the default if rows are tuned."),
+    ] = None
+    splits: Annotated[
+        int | None, option(_CHOOSING, "N", "Fifths of the rows held out in turn; 1 by default.")
+    ] = None
+    stability: Annotated[
+        int | None,
+        option(_CHOOSING, "N", "Refit to N halves of the rows, such as 40, and count selections."),
+    ] = None
 
 
 @dataclass(frozen=True)

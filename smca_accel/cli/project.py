@@ -33,6 +33,9 @@ def project(
         str | None,
         option("Sparse rows", "COLUMN|FILE", "Each row's group, if the fit selected by group."),
     ] = None,
+    row_subgroups: Annotated[
+        str | None, option("Sparse rows", "COLUMN|FILE", "And its subgroup, if the fit had them.")
+    ] = None,
     weights: Annotated[
         str | None,
         option("Sparse rows", "COLUMN|FILE", "Each row's weight, if the fit selected single rows."),
@@ -62,7 +65,16 @@ def project(
         }
         how = reading.options(split_multiallelic)
         outcome = Projection(
-            model, sources, output, row_groups, weights, placing, unseen, how, computation
+            model,
+            sources,
+            output,
+            row_groups,
+            row_subgroups,
+            weights,
+            placing,
+            unseen,
+            how,
+            computation,
         ).run(notices)
     for line in outcome:
         print_line(line)

@@ -10,9 +10,9 @@ import pandas as pd
 from smca_accel import progress
 from smca_accel.cli.inputs import Data, Source, protect_inputs
 from smca_accel.cli.options import Computation
-from smca_accel.cli.request import title_of
 from smca_accel.data.genotypes import Genotypes
 from smca_accel.data.labels import case_key
+from smca_accel.data.memberships import Nested
 from smca_accel.errors import InputError, counted, notify, silenced
 from smca_accel.io.model_file import load
 from smca_accel.io.read_options import ReadOptions
@@ -22,7 +22,7 @@ from smca_accel.io.staging import staged
 from smca_accel.io.tables import Hints
 from smca_accel.models.base import Model
 from smca_accel.models.ca import BaseCA
-from smca_accel.models.fitted import solution_of
+from smca_accel.models.fitted import solution_of, title_of
 
 _FILES = ["rows.csv", "summary.json"]
 
@@ -33,17 +33,20 @@ class Projection:
     sources: list[Path]
     output: Path
     row_groups: str | None
+    row_subgroups: str | None
     weights: str | None
     placing: dict[str, Any]  # arguments of `transform`
     unseen: str | None
     reading: ReadOptions
     computation: Computation
 
+    @property
+    def _per_row(self) -> list[str | None]:
+        return [self.row_groups, self.row_subgroups, self.weights]
+
     def run(self, notices: list[str]) -> list[str]:
         """Write the files, and say what was done."""
-        protect_inputs(
-            [self.model, *self.sources, self.row_groups, self.weights], self.output, _FILES
-        )
+        protect_inputs([self.model, *self.sources, *self._per_row], self.output, _FILES)
         if (self.output / MODEL_FILE).exists() and (self.output / "eigenvalues.csv").exists():
             raise InputError(
                 f"{self.output} holds a fit, whose rows.csv would be replaced. Choose another -o."
@@ -53,11 +56,15 @@ class Projection:
                 model = self._model()
                 source = self._source(model)
                 groups = source.per_row("--row-groups", self.row_groups, "group")
+                subgroups = source.per_row("--row-subgroups", self.row_subgroups, "group")
+                nested = (
+                    groups if groups is None or subgroups is None else Nested(groups, subgroups)
+                )
                 weights = source.per_row("--weights", self.weights, "weight")
             with progress.task("Projecting"):
                 data = source.data
                 coordinates = model.transform(
-                    data, row_groups=groups, sample_weight=weights, **self.placing
+                    data, row_groups=nested, sample_weight=weights, **self.placing
                 )
                 details, figures = _more_about_rows(model, data)
                 matches = _match_counts(model, data)
@@ -69,6 +76,7 @@ class Projection:
                 "model_file": str(self.model),
                 "model": type(model).__name__,
                 "row_groups": self.row_groups,
+                "row_subgroups": self.row_subgroups,
                 "weights": self.weights,
                 **self.placing,
                 **computation,
@@ -108,7 +116,7 @@ class Projection:
         return model
 
     def _source(self, model: Any) -> Source:
-        known = solution_of(model).inputs.append(pd.Index([self.row_groups, self.weights]))
+        known = solution_of(model).inputs.append(pd.Index(self._per_row))
         reading = replace(self.reading, keep_case=self.reading.keep_case or _minds_case(model))
         data = read_data(self.sources, reading, Hints(known, complete=True))
         return Source(data, reading.encoding)

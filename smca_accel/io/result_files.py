@@ -20,6 +20,9 @@ from smca_accel.models.results import Results, RowResults
 from smca_accel.models.solution import Solution
 
 MODEL_FILE, SUPPLEMENTARY_FILE = "model.smca", "supplementary.csv"
+REPORT_FILE, GROUPS_FILE = "report.html", "groups.csv"
+TUNING_FILE, STABILITY_FILE = "tuning.csv", "stability.csv"
+_OPTIONAL_FILES = (SUPPLEMENTARY_FILE, GROUPS_FILE, TUNING_FILE, STABILITY_FILE, REPORT_FILE)
 FILE_NAMES = (
     "eigenvalues.csv",
     "rows.csv",
@@ -38,15 +41,11 @@ _PREFIXES = {
 }
 
 
-def file_names(supplementary: bool) -> list[str]:
-    return [*FILE_NAMES, *[SUPPLEMENTARY_FILE] * supplementary]
-
-
 def stale_files(directory: Path, fresh: list[str]) -> list[str]:
     """What an earlier fit says that it wrote there, and a new one would leave beside its own."""
     try:
         written = json.loads((directory / "summary.json").read_bytes())["files"]
-        return [name for name in file_names(True) if name in written and name not in fresh]
+        return [name for name in _OPTIONAL_FILES if name in written and name not in fresh]
     except (OSError, ValueError, KeyError, TypeError):
         return []
 

@@ -133,7 +133,9 @@ class DiscriminantMCA(CategoricalModel, SparseModel):
             "coordinates": solution.table(shrunk(solution, new, None, None), rows),
             "cos2": solution.table(share(projections**2, distances), rows),
         }
-        self._solution = replace(solution, supplementary={"rows": placed}, row_groups=names[members])
+        self._solution = replace(
+            solution, supplementary={"rows": placed}, row_groups=names[members]
+        )
         return self
 
     @property

@@ -82,3 +82,7 @@ def parameters_of(model: Fitted) -> dict[str, Any]:
     """The arguments of that class's constructor, without importing scikit-learn."""
     names = sorted(inspect.signature(estimator_of(model)).parameters)
     return {name: getattr(model, name) for name in names}
+
+
+def title_of(kind: type) -> str:
+    return kind.__name__.replace("Sparse", "Sparse ").replace("Discriminant", "Discriminant ")

@@ -143,7 +143,7 @@ class Split:
         ]
         size = np.mean(sizes) if sizes else self.columns.live.sum()
         return Score(
-            fit, min(1.0, eigenvalues.sum() / self._classical), zeros / groups, float(size)
+            fit, min(1.0, eigenvalues.sum() / self._classical), zeros / groups, round(size)
         )
 
     def _projected(self, point: Point, anchor: np.ndarray) -> Any:

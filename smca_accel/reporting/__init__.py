@@ -1,0 +1,1 @@
+"""Pictures and the HTML report, from fitted models. A picture is a Vega-Lite specification."""

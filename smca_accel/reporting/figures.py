@@ -1,0 +1,94 @@
+"""Every picture that a report's controls can ask for."""
+
+from collections.abc import Mapping
+from itertools import combinations
+from typing import Any
+
+from smca_accel.data.memberships import Memberships
+from smca_accel.models.choosing.stability import Stability
+from smca_accel.models.choosing.tuning import Tuning
+from smca_accel.models.fitted import solution_of
+from smca_accel.reporting import curves, profiles
+from smca_accel.reporting.column_map import ColumnMap
+from smca_accel.reporting.row_map import RowMap
+from smca_accel.reporting.style import Spec, text
+from smca_accel.reporting.subjects import row_map_of
+
+MOST_DIMENSIONS = 12
+_ALL_PAIRS_UP_TO = 5
+_MOST_COLOURINGS = 8
+_ROWS_ON_THE_PATH = 1500
+
+
+class Figures:
+    """`specs` is keyed by a picture's name and the values of its controls, joined by slashes."""
+
+    def __init__(
+        self,
+        model: Any,
+        colourings: Mapping[str, Any],
+        groups: Mapping[str, Memberships],
+        tuning: Tuning | None,
+        stability: Stability | None,
+    ) -> None:
+        self.specs: dict[str, Spec] = {}
+        self.datasets: dict[str, Any] = {}
+        self.strengths = profiles.Strengths(model)
+        self.dimensions = list(solution_of(model).dimensions[:MOST_DIMENSIONS])
+        self.planes = [
+            (first, second)
+            for first, second in combinations(range(len(self.dimensions)), 2)
+            if second < _ALL_PAIRS_UP_TO or second == first + 1
+        ]
+        colourings = dict(list(colourings.items())[:_MOST_COLOURINGS])
+        self.colourings = [*colourings, None]
+        self.n_groupings = len(groups)
+        self._add("scree", profiles.scree(model))
+        if self.planes:
+            self._add_maps(model, colourings)
+        for component, dimension in enumerate(self.dimensions):
+            self._add_variables(component, groups)
+            if stability is not None and dimension in stability.frequencies:
+                by_group = stability.group_frequencies is not None
+                self._add(f"frequencies/{component}", curves.frequency_curve(stability, dimension))
+                self._add(
+                    f"frequent/{component}", curves.frequency_bars(stability, dimension, by_group)
+                )
+        if tuning is not None:
+            self._add_path(tuning, dict(list(colourings.items())[:1]))
+
+    def _add_maps(self, model: Any, colourings: Mapping[str, Any]) -> None:
+        rows, columns = row_map_of(model, colourings), ColumnMap(model)
+        for number, pair in enumerate(self.planes):
+            for place, colouring in enumerate(self.colourings):
+                self._add(f"rows/{number}/{place}", rows.spec(pair, colouring))
+            if self.strengths.measure != "r²":
+                self._add(f"columns/{number}", columns.spec(pair))
+            if columns.has_correlations:
+                self._add(f"circle/{number}", columns.circle(pair))
+            if not self.strengths.has_genome:
+                self._add(f"biplot/{number}", columns.biplot(pair, rows, None))
+
+    def _add_variables(self, component: int, groups: Mapping[str, Memberships]) -> None:
+        nouns = [("variable", None), *groups.items()]
+        for place, (noun, own) in enumerate(nouns):
+            for key, contributions in ("strengths", False), ("contributions", True):
+                bars = self.strengths.bars(component, own, text(noun), contributions)
+                self._add(f"{key}/{component}/{place}", bars)
+        if self.strengths.has_genome:
+            self._add(f"genome/{component}", self.strengths.genome(component))
+
+    def _add_path(self, tuning: Tuning, colourings: Mapping[str, Any]) -> None:
+        feasible = [(line, fit) for line, fit in enumerate(tuning.path) if fit is not None]
+        for step, (line, fit) in enumerate(feasible):
+            self._add(f"curve/{step}", curves.tuning_curve(tuning, line))
+            names = list(dict.fromkeys([*fit.contributions, *fit.eigenvalues.index]))[:2]
+            if len(names) == 2:
+                points = fit.row_projections[names]
+                drawn = RowMap(points, names, colourings, most=_ROWS_ON_THE_PATH, key=f"path{step}")
+                self._add(f"path/{step}", drawn.spec((0, 1), next(iter(colourings), None), None))
+
+    def _add(self, key: str, spec: Spec) -> None:
+        datasets = spec.pop("datasets", {})
+        self.datasets |= datasets
+        self.specs[key] = {"spec": spec, "datasets": list(datasets)}

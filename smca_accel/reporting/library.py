@@ -1,0 +1,29 @@
+"""The JavaScript that draws a report: Vega, Vega-Lite and Vega-Embed, as vl-convert ships them."""
+
+import os
+from contextlib import suppress
+from functools import cache
+from importlib import metadata
+from pathlib import Path
+
+from smca_accel.errors import InputError
+from smca_accel.io.staging import staged
+
+_SNIPPET = "window.vegaEmbed = vegaEmbed;"
+_END = "\n// end of library\n"
+
+
+@cache
+def drawing_library() -> str:
+    """Bundling takes two seconds, so the result is kept in the user's cache if that is writable."""
+    folder = Path(os.getenv("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "smca_accel"  # noqa: PTH111
+    path = folder / f"vega-{metadata.version('vl-convert-python')}.js"
+    with suppress(OSError, UnicodeError):
+        if (kept := path.read_text(encoding="utf-8")).endswith(_END):
+            return kept
+    import vl_convert
+
+    text = vl_convert.javascript_bundle(_SNIPPET).replace("</script", "<\\/script") + _END
+    with suppress(InputError), staged(folder) as scratch:
+        (scratch / path.name).write_text(text, encoding="utf-8")
+    return text

@@ -1,0 +1,102 @@
+"""The frame of a map: two dimensions at one scale, with labels that do not collide."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from smca_accel.errors import InputError, name_some
+from smca_accel.models.fitted import solution_of
+from smca_accel.reporting import style
+from smca_accel.reporting.style import FONT_SIZE, WIDTH, Spec, layer, number, records
+
+_MARGIN, _LEAST_ASPECT = 0.08, 0.7
+_LONGEST_LABEL, _CHARACTER_WIDTH = 26, 0.58 * FONT_SIZE
+# Where a label may stand beside its point: the gap, and the share of its own size, in x and y.
+_PLACES = [(1, 0), (-1, 0), (0, 1), (0, -1), (1, 1), (-1, 1), (1, -1), (-1, -1)]
+_GAP = 7
+
+
+def dimension_number(model: Any, given: Any) -> int:
+    """From 1 or "dim1", to 0."""
+    names = list(solution_of(model).dimensions)
+    if (own := given if isinstance(given, str) else f"dim{given}") not in names:
+        raise InputError(f"The model has no dimension {given!r}. It has {name_some(names)}.")
+    return names.index(own)
+
+
+def axis_titles(model: Any) -> list[str]:
+    pairs = zip(solution_of(model).dimensions, model.explained_inertia_ratio_, strict=True)
+    return [f"{name} ({style.percent(share)} of the inertia)" for name, share in pairs]
+
+
+class Plane:
+    """It holds the origin and `points`, (n_points, n_components)."""
+
+    def __init__(self, points: np.ndarray, pair: Sequence[int], titles: list[str]) -> None:
+        self.pair, self._titles = list(pair), [titles[own] for own in pair]
+        own = points[:, self.pair]
+        low, high = own.min(axis=0, initial=0), own.max(axis=0, initial=0)
+        spans = np.maximum(high - low, _LEAST_ASPECT * (high - low).max() or 1) * (1 + 2 * _MARGIN)
+        self.size = np.round(WIDTH * spans / spans.max())
+        self._scale = WIDTH / spans.max()
+        self._low = (low + high - self.size / self._scale) / 2
+        self._taken: list[tuple[float, float, float, float]] = []
+
+    def shared(self) -> Spec:
+        """The encoding of a data set with a field for each dimension: d0, d1, ..."""
+        return self.at(*(f"d{own}" for own in self.pair))
+
+    def at(self, x: str = "x", y: str = "y") -> Spec:
+        domains = np.column_stack([self._low, self._low + self.size / self._scale]).tolist()
+        return {
+            channel: number(
+                field,
+                title,
+                scale={"domain": ends, "nice": False},
+                axis={"tickCount": 6, "labelFlush": False},
+            )
+            for channel, field, title, ends in zip("xy", (x, y), self._titles, domains, strict=True)
+        }
+
+    def tooltip(self) -> list[Spec]:
+        return [number(f"d{own}", f"dim{own + 1}", format=".3~g") for own in self.pair]
+
+    def labels(self, points: np.ndarray, names: list[str], **mark: Any) -> Spec:
+        """Beside the points, in order of priority. One that finds no room is left out."""
+        pixels, found = ((points[:, self.pair] - self._low) * self._scale).tolist(), []
+        for (x, y), name in zip(pixels, names, strict=True):
+            name = name if len(name) <= _LONGEST_LABEL else name[: _LONGEST_LABEL - 1] + "…"
+            half = _CHARACTER_WIDTH * len(name) / 2, FONT_SIZE / 2 + 1
+            for across, up in _PLACES:
+                box = x + across * (_GAP + half[0]), y + up * (_GAP + half[1]), *half
+                if self._is_free(*box):
+                    self._taken += [box, (x, y, 3, 3)]
+                    found.append((*(self._low + np.array(box[:2]) / self._scale).tolist(), name))
+                    break
+        data = [dict(zip(("x", "y", "label"), own, strict=True)) for own in found]
+        mark = {"type": "text", "fontSize": FONT_SIZE, "color": style.INK, **mark}
+        return layer(data, mark, **self.at(), text={"field": "label"})
+
+    def picture(self, title: str, remarks: list[str], layers: list[Spec], datasets: Spec) -> Spec:
+        rule, origin = (
+            {"type": "rule", "color": "#cccccc", "strokeDash": [3, 3]},
+            records(x=[0], y=[0]),
+        )
+        axes = [layer(origin, rule, **{channel: own}) for channel, own in self.at().items()]
+        width, height = self.size.tolist()
+        layers = [own for own in axes + layers if own["data"].get("values") != []]
+        return style.picture(
+            title, remarks, width=width, height=height, layer=layers, datasets=datasets
+        )
+
+    def _is_free(self, x: float, y: float, across: float, up: float) -> bool:
+        inside = across <= x <= self.size[0] - across and up <= y <= self.size[1] - up
+        return inside and not any(
+            abs(x - other[0]) < across + other[2] and abs(y - other[1]) < up + other[3]
+            for other in self._taken
+        )
+
+
+def by_dimension(points: np.ndarray) -> dict[str, np.ndarray]:
+    return {f"d{number}": own for number, own in enumerate(points.T)}

@@ -1,0 +1,195 @@
+"""Pictures of one figure per component, variable or group."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from smca_accel.data.chromosomes import chromosome_codes, has_places
+from smca_accel.data.memberships import Memberships
+from smca_accel.errors import InputError, counted
+from smca_accel.models.categorical import CategoricalModel
+from smca_accel.models.fitted import solution_of
+from smca_accel.models.pca import BasePCA
+from smca_accel.reporting import style
+from smca_accel.reporting.style import WIDTH, Spec, colours, layer, name, number, records, texts
+
+BARS = 20
+_GENOME_WIDTH, _GENOME_BINS, _GENOME_LEADERS = 900, 900, 600
+_SELECTION = {"selected": style.BLUE, "not selected": style.GREY}
+
+
+def scree(model: Any) -> Spec:
+    solution = solution_of(model)
+    series = {"classical": (model.eigenvalues_, model.explained_inertia_ratio_)}
+    meaning = {"classical": style.BLUE}
+    if solution.baseline is not None and solution.diagnostics.filter(like="sparse").any(axis=None):
+        classical = solution.baseline.eigenvalues
+        series = {
+            "classical": (classical, classical / model.total_inertia_),
+            "sparse": series["classical"],
+        }
+        meaning = {"classical": style.GREY, "sparse": style.BLUE}
+    names = list(solution.dimensions)
+    data = [
+        line
+        for kind, (values, shares) in series.items()
+        for line in records(dimension=names, kind=[kind] * len(names), value=values, share=shares)
+    ]
+    tooltip = [
+        name("kind", "analysis"),
+        number("value", "eigenvalue"),
+        number("share", "share", format=".3~%"),
+    ]
+    bars = layer(
+        *(data, {"type": "bar"}),
+        x=name("dimension", sort=None, axis={"labelAngle": 0, "labelOverlap": True}),
+        xOffset={"field": "kind"},
+        y=number("share", "share of the inertia", axis={"format": ".3~%", "tickCount": 5}),
+        color=colours("kind", meaning),
+        tooltip=tooltip,
+    )
+    return style.picture("Inertia by component", [], width=WIDTH, height=220, **bars)
+
+
+class Strengths:
+    """How closely each variable follows each component, whether it is selected or not."""
+
+    def __init__(self, model: Any) -> None:
+        self._model, self._solution = model, solution_of(model)
+        self.measure = "η²" if isinstance(model, CategoricalModel) else "cos²"
+        if isinstance(model, BasePCA):
+            self.measure = "r²"
+
+    @cached_property
+    def values(self) -> np.ndarray:
+        """(n_components, n_variables)"""
+        table = self._model.eta2_ if self.measure == "η²" else self._model.column_cos2_
+        return np.ascontiguousarray(table.to_numpy().T)
+
+    @property
+    def has_genome(self) -> bool:
+        return has_places(self._solution.labels.loci)
+
+    def bars(
+        self, component: int, groups: Memberships | None, noun: str, contributions: bool = False
+    ) -> Spec:
+        solution = self._solution
+        shares, names = solution.contributions[component], solution.labels.variables
+        values = shares if contributions else self.values[component]
+        measure, selected = "contribution" if contributions else self.measure, shares > 0
+        if groups is not None:
+            values, names, selected = groups.total(values), groups.names, groups.total(shares) > 0
+            measure = f"{measure}, summed"
+            chosen = solution.selected_groups.get("columns", {}).get(solution.dimensions[component])
+            if chosen is not None and groups is solution.column_groups:
+                selected = names.isin(chosen)
+        subject = "contributions" if contributions else self.measure
+        title = f"{solution.dimensions[component]}: {subject} by {noun}"
+        marks = selected if self._is_sparse(component) else None
+        return ranked_bars(
+            title,
+            pd.Series(values, names),
+            measure,
+            noun,
+            marks,
+            ".3~%" if contributions else ".3~g",
+        )
+
+    def genome(self, component: int) -> Spec:
+        if not self.has_genome:
+            raise InputError(
+                "This picture needs a fit of genotypes with chromosomes and positions."
+            )
+        solution, values = self._solution, self.values[component]
+        codes, places, ticks = self._layout
+        selected = (solution.contributions[component] > 0) & self._is_sparse(component)
+        shown = _peaks(values, selected, places)
+        loci, kinds = solution.labels.loci, np.where(selected, 2, codes % 2)[shown]
+        assert loci is not None
+        data = records(
+            name=texts(solution.labels.variables[shown]),
+            at=[f"{c}:{p}" for c, p in loci[["chromosome", "position"]].iloc[shown].to_numpy()],
+            x=places[shown],
+            y=values[shown],
+            kind=kinds,
+        )
+        shades = ["#8c8c8c", "#c4c4c4"] if selected.any() else [style.BLUE, style.SKY]
+        x = {"type": "quantitative", "field": "x", "scale": {"domain": [0, 1]}}
+        dots = layer(
+            *(data, {"type": "circle", "size": 16, "opacity": 0.9}),
+            x=x
+            | {
+                "axis": {"labels": False, "ticks": False, "title": "chromosome", "titlePadding": 22}
+            },
+            y=number("y", self.measure, axis={"tickCount": 5}),
+            color=name(
+                "kind", scale={"domain": [0, 1, 2], "range": [*shades, style.BLUE]}, legend=None
+            ),
+            tooltip=[name("name", "variant"), name("at", "place"), number("y", self.measure)],
+        )
+        mark = {"type": "text", "baseline": "top", "dy": 5, "fontSize": 10}
+        names = layer(ticks, mark, x=x, y={"value": "height"}, text={"field": "name"})
+        remarks = ["Selected variants are blue." * bool(selected.any())]
+        if len(shown) < len(values):
+            remarks.append(
+                f"{len(shown):,} of {counted(len(values), 'variant')}: the leading ones, and the "
+                f"highest in each of {_GENOME_BINS} stretches."
+            )
+        title = f"{solution.dimensions[component]}: {self.measure} along the genome"
+        return style.picture(title, remarks, width=_GENOME_WIDTH, height=200, layer=[dots, names])
+
+    def _is_sparse(self, component: int) -> bool:
+        return bool(self._solution.diagnostics["sparse_columns"].iloc[component])
+
+    @cached_property
+    def _layout(self) -> tuple[np.ndarray, np.ndarray, list[Any]]:
+        """Each variant's chromosome, its place from 0 to 1, and the chromosomes' labels."""
+        loci = self._solution.labels.loci
+        assert loci is not None
+        codes, keys = chromosome_codes(loci["chromosome"])
+        order = np.argsort([own.zfill(6) if own.isdecimal() else own for own in keys])
+        codes, positions = np.argsort(order)[codes], loci["position"].to_numpy(dtype=float)
+        ends = pd.Series(positions).groupby(codes).agg(["min", "max"]).to_numpy().T
+        lengths = ends[1] - ends[0] + 1
+        spans = lengths + 0.003 * lengths.sum()
+        starts = spans.cumsum() - (spans + lengths) / 2
+        places = (starts[codes] + positions - ends[0][codes]) / spans.sum()
+        wide = lengths > 0.008 * spans.sum()
+        middles = (starts + lengths / 2) / spans.sum()
+        return codes, places, records(name=texts(keys[order][wide]), x=middles[wide])
+
+
+def ranked_bars(
+    title: str, values: pd.Series, measure: str, noun: str, selected: Any, form: str, **axis: Any
+) -> Spec:
+    """The largest `values`. `selected` marks them, or is None."""
+    own = values.to_numpy()
+    top = np.argpartition(-own, min(BARS, len(own)) - 1)[:BARS]
+    top = top[np.lexsort((top, -own[top]))]
+    top = top[own[top] > 0]
+    meaning = {"selected": style.BLUE} if selected is None else _SELECTION
+    kinds = ["selected" if selected is None or selected[at] else "not selected" for at in top]
+    bars = layer(
+        records(name=texts(values.index[top]), value=own[top], kind=kinds),
+        {"type": "bar"},
+        x=number("value", measure, axis={"format": form, "tickCount": 5}, **axis),
+        y=name("name", sort=None),
+        color=colours("kind", meaning),
+        tooltip=[name("name", noun), number("value", measure, format=form)],
+    )
+    remark = f"The largest {len(top)} of {len(own):,}." * bool(len(top) < np.count_nonzero(own))
+    return style.picture(title, [remark], width=0.75 * WIDTH, height={"step": 15}, **bars)
+
+
+def _peaks(values: np.ndarray, selected: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """Those that a picture needs, with the selected ones last so that they lie on top."""
+    shown = np.ones(len(values), dtype=bool)
+    if len(values) > 2 * (_GENOME_BINS + _GENOME_LEADERS):
+        bins, highest = (places * _GENOME_BINS).astype(int), np.zeros(_GENOME_BINS + 1)
+        np.maximum.at(highest, bins, values)
+        shown = (values == highest[bins]) & (values > 0)
+        shown[np.argpartition(-(values + selected), _GENOME_LEADERS)[:_GENOME_LEADERS]] = True
+    positions = np.flatnonzero(shown)
+    return positions[np.argsort(selected[positions], kind="stable")]

@@ -1,0 +1,115 @@
+"""One HTML file that shows a fit, and works offline."""
+
+import warnings
+from collections.abc import Iterable, Mapping
+from importlib import resources
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import orjson
+import pandas as pd
+
+from smca_accel import __version__
+from smca_accel.data.memberships import Memberships
+from smca_accel.errors import InputError
+from smca_accel.io.staging import staged
+from smca_accel.models.choosing.stability import Stability
+from smca_accel.models.choosing.tuning import Tuning
+from smca_accel.models.findings import report_fit
+from smca_accel.models.fitted import solution_of
+from smca_accel.reporting.figures import Figures
+from smca_accel.reporting.library import drawing_library
+from smca_accel.reporting.subjects import analysis_of, own_colourings
+from smca_accel.reporting.summary import Summary
+
+
+def report(
+    model: Any,
+    path: str | PathLike[str] = "report.html",
+    *,
+    colour: Any = None,
+    groups: Mapping[str, Any] | None = None,
+    stability: Stability | None = None,
+    notes: Iterable[str] = (),
+) -> None:
+    """Write an interactive page about a fit. It holds the rows' names, so share it like the data.
+
+    Parameters
+    ----------
+    model : fitted estimator, or the result of `tune` or `stability`
+    path : path
+    colour : Series or DataFrame with a line per row, optional
+        What the rows can be coloured by, beside the fit's row groups.
+    groups : mapping, optional
+        A title to groups of variables to sum results by, as in {"gene": read_groups(...)}.
+    stability : Stability, optional
+        To show beside the result of `tune`.
+    notes : list of str
+        Shown with the warnings about the fit.
+    """
+    path, analysis = Path(path).expanduser(), analysis_of(model)
+    if path.is_dir():
+        raise InputError(f"{path} is a folder. Give a file's name, such as {path / 'report.html'}.")
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        report_fit(solution_of(analysis), analysis.n_components_, analysis.max_iter)
+    colourings = own_colourings(analysis)
+    if isinstance(colour, pd.DataFrame):
+        colourings |= {str(title): own for title, own in colour.items()}
+    elif colour is not None:
+        colourings[str(getattr(colour, "name", None) or "colour")] = colour
+    variables = solution_of(analysis).labels.variables
+    text = page(
+        analysis,
+        colourings,
+        {
+            title: Memberships.of(own, variables, f"groups[{title!r}]")
+            for title, own in (groups or {}).items()
+        },
+        model if isinstance(model, Tuning) else None,
+        model if isinstance(model, Stability) else stability,
+        notices=[
+            *([notes] if isinstance(notes, str) else notes),
+            *(str(own.message) for own in caught),
+        ],
+        facts={},
+    )
+    with staged(path.parent) as scratch:
+        (scratch / path.name).write_bytes(text)
+
+
+def page(
+    model: Any,
+    colourings: Mapping[str, Any],
+    groups: Mapping[str, Memberships],
+    tuning: Tuning | None,
+    stability: Stability | None,
+    *,
+    notices: list[str],
+    facts: Mapping[str, str],
+) -> bytes:
+    import jinja2
+
+    if (own := solution_of(model).column_groups) is not None:
+        groups = {"column group": own, **groups}
+    figures = Figures(model, colourings, groups, tuning, stability)
+    content = orjson.dumps({"figures": figures.specs, "datasets": figures.datasets})
+    environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
+    text = environment.from_string(_asset("page.html")).render(
+        summary=Summary(model, figures.strengths, tuning, stability),
+        figures=figures,
+        notices=notices,
+        facts=facts,
+        version=__version__,
+        # No text of the user's can then end the script element, or open a comment in it.
+        content=content.decode().replace("<", "\\u003c"),
+        library=drawing_library(),
+        script=_asset("page.js"),
+        style=_asset("page.css"),
+    )
+    return text.encode(errors="replace")
+
+
+def _asset(name: str) -> str:
+    return (resources.files(__package__) / name).read_text(encoding="utf-8")

@@ -1,0 +1,88 @@
+"""What all pictures share.
+
+Users' text appears only as values and titles, never in a field's name or an expression.
+"""
+
+import re
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+Spec = dict[str, Any]
+
+# Okabe and Ito's colours, which stay apart under the common forms of colour blindness.
+BLUE, ORANGE, GREEN, PINK, SKY, RED = (
+    "#0072b2",
+    "#e69f00",
+    "#009e73",
+    "#cc79a7",
+    "#56b4e9",
+    "#d55e00",
+)
+PALETTE = [BLUE, ORANGE, GREEN, PINK, SKY, RED, "#333333"]
+GREY, INK = "#b0b0b0", "#222222"
+WIDTH, FONT_SIZE = 440, 11
+_CONTROL_CHARACTERS = re.compile(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff]")
+_CONFIG = {
+    "aria": False,
+    "view": {"stroke": "#dddddd"},
+    "axis": {"grid": False, "titleFontWeight": "normal", "titleFontSize": 12, "labelLimit": 220},
+    "legend": {"symbolOpacity": 1, "titleFontWeight": "normal"},
+    "title": {"anchor": "start", "fontSize": 14, "subtitleColor": "#555555", "frame": "group"},
+}
+
+
+def picture(title: str, remarks: Iterable[str], **body: Any) -> Spec:
+    return {
+        "title": {"text": title, "subtitle": list(filter(None, remarks))},
+        "config": _CONFIG,
+        **body,
+    }
+
+
+def texts(labels: Iterable[Any]) -> list[str]:
+    return [text(label) for label in labels]
+
+
+def text(label: Any) -> str:
+    """A pair is a variable and its level."""
+    whole = "=".join(map(str, label)) if isinstance(label, tuple) else str(label)
+    return _CONTROL_CHARACTERS.sub(" ", whole)
+
+
+def records(**columns: Any) -> list[dict[str, Any]]:
+    """Arrays of floats keep five digits of their largest value."""
+    lists = (rounded(own) if isinstance(own, np.ndarray) else own for own in columns.values())
+    return [dict(zip(columns, line, strict=True)) for line in zip(*lists, strict=True)]
+
+
+def rounded(values: np.ndarray) -> list[Any]:
+    if values.dtype.kind == "f" and (
+        top := np.abs(values).max(where=np.isfinite(values), initial=0)
+    ):
+        values = values.round(4 - int(np.floor(np.log10(top))))
+    return values.tolist()
+
+
+def number(field: str, title: str | None = None, **more: Any) -> Spec:
+    return {"field": field, "type": "quantitative", "title": title, **more}
+
+
+def name(field: str, title: str | None = None, **more: Any) -> Spec:
+    return {"field": field, "type": "nominal", "title": title, **more}
+
+
+def colours(field: str, meaning: dict[str, str]) -> Spec:
+    scale = {"domain": list(meaning), "range": list(meaning.values())}
+    return name(field, scale=scale, legend={"orient": "bottom"} if len(meaning) > 1 else None)
+
+
+def layer(data: str | list[Any], mark: Spec, **encoding: Any) -> Spec:
+    """`data` is the records, or the name of a data set that pictures share."""
+    source = {"name": data} if isinstance(data, str) else {"values": data}
+    return {"data": source, "mark": mark, "encoding": encoding}
+
+
+def percent(share: float) -> str:
+    return f"{100 * share:#.3g}".rstrip(".") + "%"

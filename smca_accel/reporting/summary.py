@@ -1,0 +1,146 @@
+"""The words and tables of a report."""
+
+from typing import Any, NamedTuple
+
+from smca_accel.errors import counted, name_some
+from smca_accel.models.choosing.stability import Stability
+from smca_accel.models.choosing.tuning import Tuning
+from smca_accel.models.fitted import parameters_of, solution_of, title_of
+from smca_accel.reporting.curves import OPTION_NAMES
+from smca_accel.reporting.profiles import Strengths
+from smca_accel.reporting.style import percent, text, texts
+
+_MOST_LISTED, _LISTED_IF_DENSE = 500, 30
+_SHOWN_PARAMETERS = (
+    "n_variables",
+    "column_radius",
+    "row_radius",
+    "missing",
+    "min_frequency",
+    "scale",
+    "correction",
+)
+
+
+class Table(NamedTuple):
+    caption: str
+    headers: list[str]
+    lines: list[list[str]]
+    # The headers of the columns that hold numbers.
+    numeric: list[str]
+
+
+class Summary:
+    def __init__(
+        self, model: Any, strengths: Strengths, tuning: Tuning | None, stability: Stability | None
+    ) -> None:
+        self._model, self._solution, self._strengths = model, solution_of(model), strengths
+        self.tuning, self.stability, self.measure = tuning, stability, strengths.measure
+        self.title = (
+            f"{title_of(type(model))} of {counted(len(model.row_cos2_), 'row')} and "
+            f"{counted(len(self._solution.labels.variables), 'variable')}"
+        )
+
+    @property
+    def lead(self) -> str:
+        model, count = self._model, self._model.n_components_
+        share = percent(model.explained_inertia_ratio_.sum())
+        lead = f"{counted(count, 'component')} hold{'s' * (count == 1)} {share} of the inertia"
+        if self._solution.diagnostics.filter(like="sparse").any(axis=None):
+            assert self._solution.baseline is not None
+            ratio = model.eigenvalues_.sum() / self._solution.baseline.eigenvalues.sum()
+            lead += f": {percent(min(1, ratio))} of what as many would hold without sparsity"
+        return f"{lead}. Inertia is the spread of the rows."
+
+    @property
+    def settings(self) -> str:
+        given = parameters_of(self._model)
+        shown = (name for name in _SHOWN_PARAMETERS if given.get(name) is not None)
+        return ", ".join(f"{name}={given[name]}" for name in shown)
+
+    @property
+    def components(self) -> Table:
+        model, solution = self._model, self._solution
+        top = model.top_variables(4)
+        columns = {
+            "component": list(solution.dimensions),
+            "eigenvalue": [f"{own:.4g}" for own in model.eigenvalues_],
+            "inertia": list(map(percent, model.explained_inertia_ratio_)),
+            "variables": [f"{(own > 0).sum():,}" for own in solution.contributions],
+            "leading variables": [", ".join(texts(own)) for own in top.values()],
+        }
+        for side, noun in ("columns", "column groups"), ("rows", "row groups"):
+            if selected := solution.selected_groups.get(side):
+                columns[noun] = [
+                    name_some(texts(selected[own])) if own in selected else "all" for own in top
+                ]
+        if self.stability is not None:
+            stable = self.stability.stable_variables()
+            columns["stable"] = [f"{len(stable[own]):,}" if own in stable else "" for own in top]
+        return _table("", columns, ["eigenvalue", "inertia", "variables", "stable"])
+
+    def variables(self, component: int) -> Table:
+        solution = self._solution
+        dimension, shares = solution.dimensions[component], solution.contributions[component]
+        sparse, used = solution.diagnostics["sparse_columns"][dimension], int((shares > 0).sum())
+        order = solution.ranking(component, _MOST_LISTED if sparse else _LISTED_IF_DENSE)
+        columns = {"variable": texts(solution.labels.variables[order])}
+        if self._strengths.has_genome:
+            assert solution.labels.loci is not None
+            places = solution.labels.loci[["chromosome", "position"]].iloc[order].to_numpy()
+            columns["place"] = [f"{chromosome}:{position}" for chromosome, position in places]
+        columns["contribution"] = [f"{own:.2%}" for own in shares[order]]
+        columns[self.measure] = [f"{own:.3f}" for own in self._strengths.values[component, order]]
+        if self.stability is not None and dimension in self.stability.frequencies:
+            frequencies = self.stability.frequencies[dimension].iloc[order]
+            columns["selected in resamples"] = [f"{own:.0%}" for own in frequencies]
+        caption = f"{dimension} {'selects' if sparse else 'uses'} {counted(used, 'variable')}."
+        caption += f" These are the first {len(order):,}." * (len(order) < used)
+        return _table(caption, columns, ["contribution", self.measure, "selected in resamples"])
+
+    @property
+    def choice(self) -> str:
+        assert self.tuning is not None
+        return choice_of(self.tuning)
+
+    @property
+    def steps(self) -> list[tuple[Table, bool]]:
+        """For each feasible setting of the path: what it selects, and whether it was chosen."""
+        assert self.tuning is not None
+        steps = []
+        for line, fit in zip(self.tuning.curve.to_dict("records"), self.tuning.path, strict=True):
+            if fit is None:
+                continue
+            caption = (
+                f"{_setting({name: line[name] for name in self.tuning.best})}: held-out inertia "
+                f"{percent(line['held_out_inertia'])}, sparsity index {line['sparsity_index']:.3g}"
+            )
+            own = fit.contributions
+            columns = {
+                "component": list(own),
+                "variables": [f"{len(shares):,}" for shares in own.values()],
+                "leading variables": [
+                    ", ".join(texts(shares.index[:8])) for shares in own.values()
+                ],
+            }
+            steps.append((_table(caption, columns, ["variables"]), line["chosen"]))
+        return steps
+
+
+def choice_of(tuning: Tuning) -> str:
+    return f"Chosen: {_setting(tuning.best)}. That is {tuning.reason}."
+
+
+def _setting(values: dict[str, Any]) -> str:
+    return ", ".join(
+        f"{own:,} {OPTION_NAMES[name]}"
+        if name == "n_variables"
+        else f"{OPTION_NAMES[name]} {own:.4g}"
+        for name, own in values.items()
+    )
+
+
+def _table(caption: str, columns: dict[str, list[str]], numeric: list[str]) -> Table:
+    return Table(
+        text(caption), list(columns), list(map(list, zip(*columns.values(), strict=True))), numeric
+    )
