@@ -42,6 +42,13 @@ def outcomes(results: Results) -> Iterator[Outcome]:
     yield Outcome(f"{CLASSICAL}, wide: speed over plink2", lead(wide, CLASSICAL, _PLINK2[0]), 1)
     cost = lead(large, CLASSICAL, IMPUTING)
     yield Outcome(f"{IMPUTING}, large: time over the default", cost, 4, at_least=False)
+    cost = lead(large, SPARSE, "smca tune")
+    yield Outcome("smca tune, 20 settings, large: time over one fit", cost, 5, at_least=False)
+    whole, bare = (results.get((large, name)) for name in (CLASSICAL, f"{CLASSICAL} --no-report"))
+    added = whole["seconds"] - bare["seconds"] if whole and bare else None
+    yield Outcome("report.html, large: seconds added", added, 1, at_least=False)
+    size = whole["report_bytes"] / 1e6 if whole else None
+    yield Outcome("report.html, large: megabytes", size, 10, at_least=False)
 
     survey = "MCA(5).fit, survey"
     for work in "MCA(10).fit, HapMap3 as integers", "MCA(10).fit, HapMap3 as text", survey:

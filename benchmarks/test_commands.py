@@ -19,7 +19,12 @@ from benchmarks.measuring import SMCA
 N_COMPONENTS, N_VARIABLES = 10, 200
 FITS = {"smca fit": [], f"smca fit --variables {N_VARIABLES}": ["--variables", N_VARIABLES]}
 EACH_FIT = pytest.mark.parametrize("name", FITS, ids=["classical", "sparse"])
-OPTIONS = FITS | {"smca fit --missing impute": ["--missing", "impute"]}
+_TWENTY = ",".join(f"{count:.0f}" for count in np.geomspace(10, 1000, 20))
+OPTIONS = FITS | {
+    "smca fit --missing impute": ["--missing", "impute"],
+    "smca fit --no-report": ["--no-report"],
+    "smca tune": ["--variables", "auto", "--try", _TWENTY],
+}
 _NEEDS_PLINK2 = "needs plink2. On Debian or Ubuntu: apt-get install plink2 libopenblas0"
 own_bed = pytest.mark.own_bed
 
@@ -41,13 +46,14 @@ def fit(turn, work, bed, threads, tmp_path):
         components = pd.DataFrame(summary["components"])
         assert components["converged"].all()
         sparse = "--variables" in OPTIONS[name]
-        assert not sparse or components["n_variables"].max() <= N_VARIABLES
+        assert not sparse or components["n_variables"].max() <= N_VARIABLES or "tuning" in summary
         # p and q; and for a sparse fit Xᵀp, from which the cos² come.
         vectors = summary["n_rows"] + summary["n_levels"] * (2 if sparse else 1)
         own.record.update(
             shape=[summary["n_rows"], summary["n_variables"]],
             bed_bytes=path.stat().st_size,
             result_bytes=8 * len(components) * vectors,
+            report_bytes=sum(own.stat().st_size for own in tmp_path.glob("fit/report.html")),
             eigenvalue_sum=components["eigenvalue"].sum(),
             n_selected=components["n_variables"].tolist(),
         )
@@ -61,6 +67,11 @@ def fit(turn, work, bed, threads, tmp_path):
 )
 def test_fit(fit, cohort, name):
     fit(cohort, name, rounds=5)
+
+
+@pytest.mark.parametrize(("name", "rounds"), [("smca fit --no-report", 5), ("smca tune", 1)])
+def test_without_report_and_with_tuning(fit, name, rounds):
+    fit("large", name, rounds)
 
 
 @pytest.mark.parametrize("cohort", ["large", "large, fourfold gaps"])

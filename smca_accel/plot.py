@@ -5,7 +5,7 @@ SVG, PNG, PDF or HTML. A dimension is given as 1 or "dim1".
 
 >>> import smca_accel as smca
 >>> model = smca.PCA(2).fit([[1, 2, 0], [2, 1, 1], [3, 4, 1], [4, 3, 0]])
->>> smca.plot.rows(model, colour=["a", "a", "b", "b"]).title.text
+>>> smca.plot.rows(model, colour=["a", "a", "b", "b"]).to_dict()["title"]["text"]
 'Rows'
 """
 

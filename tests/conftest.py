@@ -50,6 +50,11 @@ def program():
 
 
 @pytest.fixture(scope="session")
+def chromium():
+    return shutil.which("chromium") or _unavailable("needs chromium")
+
+
+@pytest.fixture(scope="session")
 def torch():
     try:
         import torch

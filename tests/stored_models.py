@@ -51,6 +51,12 @@ CASES = {
     "pca": case(smca.PCA(2), NUMBERS, metric=np.eye(5) + 1),
     "sparse_pca": case(smca.SparsePCA(2, n_variables=[2, None]), cohort()),
     "discriminant": case(smca.DiscriminantMCA(n_variables=3), LABELS, y=GROUPS),
+    "grouped": case(
+        smca.SparseMCA(2, n_variables=1, row_radius=1.6, n_starts=2),
+        LABELS,
+        {"row_groups": smca.Nested(GROUPS, CELLS[:, 0] % 2)},
+        column_groups={"g": ["v0", "v1", "v2"], "h": ["v2", "v3", "v4"]},
+    ),
     "imputed_mca": case(smca.SparseMCA(2, n_variables=3, missing="impute"), cohort()),
     "imputed_pca": case(smca.PCA(2, missing="impute"), NUMBERS.mask(CELLS == 4)),
     "mca_imputer": case(smca.MCAImputer(1), LABELS),

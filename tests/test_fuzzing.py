@@ -27,6 +27,7 @@ FILES = {
     "c.psam": b"#FID IID SEX\nf a 1\nf b 2\n",
     "rows.txt": b"FID IID site\nf a X\nf b Y\n",
     "columns.txt": b"snp,gene\nrs1,G\nrs2,2\n",
+    "sets.gmt": b"s\tabout\tG\tH\nt\t\trs1\n",
     "regions.txt": b"chr1 5 15 x\n2 1 9\n",
     "v.vcf": b"##fileformat=VCFv4.2\n#CHROM\tPOS\tID\tREF\tALT\tQUAL\tFILTER\tINFO\tFORMAT\ta\tb\n"
     b"1\t5\t.\tA\tG,T\t.\t.\t.\tGT\t0/1\t2|.\n1\t9\trs\tA\tG\t.\t.\t.\tGT:DP\t1:2\t0/0:3\n",
@@ -46,6 +47,9 @@ READERS = [
     ("rows.txt", lambda path: name_lists.read_sample_names(path, cohort(path), None)),
     ("columns.txt", lambda path: group_files.read_column_groups(path, VARIABLES)),
     ("columns.txt", lambda path: group_files.read_variable_weights(path, VARIABLES)),
+    ("regions.txt", lambda path: smca.read_groups(path, cohort(path), window=5)),
+    ("sets.gmt", lambda path: smca.read_groups(path, cohort(path), genes={"G": ["rs1"]})),
+    ("columns.txt", lambda path: smca.read_groups(path, cohort(path))),
     ("regions.txt", lambda path: name_lists.read_regions(path, None)),
 ]
 

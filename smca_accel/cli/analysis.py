@@ -1,5 +1,6 @@
 """One run of `smca fit`: read, fit, write, and show."""
 
+import os
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict, dataclass
 from pathlib import Path
@@ -27,7 +28,7 @@ from smca_accel.io.result_files import (
 from smca_accel.io.staging import staged
 from smca_accel.models.base import SparseModel
 from smca_accel.models.ca import BaseCA
-from smca_accel.models.choosing.stability import Stability, stability
+from smca_accel.models.choosing.stability import STABLE, Stability, stability
 from smca_accel.models.choosing.tuning import Tuning, tune
 from smca_accel.models.fitted import parameters_of, solution_of, title_of
 from smca_accel.reporting.report import page
@@ -68,6 +69,16 @@ class Outcome:
         figures = ["eigenvalue", "inertia", "variables"]
         print_table(figures, ["dimension", *figures, "top variables"], lines)
         print_line()
+        for side, selected in solution_of(model).selected_groups.items():
+            for dimension, names in selected.items():
+                print_line(f"{dimension} selects these groups of {side}: {name_some(names)}")
+        if self.stability is not None:
+            stable = self.stability.stable_variables().items()
+            counts = ", ".join(f"{len(own):,} in {name}" for name, own in stable)
+            print_line(
+                f"Variables selected in at least {STABLE:.0%} of {self.stability.n_resamples} "
+                f"half-samples: {counts}"
+            )
         if isinstance(model, SparseModel):
             print_line(
                 f"Fit ratio {model.fit_ratio_[-1]:.3g} of the classical analysis; zero ratio "
@@ -179,7 +190,7 @@ def _facts(run: dict[str, Any]) -> dict[str, str]:
     }
     for name in "row_groups", "row_subgroups", "column_groups", "weights", "ignored":
         if run[name]:
-            facts[name.replace("_", " ").capitalize()] = spelled(run[name])
+            facts[name.replace("_", " ").capitalize()] = spelled(run[name]).rpartition(os.sep)[2]
     return facts
 
 

@@ -14,7 +14,7 @@ from smca_accel.reporting.row_map import RowMap
 from smca_accel.reporting.style import Spec, layer, name, number, records, texts
 
 _LEADING_VARIABLES = 100
-_MOST_LABELS, _MOST_ARROWS = 40, 25
+_MOST_LABELS, _MOST_ARROWS = 30, 25
 # Where most would find no room anyway.
 _LABELS_IN_A_CROWD, _CROWD = 12, 150
 
@@ -66,7 +66,7 @@ class ColumnMap:
             layers.append(
                 layer(data, mark, **plane.shared(), tooltip=[name("name", "supplementary")])
             )
-            layers.append(
+            layers.extend(
                 plane.labels(own.to_numpy()[:_MOST_LABELS], names[:_MOST_LABELS], color=style.RED)
             )
         remarks.append("Triangles are supplementary." * bool(self._placed))
@@ -96,8 +96,8 @@ class ColumnMap:
         plane = Plane(np.outer([-1, 1], np.ones(len(self._titles))), pair, self._titles)
         angles, remarks = np.linspace(0, 2 * np.pi, 73), []
         line = {"type": "line", "color": style.GREY, "strokeWidth": 1}
-        outline = records(x=np.cos(angles), y=np.sin(angles))
-        layers = [layer(outline, line, **plane.at(), order={"value": None})]
+        outline = records(x=np.cos(angles), y=np.sin(angles), step=angles)
+        layers = [layer(outline, line, **plane.at(), order=number("step"))]
         if self._correlations is not None:
             order, _, remark = self._ranked(pair, _MOST_ARROWS)
             layers += _arrows(
@@ -144,7 +144,7 @@ class ColumnMap:
         count = _LABELS_IN_A_CROWD if crowded else _MOST_LABELS
         return [
             layer(data, mark, **plane.shared(), size=size, tooltip=tooltip),
-            plane.labels(points[:count], list(names[:count])),
+            *plane.labels(points[:count], list(names[:count])),
         ]
 
 
@@ -167,5 +167,5 @@ def _arrows(plane: Plane, points: np.ndarray, names: list[str], colour: str) -> 
             angle=number("angle", scale=None),
             tooltip=[name("name", "name"), *plane.tooltip()],
         ),
-        plane.labels(points, names),
+        *plane.labels(points, names),
     ]

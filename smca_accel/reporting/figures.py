@@ -35,6 +35,8 @@ class Figures:
         self.datasets: dict[str, Any] = {}
         self.strengths = profiles.Strengths(model)
         self.dimensions = list(solution_of(model).dimensions[:MOST_DIMENSIONS])
+        sparse = solution_of(model).diagnostics["sparse_columns"].to_numpy()
+        self.first_shown = int(sparse[:MOST_DIMENSIONS].argmax())
         self.planes = [
             (first, second)
             for first, second in combinations(range(len(self.dimensions)), 2)
@@ -50,7 +52,10 @@ class Figures:
             self._add_variables(component, groups)
             if stability is not None and dimension in stability.frequencies:
                 by_group = stability.group_frequencies is not None
-                self._add(f"frequencies/{component}", curves.frequency_curve(stability, dimension))
+                if (stability.frequencies[dimension] > 0).sum() > profiles.BARS:
+                    self._add(
+                        f"frequencies/{component}", curves.frequency_curve(stability, dimension)
+                    )
                 self._add(
                     f"frequent/{component}", curves.frequency_bars(stability, dimension, by_group)
                 )

@@ -15,6 +15,8 @@ _LONGEST_LABEL, _CHARACTER_WIDTH = 26, 0.58 * FONT_SIZE
 # Where a label may stand beside its point: the gap, and the share of its own size, in x and y.
 _PLACES = [(1, 0), (-1, 0), (0, 1), (0, -1), (1, 1), (-1, 1), (1, -1), (-1, -1)]
 _GAP = 7
+# No label covers this many of the first points.
+_KEPT_CLEAR = 15
 
 
 def dimension_number(model: Any, given: Any) -> int:
@@ -62,21 +64,25 @@ class Plane:
     def tooltip(self) -> list[Spec]:
         return [number(f"d{own}", f"dim{own + 1}", format=".3~g") for own in self.pair]
 
-    def labels(self, points: np.ndarray, names: list[str], **mark: Any) -> Spec:
+    def labels(self, points: np.ndarray, names: list[str], **mark: Any) -> list[Spec]:
         """Beside the points, in order of priority. One that finds no room is left out."""
         pixels, found = ((points[:, self.pair] - self._low) * self._scale).tolist(), []
+        self._taken += [(x, y, 2, 2) for x, y in pixels[:_KEPT_CLEAR]]
+        middle = -self._low[0] * self._scale
         for (x, y), name in zip(pixels, names, strict=True):
+            outwards = 1 if x >= middle else -1
             name = name if len(name) <= _LONGEST_LABEL else name[: _LONGEST_LABEL - 1] + "…"
             half = _CHARACTER_WIDTH * len(name) / 2, FONT_SIZE / 2 + 1
             for across, up in _PLACES:
-                box = x + across * (_GAP + half[0]), y + up * (_GAP + half[1]), *half
+                box = x + outwards * across * (_GAP + half[0]), y + up * (_GAP + half[1]), *half
                 if self._is_free(*box):
                     self._taken += [box, (x, y, 3, 3)]
                     found.append((*(self._low + np.array(box[:2]) / self._scale).tolist(), name))
                     break
         data = [dict(zip(("x", "y", "label"), own, strict=True)) for own in found]
         mark = {"type": "text", "fontSize": FONT_SIZE, "color": style.INK, **mark}
-        return layer(data, mark, **self.at(), text={"field": "label"})
+        halo = mark | {"stroke": "white", "strokeWidth": 3, "strokeJoin": "round", "opacity": 0.8}
+        return [layer(data, own, **self.at(), text={"field": "label"}) for own in (halo, mark)]
 
     def picture(self, title: str, remarks: list[str], layers: list[Spec], datasets: Spec) -> Spec:
         rule, origin = (

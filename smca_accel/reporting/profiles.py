@@ -156,7 +156,7 @@ class Strengths:
         spans = lengths + 0.003 * lengths.sum()
         starts = spans.cumsum() - (spans + lengths) / 2
         places = (starts[codes] + positions - ends[0][codes]) / spans.sum()
-        wide = lengths > 0.008 * spans.sum()
+        wide = lengths > 0.014 * spans.sum()
         middles = (starts + lengths / 2) / spans.sum()
         return codes, places, records(name=texts(keys[order][wide]), x=middles[wide])
 

@@ -12,7 +12,7 @@ from smca_accel.reporting.plane import Plane, by_dimension
 from smca_accel.reporting.style import PALETTE, Spec, layer, name, number, records, texts
 
 MOST_ROWS = 5000
-_EXTREMES, _NAMED_ROWS = 10, 40
+_EXTREMES, _NAMED_ROWS = 10, 50
 _SHAPES = ["circle", "square", "triangle-up"]
 MOST_GROUPS = len(PALETTE) * len(_SHAPES) - 1
 _MISSING, _OTHERS = "(missing)", "(others)"
@@ -115,7 +115,7 @@ class RowMap:
 
     def labels(self, plane: Plane) -> list[Spec]:
         few = self._n_rows <= _NAMED_ROWS
-        return [plane.labels(self.points, self._names, color="#555555")] if few else []
+        return plane.labels(self.points, self._names, color="#555555") if few else []
 
 
 def _groups(plane: Plane, colouring: Colouring, title: str, ellipses: str | None) -> list[Spec]:
@@ -126,7 +126,7 @@ def _groups(plane: Plane, colouring: Colouring, title: str, ellipses: str | None
     mark |= {"stroke": style.INK, "strokeWidth": 1}
     layers = [
         layer(centres, mark, **plane.at(), color=colour, tooltip=[name("group", "barycentre")]),
-        plane.labels(colouring.centres, names, fontWeight="bold"),
+        *plane.labels(colouring.centres, names, fontWeight="bold"),
     ]
     if ellipses is None:
         return layers
@@ -135,10 +135,12 @@ def _groups(plane: Plane, colouring: Colouring, title: str, ellipses: str | None
         variances = variances / colouring.sizes[:, None]
     circle = _RADIUS * np.array([np.cos(_ANGLES), np.sin(_ANGLES)])
     outlines = axes * np.sqrt(np.maximum(variances, 0))[:, None, :] @ circle
-    data = records(group=names, x=outlines[:, 0] + x[:, None], y=outlines[:, 1] + y[:, None])
+    outlines += colouring.centres[:, pair, None]
+    steps = [list(range(len(_ANGLES)))] * len(names)
+    data = records(group=names, x=outlines[:, 0], y=outlines[:, 1], step=steps)
     line = {"type": "line", "strokeWidth": 1.5, "clip": True, "interpolate": "cardinal"}
-    drawn = layer(data, line, **plane.at(), color=colour, order={"value": None})
-    return [drawn | {"transform": [{"flatten": ["x", "y"]}]}, *layers]
+    drawn = layer(data, line, **plane.at(), color=colour, order=number("step"))
+    return [drawn | {"transform": [{"flatten": ["x", "y", "step"]}]}, *layers]
 
 
 def _moments(points: np.ndarray, masses: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:

@@ -24,6 +24,11 @@ PALETTE = [BLUE, ORANGE, GREEN, PINK, SKY, RED, "#333333"]
 GREY, INK = "#b0b0b0", "#222222"
 WIDTH, FONT_SIZE = 440, 11
 _CONTROL_CHARACTERS = re.compile(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff]")
+# Vega groups by keys of a plain object, and fails on the names that every such object has.
+_INHERITED = re.compile(
+    r"__\w+__|constructor|to(Locale)?String|valueOf|hasOwnProperty|isPrototypeOf"
+    r"|propertyIsEnumerable"
+)
 _CONFIG = {
     "aria": False,
     "view": {"stroke": "#dddddd"},
@@ -48,7 +53,7 @@ def texts(labels: Iterable[Any]) -> list[str]:
 def text(label: Any) -> str:
     """A pair is a variable and its level."""
     whole = "=".join(map(str, label)) if isinstance(label, tuple) else str(label)
-    return _CONTROL_CHARACTERS.sub(" ", whole)
+    return _CONTROL_CHARACTERS.sub(" ", whole) + "\u200b" * bool(_INHERITED.fullmatch(whole))
 
 
 def records(**columns: Any) -> list[dict[str, Any]]:

@@ -89,7 +89,7 @@ class Summary:
             assert solution.labels.loci is not None
             places = solution.labels.loci[["chromosome", "position"]].iloc[order].to_numpy()
             columns["place"] = [f"{chromosome}:{position}" for chromosome, position in places]
-        columns["contribution"] = [f"{own:.2%}" for own in shares[order]]
+        columns["contribution"] = list(map(percent, shares[order]))
         columns[self.measure] = [f"{own:.3f}" for own in self._strengths.values[component, order]]
         if self.stability is not None and dimension in self.stability.frequencies:
             frequencies = self.stability.frequencies[dimension].iloc[order]

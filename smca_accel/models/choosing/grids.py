@@ -63,6 +63,13 @@ def with_value(current: Any, value: Any) -> Any:
     return [None if own is None else value for own in current]
 
 
+def tuned_components(options: list[Any], count: int) -> list[int]:
+    """Those that `with_value` changes in any of the options."""
+    marked = [with_value(own, AUTO) for own in options]
+    lists = [[own] * count if _is_auto(own) else own for own in marked]
+    return [index for index in range(count) if any(_is_auto(own[index]) for own in lists)]
+
+
 def _is_auto(value: Any) -> bool:
     return isinstance(value, str) and value == AUTO
 

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from smca_accel.backend import to_host
-from smca_accel.models.choosing.grids import Setting, with_value
+from smca_accel.errors import InputError
+from smca_accel.models.choosing.grids import Setting, tuned_components, with_value
 from smca_accel.models.choosing.resampling import Resampler
 from smca_accel.models.collecting import collect
 from smca_accel.models.fitting import Selection, classical_eigenvalues, groupings, solve_sparse
@@ -32,11 +33,15 @@ class PathFit(NamedTuple):
 
 
 class Score(NamedTuple):
+    """Its figures are of the components and sides that are tuned."""
+
     fit: PathFit
     fit_ratio: float
     zero_ratio: float
-    # The column groups of a sparse component, on average.
+    # The groups that a component uses, on average.
     n_selected: int
+    # Each row's squared length along the components.
+    squares: np.ndarray
 
 
 class Split:
@@ -70,7 +75,14 @@ class Split:
         else:
             given = self.rows, self.columns, self._count, self._at(last), settings
             _, found = solve_sparse(problem.operator, *given, problem.guess)
-        self._classical = classical_eigenvalues(problem.operator, found, settings).sum()
+        self._classical = classical_eigenvalues(problem.operator, found, settings)
+        options = [getattr(self._selection, name) for name in last]
+        self._tuned = tuned_components(options, len(found.components))
+        if not len(self._tuned):
+            raise InputError(
+                f"None of the {len(found.components)} components that the data has room for is to "
+                "be tuned. Mark one as 'auto'."
+            )
         backend = problem.operator.backend
         # `collect` reorders the solver's vectors in place.
         self._anchor = [
@@ -87,7 +99,7 @@ class Split:
     @property
     def chance_inertia(self) -> float:
         """The share of the inertia that the same number of random directions would hold."""
-        return len(self._anchor) / max(1, free_columns(self._problem.margins))
+        return len(self._tuned) / max(1, free_columns(self._problem.margins))
 
     def scores(self, settings: list[Setting]) -> list[Score | None]:
         """None where a setting is infeasible."""
@@ -116,34 +128,34 @@ class Split:
         )
 
     def _score(self, points: list[Point], plan: list[Sparsity], setting: Setting) -> Score:
-        solution, zeros, groups = self.solution, 0, 0
+        solution = self.solution
         projections, contributions = solution.row_projections.copy(), {}
         order = solution.diagnostics["order"] - 1
         for number, (dimension, index) in enumerate(order.items()):
-            point, asked = points[index], plan[index]
-            if point.p is not self._anchor[index].p:
+            if (point := points[index]).p is not self._anchor[index].p:
                 projections[number] = self._projected(point, solution.p[number])
-            if asked.column_count or asked.column_radius:
+            if any(plan[index][1:]):
                 contributions[dimension] = self._contributions(point)
-            for tuned, grouping, limit, used in (
-                ("row_radius" in setting, self.rows, asked.row_radius, point.n_row_groups),
-                (
-                    set(setting) != {"row_radius"},
-                    self.columns,
-                    any(asked[1:]),
-                    point.n_column_groups,
-                ),
-            ):
-                groups += tuned * int(grouping.live.sum())
-                zeros += tuned * bool(limit) * (int(grouping.live.sum()) - used)
         eigenvalues = pd.Series([points[index].value ** 2 for index in order], order.index)
         fit = PathFit(eigenvalues, contributions, solution.table(projections, solution.labels.rows))
-        sizes = [
-            own.n_column_groups for own, asked in zip(points, plan, strict=False) if any(asked[1:])
-        ]
-        size = np.mean(sizes) if sizes else self.columns.live.sum()
+
+        # Large unconstrained components would drown the differences between settings.
+        tuned = [points[index] for index in self._tuned]
+        used = {"row_radius": np.mean([own.n_row_groups for own in tuned])}
+        used["n_variables"] = used["column_radius"] = np.mean(
+            [own.n_column_groups for own in tuned]
+        )
+        available = sum(
+            (self.rows if name == "row_radius" else self.columns).live.sum() for name in setting
+        )
         return Score(
-            fit, min(1.0, eigenvalues.sum() / self._classical), zeros / groups, round(size)
+            fit,
+            fit_ratio=min(
+                1.0, sum(own.value**2 for own in tuned) / self._classical[self._tuned].sum()
+            ),
+            zero_ratio=max(0.0, 1 - sum(used[name] for name in setting) / available),
+            n_selected=round(sum(used[name] for name in setting)),
+            squares=(projections[np.isin(order, self._tuned)] ** 2).sum(axis=0),
         )
 
     def _projected(self, point: Point, anchor: np.ndarray) -> Any:

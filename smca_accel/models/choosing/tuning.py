@@ -24,7 +24,7 @@ RULES = {
 # The best of twenty settings passes two standard errors by chance too often.
 _CLEAR = 3
 # Held-out inertia has levelled off if this many times the variables add less than this share of
-# it, or than a standard error. Its maximum would not do: ancestry, which is dense, always wins.
+# it, or than the gain's standard error. Its maximum would not do: dense ancestry always wins.
 _LOOK_AHEAD, _SMALL_GAIN = 3, 0.03
 
 
@@ -39,10 +39,12 @@ class Tuning:
     best : dict
         That setting, such as {"n_variables": 50}.
     rule : {"held_out", "sparsity_index"}
+    reason : str
+        Why it chose that setting, in words.
     curve : DataFrame
         A line per setting: its values, `n_selected`, `fit_ratio`, `zero_ratio`, `sparsity_index`,
-        `held_out_inertia` (a share), its `standard_error`, and whether it was `chosen`. An
-        infeasible setting has NaN.
+        `held_out_inertia` (a share), its `standard_error`, and whether it was `chosen`. These
+        are of the tuned components alone. An infeasible setting has NaN.
     path : list
         For each line of `curve`, None or its `eigenvalues`, `contributions` and `row_projections`.
     """
@@ -50,13 +52,9 @@ class Tuning:
     model: Any
     best: dict[str, Any]
     rule: str
+    reason: str = field(repr=False)
     curve: pd.DataFrame = field(repr=False)
     path: list[PathFit | None] = field(repr=False)
-
-    @property
-    def reason(self) -> str:
-        """The rule, in words."""
-        return RULES[self.rule]
 
 
 def tune(
@@ -117,13 +115,14 @@ def tune(
 
     curve = search.curve()
     place = search.choice()
-    _report(curve, place, search.chance_inertia)
+    exception = _report(curve, place, search.chance_inertia)
+    reason = exception if exception and rule == "held_out" else RULES[rule]
     fitted, best = copy(model), search.settings[place]
     for name, value in best.items():
         setattr(fitted, name, with_value(getattr(model, name), value))
     fitted.fit(X, **fit_arguments)
     path = [own and own.fit for own in search.scores[0]]
-    return Tuning(fitted, best, rule, curve.assign(chosen=curve.index == place), path)
+    return Tuning(fitted, best, rule, reason, curve.assign(chosen=curve.index == place), path)
 
 
 class _Search:
@@ -153,7 +152,7 @@ class _Search:
         self._resampler.fit(kept, solve)
 
     def curve(self) -> pd.DataFrame:
-        lines = [self._line(own) if all(own) else {} for own in zip(*self.scores, strict=True)]
+        lines = [self._line(line) for line in range(len(self.settings))]
         if not any(lines):
             raise InputError("No setting that was tried is feasible. Try larger values.")
         return pd.DataFrame(self.settings).join(pd.DataFrame(lines))
@@ -162,18 +161,21 @@ class _Search:
         curve = self.curve().dropna()
         if self._rule == "sparsity_index":
             return int(curve["sparsity_index"].idxmax())
-        inertias, errors, sizes = (
-            curve[["held_out_inertia", "standard_error", "n_selected"]].to_numpy().T
-        )
+        inertias, errors = curve["held_out_inertia"].to_numpy(), curve["standard_error"].to_numpy()
+        # The square of a radius grows as a count does.
+        powers = [1 if name == "n_variables" else 2 for name in self._grid.asked]
+        sizes = (curve[list(self._grid.asked)].to_numpy(dtype=float) ** powers).prod(axis=1)
         following = np.where(sizes > sizes[:, None], sizes, np.inf).min(axis=1)
         reach = np.maximum(_LOOK_AHEAD * sizes, following)
         ahead = np.where(sizes <= reach[:, None], inertias, 0).argmax(axis=1)
-        level = inertias >= inertias[ahead] - np.maximum(errors, _SMALL_GAIN * inertias)[ahead]
+        squares = np.array([self._squares(line) for line in curve.index])
+        doubts = [self._error(own) for own in squares[ahead] - squares]
+        level = inertias[ahead] - inertias <= np.maximum(doubts, _SMALL_GAIN * inertias)
         # Before a signal shows, the curve is level too.
         clear = level & (inertias - _CLEAR * errors > self.chance_inertia)
         if not clear.any():
             clear = inertias >= (inertias - errors)[inertias.argmax()]
-        return int(curve["zero_ratio"][clear].idxmax())
+        return int(curve.index[np.where(clear, sizes, np.inf).argmin()])
 
     def _refine(self, split: Split) -> None:
         best = self.choice()
@@ -182,29 +184,43 @@ class _Search:
             ordered = sorted(pairs, key=lambda pair: list(pair[0].values()))
             self.settings, self.scores = [s for s, _ in ordered], [[own for _, own in ordered]]
 
-    def _line(self, scores: tuple[Any, ...]) -> dict[str, float]:
-        squares = np.hstack([(own.fit.row_projections.to_numpy() ** 2).sum(1) for own in scores])
-        masses = np.hstack(self._masses)
-        mean, total = np.average(squares, weights=masses), self._inertia or 1.0
+    def _line(self, line: int) -> dict[str, float]:
+        scores, squares = [own for split in self.scores if (own := split[line])], self._squares
+        if len(scores) < len(self.scores):
+            return {}
         return {
             "n_selected": scores[0].n_selected,
-            "fit_ratio": np.mean([own.fit_ratio for own in scores]),
-            "zero_ratio": np.mean([own.zero_ratio for own in scores]),
-            "sparsity_index": np.mean([own.fit_ratio * own.zero_ratio for own in scores]),
-            "held_out_inertia": masses @ squares / total,
-            "standard_error": np.linalg.norm(masses * (squares - mean)) / total,
+            "fit_ratio": float(np.mean([own.fit_ratio for own in scores])),
+            "zero_ratio": float(np.mean([own.zero_ratio for own in scores])),
+            "sparsity_index": float(np.mean([own.fit_ratio * own.zero_ratio for own in scores])),
+            "held_out_inertia": np.hstack(self._masses) @ squares(line),
+            "standard_error": self._error(squares(line)),
         }
 
+    def _squares(self, line: int) -> np.ndarray:
+        """Each row's in each split, over the held-out inertia."""
+        squares = [own.squares for split in self.scores if (own := split[line])]
+        return np.hstack(squares) / (self._inertia or 1.0)
 
-def _report(curve: pd.DataFrame, place: int, chance_inertia: float) -> None:
+    def _error(self, squares: np.ndarray) -> float:
+        """That of their weighted sum."""
+        masses = np.hstack(self._masses)
+        return float(np.linalg.norm(masses * (squares - np.average(squares, weights=masses))))
+
+
+def _report(curve: pd.DataFrame, place: int, chance_inertia: float) -> str | None:
+    """Say if the curve does not level off above the noise, and give the reason that then holds."""
     best = curve.loc[curve["held_out_inertia"].idxmax()]
     if best["held_out_inertia"] - _CLEAR * best["standard_error"] < chance_inertia:
         notify(
             "On the held-out rows, no setting clearly holds more inertia than random directions "
             "would. The selection may be noise, or the rows too few to tell: check its stability."
         )
-    elif len(curve) > 1 and curve.iloc[place, 0] == curve.iloc[-1, 0]:
+        return "the sparsest setting within a standard error of the best held-out inertia"
+    if len(curve) > 1 and curve.iloc[place, 0] == curve.iloc[-1, 0]:
         notify(
             "The least sparse setting that was tried is chosen, so the structure may not be "
             "sparse. Try larger values, or leave the leading components unconstrained."
         )
+        return "the last setting tried, as the held-out inertia was still rising"
+    return None
