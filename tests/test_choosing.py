@@ -117,14 +117,16 @@ def test_noise_is_called_noise_and_nothing_in_it_is_stable():
     assert (found.agreement < 0.6).all()
 
 
-def test_planted_variants_are_stable_in_their_own_component(cohort, simulation):
-    found = smca.stability(SparseMCA(2, n_variables=30), cohort, n_resamples=8)
+def test_planted_variants_are_stable_in_their_own_component(tmp_path):
+    simulation = smca.simulate(tmp_path / "c", n_variants=2000, n_traits=2, n_planted=40)
+    model = SparseMCA(2, n_variables=60)
+    found = smca.stability(model, smca.read(simulation.bed), n_resamples=8)
     planted = {frozenset(own.index) for _, own in simulation.planted.groupby(simulation.planted)}
     for dimension, stable in found.stable_variables(1.0).items():
         own = max(planted, key=lambda names: len(names & set(stable)))
         assert own <= set(stable) <= own | set(found.model.selected_variables_[dimension])
-        assert len(stable) < 24
-    close(found.frequencies.sum(), 30)
+        assert len(stable) < 48
+    close(found.frequencies.sum(), 60)
 
 
 def test_resampling_never_copies_genotypes(monkeypatch):

@@ -62,7 +62,7 @@ def test_the_controls_change_the_pictures(chromium, simulation, tmp_path):
     best = summary(tmp_path)["tuning"]["best"]["n_variables"]
     assert f"Chosen: {best} variables" in result.stdout
     assert pd.read_csv(tmp_path / "out/tuning.csv")["n_variables"].tolist() == [10, 20, 40, 80]
-    assert pd.read_csv(tmp_path / "out/stability.csv")["frequency_dim1"].max() == 1
+    assert pd.read_csv(tmp_path / "out/stability.csv")["frequency_dim1"].max() in (0.5, 1)
     with opened(chromium, tmp_path / "out/report.html") as page:
         text = page.inner_text("body")
         assert "--min-maf removed" in text

@@ -65,11 +65,9 @@ def tuning_curve(tuning: Tuning, marked: int | None = None) -> Spec:
 def frequency_bars(stability: Stability, dimension: str, of_groups: bool) -> Spec:
     table = stability.group_frequencies if of_groups else stability.frequencies
     assert table is not None
-    title, noun = f"{dimension}: the most often selected", "group" if of_groups else "variable"
+    title = f"{dimension}: the {'groups' if of_groups else 'variables'} most often selected"
     measure = f"share of {stability.n_resamples} half-samples"
-    return ranked_bars(
-        title, table[dimension], measure, noun, None, ".0%", scale={"domain": [0, 1]}
-    )
+    return ranked_bars(title, table[dimension], measure, None, ".0%", scale={"domain": [0, 1]})
 
 
 def frequency_curve(stability: Stability, dimension: str) -> Spec:

@@ -92,7 +92,6 @@ class Strengths:
             title,
             pd.Series(values, names),
             measure,
-            noun,
             marks,
             ".3~%" if contributions else ".3~g",
         )
@@ -162,7 +161,7 @@ class Strengths:
 
 
 def ranked_bars(
-    title: str, values: pd.Series, measure: str, noun: str, selected: Any, form: str, **axis: Any
+    title: str, values: pd.Series, measure: str, selected: Any, form: str, **axis: Any
 ) -> Spec:
     """The largest `values`. `selected` marks them, or is None."""
     own = values.to_numpy()
@@ -177,7 +176,7 @@ def ranked_bars(
         x=number("value", measure, axis={"format": form, "tickCount": 5}, **axis),
         y=name("name", sort=None),
         color=colours("kind", meaning),
-        tooltip=[name("name", noun), number("value", measure, format=form)],
+        tooltip=[name("name", "name"), number("value", measure, format=form)],
     )
     remark = f"The largest {len(top)} of {len(own):,}." * bool(len(top) < np.count_nonzero(own))
     return style.picture(title, [remark], width=0.75 * WIDTH, height={"step": 15}, **bars)

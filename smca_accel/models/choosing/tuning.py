@@ -172,7 +172,7 @@ class _Search:
         doubts = [self._error(own) for own in squares[ahead] - squares]
         level = inertias[ahead] - inertias <= np.maximum(doubts, _SMALL_GAIN * inertias)
         # Before a signal shows, the curve is level too.
-        clear = level & (inertias - _CLEAR * errors > self.chance_inertia)
+        clear = level & _is_clear(inertias, errors, self.chance_inertia)
         if not clear.any():
             clear = inertias >= (inertias - errors)[inertias.argmax()]
         return int(curve.index[np.where(clear, sizes, np.inf).argmin()])
@@ -208,10 +208,15 @@ class _Search:
         return float(np.linalg.norm(masses * (squares - np.average(squares, weights=masses))))
 
 
+def _is_clear(inertia: Any, error: Any, chance_inertia: float) -> Any:
+    """On the log scale, because the error of a mean square grows with it."""
+    return inertia * np.exp(-_CLEAR * error / np.maximum(inertia, 1e-300)) > chance_inertia
+
+
 def _report(curve: pd.DataFrame, place: int, chance_inertia: float) -> str | None:
     """Say if the curve does not level off above the noise, and give the reason that then holds."""
     best = curve.loc[curve["held_out_inertia"].idxmax()]
-    if best["held_out_inertia"] - _CLEAR * best["standard_error"] < chance_inertia:
+    if not _is_clear(best["held_out_inertia"], best["standard_error"], chance_inertia):
         notify(
             "On the held-out rows, no setting clearly holds more inertia than random directions "
             "would. The selection may be noise, or the rows too few to tell: check its stability."
