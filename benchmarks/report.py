@@ -55,6 +55,10 @@ def _measurements(results: Results) -> str:
             notes.append("{:,} x {:,}".format(*result["shape"]))
         if "eigenvalue_sum" in result:
             notes.append(f"Σλ = {result['eigenvalue_sum']:.6g}")
+        if "bytes_sent" in result:
+            notes.append(
+                f"{result['full_passes']} passes, {result['bytes_sent'] / 1e6:,.0f} MB sent"
+            )
         if "difference" in result:
             verb = "differs" if result["agrees"] else "DISAGREES"
             notes.append(f"{verb} by {result['difference']:.0e}")

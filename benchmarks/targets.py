@@ -49,6 +49,7 @@ def outcomes(results: Results) -> Iterator[Outcome]:
     yield Outcome("report.html, large: seconds added", added, 1, at_least=False)
     size = whole["report_bytes"] / 1e6 if whole else None
     yield Outcome("report.html, large: megabytes", size, 10, at_least=False)
+    yield from _large_cohorts(results)
 
     survey = "MCA(5).fit, survey"
     for work in "MCA(10).fit, HapMap3 as integers", "MCA(10).fit, HapMap3 as text", survey:
@@ -71,6 +72,18 @@ def outcomes(results: Results) -> Iterator[Outcome]:
         yield Outcome(f"{subject}: time over base", ratio([tenfold], base), 12, at_least=False)
         used = _share_of_memory(results[tenfold]) if tenfold in results else None
         yield Outcome(f"{subject}: memory over allowance", used, 1, at_least=False)
+
+
+def _large_cohorts(results: Results) -> Iterator[Outcome]:
+    for name in "classical", "sparse":
+        held, streamed = (results.get((f"streaming, {name}", own)) for own in ("held", "streamed"))
+        time = streamed["seconds"] / held["seconds"] if held and streamed else None
+        yield Outcome(f"streamed, {name}: time over held", time, 2, at_least=False)
+        used = streamed["peak_bytes"] / streamed["allowed_bytes"] if streamed else None
+        yield Outcome(f"streamed, {name}: memory over allowance", used, 1, at_least=False)
+        one, two = (results.get((f"cluster, {name}", own)) for own in ("1 worker", "2 workers"))
+        gain = one["seconds"] / two["seconds"] if one and two else None
+        yield Outcome(f"cluster, {name}: speed of two workers over one", gain, 1.5)
 
 
 def _share_of_memory(result: dict[str, Any]) -> float:

@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from smca_accel.backend import backend_context, get_backend, set_backend
     from smca_accel.data.genotypes import Genotypes
     from smca_accel.data.memberships import Nested
+    from smca_accel.io.checkpoint import checkpoint
     from smca_accel.io.gene_files import read_groups
     from smca_accel.io.model_file import load, save
     from smca_accel.io.reading import read
@@ -55,6 +56,7 @@ __all__ = [
     "Tuning",
     "backend_context",
     "burt_table",
+    "checkpoint",
     "filter_genotypes",
     "get_backend",
     "load",
@@ -86,6 +88,7 @@ _MODULE_OF = {
     "read_groups": "io.gene_files",
     "backend_context": "backend",
     "burt_table": "models.burt",
+    "checkpoint": "io.checkpoint",
     "filter_genotypes": "models.filters",
     "get_backend": "backend",
     "load": "io.model_file",

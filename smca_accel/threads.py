@@ -26,10 +26,16 @@ _limit: ContextVar[int | None] = ContextVar("thread_limit", default=None)
 def thread_limit(n_threads: int) -> Iterator[None]:
     """Use at most `n_threads` CPU threads inside a `with` block, for kernels and for BLAS."""
     n_threads = whole_number("The number of threads", n_threads)
+    with kernel_threads(n_threads), threadpool_limits(n_threads):
+        yield
+
+
+@contextmanager
+def kernel_threads(n_threads: int) -> Iterator[None]:
+    """The same for the kernels alone, and for this thread alone."""
     token = _limit.set(n_threads)
     try:
-        with threadpool_limits(n_threads):
-            yield
+        yield
     finally:
         _limit.reset(token)
 

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from smca_accel import Genotypes
-from smca_accel.data.genotypes import pack
+from smca_accel.data.packing import pack
 
 
 def survey(n_rows=120, n_variables=10, seed=0, missing=0.0):

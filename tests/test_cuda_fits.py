@@ -24,8 +24,8 @@ from smca_accel.accel.cuda import dispatch, half_step, sources
 from smca_accel.accel.cuda.sources import Program
 from smca_accel.backend import to_host
 from smca_accel.cli import app
-from smca_accel.data.genotypes import CODE_OF_COUNT
-from smca_accel.operators.packed import packed_mca
+from smca_accel.data.packing import CODE_OF_COUNT
+from smca_accel.operators.calls import packed_mca
 from smca_accel.solver import component
 
 SITES = np.arange(120) % 5
@@ -166,8 +166,17 @@ def test_a_failing_kernel_gives_way_to_its_twin(emulated, monkeypatch, request, 
     np.testing.assert_allclose(model.eigenvalues_, expected)
 
 
+def test_a_cohort_larger_than_the_device_is_streamed_to_it(emulated):
+    cohort, emulated.free_bytes = genotypes(random_counts(60, 300)), 4_000
+    model = SparseMCA(1, n_variables=20, n_starts=2).fit(cohort)
+    assert model.kernels_ == "packed, cuda, streamed"
+    with smca.backend_context("numpy"):
+        expected = SparseMCA(1, n_variables=20, n_starts=2).fit(cohort)
+    np.testing.assert_allclose(model.column_vectors_, expected.column_vectors_, atol=1e-7)
+
+
 def test_too_little_memory_is_explained_with_its_figures(emulated, monkeypatch):
-    cohort, emulated.free_bytes = genotypes(random_counts(400, 100)), 9_999
+    cohort, emulated.free_bytes = survey(1000, 10), 9_999
     with pytest.raises(
         BackendError, match=r"needs 10,000 bytes .* 9,999 of 1,000,000,000 were free"
     ):

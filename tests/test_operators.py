@@ -5,11 +5,11 @@ import pytest
 from support import dense_matrix, genotypes, random_counts, survey
 
 from smca_accel.backend import to_host
-from smca_accel.data.genotypes import CODE_OF_COUNT
+from smca_accel.data.packing import CODE_OF_COUNT
 from smca_accel.data.partition import Partition
 from smca_accel.data.table import encode
+from smca_accel.operators.calls import packed_mca
 from smca_accel.operators.coded import coded_mca
-from smca_accel.operators.packed import packed_mca
 
 
 @pytest.fixture(params=["coded", "packed"])

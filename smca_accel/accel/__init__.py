@@ -4,6 +4,7 @@
 half-step's kernels are in the solver; see `twins`.
 """
 
+import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, nullcontext
 from importlib import import_module
@@ -26,6 +27,12 @@ def choose_kernels(backend: Backend, n_cells: int) -> ModuleType:
         return import_module(f"{__name__}.gpu")
     compiled = backend.shares_host_memory and n_cells >= MIN_CELLS_FOR_KERNELS
     return import_module(f"{__name__}.{'cpu' if compiled else 'portable'}")
+
+
+def room_for_calls(backend: Backend) -> int:
+    """In bytes: half of what a GPU has free. The host's limit is settled when calls are read."""
+    gpu = gpu_of(backend)
+    return gpu.memory().free // 2 if gpu else sys.maxsize
 
 
 def name_of(kernels: ModuleType, backend: Backend) -> str:

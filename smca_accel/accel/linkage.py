@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from smca_accel import accel
-from smca_accel.data.genotypes import MISSING_CODE
+from smca_accel.data.packing import MISSING_CODE
 
 _LOW_BITS = np.uint64(0x5555555555555555)
 

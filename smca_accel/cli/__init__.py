@@ -1,6 +1,8 @@
 """The `smca` command. Commands import the mathematics when they run, so that help is instant."""
 
 import gc
+import signal
+import sys
 from typing import Annotated
 
 import typer
@@ -38,6 +40,8 @@ def _smca(
 def main() -> None:
     # Imports make many long-lived objects, and a fit makes few cycles: collect seldom.
     gc.set_threshold(200_000)
+    # A job scheduler's SIGTERM then removes the temporary files, as Ctrl-C does.
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     try:
         app(prog_name="smca")
     finally:

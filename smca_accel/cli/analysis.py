@@ -2,6 +2,7 @@
 
 import os
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from time import perf_counter
@@ -15,6 +16,7 @@ from smca_accel.cli.terminal import print_line, print_table
 from smca_accel.data.genotypes import Genotypes
 from smca_accel.data.intake import columns_of
 from smca_accel.errors import counted, name_some
+from smca_accel.io.checkpoint import checkpoint
 from smca_accel.io.finding_files import write_groups, write_stability, write_tuning
 from smca_accel.io.model_file import write_model
 from smca_accel.io.result_files import (
@@ -116,7 +118,11 @@ def analyse(request: Request, notices: list[str]) -> Outcome:
     )
     stale = stale_files(output, files)
     protect_inputs(request.inputs, output, files + stale)
-    with staged(output, remove=stale) as scratch, request.computation.running() as computation:
+    with (
+        checkpoint(output / "checkpoint") if request.checkpoint else nullcontext(),
+        staged(output, remove=stale) as scratch,
+        request.computation.running() as computation,
+    ):
         with progress.task("Reading"):
             loaded = load(request, isinstance(model, SparseModel))
         if request.passive:

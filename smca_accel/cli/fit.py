@@ -90,7 +90,15 @@ def fit(
         ),
     ] = None,
     reading: Reading,
-    split_multiallelic: options.SplitMultiallelic = False,
+    cohort: options.Cohort,
+    checkpoint: Annotated[
+        bool,
+        options.switch(
+            "Large cohorts",
+            "--checkpoint",
+            "Keep finished components in the results' folder, and resume from them.",
+        ),
+    ] = False,
     filters: Filters,
     supplementary: Annotated[
         list[str] | None,
@@ -155,7 +163,7 @@ def fit(
 
     Example: smca fit cohort.bed -k 5 --variables 200 -o results
     """
-    with reporting(FLAGS) as notices:
+    with reporting(FLAGS) as notices, cohort.reading(reading.options()) as how:
         from smca_accel.cli.analysis import analyse
         from smca_accel.cli.request import Request
 
@@ -199,7 +207,8 @@ def fit(
             ignore=ignore or [],
             passive=passive or [],
             bins=bins or [],
-            reading=reading.options(split_multiallelic),
+            reading=how,
+            checkpoint=checkpoint,
             filters=filters,
             computation=computation,
             everything=everything,

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -13,11 +13,12 @@ if TYPE_CHECKING:
 
 _FILTERS = "Filters for genotypes"
 _GROUPS, _CHOOSING = "Genes and other groups of variables", "Choosing and trusting the sparsity"
+_LARGE = "Large cohorts"
 _SAME_NAMES = (
     "row_radius column_radius row_groups column_groups variable_weights impute_components "
     "min_frequency max_iter max_levels missing_values supplementary_quantitative keep_samples "
     "drop_samples keep_variants drop_variants exclude_regions min_sample_call_rate min_call_rate "
-    "min_maf ld_r2 ld_window min_overlap correct_shrinkage"
+    "min_maf ld_r2 ld_window min_overlap correct_shrinkage memory_limit scratch_dir"
 )
 
 # Python's parameters as options, for use in messages.
@@ -71,10 +72,6 @@ RowSubgroups = Annotated[
     str | None,
     option("Sparsity", "COLUMN|FILE", "What is kept or dropped within --row-groups, likewise."),
 ]
-SplitMultiallelic = Annotated[
-    bool,
-    switch("Reading", "--split-multiallelic", "Make each alternate allele of a site a variant."),
-]
 
 
 @dataclass(frozen=True)
@@ -99,7 +96,7 @@ class Reading:
         str | None, option("Reading", "NAME", "For text that is not Unicode, such as cp1251.")
     ] = None
 
-    def options(self, split_multiallelic: bool = False) -> "ReadOptions":
+    def options(self) -> "ReadOptions":
         from smca_accel.io.read_options import ReadOptions
 
         given = self.missing_values or []
@@ -107,7 +104,38 @@ class Reading:
             "row_names": False if self.row_names == "none" else self.row_names,
             "missing_values": [part for text in given for part in text.split(",")],
         }
-        return ReadOptions(**asdict(self) | own, split_multiallelic=split_multiallelic)
+        return ReadOptions(**asdict(self) | own)
+
+
+@dataclass(frozen=True)
+class Cohort:
+    """The options of reading that apply to genotypes alone."""
+
+    split_multiallelic: Annotated[
+        bool,
+        switch(
+            "Reading", "--split-multiallelic", "Make each alternate allele of a site a variant."
+        ),
+    ] = False
+    memory_limit: Annotated[
+        str | None,
+        option(_LARGE, "SIZE", "For the calls, such as 2GB. Past half, they are streamed."),
+    ] = None
+    scheduler: Annotated[
+        str | None, option(_LARGE, "ADDRESS", "A dask scheduler, whose workers hold the calls.")
+    ] = None
+    scratch_dir: Annotated[
+        Path | None, option(_LARGE, "DIR", "Where formats other than .bed are packed for either.")
+    ] = None
+
+    @contextmanager
+    def reading(self, options: "ReadOptions") -> Iterator["ReadOptions"]:
+        """Yields `options` with these, connected to the scheduler."""
+        from smca_accel.cli.cluster import connected
+
+        with nullcontext() if self.scheduler is None else connected(self.scheduler) as client:
+            own = {name: value for name, value in asdict(self).items() if name != "scheduler"}
+            yield replace(options, client=client, **own)
 
 
 @dataclass(frozen=True)

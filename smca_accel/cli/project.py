@@ -47,14 +47,14 @@ def project(
         str | None, option("Data", "HOW", "A level that the fit never saw: missing or error.")
     ] = None,
     reading: Reading,
-    split_multiallelic: options.SplitMultiallelic = False,
+    cohort: options.Cohort,
     computation: Computation,
 ) -> None:
     """Place new rows or samples on the axes of a saved model.
 
     Example: smca project results/model.smca newcomers.bed -o projected
     """
-    with reporting(FLAGS) as notices:
+    with reporting(FLAGS) as notices, cohort.reading(reading.options()) as how:
         from smca_accel.cli.projection import Projection
 
         placing = {
@@ -63,7 +63,6 @@ def project(
             "min_overlap": min_overlap,
             "shrink": not unshrunk,
         }
-        how = reading.options(split_multiallelic)
         outcome = Projection(
             model,
             sources,

@@ -31,6 +31,7 @@ class Request:
     tuning: dict[str, Any] | None = None
     resamples: int | None = None
     report: bool = True
+    checkpoint: bool = False
     weights: str | None = None
     variable_weights: str | None = None
     supplementary: list[str] = field(default_factory=list)

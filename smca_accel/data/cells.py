@@ -7,7 +7,9 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
-from smca_accel.data.genotypes import CODE_OF_COUNT, COUNT_OF_CODE, MISSING_CODE, Genotypes
+from smca_accel.data.genotypes import Genotypes
+from smca_accel.data.packing import CODE_OF_COUNT, COUNT_OF_CODE, MISSING_CODE
+from smca_accel.errors import InputError
 
 AnyTable = TypeVar("AnyTable", pd.DataFrame, Genotypes)
 
@@ -15,7 +17,7 @@ AnyTable = TypeVar("AnyTable", pd.DataFrame, Genotypes)
 def numbers_at(table: AnyTable, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
     """Of a table of numbers. NaN is missing."""
     if isinstance(table, Genotypes):
-        return COUNT_OF_CODE[table.packed[columns, rows >> 2] >> 2 * (rows & 3) & 3]
+        return COUNT_OF_CODE[_held(table)[columns, rows >> 2] >> 2 * (rows & 3) & 3]
     return table.to_numpy(dtype=np.float64)[rows, columns]
 
 
@@ -31,7 +33,7 @@ def with_cells(
     """A copy in which those cells hold `values`. No other cell changes its value."""
     if isinstance(table, Genotypes):
         counts = np.nan_to_num(values.astype(float), nan=3).astype(np.intp)
-        packed, shifts = np.array(table.packed), (2 * (rows & 3)).astype(np.uint8)
+        packed, shifts = np.array(_held(table)), (2 * (rows & 3)).astype(np.uint8)
         codes = np.array([*CODE_OF_COUNT, MISSING_CODE], dtype=np.uint8)[counts]
         np.bitwise_and.at(packed, (columns, rows >> 2), ~(np.uint8(3) << shifts))
         np.bitwise_or.at(packed, (columns, rows >> 2), codes << shifts)
@@ -46,6 +48,15 @@ def with_cells(
         cells[rows[own]] = values[own]
         parts[position] = _in_kind(pd.Series(cells, dtype=object), parts[position].dtype)
     return pd.DataFrame(parts).set_axis(table.index).set_axis(table.columns, axis=1)
+
+
+def _held(cohort: Genotypes) -> np.ndarray:
+    if not isinstance(cohort.packed, np.ndarray):
+        raise InputError(
+            "Filling or hiding calls needs a cohort that is held in memory. Read it without a "
+            "client and with a larger memory_limit, or fit it with missing='impute'."
+        )
+    return cohort.packed
 
 
 def _in_kind(cells: pd.Series, dtype: Any) -> pd.Series:

@@ -7,7 +7,7 @@ from numbers import Real
 
 import numpy as np
 
-from smca_accel.data.genotypes import pack
+from smca_accel.data.packing import pack
 from smca_accel.errors import InputError, whole_number
 
 _CHUNK_CALLS = 1 << 21

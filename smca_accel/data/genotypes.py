@@ -7,54 +7,18 @@ import numpy as np
 import pandas as pd
 
 from smca_accel.data.labels import make_unique
-from smca_accel.data.ranges import Range, ranges
+from smca_accel.data.packing import (
+    COUNT_OF_CODE,
+    bytes_per_variant,
+    pack,
+    take_packed_samples,
+    unpack_codes,
+)
+from smca_accel.data.ranges import ranges
+from smca_accel.data.stored_calls import StoredCalls
 from smca_accel.errors import InputError
-from smca_accel.threads import map_in_order
 
-# The two-bit codes of a .bed file, for 0, 1 and 2 copies of allele 1, and for no call.
-CODE_OF_COUNT = (0b11, 0b10, 0b00)
-MISSING_CODE = 0b01
-COUNT_OF_CODE = np.array([2, np.nan, 1, 0], dtype=np.float32)
-# What each code becomes if the other allele is counted.
-CODE_IF_FLIPPED = (0b11, 0b01, 0b10, 0b00)
 _CALLS_AT_ONCE = 1 << 20
-_CODES_OF_BYTE = (np.arange(256)[:, None] >> [0, 2, 4, 6] & 3).astype(np.uint8).view("u4")[:, 0]
-
-
-def bytes_per_variant(n_samples: int) -> int:
-    return (n_samples + 3) // 4
-
-
-def pack(counts: np.ndarray) -> np.ndarray:
-    """Pack int8 counts of allele 1, (n_variants, n_samples), with -1 for a missing call."""
-    return pack_codes(np.array([*CODE_OF_COUNT, MISSING_CODE], dtype=np.uint8)[counts])
-
-
-def pack_codes(codes: np.ndarray) -> np.ndarray:
-    """Pack the two low bits of uint8 codes, (n_variants, n_samples), four to a byte."""
-    padded = np.zeros((len(codes), 4 * bytes_per_variant(codes.shape[1])), dtype=np.uint8)
-    np.bitwise_and(codes, 3, out=padded[:, : codes.shape[1]])
-    words = padded.view("<u4")
-    # One multiplication gathers the four pairs of bits in a word's top byte.
-    words *= 0x01041040
-    return (words >> 24).astype(np.uint8)
-
-
-def unpack_codes(packed: np.ndarray, n_samples: int) -> np.ndarray:
-    """The inverse of `pack_codes`."""
-    return _CODES_OF_BYTE[packed].view(np.uint8)[:, :n_samples]
-
-
-def take_packed_samples(packed: np.ndarray, positions: np.ndarray) -> np.ndarray:
-    taken = np.empty((len(packed), bytes_per_variant(len(positions))), dtype=np.uint8)
-    n_slots = 4 * packed.shape[1]
-
-    def take(tile: Range) -> None:
-        codes = unpack_codes(packed[slice(*tile)], n_slots)
-        taken[slice(*tile)] = pack_codes(codes.take(positions, axis=1))
-
-    list(map_in_order(take, ranges(len(packed), max(1, _CALLS_AT_ONCE // n_slots))))
-    return taken
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -66,14 +30,15 @@ class Genotypes:
     Attributes
     ----------
     packed : uint8 array of shape (n_variants, ceil(n_samples / 4))
-        Four calls a byte, in the layout of a .bed file.
+        Four calls a byte, in the layout of a .bed file. For a streamed or distributed cohort it is
+        an object that reads the rows it is indexed with.
     samples : DataFrame
         One row per sample, indexed by a unique name, with what its file said as text.
     variants : DataFrame
         One row per variant, indexed by a unique name, with the .bim file's fields.
     """
 
-    packed: np.ndarray
+    packed: np.ndarray | StoredCalls
     samples: pd.DataFrame
     variants: pd.DataFrame
 
@@ -122,18 +87,22 @@ class Genotypes:
         """The cohort restricted to some variants: a slice, positions or a boolean mask."""
         if _is_everything(positions, len(self.variants)):
             return self
-        return Genotypes(self.packed[positions], self.samples, self.variants.iloc[positions])
+        stored = self.packed if isinstance(self.packed, StoredCalls) else None
+        packed = self.packed[positions] if stored is None else stored.take_variants(positions)
+        return Genotypes(packed, self.samples, self.variants.iloc[positions])
 
     def take_samples(self, positions: Any) -> "Genotypes":
         """The same for samples."""
         if _is_everything(positions, len(self.samples)):
             return self
-        packed = take_packed_samples(self.packed, np.arange(len(self.samples))[positions])
-        return Genotypes(packed, self.samples.iloc[positions], self.variants)
+        own, samples = np.arange(len(self.samples))[positions], self.samples.iloc[positions]
+        if isinstance(self.packed, StoredCalls):
+            return Genotypes(self.packed.take_samples(own), samples, self.variants)
+        return Genotypes(take_packed_samples(self.packed, own), samples, self.variants)
 
     def to_frame(self) -> pd.DataFrame:
         """Unpack to copies of `allele1`, NaN where missing. Takes 16 times the memory."""
-        counts = COUNT_OF_CODE[unpack_codes(self.packed, len(self.samples))]
+        counts = COUNT_OF_CODE[unpack_codes(self.packed[:], len(self.samples))]
         return pd.DataFrame(counts.T, index=self.samples.index, columns=self.variants.index)
 
     def __repr__(self) -> str:

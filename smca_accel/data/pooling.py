@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from smca_accel.data.genotypes import CODE_OF_COUNT, MISSING_CODE
+from smca_accel.data.packing import CODE_OF_COUNT, MISSING_CODE
 from smca_accel.data.table import CodedTable
 
 # A level at the limit is not rare, whatever the rounding of its weight.

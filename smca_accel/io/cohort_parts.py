@@ -6,9 +6,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from smca_accel.data.genotypes import Genotypes, take_packed_samples
+from smca_accel.data.genotypes import Genotypes
 from smca_accel.data.labels import make_unique
+from smca_accel.data.packing import take_packed_samples
 from smca_accel.errors import InputError, counted, name_some, notify
+from smca_accel.io.storage import Packed, Storage
 
 BIM_FIELDS = ["chromosome", "id", "centimorgans", "position", "allele1", "allele2"]
 BIM_NUMBERS = {"centimorgans": np.float64, "position": np.int64}
@@ -19,7 +21,7 @@ class Part(NamedTuple):
     """One file's calls. Unless it has no IDs, its samples and variants are not named yet."""
 
     path: Path
-    packed: np.ndarray
+    packed: Packed
     samples: pd.DataFrame
     variants: pd.DataFrame
 
@@ -60,22 +62,33 @@ class Sites:
         return pd.DataFrame(self._variants, columns=BIM_FIELDS, dtype=object).astype(BIM_NUMBERS)
 
 
-def joined(parts: list[Part]) -> Genotypes:
+def joined(parts: list[Part], storage: Storage) -> Genotypes:
     """The parts' variants in order, for the samples of the first."""
     first = parts[0]
-    if len(parts) == 1:
-        return Genotypes(first.packed, _named_samples(first), _named_variants(first.variants))
     if len({"id" in part.variants for part in parts}) > 1:
         raise InputError("A .npy file has no IDs, so it cannot be joined to other formats.")
-    variants = pd.concat([part.variants for part in parts], ignore_index=True)
-    packed = np.concatenate([_in_order_of(first, part) for part in parts])
-    return Genotypes(packed, _named_samples(first), _named_variants(variants))
+    variants, orders = first.variants, [None, *(_order_of(first, part) for part in parts[1:])]
+    if parts[1:]:
+        variants = pd.concat([part.variants for part in parts], ignore_index=True)
+    names = _named_samples(first), _named_variants(variants)
+    if storage.has_room:
+        held = [p.packed if isinstance(p.packed, np.ndarray) else p.packed.mapped() for p in parts]
+        pairs = zip(held, orders, strict=True)
+        held = [own if order is None else take_packed_samples(own, order) for own, order in pairs]
+        return Genotypes(np.concatenate(held) if parts[1:] else held[0], *names)
+    files = [storage.file_of(part.packed) for part in parts]
+    files = [
+        own if order is None else own.take_samples(order)
+        for own, order in zip(files, orders, strict=True)
+    ]
+    return Genotypes(storage.stored(files, len(first.samples)), *names)
 
 
-def _in_order_of(first: Part, part: Part) -> np.ndarray:
+def _order_of(first: Part, part: Part) -> np.ndarray | None:
+    """Where `part` has each sample of `first`; None if in the same place."""
     ours, theirs = _sample_keys(first.samples), _sample_keys(part.samples)
     if ours.equals(theirs):
-        return part.packed
+        return None
     odd = ours.symmetric_difference(theirs)
     odd = odd.union(ours[ours.duplicated()]).union(theirs[theirs.duplicated()])
     if len(odd):
@@ -84,7 +97,7 @@ def _in_order_of(first: Part, part: Part) -> np.ndarray:
             f"{len(theirs):,}, and these are not once in each: {name_some(odd)}. Files are "
             "joined by variants, so all need the same samples."
         )
-    return take_packed_samples(part.packed, theirs.get_indexer(ours))
+    return theirs.get_indexer(ours)
 
 
 def _sample_keys(samples: pd.DataFrame) -> pd.Index:

@@ -10,19 +10,20 @@ import numpy as np
 import pandas as pd
 
 from smca_accel import progress
-from smca_accel.data.genotypes import bytes_per_variant, pack
+from smca_accel.data.packing import pack
 from smca_accel.data.ranges import ranges
 from smca_accel.errors import InputError, counted
 from smca_accel.io.cohort_parts import CALLS_AT_ONCE, Part, Sites
 from smca_accel.io.plink import FAM_FIELDS, read_fields
 from smca_accel.io.read_options import ReadOptions, library_for
+from smca_accel.io.storage import Sink, Storage
 from smca_accel.io.text import damaged, read_bytes, read_text
 
 SUFFIXES = (".pgen", ".pvar", ".pvar.zst", ".psam")
 _PSAM_FIELDS = dict(zip(["FID", "IID", "PAT", "MAT", "SEX", "PHENO1"], FAM_FIELDS, strict=True))
 
 
-def read_pgen(path: Path, options: ReadOptions) -> Part:
+def read_pgen(path: Path, options: ReadOptions, storage: Storage) -> Part:
     """The hard calls, as copies of the alternate allele."""
     pgenlib = library_for(path, "pgenlib", "pgen")
     read_bytes(path, count=1)
@@ -38,7 +39,7 @@ def read_pgen(path: Path, options: ReadOptions) -> Part:
         ]
     variants = sites.table()
 
-    packed = np.empty((len(wanted), bytes_per_variant(len(samples))), dtype=np.uint8)
+    sink = Sink(storage, len(samples))
     expectation = (
         f" It must hold the {counted(len(samples), 'sample')} of {psam.name} and the "
         f"{counted(listed.get_variant_ct(), 'variant')} of {pvar.name}"
@@ -52,9 +53,9 @@ def read_pgen(path: Path, options: ReadOptions) -> Part:
             counts = np.empty((stop - first, len(samples)), dtype=np.int8)
             for row, (site, allele) in zip(counts, wanted[first:stop], strict=True):
                 reader.read(site, row, allele_idx=allele)
-            packed[first:stop] = pack(np.maximum(counts, -1))
+            sink.add(pack(np.maximum(counts, -1)))
             advance(stop - first)
-    return Part(path, packed, samples, variants)
+    return Part(path, sink.finish(), samples, variants)
 
 
 def _add(sites: Sites, listed: Any, at: int) -> range:

@@ -10,9 +10,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from smca_accel.data.genotypes import bytes_per_variant
+from smca_accel.data.packing import bytes_per_variant
+from smca_accel.data.stored_calls import CallFile
 from smca_accel.errors import InputError, counted
 from smca_accel.io.cohort_parts import BIM_FIELDS, BIM_NUMBERS, Part
+from smca_accel.io.storage import Storage
 from smca_accel.io.text import read_text, unreadable
 
 SUFFIXES = (".bed", ".bim", ".fam")
@@ -21,8 +23,8 @@ FAM_FIELDS = ["family", "individual", "father", "mother", "sex", "phenotype"]
 _LARGEST = 2**39
 
 
-def read_plink(bed: Path, encoding: str | None) -> Part:
-    """The calls are memory-mapped, not loaded."""
+def read_plink(bed: Path, encoding: str | None, storage: Storage) -> Part:
+    """The calls stay in the file."""
     bim, fam, size = bed.with_suffix(".bim"), bed.with_suffix(".fam"), _checked_size(bed)
     samples = read_fields(read_text(fam, encoding), fam, FAM_FIELDS, {})
     variants = read_fields(read_text(bim, encoding), bim, BIM_FIELDS, BIM_NUMBERS)
@@ -35,9 +37,8 @@ def read_plink(bed: Path, encoding: str | None) -> Part:
             f"{expected:,}. One of the three is cut short or belongs to another set: copy them "
             "again, or remake them with `plink2 --make-bed`."
         )
-    # Copy-on-write never touches the file, and spares PyTorch a copy of read-only memory.
-    packed = np.memmap(bed, dtype=np.uint8, mode="c", offset=len(BED_HEADER), shape=shape)
-    return Part(bed, np.asarray(packed), samples, variants)
+    storage.count(size)
+    return Part(bed, CallFile.at(bed, len(BED_HEADER), shape), samples, variants)
 
 
 def _checked_size(bed: Path) -> int:

@@ -21,6 +21,9 @@ class ReadOptions:
     decimal: str | None = None
     sheet: str | None = None
     split_multiallelic: bool = False
+    memory_limit: Any = None
+    client: Any = None
+    scratch_dir: Any = None
 
     def __post_init__(self) -> None:
         if self.decimal is not None:

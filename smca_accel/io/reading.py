@@ -15,6 +15,7 @@ from smca_accel.errors import InputError, name_some, notify
 from smca_accel.io import pgen, plink, vcf
 from smca_accel.io.cohort_parts import Part, joined
 from smca_accel.io.read_options import ReadOptions
+from smca_accel.io.storage import Storage
 from smca_accel.io.tables import Hints, parse_table
 from smca_accel.io.text import damaged, read_bytes
 
@@ -42,6 +43,9 @@ def read(
     sheet: str | None = None,
     encoding: str | None = None,
     split_multiallelic: bool = False,
+    memory_limit: int | str | None = None,
+    client: Any = None,
+    scratch_dir: str | PathLike[str] | None = None,
 ) -> Genotypes | pd.DataFrame:
     """Read genotype files as `Genotypes`, or a table as a DataFrame.
 
@@ -68,17 +72,26 @@ def read(
         For text that is neither Unicode nor Windows-1252, such as "cp1251".
     split_multiallelic : bool
         Make each alternate allele of a site a variant, instead of skipping the site.
+    memory_limit : str or int, optional
+        The most memory for a cohort's calls, such as "2GB". Past half of it they are streamed from
+        disk. By default that happens past half of the memory that is available.
+    client : dask.distributed.Client, optional
+        Its workers read and hold the calls, a range of variants each.
+    scratch_dir : path, optional
+        Where formats other than .bed are packed for either; by default the temporary folder.
     """
+    options = ReadOptions(
+        *(encoding, row_names, missing_values, keep_na, keep_case, decimal, sheet),
+        *(split_multiallelic, memory_limit, client, scratch_dir),
+    )
     if isinstance(path, np.ndarray) and path.ndim == 2:
-        return Genotypes.from_array(path)
+        storage = Storage(options)
+        return joined([_array_part(Path(), path, storage)], storage)
     paths = [path] if isinstance(path, str) or not isinstance(path, Iterable) else list(path)
     if not paths or not all(isinstance(own, str | PathLike) for own in paths):
         raise InputError(
             f"read takes a path, a list of paths or a 2-D array of calls, not {path!r:.60}."
         )
-    options = ReadOptions(
-        encoding, row_names, missing_values, keep_na, keep_case, decimal, sheet, split_multiallelic
-    )
     return read_data(list(map(Path, paths)), options, Hints())
 
 
@@ -89,13 +102,17 @@ def read_data(paths: list[Path], options: ReadOptions, hints: Hints) -> Genotype
             if file.name.lower().endswith(suffixes):
                 raise InputError(f"{file.name} is not in a format that can be read. {advice}")
     if all(map(is_genotype_file, files)):
-        return joined([_read_part(file, options) for file in files])
+        storage = Storage(options)
+        return joined([_read_part(file, options, storage) for file in files], storage)
     if len(files) > 1:
         raise InputError(
             "Only genotypes can come in several files, and these are something else: "
             f"{name_some([file.name for file in files if not is_genotype_file(file)])}."
         )
-    return parse_table(files[0], options, hints).frame
+    frame = parse_table(files[0], options, hints).frame
+    if options.memory_limit is not None or options.client is not None:
+        notify(f"Only genotypes are streamed or distributed. {files[0].name} is held in memory.")
+    return frame
 
 
 def is_genotype_file(path: Path) -> bool:
@@ -123,22 +140,26 @@ def _main_file(path: Path) -> Path:
     return found[0] if found else path
 
 
-def _read_part(path: Path, options: ReadOptions) -> Part:
+def _read_part(path: Path, options: ReadOptions, storage: Storage) -> Part:
     match path.suffix.lower():
         case ".bed":
-            return plink.read_plink(path, options.encoding)
+            return plink.read_plink(path, options.encoding, storage)
         case ".pgen":
-            return pgen.read_pgen(path, options)
+            return pgen.read_pgen(path, options, storage)
         case ".npy":
-            return _read_npy(path)
-    return vcf.read_vcf(path, options)
+            return _array_part(path, _read_npy(path), storage)
+    return vcf.read_vcf(path, options, storage)
 
 
-def _read_npy(path: Path) -> Part:
+def _read_npy(path: Path) -> np.ndarray:
     read_bytes(path, count=1)
     try:
-        calls = np.lib.format.open_memmap(path, mode="r")
+        return np.lib.format.open_memmap(path, mode="r")
     except Exception as error:  # its header is parsed as Python, with many kinds of failure
         raise damaged(path, error) from error
+
+
+def _array_part(path: Path, calls: np.ndarray, storage: Storage) -> Part:
     cohort = Genotypes.from_array(calls)
-    return Part(path, cohort.packed, cohort.samples, cohort.variants)
+    storage.count(cohort.packed.nbytes)
+    return Part(path, cohort.packed[:], cohort.samples, cohort.variants)

@@ -11,10 +11,11 @@ import numpy as np
 import pandas as pd
 
 from smca_accel import progress
-from smca_accel.data.genotypes import bytes_per_variant, pack
+from smca_accel.data.packing import pack
 from smca_accel.errors import InputError, counted, notify
 from smca_accel.io.cohort_parts import CALLS_AT_ONCE, Part, Sites
 from smca_accel.io.read_options import ReadOptions, library_for
+from smca_accel.io.storage import Packed, Sink, Storage
 from smca_accel.io.text import GZIP_SIGNATURE, damaged, read_bytes
 
 SUFFIXES = (".vcf", ".vcf.gz", ".vcf.bgz", ".bcf")
@@ -36,7 +37,7 @@ def looks_like(path: Path) -> bool:
     return False
 
 
-def read_vcf(path: Path, options: ReadOptions) -> Part:
+def read_vcf(path: Path, options: ReadOptions, storage: Storage) -> Part:
     """The GT field, as copies of the alternate allele."""
     cyvcf2 = library_for(path, "cyvcf2", "vcf")
     _check_end(path)
@@ -50,7 +51,7 @@ def read_vcf(path: Path, options: ReadOptions) -> Part:
             f"{path.name} has no valid VCF header. It must start with ##fileformat=VCF, end with "
             "a #CHROM line separated by tabs, and name each sample once."
         ) from error
-    sites, calls = Sites(path, options.split_multiallelic), _Calls(len(names))
+    sites, calls = Sites(path, options.split_multiallelic), _Calls(len(names), storage)
     with closing(reader), progress.task(f"Reading {path.name}") as advance:
         if not names:
             raise InputError(
@@ -98,10 +99,10 @@ def _records(
 class _Calls:
     """Collects variants' calls, and packs them a block at a time."""
 
-    def __init__(self, n_samples: int) -> None:
+    def __init__(self, n_samples: int, storage: Storage) -> None:
         self._block = np.empty((2, max(1, CALLS_AT_ONCE // max(1, n_samples)), n_samples), np.int16)
         self._alleles: list[int] = []
-        self._packed = bytearray()
+        self._sink = Sink(storage, n_samples)
         self._n_half = self._n_haploid = self._n_without_field = 0
 
     def add(self, pairs: np.ndarray | None, allele: int) -> None:
@@ -115,11 +116,10 @@ class _Calls:
         if len(self._alleles) == self._block.shape[1]:
             self._pack()
 
-    def finish(self, path: Path) -> np.ndarray:
+    def finish(self, path: Path) -> Packed:
         self._pack()
-        width = bytes_per_variant(self._block.shape[2])
-        packed = np.frombuffer(self._packed, dtype=np.uint8).reshape(-1, width)
-        if self._n_without_field == len(packed):
+        packed = self._sink.finish()
+        if self._n_without_field == packed.shape[0]:
             raise InputError(
                 f"{path.name} has no genotypes: no site has a GT field. For dosages, make hard "
                 "calls with `plink2 --vcf FILE dosage=DS --make-pgen`."
@@ -143,7 +143,7 @@ class _Calls:
         counts[first_missing | second_missing] = -1
         self._n_half += int(np.count_nonzero(first_missing != second_missing))
         self._n_haploid += int(np.count_nonzero(haploid & ~first_missing))
-        self._packed += pack(counts).tobytes()
+        self._sink.add(pack(counts))
         self._alleles.clear()
 
 

@@ -10,7 +10,8 @@ import pandas as pd
 
 from smca_accel.data.call_counts import code_counts, missing_per_sample
 from smca_accel.data.chromosomes import chromosome_codes, chromosome_key, has_places
-from smca_accel.data.genotypes import CODE_OF_COUNT, Genotypes
+from smca_accel.data.genotypes import Genotypes
+from smca_accel.data.packing import CODE_OF_COUNT
 from smca_accel.errors import InputError, counted, name_some, notify, whole_number
 from smca_accel.models.pruning import unlinked
 

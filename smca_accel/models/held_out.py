@@ -14,7 +14,7 @@ from smca_accel.models.posing.counts import CountCoding
 from smca_accel.models.posing.problem import NewRows
 from smca_accel.models.solution import Solution
 from smca_accel.operators.base import GappedOperator
-from smca_accel.operators.packed import PackedOperator
+from smca_accel.operators.calls import CallOperator
 from smca_accel.solver.low_rank import shortest_solution
 
 # Listing the gaps takes 16 bytes each.
@@ -46,12 +46,12 @@ def least_squares(solution: Solution, new: NewRows, rows: pd.Index) -> np.ndarra
         margins.first_columns,
         new.chosen.sum(),
     )
-    step = _CELLS_AT_ONCE // len(rows) if isinstance(operator, PackedOperator) else n_variables
+    step = _CELLS_AT_ONCE // len(rows) if isinstance(operator, CallOperator) else n_variables
     systems = np.tile(model.axes @ model.axes.T, (len(rows), 1, 1))
     targets = np.zeros((len(rows), len(q)))
     for first, stop in ranges(n_variables, max(1, step)):
         part, columns = cast(GappedOperator, operator), slice(starts[first], starts[stop])
-        if isinstance(operator, PackedOperator):
+        if isinstance(operator, CallOperator):
             part = operator.take_variables(first + new.backend.arange(stop - first))
         incomplete = Incomplete(part, owners[columns] - first, new.masses)
         unobserved, projections = incomplete.normal_equations(model.take_columns(columns))

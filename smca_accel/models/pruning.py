@@ -1,5 +1,6 @@
 """LD pruning, by the rule of `plink2 --indep-pairwise WINDOW 1 R2`."""
 
+from functools import partial
 from itertools import groupby
 from operator import itemgetter
 
@@ -9,8 +10,8 @@ from smca_accel import progress
 from smca_accel.accel.linkage import band_r2_for, bit_planes
 from smca_accel.data.chromosomes import chromosome_codes, genome_places, has_places
 from smca_accel.data.genotypes import Genotypes
-from smca_accel.data.ranges import Range, ranges
-from smca_accel.threads import map_in_order
+from smca_accel.data.ranges import ranges
+from smca_accel.data.stored_calls import map_tiles
 
 _BYTES_AT_ONCE = 1 << 21
 _PAIRS_AT_ONCE = 1 << 20
@@ -24,29 +25,33 @@ def unlinked(cohort: Genotypes, frequencies: np.ndarray, r2: float, window: int)
     if has_places(variants):
         chromosomes, _ = chromosome_codes(variants["chromosome"])
         order = np.argsort(genome_places(chromosomes, variants["position"]), kind="stable")
-    reach, band_r2 = min(window, n_variants) - 1, band_r2_for(n_samples * n_variants)
-
-    def linked_pairs(tile: Range) -> np.ndarray:
-        """Along the genome; and for each variant, from the furthest before it."""
-        own = order[max(0, tile[0] - reach) : tile[1]]
-        band = band_r2(bit_planes(cohort.packed[own], n_samples), reach)
-        overlap = len(own) - (tile[1] - tile[0])
-        later, steps = np.nonzero(band[overlap:, ::-1] > r2 * _ROUNDING)
-        pairs = own[overlap + np.column_stack([later, later - reach + steps])]
-        return pairs[chromosomes[pairs[:, 0]] == chromosomes[pairs[:, 1]]]
-
+    reach = min(window, n_variants) - 1
     length = min(_BYTES_AT_ONCE // cohort.packed.shape[1], _PAIRS_AT_ONCE // max(1, reach))
     tiles = ranges(n_variants, max(1, reach, length))
+    windows = [order[max(0, first - reach) : stop] for first, stop in tiles]
+    find = partial(_linked_pairs, n_samples, n_variants, reach, r2)
     kept, minor = [True] * n_variants, frequencies.tolist()
     with progress.task("Pruning", len(tiles)) as advance:
-        for pairs in map_in_order(linked_pairs, tiles):
-            for later, own in groupby(pairs.tolist(), itemgetter(0)):
-                for _, earlier in own:
+        found = map_tiles(find, cohort.packed, windows)
+        for (first, _), own, pairs in zip(tiles, windows, found, strict=True):
+            # The overlap with the tile before has been dealt with.
+            pairs = own[pairs[pairs[:, 0] >= min(first, reach)]]
+            pairs = pairs[chromosomes[pairs[:, 0]] == chromosomes[pairs[:, 1]]]
+            for later, linked in groupby(pairs.tolist(), itemgetter(0)):
+                for _, earlier in linked:
                     if kept[earlier]:
-                        kept[earlier if minor[earlier] * _ROUNDING < minor[later] else later] = (
-                            False
-                        )
-                        if not kept[later]:
+                        rarer = earlier if minor[earlier] * _ROUNDING < minor[later] else later
+                        kept[rarer] = False
+                        if rarer == later:
                             break
             advance(1)
     return np.array(kept)
+
+
+def _linked_pairs(
+    n_samples: int, n_variants: int, reach: int, r2: float, packed: np.ndarray
+) -> np.ndarray:
+    """Positions in `packed`: along the genome, and for each variant from the furthest before it."""
+    band = band_r2_for(n_samples * n_variants)(bit_planes(packed, n_samples), reach)
+    later, steps = np.nonzero(band[:, ::-1] > r2 * _ROUNDING)
+    return np.column_stack([later, later - reach + steps])

@@ -1,6 +1,6 @@
 """Components one after another, each orthogonal to those before it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import takewhile
@@ -10,6 +10,7 @@ from smca_accel import progress
 from smca_accel.backend import Array, namespace
 from smca_accel.data.ranges import ranges
 from smca_accel.operators.base import Counted, Deflated, Operator
+from smca_accel.solver import journal
 from smca_accel.solver.component import Found, Settings, find_component
 from smca_accel.solver.side import Side
 from smca_accel.solver.starts import mixed_starts, start_pool
@@ -111,7 +112,9 @@ class _Extraction:
         self.operator.passes = 0
         waiting = self.plan[len(self.components) :]
         free = list(takewhile(lambda s: not any(x.is_sparse for x in self._sides(s)), waiting))
-        batch = self._singular_triplets(len(free)) if free else self._sparse(waiting[0])
+        batch = self._journalled(
+            lambda: self._singular_triplets(len(free)) if free else self._sparse(waiting[0])
+        )
         if not batch:
             return 0
         overlaps = [
@@ -124,6 +127,17 @@ class _Extraction:
             sides = self._sides(sparsity)
             self.components.append(_describe(found, *sides, self.operator.passes, max(own)))
         return len(batch)
+
+    def _journalled(self, compute: Callable[[], list[Found]]) -> list[Found]:
+        if (kept := journal.current.get()) is None:
+            return compute()
+        if not (index := len(self.components)):
+            kept.begin(self.operator.whole, self.rows, self.columns, (self.plan, self.settings))
+        if (entry := kept.recall(index)) is None:
+            entry = journal.Entry(compute(), self.operator.passes, self.leading)
+            kept.record(index, entry)
+        batch, self.operator.passes, self.leading = entry
+        return batch
 
     @cached_property
     def _stores(self) -> tuple[Store, Store, Store]:

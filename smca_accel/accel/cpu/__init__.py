@@ -42,9 +42,7 @@ def packed_product(
 ) -> Array:
     calls, table, host_vectors = _read_only(packed), _read_only(table), _read_only(vectors)
     (n_variants, n_bytes), n_vectors = calls.shape, len(host_vectors)
-    length = _task_length(n_variants, 4 * min(n_bytes, _STRIP_BYTES) * n_vectors)
-    # Each task has sums of its own to clear and add, which a few variants do not repay.
-    length = max(length, min(_LEAST_SUMMED_VARIANTS, _task_length(n_variants, _MIN_TASK_CELLS, 2)))
+    length = _summing_length(n_variants, 4 * min(n_bytes, _STRIP_BYTES) * n_vectors)
     strips = {
         start: empty_sums(n_vectors, stop - start) for start, stop in ranges(n_bytes, _STRIP_BYTES)
     }
@@ -97,7 +95,7 @@ def packed_gram(
             add_product(*own, _read_only(levels), some, 0, _words(approximate), sums)
         return sums
 
-    tasks = ranges(n_variants, _task_length(n_variants, 4 * n_bytes * n_vectors))
+    tasks = ranges(n_variants, _summing_length(n_variants, 4 * n_bytes * n_vectors))
     result = in_sample_order(reduce(np.add, map_in_order(run, tasks)))
     return backend_of(vectors).asarray(result[:, :n_samples])
 
@@ -168,6 +166,12 @@ def _task_length(n_variables: int, cells_each: int, most: int = _MAX_PARTIAL_SUM
     n_tasks = min(max(1, n_variables * cells_each // _MIN_TASK_CELLS), most)
     n_tasks = 1 << n_tasks.bit_length() - 1  # shared evenly by the usual numbers of threads
     return 64 * -(-n_variables // (64 * n_tasks))
+
+
+def _summing_length(n_variants: int, cells_each: int) -> int:
+    """For tasks with sums of their own to clear and add, which a few variants do not repay."""
+    least = min(_LEAST_SUMMED_VARIANTS, _task_length(n_variants, _MIN_TASK_CELLS, 2))
+    return max(least, _task_length(n_variants, cells_each))
 
 
 def _read_only(array: Array) -> np.ndarray:

@@ -16,6 +16,7 @@ from smca_accel.models.fitting import Selection, fit_sparse, seed_of
 from smca_accel.models.posing.problem import Problem
 from smca_accel.models.posing.study import Study
 from smca_accel.models.solution import Solution, ratio
+from smca_accel.solver import journal
 from smca_accel.solver.component import Settings
 
 STABLE = 0.8
@@ -137,7 +138,8 @@ def _refit(resampler: Resampler, kept: np.ndarray, seed: int) -> Solution:
         return fit_sparse(problem, study, count, selection, replace(settings, seed=seed), False)
 
     try:
-        return resampler.fit(kept, solve)
+        with journal.kept_in(None):  # too many to be worth their disk
+            return resampler.fit(kept, solve)
     except InputError as error:
         raise InputError(f"On half of the rows: {error}") from error
 

@@ -11,8 +11,9 @@ import pandas as pd
 from smca_accel import progress
 from smca_accel.data.call_counts import code_counts, missing_per_sample
 from smca_accel.data.cells import numbers_at, with_cells
-from smca_accel.data.genotypes import COUNT_OF_CODE, Genotypes
+from smca_accel.data.genotypes import Genotypes
 from smca_accel.data.intake import columns_of, rows_of
+from smca_accel.data.packing import COUNT_OF_CODE
 from smca_accel.errors import InputError, name_some, notify, silenced, warn_unconverged
 from smca_accel.models.imputing.guesses import Fill
 from smca_accel.models.posing.study import Study

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from smca_accel.data.genotypes import CODE_IF_FLIPPED, CODE_OF_COUNT, MISSING_CODE, Genotypes
+from smca_accel.data.genotypes import Genotypes
+from smca_accel.data.packing import CODE_IF_FLIPPED, CODE_OF_COUNT, MISSING_CODE
 from smca_accel.data.pooling import merge_genotypes
 from smca_accel.data.table import MISSING_LEVEL
 from smca_accel.errors import counted, name_some, notify
@@ -14,7 +15,7 @@ from smca_accel.models.posing.levels import LevelCoding, report_unseen
 from smca_accel.models.posing.problem import Labels, NewRows, Problem, loci_of
 from smca_accel.models.posing.study import Study
 from smca_accel.operators.base import DataOperator
-from smca_accel.operators.packed import Calls
+from smca_accel.operators.calls import Calls
 
 _CODES = (*CODE_OF_COUNT, MISSING_CODE)
 _LEVELS = (0, 1, 2, MISSING_LEVEL)

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from smca_accel.data.genotypes import MISSING_CODE, pack_codes
 from smca_accel.data.intake import frame_of
 from smca_accel.data.labels import level_index, positions_among
+from smca_accel.data.packing import MISSING_CODE, pack_codes
 from smca_accel.data.pooling import pool_levels
 from smca_accel.data.table import CodedTable, encode
 from smca_accel.errors import InputError, counted, name_some, notify
@@ -15,9 +15,9 @@ from smca_accel.models.posing.level_options import LevelOptions, refuse_missing
 from smca_accel.models.posing.problem import Labels, NewRows, Problem
 from smca_accel.models.posing.study import Study
 from smca_accel.operators.base import DataOperator
+from smca_accel.operators.calls import packed_mca
 from smca_accel.operators.coded import CodedOperator, coded_mca
 from smca_accel.operators.margins import MakeMargins, Margins
-from smca_accel.operators.packed import packed_mca
 
 # With fewer, the Burt table of a tall table is quicker than packed products.
 _MIN_VARIABLES_TO_PACK = 257

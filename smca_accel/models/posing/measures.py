@@ -9,19 +9,20 @@ import numpy as np
 import pandas as pd
 
 from smca_accel.backend import Backend
-from smca_accel.data.genotypes import CODE_IF_FLIPPED, CODE_OF_COUNT, MISSING_CODE, Genotypes
+from smca_accel.data.genotypes import Genotypes
 from smca_accel.data.intake import columns_of, frame_of, rows_of
 from smca_accel.data.moments import Moments
 from smca_accel.data.numbers import as_numbers
+from smca_accel.data.packing import CODE_IF_FLIPPED, CODE_OF_COUNT, MISSING_CODE
 from smca_accel.errors import InputError, counted, name_some, notify, one_of
 from smca_accel.models.posing.level_options import refuse_missing
 from smca_accel.models.posing.metric import metric_of
 from smca_accel.models.posing.problem import Labels, NewRows, Problem, loci_of, posed
 from smca_accel.models.posing.study import Study
 from smca_accel.operators.base import DataOperator
+from smca_accel.operators.calls import Calls
 from smca_accel.operators.dense import DenseOperator
 from smca_accel.operators.margins import Margins
-from smca_accel.operators.packed import Calls
 
 _NOT_A_MEASURE = "PCA takes numbers: make the column supplementary, leave it out, or use MCA."
 # The solver takes eighth powers of the data on the way.

@@ -111,7 +111,7 @@ def on_device(table: Table, backend: Backend, n_components: int) -> Iterator[Non
     """Work on `table`, with a clear error if the device is too small."""
     n_rows, n_variables = table.shape
     if isinstance(table, Genotypes):
-        stored = table.packed.nbytes
+        stored = 0  # what does not fit is streamed
     else:
         # A byte a cell, as labels take. Numbers take more, and are refused once they run out.
         stored = table.matrix.data.nbytes if isinstance(table, SparseTable) else table.size

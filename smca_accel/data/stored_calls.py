@@ -1,0 +1,171 @@
+"""Packed calls that stay in their files, and are read a few variants at a time."""
+
+import os
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from itertools import pairwise
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+
+from smca_accel.data.packing import bytes_per_variant, take_packed_samples
+from smca_accel.data.ranges import ranges
+from smca_accel.errors import InputError
+from smca_accel.memory import Allowance
+from smca_accel.threads import map_in_order
+
+Result = TypeVar("Result")
+
+_SELECTED_AT_ONCE = 1 << 21
+_TILES_IN_A_TASK = 256
+
+
+@dataclass(frozen=True, eq=False)
+class CallFile:
+    """Rows of packed calls from `offset` on."""
+
+    path: Path
+    offset: int
+    shape: tuple[int, int]
+    # Its size and time of change when it was opened.
+    version: tuple[int, int]
+    # The positions of the samples to read, unless that is all of them in order.
+    samples: np.ndarray | None = None
+
+    @classmethod
+    def at(cls, path: Path, offset: int, shape: tuple[int, int]) -> "CallFile":
+        return cls(path.absolute(), offset, shape, _version(path.stat()))
+
+    def mapped(self) -> np.ndarray:
+        # Copy-on-write never touches the file, and spares PyTorch a copy of read-only memory.
+        return np.asarray(np.memmap(self.path, np.uint8, "c", self.offset, self.shape))
+
+    def take_samples(self, positions: np.ndarray) -> "CallFile":
+        return replace(self, samples=positions if self.samples is None else self.samples[positions])
+
+    def read(self, variants: np.ndarray, out: np.ndarray) -> None:
+        if self.samples is None:
+            return self._read_whole(variants, out)
+        for first, stop in ranges(len(variants), max(1, _SELECTED_AT_ONCE // self.shape[1])):
+            whole = np.empty((stop - first, self.shape[1]), dtype=np.uint8)
+            self._read_whole(variants[first:stop], whole)
+            out[first:stop] = take_packed_samples(whole, self.samples, in_parallel=False)
+
+    def _read_whole(self, variants: np.ndarray, out: np.ndarray) -> None:
+        try:
+            with self.path.open("rb", buffering=0) as file:
+                for first, stop in _runs(np.diff(variants) != 1):
+                    file.seek(self.offset + int(variants[first]) * self.shape[1])
+                    left = out[first:stop].reshape(-1).data
+                    while len(left) and (count := file.readinto(left)):
+                        left = left[count:]
+                changed = _version(os.fstat(file.fileno())) != self.version
+        except OSError as error:
+            raise InputError(
+                f"Cannot read {self.path}: {error.strerror}. It must stay in place during the fit, "
+                "and on a cluster every worker must see it at that path."
+            ) from error
+        if changed:
+            raise InputError(f"{self.path} has changed since it was opened. Read it again.")
+
+
+@dataclass(frozen=True, eq=False)
+class CallArray:
+    """In place of a file, for calls that fit on the host but not on the device."""
+
+    packed: np.ndarray
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.packed.shape
+
+    def read(self, variants: np.ndarray, out: np.ndarray) -> None:
+        np.take(self.packed, variants, axis=0, out=out, mode="clip")
+
+
+@dataclass(frozen=True, eq=False)
+class StoredCalls:
+    """Stands for a uint8 array of shape (n_variants, bytes per variant). Indexing reads rows."""
+
+    files: tuple[Any, ...]
+    # Positions in the files, taken one after another.
+    variants: np.ndarray
+    n_samples: int
+    allowance: Allowance = field(repr=False)
+    # A dask.distributed client, whose workers then do the reading.
+    client: Any = field(default=None, repr=False)
+    # Temporary files, which last as long as any view of them.
+    scratch: Any = field(default=None, repr=False)
+
+    dtype = np.dtype(np.uint8)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.variants), bytes_per_variant(self.n_samples)
+
+    @property
+    def nbytes(self) -> int:
+        return self.shape[0] * self.shape[1]
+
+    @cached_property
+    def on_workers(self) -> list[Any]:
+        """The shares that a cluster holds, kept for later fits."""
+        return []
+
+    def __len__(self) -> int:
+        return len(self.variants)
+
+    def __getitem__(self, positions: Any) -> np.ndarray:
+        return self.read(positions)
+
+    def read(self, positions: Any, buffer: np.ndarray | None = None) -> np.ndarray:
+        variants = self.variants[positions]
+        if buffer is None:
+            buffer = np.empty((len(variants), self.shape[1]), dtype=np.uint8)
+        starts = np.cumsum([0, *(file.shape[0] for file in self.files)])
+        owners = starts.searchsorted(variants, side="right") - 1
+        for first, stop in _runs(np.diff(owners) != 0) if len(variants) else ():
+            own = owners[first]
+            self.files[own].read(variants[first:stop] - starts[own], buffer[first:stop])
+        return buffer[: len(variants)]
+
+    def take_variants(self, positions: Any) -> "StoredCalls":
+        return replace(self, variants=self.variants[positions])
+
+    def take_samples(self, positions: np.ndarray) -> "StoredCalls":
+        files = tuple(file.take_samples(positions) for file in self.files)
+        return replace(self, files=files, n_samples=len(positions))
+
+    def for_worker(self, positions: Any) -> "StoredCalls":
+        return replace(self, variants=self.variants[positions], client=None, scratch=None)
+
+
+def map_tiles(
+    function: Callable[[np.ndarray], Result], packed: np.ndarray | StoredCalls, tiles: Sequence[Any]
+) -> Iterator[Result]:
+    """`function` of each tile of variants, in order, computed where the calls are read."""
+    if isinstance(packed, np.ndarray) or packed.client is None:
+        yield from map_in_order(lambda tile: function(packed[tile]), tiles)
+        return
+    batches = [
+        [packed.for_worker(tile) for tile in tiles[first:stop]]
+        for first, stop in ranges(len(tiles), _TILES_IN_A_TASK)
+    ]
+    for future in [
+        packed.client.submit(partial(_of_each, function, own), pure=False) for own in batches
+    ]:
+        yield from future.result()
+
+
+def _of_each(function: Callable[[np.ndarray], Result], tiles: list[StoredCalls]) -> list[Result]:
+    return [function(tile[:]) for tile in tiles]
+
+
+def _runs(breaks: np.ndarray) -> Iterator[tuple[int, int]]:
+    return pairwise([0, *(np.flatnonzero(breaks) + 1).tolist(), len(breaks) + 1])
+
+
+def _version(status: os.stat_result) -> tuple[int, int]:
+    return status.st_size, status.st_mtime_ns

@@ -1,0 +1,101 @@
+"""How much memory there is, and how much of it a cohort's calls may take."""
+
+import os
+import re
+import weakref
+from contextlib import suppress
+from numbers import Real
+from pathlib import Path
+from typing import Any
+
+from smca_accel.errors import InputError
+
+_UNITS = {
+    "": 1,
+    "k": 1e3,
+    "m": 1e6,
+    "g": 1e9,
+    "t": 1e12,
+    "ki": 2**10,
+    "mi": 2**20,
+    "gi": 2**30,
+    "ti": 2**40,
+}
+_SIZE = re.compile(r"(\d+\.?\d*(?:e\+?\d{1,2})?)\s*((?:[kmgt]i?)?)b?", re.IGNORECASE)
+# Larger blocks gain nothing, and fall out of the processor's caches.
+_LARGEST_BLOCK = 1 << 26
+_BLOCKS_IN_A_LIMIT, _LEAST_VARIANTS = 8, 64
+_CGROUPS = Path("/sys/fs/cgroup")
+_OWN_CGROUPS = Path("/proc/self/cgroup")
+_MEMINFO = Path("/proc/meminfo")
+
+
+def parse_size(given: Any) -> int:
+    """Bytes, from a number of them or from a text like "2GB" or "512 MiB"."""
+    size = 0.0
+    if isinstance(given, str) and (found := _SIZE.fullmatch(given.strip())):
+        size = float(found[1]) * _UNITS[found[2].lower()]
+    elif isinstance(given, Real) and not isinstance(given, bool):
+        size = float(given)
+    if not 1 <= size < 2**63:
+        raise InputError(f"memory_limit must be a size, such as '2GB' or '500MB', not {given!r}.")
+    return int(size)
+
+
+def spelled_size(size: float) -> str:
+    """Rounded up to three digits, so that it can be given as a limit."""
+    whole = int(size)
+    step = 10 ** max(0, len(str(whole)) - 3)
+    whole = -(-whole // step) * step
+    power = min((len(str(whole)) - 1) // 3, 4)
+    return f"{whole / 1000**power:g}{('B', 'kB', 'MB', 'GB', 'TB')[power]}"
+
+
+def available_memory() -> int:
+    """The least of what the machine has free and what any control group of this process allows."""
+    limits = [2**62]
+    with suppress(AttributeError, ValueError, OSError):
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    with suppress(OSError):
+        limits += [
+            1024 * int(own) for own in re.findall(r"MemAvailable: *(\d+)", _MEMINFO.read_text())
+        ]
+    with suppress(OSError):
+        for controller, group in re.findall(
+            r"^\d+:(memory|):/(.*)", _OWN_CGROUPS.read_text(), re.M
+        ):
+            name = "memory.limit_in_bytes" if controller else "memory.max"
+            # A container sees its own group at the root, and a job's limit is on a parent.
+            for folder in Path(group), *Path(group).parents:
+                with suppress(OSError, ValueError):
+                    limits.append(int((_CGROUPS / controller / folder / name).read_text()))
+    return min(limits)
+
+
+class Allowance:
+    """A limit on the calls in memory: a quarter for two blocks, and the rest for working sets."""
+
+    def __init__(self, limit: int) -> None:
+        self.limit, self._held = limit, 0
+
+    @staticmethod
+    def least(bytes_per_variant: int) -> int:
+        return _BLOCKS_IN_A_LIMIT * _LEAST_VARIANTS * bytes_per_variant
+
+    def block_length(self, bytes_per_variant: int) -> int:
+        """In variants."""
+        block = min(self.limit // _BLOCKS_IN_A_LIMIT, _LARGEST_BLOCK)
+        return max(_LEAST_VARIANTS, block // bytes_per_variant)
+
+    def has_room(self, size: int) -> bool:
+        """Twice over, since smaller working sets are copied from a resident one."""
+        blocks = 2 * min(self.limit // _BLOCKS_IN_A_LIMIT, _LARGEST_BLOCK)
+        return self._held + 2 * size <= self.limit - blocks
+
+    def charge(self, size: int, owner: object) -> None:
+        """Until `owner` is freed."""
+        self._held += 2 * size
+        weakref.finalize(owner, self._release, 2 * size)
+
+    def _release(self, size: int) -> None:
+        self._held -= size

@@ -1,0 +1,131 @@
+"""From two-bit codes, wherever they are kept, to an operator."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from types import ModuleType
+
+import numpy as np
+
+from smca_accel.accel import choose_kernels, room_for_calls
+from smca_accel.backend import Array, Backend
+from smca_accel.data.ranges import ranges
+from smca_accel.data.stored_calls import CallArray, StoredCalls
+from smca_accel.memory import Allowance
+from smca_accel.operators.distributed import DistributedOperator
+from smca_accel.operators.margins import MakeMargins, Margins
+from smca_accel.operators.packed import PackedOperator, code_sums, commonest, suited_kernels
+from smca_accel.operators.streamed import StreamedOperator
+
+_TABULATED_AT_ONCE = 1 << 12
+
+CallOperator = PackedOperator | StreamedOperator | DistributedOperator
+
+
+@dataclass(frozen=True, eq=False)
+class Calls:
+    """Two-bit codes, with the number and the weight of the rows that hold each."""
+
+    backend: Backend
+    kernels: ModuleType
+    packed: Array
+    counts: np.ndarray  # (n_variables, 4), like the next
+    sums: np.ndarray
+
+    @classmethod
+    def of(
+        cls, packed: np.ndarray | StoredCalls, row_weights: np.ndarray, backend: Backend
+    ) -> "Calls":
+        kernels = choose_kernels(backend, len(row_weights) * len(packed))
+        packed = _within_device(packed, len(row_weights), backend)
+        if isinstance(packed, StoredCalls):
+            parts = _blocked_kind(packed).code_sums(packed, row_weights, kernels, backend)
+            return cls(backend, kernels, packed, *map(np.vstack, zip(*parts, strict=True)))
+        held = backend.asarray(packed)
+        return cls(backend, kernels, held, *code_sums(held, row_weights, kernels, backend))
+
+    def operator(
+        self, table: np.ndarray, row_masses: np.ndarray, rarest: float, missing_codes: np.ndarray
+    ) -> CallOperator:
+        backend = self.backend
+        whole = PackedOperator(
+            backend,
+            suited_kernels(self.kernels, rarest),
+            self.packed,
+            table=backend.asarray(table),
+            row_scales=backend.asarray(np.sqrt(row_masses)),
+            common_codes=backend.asarray(commonest(self.sums)),
+            rarest=float(rarest),
+            missing_codes=missing_codes,
+        )
+        return _blocked_kind(self.packed)(whole) if isinstance(self.packed, StoredCalls) else whole
+
+    def mca_operator(
+        self,
+        margins: Margins,
+        level_codes: Sequence[int],
+        row_masses: np.ndarray,
+        recoding: np.ndarray | None = None,
+    ) -> CallOperator:
+        """Every variable has a level for each of `level_codes`. Any other code is a missing cell.
+
+        `recoding`, (n_variables, 4), gives the code that each code is read as.
+        """
+        table = _level_table(margins, level_codes)
+        missing = np.ones(self.counts.shape, dtype=bool)
+        missing[:, level_codes] = margins.centres.reshape(len(missing), -1) == 0
+        if recoding is not None:
+            table = np.take_along_axis(table, recoding[:, :, None], axis=1)
+            missing = np.take_along_axis(missing, recoding, axis=1)
+        rarest = margins.centres.min(where=margins.centres > 0, initial=1.0)
+        return self.operator(table, row_masses, rarest, missing & (self.counts > 0))
+
+
+def packed_mca(
+    packed: np.ndarray,
+    level_codes: Sequence[int],
+    row_weights: np.ndarray,
+    backend: Backend,
+    make_margins: MakeMargins = Margins.of_levels,
+) -> tuple[CallOperator, Margins]:
+    """The MCA's operator and margins."""
+    calls, n_levels = Calls.of(packed, row_weights, backend), np.full(len(packed), len(level_codes))
+    margins = make_margins(row_weights, calls.sums.take(level_codes, axis=1).ravel(), n_levels)
+    return calls.mca_operator(margins, level_codes, margins.row_masses), margins
+
+
+def _within_device(
+    packed: np.ndarray | StoredCalls, n_samples: int, backend: Backend
+) -> np.ndarray | StoredCalls:
+    """Calls that would crowd a GPU are streamed to it."""
+    room = room_for_calls(backend)
+    if isinstance(packed, StoredCalls):
+        fits = packed.client is not None or packed.allowance.limit <= room
+        return packed if fits else replace(packed, allowance=Allowance(room))
+    if packed.nbytes <= room:
+        return packed
+    return StoredCalls((CallArray(packed),), np.arange(len(packed)), n_samples, Allowance(room))
+
+
+def _blocked_kind(calls: StoredCalls) -> type[StreamedOperator | DistributedOperator]:
+    return StreamedOperator if calls.client is None else DistributedOperator
+
+
+def _level_table(margins: Margins, level_codes: Sequence[int]) -> np.ndarray:
+    scales = margins.column_scales.reshape(-1, len(level_codes))
+    frequencies = margins.centres.reshape(scales.shape)
+    # An entry is −scale · frequency if its code is any level, plus the scale if it is this one.
+    is_own = np.arange(4)[:, None] == level_codes
+    levels = np.eye(len(level_codes))[:, None, :]
+    pattern = np.concatenate([levels * is_own, levels * is_own.any(axis=1, keepdims=True)])
+    table = np.empty((len(scales), *is_own.shape))
+    for first, stop in ranges(len(table), _TABULATED_AT_ONCE):
+        terms = np.hstack([scales[first:stop], -scales[first:stop] * frequencies[first:stop]])
+        np.matmul(
+            terms,
+            pattern.reshape(len(pattern), -1),
+            out=table[first:stop].reshape(stop - first, -1),
+        )
+    # A level that no row with mass holds counts as missing.
+    variables, unheld = np.nonzero(frequencies == 0)
+    table[variables, np.take(level_codes, unheld)] = 0
+    return table
