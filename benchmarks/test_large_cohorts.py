@@ -2,6 +2,7 @@
 
 import json
 
+import numpy as np
 import pytest
 
 import smca_accel as smca
@@ -11,7 +12,7 @@ from smca_accel.operators.distributed import DistributedOperator
 N_COMPONENTS, N_VARIABLES = 10, 200
 EACH_FIT = pytest.mark.parametrize("name", ["classical", "sparse"])
 # As docs/large-cohorts.md states them.
-FIXED_BYTES, BYTES_PER_VARIANT, BYTES_PER_SAMPLE = 400e6, 1000, 2000
+FIXED_BYTES, BYTES_PER_VARIANT = 400e6, 500
 
 
 @EACH_FIT
@@ -26,10 +27,10 @@ def test_streaming(turn, bed, threads, tmp_path, name, mode):
 
     summary = json.loads((tmp_path / "summary.json").read_text())
     assert ("streamed" in summary["kernels"]) == (mode == "streamed")
-    own.agrees([component["eigenvalue"] for component in summary["components"]], 1e-6)
+    own.agrees(np.array([component["eigenvalue"] for component in summary["components"]]), 1e-6)
     n_rows, n_variables = summary["n_rows"], summary["n_variables"]
     results = (tmp_path / "model.smca").stat().st_size
-    overhead = FIXED_BYTES + BYTES_PER_VARIANT * n_variables + BYTES_PER_SAMPLE * n_rows
+    overhead = FIXED_BYTES + BYTES_PER_VARIANT * n_variables
     own.record.update(shape=[n_rows, n_variables], allowed_bytes=limit + results + overhead)
 
 

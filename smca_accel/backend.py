@@ -85,7 +85,14 @@ def get_backend() -> Backend:
 
 @contextmanager
 def backend_context(name: str, device: Any = None) -> Iterator[Backend]:
-    """Use a back end inside a `with` block, in this thread only. See `set_backend`."""
+    """Use a back end inside a `with` block, in this thread only. See `set_backend`.
+
+    Examples
+    --------
+    >>> with backend_context("numpy") as backend:
+    ...     backend.name
+    'numpy'
+    """
     backend = _load(name, device)
     token = _in_context.set(backend)
     try:

@@ -24,7 +24,14 @@ _limit: ContextVar[int | None] = ContextVar("thread_limit", default=None)
 
 @contextmanager
 def thread_limit(n_threads: int) -> Iterator[None]:
-    """Use at most `n_threads` CPU threads inside a `with` block, for kernels and for BLAS."""
+    """Use at most `n_threads` CPU threads inside a `with` block, for kernels and for BLAS.
+
+    Examples
+    --------
+    >>> with thread_limit(1):
+    ...     thread_count()
+    1
+    """
     n_threads = whole_number("The number of threads", n_threads)
     with kernel_threads(n_threads), threadpool_limits(n_threads):
         yield

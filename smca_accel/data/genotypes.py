@@ -36,6 +36,11 @@ class Genotypes:
         One row per sample, indexed by a unique name, with what its file said as text.
     variants : DataFrame
         One row per variant, indexed by a unique name, with the .bim file's fields.
+
+    Examples
+    --------
+    >>> Genotypes.from_array([[0, 1, 2], [2, -1, 0]]).take_variants([0, 2])
+    Genotypes(2 samples x 2 variants)
     """
 
     packed: np.ndarray | StoredCalls

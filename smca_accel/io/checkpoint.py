@@ -29,6 +29,13 @@ def checkpoint(folder: str | PathLike[str]) -> Iterator[None]:
     """Keep each finished component of the fits in a `with` block, and resume from those kept.
 
     Components of other data or options are refused. The files go once the block has succeeded.
+
+    Examples
+    --------
+    >>> import smca_accel as smca
+    >>> cohort = smca.read(smca.simulate("cohort", n_samples=50, n_variants=440).bed)
+    >>> with smca.checkpoint("kept"):
+    ...     model = smca.SparseMCA(2, n_variables=20).fit(cohort)
     """
     folder = Path(folder).expanduser()
     with staged(folder):  # fails now if it cannot be written

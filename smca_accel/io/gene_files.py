@@ -48,6 +48,14 @@ def read_groups(
     genes : mapping, optional
         Each gene's variables, as this function returns them, for a file that lists genes.
     encoding : str, optional
+
+    Examples
+    --------
+    >>> import smca_accel as smca
+    >>> cohort = smca.read(smca.simulate("cohort", n_samples=50, n_variants=440).bed)
+    >>> _ = Path("genes.bed").write_text("chr1 0 250 GENE")
+    >>> smca.read_groups("genes.bed", cohort)
+    {'GENE': ['snp1', 'snp2']}
     """
     path, window = Path(path).expanduser(), whole_number("window", window, minimum=0)
     if isinstance(data, Results):

@@ -69,6 +69,14 @@ def save(model: Fitted, path: str | PathLike[str]) -> None:
     """Write a fitted model to one file, for `load`. A failure leaves an earlier file whole.
 
     The file holds the fitted rows' names and coordinates, and for CA the table's profiles.
+
+    Examples
+    --------
+    >>> import smca_accel as smca
+    >>> model = smca.PCA(2).fit([[1, 2, 0], [2, 1, 1], [3, 4, 1], [4, 3, 0]])
+    >>> smca.save(model, "model.smca")
+    >>> smca.load("model.smca")
+    PCA(n_components=2)
     """
     path = Path(path).expanduser()
     if not isinstance(model, Fitted) or not model.__sklearn_is_fitted__():

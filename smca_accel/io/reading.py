@@ -79,6 +79,13 @@ def read(
         Its workers read and hold the calls, a range of variants each.
     scratch_dir : path, optional
         Where formats other than .bed are packed for either; by default the temporary folder.
+
+    Examples
+    --------
+    >>> import smca_accel as smca
+    >>> _ = smca.simulate("cohort", n_samples=50, n_variants=440)
+    >>> smca.read("cohort.bed")
+    Genotypes(50 samples x 440 variants)
     """
     options = ReadOptions(
         *(encoding, row_names, missing_values, keep_na, keep_case, decimal, sheet),

@@ -42,6 +42,12 @@ def simulate(prefix: str | PathLike[str], **design: Any) -> Simulation:
     The truth goes to `prefix`.samples.csv and `prefix`.planted.csv. The keywords are `n_samples`,
     `n_variants`, `n_populations`, `fst`, `block_size`, `linkage`, `rare_share`, `missing_rate`,
     `n_traits`, `n_planted`, `effect` and `seed`; `smca simulate --help` describes them.
+
+    Examples
+    --------
+    >>> truth = simulate("cohort", n_samples=50, n_variants=440, n_planted=10)
+    >>> truth.bed.name, len(truth.planted)
+    ('cohort.bed', 10)
     """
     cohort = CohortDesign(**design)
     prefix = Path(str(prefix).removesuffix(".bed")).expanduser()

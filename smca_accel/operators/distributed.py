@@ -72,7 +72,8 @@ class DistributedOperator(BlockedOperator):
             for share, tables, own in zip(_shares(self.calls), self._tables, arguments, strict=True)
         ]
         while tasks:
-            yield _on_device(self.backend, tasks.pop(0).result())
+            found = tasks.pop(0).result()
+            yield found if isinstance(found, Gaps) else self.backend.asarray(found.astype(float))
 
     def _fetched(self, variants: np.ndarray) -> np.ndarray | None:
         few = len(variants) <= max(_ALWAYS_FETCHED, _FETCHED_PART * len(self.calls))
@@ -172,7 +173,9 @@ def _compute(values: tuple[Any, ...], packed: Array, tables: _Tables) -> np.ndar
     kernels = suited_kernels(_kernels(packed), tables.rarest)
     operator = PackedOperator(backend, kernels, packed, **tables._asdict())
     with backend.activated(), kernel_threads(_thread_count()):
-        return _on_host(getattr(operator, method)(*(_on_device(backend, own) for own in arguments)))
+        found = _on_host(getattr(operator, method)(*(_on_device(backend, x) for x in arguments)))
+    # The bulk of a fit's traffic. Its last argument allows float32's error.
+    return found.astype(np.float32) if method == "apply_adjoint" and arguments[-1] else found
 
 
 def _kernels(packed: Array) -> ModuleType:

@@ -47,6 +47,12 @@ def report(
         To show beside the result of `tune`.
     notes : list of str
         Shown with the warnings about the fit.
+
+    Examples
+    --------
+    >>> import smca_accel as smca
+    >>> model = smca.PCA(2).fit([[1, 2, 0], [2, 1, 1], [3, 4, 1], [4, 3, 0]])
+    >>> smca.report(model, "report.html", colour=["a", "a", "b", "b"])
     """
     path, analysis = Path(path).expanduser(), analysis_of(model)
     if path.is_dir():
