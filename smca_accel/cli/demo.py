@@ -20,7 +20,10 @@ def demo(
         Path, typer.Option("--output", "-o", metavar="DIR", help="For the cohort and results.")
     ] = Path("smca-demo"),
 ) -> None:
-    """Simulate a cohort with planted SNPs, fit it, and show what was recovered."""
+    """Simulate a cohort with planted SNPs, fit it, and show what was recovered.
+
+    Example: smca demo -o smca-demo
+    """
     print_line(f"This cohort is simulated: {_SAMPLES:,} people, {_VARIANTS:,} SNPs, 4 populations.")
     print_line(f"{_TRAITS} hidden traits each shift {_PLANTED} planted SNPs. The fit is told only")
     print_line(f"to find {_TRAITS} components of {_PLANTED} SNPs.")

@@ -27,6 +27,8 @@ def doctor(
     """List back ends and devices, and run each kernel against its twin. Fit for a bug report.
 
     Exits with 1 if a kernel fails.
+
+    Example: smca doctor --scale 100
     """
     print_line(f"smca {__version__}, Python {platform.python_version()}, {platform.platform()}")
     versions = {d.name.lower().replace("_", "-"): d.version for d in metadata.distributions()}

@@ -156,8 +156,9 @@ def fit(
 ) -> None:
     """Analyse genotypes or a table: a sparse analysis with a sparsity option, else a classical one.
 
-    A count or radius is one value, or one per component, as in --variables none,none,200. One
-    that is auto is chosen as by smca tune.
+    A count or radius is one value, or one per component, as in --variables none,none,200.
+
+    A value of auto is chosen as by smca tune.
 
     COLUMNS and NAMES are separated by commas, or the option is repeated.
 

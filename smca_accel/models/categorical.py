@@ -30,7 +30,11 @@ class CategoricalModel(Model):
     def eta2_(self) -> pd.DataFrame:
         """‖Xₖᵀ p‖² over its weight: each variable's correlation ratio with the axis."""
         fitted = self._fitted
-        inertias = fitted.by_variable(fitted.along_p() ** 2)
+        pulls = fitted.q if fitted.pulls is None else fitted.pulls
+        # One at a time: a genome's levels are too many for temporaries of them all.
+        inertias = np.array([fitted.by_variable(own * own) for own in pulls])
+        if fitted.pulls is None:
+            inertias *= fitted.values[:, None] ** 2
         return self._by_variable(share(inertias, fitted.margins.variable_weights))
 
     def eta2_by(self, groups: Any = None) -> pd.DataFrame:

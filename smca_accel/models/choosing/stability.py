@@ -56,8 +56,8 @@ class Stability:
 def stability(model: Any, X: Any, *, n_resamples: int = 40, **fit_arguments: Any) -> Stability:
     """Refit a sparse model to random halves of the rows, and count what it selects.
 
-    Halves come in complementary pairs (Shah and Samworth 2013). Each is fitted afresh, because a
-    start from the whole fit would carry its choices along.
+    Halves come in complementary pairs. Each is fitted afresh, because a start from
+    the whole fit would carry its choices along.
 
     Parameters
     ----------
