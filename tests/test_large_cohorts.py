@@ -31,7 +31,7 @@ MODELS = [
 
 def cluster():
     options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1"}
-    return Client(**options, dashboard_address=None, set_as_default=False)
+    return Client(**options, dashboard_address="127.0.0.1:0", set_as_default=False)
 
 
 @pytest.fixture(scope="module")

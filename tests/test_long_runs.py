@@ -18,7 +18,8 @@ from smca_accel.solver import decomposition
 
 # Runs the command, and sends itself a signal at the nth call of a function.
 SIGNALLED = """
-import importlib, os, sys
+import importlib, os, signal, sys
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
 number, module, name, calls_left = int(sys.argv[1]), *sys.argv[2:4], int(sys.argv[4])
 module = importlib.import_module(module)
 function = getattr(module, name)

@@ -213,7 +213,9 @@ def test_single_columns_in_small_groups_stay_feasible(seed):
     )
     residuals = model.diagnostics_.filter(like="residual")
     assert (residuals < 1e-9).all(axis=None)
-    assert model.diagnostics_["n_column_groups"].between(1, 2).all()
+    for dimension, names in model.selected_groups_.items():
+        assert 1 <= len(names) <= 2
+        assert set(model.selected_variables_[dimension]) <= {m for n in names for m in groups[n]}
 
 
 @pytest.mark.parametrize(

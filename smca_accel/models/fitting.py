@@ -90,10 +90,10 @@ def fit_sparse(
     report_selection(solution.diagnostics, found.components, plan, columns)
     selected, labels = {}, None
     if selection.column_groups is not None:
-        selected["columns"] = _selected(solution, columns, solution.q, "sparse_columns")
+        selected["columns"] = _selected(solution, columns, solution.q, "column")
     if selection.row_groups is not None:
         assert rows.atom_names is not None
-        selected["rows"] = _selected(solution, rows, solution.p, "sparse_rows")
+        selected["rows"] = _selected(solution, rows, solution.p, "row")
         labels = rows.atom_names[to_host(rows.side.groups.labels)]
     return replace(
         solution,
@@ -112,10 +112,14 @@ def groupings(problem: Problem, selection: Selection) -> tuple[Grouping, Groupin
 
 
 def _selected(
-    solution: Solution, grouping: Grouping, vectors: np.ndarray, flag: str
+    solution: Solution, grouping: Grouping, vectors: np.ndarray, noun: str
 ) -> dict[str, pd.Index]:
-    side, selected = grouping.side, {}
-    for number in np.flatnonzero(solution.diagnostics[flag]):
+    selected = {}
+    for number in np.flatnonzero(solution.diagnostics[f"sparse_{noun}s"]):
+        # Overlapping groups can split a vector in several ways: take the one that was counted.
+        side = replace(
+            grouping.side, count=int(solution.diagnostics[f"n_{noun}_groups"].iloc[number])
+        )
         parts = to_host(side.parts(side.backend.asarray(vectors[number : number + 1])))[0]
         order = np.argsort(-parts.round(9), kind="stable")
         selected[solution.dimensions[number]] = grouping.names[order[parts[order] > 0]]

@@ -58,7 +58,7 @@ class Cover:
         groups, atoms, matrix = self._block(tangled, energies > 0)
         start = xp.take(alone if guess is None else xp.minimum(alone, guess), groups)
         found = _minimise(matrix, xp.take(energies, atoms), xp.take(limits, groups), offset, start)
-        return xp.where(tangled, self._scattered(found, groups), alone)
+        return xp.where(tangled, self.scattered(found, groups), alone)
 
     def inverse_form(self, used: Array, stiffness: Array, vectors: Array) -> Array:
         """vectors H⁻¹ vectorsᵀ on the `used` groups. H sums `stiffness` over shared atoms."""
@@ -72,6 +72,24 @@ class Cover:
             scaled = xp.take(vectors, groups, axis=1) / scales
             form = form + scaled @ xp.linalg.solve(hessian, scaled.T)
         return form
+
+    def few_covering(self, atoms: Array, merits: Array, count: int) -> Array | None:
+        """A mask of at most `count` groups that hold the marked atoms, if a greedy search finds it.
+
+        Groups go one at a time, by rising merit, where others hold their atoms too.
+        """
+        xp, numbers = namespace(atoms), self.groups.backend.arange(self.groups.n_groups)
+        sizes = self.per_group(xp.astype(atoms, xp.float64))
+        for kept, order in (merits > 0, merits), (sizes > 0, sizes):
+            while int(xp.count_nonzero(kept)) > count:
+                alone = atoms & (self.per_atom(xp.astype(kept, xp.float64)) == 1)
+                spare = kept & (self.per_group(xp.astype(alone, xp.float64)) == 0)
+                if not xp.any(spare):
+                    break
+                kept = kept & (numbers != xp.argmin(xp.where(spare, order, xp.inf)))
+            else:
+                return kept
+        return None
 
     @cached_property
     def _overlapping(self) -> Array:
@@ -100,7 +118,7 @@ class Cover:
         ones = xp.ones_like(pairs[None, :], dtype=xp.float64)
         return xp.reshape(reindex(ones, pairs, xp.reshape(wanted, (-1,)), backend), wanted.shape)
 
-    def _scattered(self, values: Array, groups: Array) -> Array:
+    def scattered(self, values: Array, groups: Array) -> Array:
         backend = self.groups.backend
         return reindex(values[None, :], groups, backend.arange(self.groups.n_groups), backend)[0, :]
 

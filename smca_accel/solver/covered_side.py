@@ -74,12 +74,23 @@ class CoveredSide(Side):
         return levels
 
     def parts(self, vectors: Array) -> Array:
-        xp, rows = self.backend.xp, []
         energies = self.groups.sum(vectors * vectors)
-        for number in range(vectors.shape[0]):
-            parts = self.weights * self.cover.multipliers(energies[number, :], self.weights, 0.0)
-            rows.append(xp.where(parts > _LEAST_PART * xp.max(parts), parts, 0.0))
-        return xp.stack(rows)
+        return self.backend.xp.stack([self._split(energies[n, :]) for n in range(vectors.shape[0])])
+
+    def _split(self, energies: Array) -> Array:
+        """The split with the least norm; or, if that exceeds the count, one among fewer groups."""
+        xp = self.backend.xp
+        parts = self.weights * self.cover.multipliers(energies, self.weights, 0.0)
+        parts = xp.where(parts > _LEAST_PART * xp.max(parts), parts, 0.0)
+        if self.count is None or int(xp.count_nonzero(parts)) <= self.count:
+            return parts
+        chosen = self.cover.few_covering(energies > 0, parts, self.count)
+        if chosen is None:
+            return parts
+        atoms, cover = self.cover.select(chosen)
+        weights = self.weights[chosen]
+        found = weights * cover.multipliers(energies[atoms], weights, 0.0)
+        return self.cover.scattered(found, xp.nonzero(chosen)[0])
 
     def group_norm(self, vectors: Array, parts: Array | None = None) -> Array:
         atoms = self.backend.xp.sum(self.groups.norms(vectors), axis=1, keepdims=True)
