@@ -44,7 +44,9 @@ def files(tmp_path_factory):
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if any(examples(page))])
-def test_the_examples_run(page, files, tmp_path, monkeypatch):
+def test_the_examples_run(page, files, tmp_path, monkeypatch, request):
+    if page == "backends.md":
+        request.getfixturevalue("torch")
     monkeypatch.chdir(shutil.copytree(files, tmp_path / "work"))
     monkeypatch.setattr("smca_accel.backend._process_default", None)
     names = {"__name__": "example"}

@@ -105,7 +105,7 @@ def test_degenerate_rows_and_columns_are_named():
 def test_rare_levels_among_many_gaps_keep_a_positive_mass(seed):
     rng = np.random.default_rng(seed)
     table = survey(40, 6, seed, missing=0.45).mask(rng.random((40, 6)) < 0.03, "rare")
-    model = MCA(3, missing="impute").fit(table)
+    model = MCA(3, missing="impute", max_iter=5000).fit(table)  # it can take 1,000
     assert (model.column_masses_ > 0).all()
     assert_finite(model)
 

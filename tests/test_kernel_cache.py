@@ -6,7 +6,11 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numba
+import pytest
+
 import smca_accel
+from smca_accel.accel.cpu import compiling
 
 PROGRAM = """
 import numpy as np
@@ -17,6 +21,10 @@ print(*sums[0], sum(cpu.coded.sums.stats.cache_hits.values()))
 """
 
 
+@pytest.mark.skipif(
+    numba.version_info.short not in compiling._TRIED_VERSIONS,
+    reason="this Numba gets its ordinary cache, which watches a kernel's own file alone",
+)
 def test_a_kernel_is_loaded_until_what_it_calls_changes(tmp_path):
     package = Path(smca_accel.__file__).parent
     shutil.copytree(package, tmp_path / package.name, ignore=shutil.ignore_patterns("__pycache__"))

@@ -41,7 +41,8 @@ def read_vcf(path: Path, options: ReadOptions, storage: Storage) -> Part:
     """The GT field, as copies of the alternate allele."""
     cyvcf2 = library_for(path, "cyvcf2", "vcf")
     _check_end(path)
-    cyvcf2.cyvcf2.set_htslib_log_level(_NO_HTSLIB_MESSAGES)
+    with suppress(AttributeError):  # an older cyvcf2 only prints more
+        cyvcf2.cyvcf2.set_htslib_log_level(_NO_HTSLIB_MESSAGES)
     try:
         # An absolute path, which htslib cannot take for a URL.
         reader = cyvcf2.VCF(str(path.absolute()))
