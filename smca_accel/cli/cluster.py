@@ -1,5 +1,6 @@
 """The connection to a dask scheduler."""
 
+import logging
 from collections.abc import Iterator
 from concurrent.futures import CancelledError
 from contextlib import contextmanager
@@ -20,6 +21,9 @@ def connected(address: str) -> Iterator[Any]:
     from distributed.client import FutureCancelledError
     from distributed.comm import CommClosedError
 
+    # It logs a traceback for each failure that is explained below.
+    for name in "distributed", "distributed.client":
+        logging.getLogger(name).setLevel(logging.CRITICAL)
     try:
         client = Client(address, set_as_default=False)
     except (OSError, ValueError) as error:
