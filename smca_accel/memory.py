@@ -77,6 +77,7 @@ class Allowance:
 
     def __init__(self, limit: int) -> None:
         self.limit, self._held = limit, 0
+        self._block = min(limit // _BLOCKS_IN_A_LIMIT, _LARGEST_BLOCK)
 
     @staticmethod
     def least(bytes_per_variant: int) -> int:
@@ -84,13 +85,11 @@ class Allowance:
 
     def block_length(self, bytes_per_variant: int) -> int:
         """In variants."""
-        block = min(self.limit // _BLOCKS_IN_A_LIMIT, _LARGEST_BLOCK)
-        return max(_LEAST_VARIANTS, block // bytes_per_variant)
+        return max(_LEAST_VARIANTS, self._block // bytes_per_variant)
 
     def has_room(self, size: int) -> bool:
         """Twice over, since smaller working sets are copied from a resident one."""
-        blocks = 2 * min(self.limit // _BLOCKS_IN_A_LIMIT, _LARGEST_BLOCK)
-        return self._held + 2 * size <= self.limit - blocks
+        return self._held + 2 * size <= self.limit - 2 * self._block
 
     def charge(self, size: int, owner: object) -> None:
         """Until `owner` is freed."""

@@ -41,9 +41,7 @@ class ColumnMap:
         self._eigenvalues = solution.values**2
         self._correlations = None
         if self._is_pca:
-            self._correlations = with_solution(model, solution).correlations_.to_numpy()[
-                self._owners
-            ]
+            self._correlations = model.correlations_.to_numpy()[self._owners]
         tables = solution.supplementary
         placed = [tables[kind]["coordinates"] for kind in ("levels", "columns") if kind in tables]
         if "levels" in tables:  # the Burt table rescales them

@@ -42,10 +42,10 @@ class Side:
     def n_groups(self) -> int:
         return self.weights.shape[0]
 
-    @cached_property
+    @property
     def disjoint(self) -> "Side":
         """A side with disjoint groups, whose vectors this one admits too."""
-        return replace(self)
+        return self
 
     @cached_property
     def least_radius(self) -> float:

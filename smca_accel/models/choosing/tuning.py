@@ -185,16 +185,17 @@ class _Search:
             self.settings, self.scores = [s for s, _ in ordered], [[own for _, own in ordered]]
 
     def _line(self, line: int) -> dict[str, float]:
-        scores, squares = [own for split in self.scores if (own := split[line])], self._squares
+        scores = [own for split in self.scores if (own := split[line])]
         if len(scores) < len(self.scores):
             return {}
+        squares = self._squares(line)
         return {
             "n_selected": scores[0].n_selected,
             "fit_ratio": float(np.mean([own.fit_ratio for own in scores])),
             "zero_ratio": float(np.mean([own.zero_ratio for own in scores])),
             "sparsity_index": float(np.mean([own.fit_ratio * own.zero_ratio for own in scores])),
-            "held_out_inertia": np.hstack(self._masses) @ squares(line),
-            "standard_error": self._error(squares(line)),
+            "held_out_inertia": np.hstack(self._masses) @ squares,
+            "standard_error": self._error(squares),
         }
 
     def _squares(self, line: int) -> np.ndarray:
