@@ -67,7 +67,8 @@ def main() -> None:
         for name, design in designs.items():
             with TemporaryDirectory() as folder:
                 cohorts = (
-                    smca.simulate(Path(folder, str(n)), **BASE | design, seed=n) for n in seeds
+                    smca.simulate(Path(folder, str(n)), **BASE | design, random_state=n)
+                    for n in seeds
                 )
                 lines[name] = pd.DataFrame(map(measure, cohorts)).agg(summary)
         print(

@@ -38,7 +38,7 @@ def close(actual, expected):
         ("mca", "--min-frequency 0.3", MCA(2, min_frequency=0.3)),
         (
             "mca",
-            "--passive q1=a --passive q2=b --burt",
+            "--passive-levels q1=a --passive-levels q2=b --burt",
             MCA(2, burt=True, passive_levels=[("q1", "a"), ("q2", "b")]),
         ),
         ("mca", "--correction greenacre", MCA(2, correction="greenacre")),
@@ -143,8 +143,8 @@ def test_projection_by_group_and_without(folder):
     smca("project", "out/model.smca", "mca_more.csv", "--row-groups", "site", "-o", "new")
     close(coordinates("new/rows.csv"), coordinates("out/rows.csv"))
     result = smca("project", "out/model.smca", "mca.csv", "-o", "new", code=2)
-    assert "Give --row-groups, or pass --unshrunk" in result.stderr
-    smca("project", "out/model.smca", "mca.csv", "--unshrunk", "-o", "new")
+    assert "Give --row-groups, or pass --no-shrink" in result.stderr
+    smca("project", "out/model.smca", "mca.csv", "--no-shrink", "-o", "new")
     assert (coordinates("new/rows.csv") != 0).all(axis=None)
 
 
@@ -183,7 +183,7 @@ def test_a_discriminant_model_predicts():
             "--correction does not apply to Sparse",
         ),
         ("fit ca.csv --method ca --variable-weights ca.csv", "--variable-weights does not apply"),
-        ("fit mca.csv --passive q0", "VARIABLE=LEVEL"),
+        ("fit mca.csv --passive-levels q0", "VARIABLE=LEVEL"),
         ("fit mca.csv --weights q0", "--weights must hold finite numbers"),
         ("fit mca.csv --supplementary zz", "'zz' is neither a file nor a column"),
         ("fit mca.csv --supplementary-rows 61", "names 61"),

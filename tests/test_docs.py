@@ -30,7 +30,7 @@ def files(tmp_path_factory):
     folder = tmp_path_factory.mktemp("manual")
     design = {"n_samples": 300, "n_variants": 880, "n_planted": 40, "n_populations": 3}
     truth = smca.simulate(folder / "cohort", **design)
-    smca.simulate(folder / "newcomers", **design, seed=1)
+    smca.simulate(folder / "newcomers", **design, random_state=1)
     truth.samples["trait1"].to_csv(folder / "diagnosis.csv")
     table = survey(60, 6, missing=0.02).assign(city=list("ABC") * 20, sex=list("fm") * 30)
     table.assign(age=[20 + number % 7 for number in range(60)]).to_csv(

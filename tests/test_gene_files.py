@@ -1,6 +1,7 @@
 """Genes and gene sets from files, in Python and on the command line."""
 
 import gzip
+import warnings
 
 import pandas as pd
 import pytest
@@ -105,3 +106,13 @@ def test_the_command_nests_rows_and_places_them_again(tmp_path):
     fitted, placed = (pd.read_csv(tmp_path / own / "rows.csv")["dim1"] for own in ("out", "new"))
     assert 0 < (fitted == 0).sum() < 120
     close(placed, fitted, 1e-7)
+
+
+@pytest.mark.parametrize(("first", "named"), [("SNP_ID", False), ("Variable", False), ("qq", True)])
+def test_an_unknown_name_on_the_first_line_is_named_unless_it_is_a_header(tmp_path, first, named):
+    (tmp_path / "pairs.csv").write_text(f"{first},one\nq0,two\nq1,two\n")
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        groups = smca.read_groups(tmp_path / "pairs.csv", survey())
+    assert groups == {"two": ["q0", "q1"]}
+    assert [str(own.message).endswith(f"lacks: {first}.") for own in caught] == [True] * named

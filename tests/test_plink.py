@@ -112,7 +112,8 @@ def test_the_recorded_truth_is_true(tmp_path):
 
 def test_a_seed_repeats_its_cohort(tmp_path):
     files = [
-        smca.simulate(tmp_path / "c", n_variants=50, seed=s).bed.read_bytes() for s in (1, 1, 2)
+        smca.simulate(tmp_path / "c", n_variants=50, random_state=s).bed.read_bytes()
+        for s in (1, 1, 2)
     ]
     assert files[0] == files[1] != files[2]
 

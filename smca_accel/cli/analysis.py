@@ -1,9 +1,9 @@
-"""One run of `smca fit`: read, fit, write, and show."""
+"""One run of `smca fit`: read, fit and write."""
 
 import os
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
-from dataclasses import asdict, dataclass
+from dataclasses import asdict
 from pathlib import Path
 from time import perf_counter
 from typing import Any
@@ -11,111 +11,33 @@ from typing import Any
 from smca_accel import progress
 from smca_accel.cli.inputs import protect_inputs
 from smca_accel.cli.loading import Loaded, level_of, load
+from smca_accel.cli.outcome import Outcome
 from smca_accel.cli.request import Request
-from smca_accel.cli.terminal import print_line, print_table
 from smca_accel.data.genotypes import Genotypes
 from smca_accel.data.intake import columns_of
-from smca_accel.errors import counted, name_some
+from smca_accel.errors import name_some
 from smca_accel.io.checkpoint import checkpoint
 from smca_accel.io.finding_files import write_groups, write_stability, write_tuning
 from smca_accel.io.model_file import write_model
 from smca_accel.io.result_files import (
     MODEL_FILE,
     REPORT_FILE,
-    component_table,
     stale_files,
     write_summary,
     write_tables,
 )
 from smca_accel.io.staging import staged
 from smca_accel.models.base import SparseModel
-from smca_accel.models.ca import BaseCA
-from smca_accel.models.choosing.stability import STABLE, Stability, stability
+from smca_accel.models.choosing.stability import Stability, stability
 from smca_accel.models.choosing.tuning import Tuning, tune
-from smca_accel.models.fitted import parameters_of, solution_of, title_of
+from smca_accel.models.fitted import parameters_of
 from smca_accel.reporting.report import page
-from smca_accel.reporting.summary import choice_of
-
-_TOP_VARIABLES = 4
-
-
-@dataclass(frozen=True)
-class Outcome:
-    model: Any
-    tuning: Tuning | None
-    stability: Stability | None
-    output: Path
-    files: list[str]
-    seconds: float
-
-    def show(self) -> None:
-        model, labels = self.model, solution_of(self.model).labels
-        print_line(
-            f"{title_of(type(model))} of {counted(len(labels.rows), 'row')} and "
-            f"{counted(len(labels.variables), 'variable')}, in {self.seconds:.1f} s"
-        )
-        print_line()
-        if self.tuning is not None:
-            _show_curve(self.tuning)
-        top = model.top_variables(_TOP_VARIABLES)
-        lines = [
-            [
-                row.Index,
-                f"{row.eigenvalue:.6g}",
-                f"{100 * row.explained_inertia_ratio:#.3g}".rstrip(".") + "%",
-                f"{row.n_variables:,}",
-                ", ".join(map(str, top[row.Index])),
-            ]
-            for row in component_table(model).itertuples()
-        ]
-        figures = ["eigenvalue", "inertia", "variables"]
-        print_table(figures, ["dimension", *figures, "top variables"], lines)
-        print_line()
-        for side, selected in solution_of(model).selected_groups.items():
-            for dimension, names in selected.items():
-                print_line(f"{dimension} selects these groups of {side}: {name_some(names)}")
-        if self.stability is not None:
-            stable = self.stability.stable_variables().items()
-            counts = ", ".join(f"{len(own):,} in {name}" for name, own in stable)
-            print_line(
-                f"Variables selected in at least {STABLE:.0%} of {self.stability.n_resamples} "
-                f"half-samples: {counts}"
-            )
-        if isinstance(model, SparseModel):
-            print_line(
-                f"Fit ratio {model.fit_ratio_[-1]:.3g} of the classical analysis; zero ratio "
-                f"{model.zero_ratio_[-1]:.4g} of the columns, "
-                f"{model.row_zero_ratio_[-1]:.4g} of the rows"
-            )
-        if isinstance(model, BaseCA):
-            test = model.chi2_test_
-            print_line(
-                f"Chi-square {test.statistic:.6g} on {test.degrees_of_freedom:,} degrees of "
-                f"freedom, p = {test.p_value:.3g}"
-            )
-        print_line(f"Results are in {self.output}: {', '.join(self.files)}")
-
-
-def _show_curve(tuning: Tuning) -> None:
-    curve = tuning.curve.drop(columns=["n_selected", "chosen"])
-    headers = [name.replace("_", " ") for name in curve]
-    lines = [
-        [*(f"{own:.4g}" if own == own else "infeasible" for own in line), "chosen" * chosen]
-        for line, chosen in zip(curve.to_numpy(), tuning.curve["chosen"], strict=True)
-    ]
-    print_table(headers, [*headers, ""], lines)
-    print_line(choice_of(tuning))
-    print_line()
 
 
 def analyse(request: Request, notices: list[str]) -> Outcome:
     """Carry out `request`. `notices`, which grows meanwhile, goes into the summary."""
-    started, model, output, files = (
-        perf_counter(),
-        request.estimator(),
-        request.output,
-        request.files,
-    )
+    started, model = perf_counter(), request.estimator()
+    output, files = request.output, request.files
     stale = stale_files(output, files)
     protect_inputs(request.inputs, output, files + stale)
     with (

@@ -5,8 +5,9 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+from smca_accel.cli.flags import FLAGS
 from smca_accel.cli.inputs import Data, is_file
-from smca_accel.cli.options import FLAGS, Filters
+from smca_accel.cli.options import Filters
 from smca_accel.data.genotypes import Genotypes
 from smca_accel.data.intake import columns_of, rows_of
 from smca_accel.errors import InputError

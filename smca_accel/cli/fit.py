@@ -6,8 +6,8 @@ from typing import Annotated, Any
 import typer
 
 from smca_accel.cli import options
+from smca_accel.cli.flags import FLAGS
 from smca_accel.cli.options import (
-    FLAGS,
     Choosing,
     ColumnGroups,
     Computation,
@@ -126,7 +126,7 @@ def fit(
         int | None,
         option("One method only", "N", "mca: the most levels of a variable; 1000 by default."),
     ] = None,
-    passive: Annotated[
+    passive_levels: Annotated[
         list[str] | None,
         option("One method only", "VARIABLE=LEVEL", "mca: a level that does not shape the axes."),
     ] = None,
@@ -206,7 +206,7 @@ def fit(
             supplementary_quantitative=supplementary_quantitative or [],
             supplementary_rows=supplementary_rows or [],
             ignore=ignore or [],
-            passive=passive or [],
+            passive=passive_levels or [],
             bins=bins or [],
             reading=how,
             checkpoint=checkpoint,

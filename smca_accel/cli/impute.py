@@ -5,7 +5,8 @@ from typing import Annotated
 
 import typer
 
-from smca_accel.cli.options import FLAGS, Computation, Reading, option
+from smca_accel.cli.flags import FLAGS
+from smca_accel.cli.options import Computation, Reading, option
 from smca_accel.cli.terminal import print_line, print_table, reporting
 
 

@@ -87,6 +87,6 @@ def level_of(text: str, variables: pd.Index) -> tuple[str, str]:
         if character == "=" and text[:position] in variables:
             return text[:position], text[position + 1 :]
     raise InputError(
-        f"--passive takes VARIABLE=LEVEL, not {text!r}. The variables are "
+        f"--passive-levels takes VARIABLE=LEVEL, not {text!r}. The variables are "
         f"{name_some(variables, 20)}."
     )

@@ -6,7 +6,8 @@ from typing import Annotated
 import typer
 
 from smca_accel.cli import options
-from smca_accel.cli.options import FLAGS, Computation, Reading, option
+from smca_accel.cli.flags import FLAGS
+from smca_accel.cli.options import Computation, Reading, option
 from smca_accel.cli.terminal import print_line, reporting
 
 
@@ -40,9 +41,9 @@ def project(
         str | None,
         option("Sparse rows", "COLUMN|FILE", "Each row's weight, if the fit selected single rows."),
     ] = None,
-    unshrunk: Annotated[
-        bool, option("Sparse rows", None, "Write plain projections instead.", "--unshrunk")
-    ] = False,
+    shrink: Annotated[
+        bool, option("Sparse rows", None, "Shrink rows as the fit did; else plain projections.")
+    ] = True,
     unseen: Annotated[
         str | None, option("Data", "HOW", "A level that the fit never saw: missing or error.")
     ] = None,
@@ -61,7 +62,7 @@ def project(
             "least_squares": least_squares,
             "correct_shrinkage": correct_shrinkage,
             "min_overlap": min_overlap,
-            "shrink": not unshrunk,
+            "shrink": shrink,
         }
         outcome = Projection(
             model,

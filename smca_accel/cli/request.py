@@ -5,7 +5,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from smca_accel.cli.options import FLAGS, ColumnGroups, Computation, Filters
+from smca_accel.cli.flags import FLAGS
+from smca_accel.cli.options import ColumnGroups, Computation, Filters
 from smca_accel.errors import InputError, notify, one_of
 from smca_accel.io import result_files as files
 from smca_accel.io.read_options import ReadOptions

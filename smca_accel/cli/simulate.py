@@ -17,6 +17,7 @@ FLAGS = {
     "missing_rate": "--missing-rate",
     "n_traits": "--traits",
     "n_planted": "--planted",
+    "random_state": "--seed",
 }
 
 
@@ -57,7 +58,7 @@ def simulate(
             n_traits=traits,
             n_planted=planted,
             effect=effect,
-            seed=seed,
+            random_state=seed,
         ).bed
     print_line(f"Simulated {counted(samples, 'sample')} and {counted(variants, 'variant')}: {bed}")
     print_line(f"The truth: {bed.with_suffix('.samples.csv')}, {bed.with_suffix('.planted.csv')}")

@@ -4,11 +4,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 # PLINK's numbers for human chromosomes. The pseudo-autosomal regions have X's positions.
 _SYNONYMS = {"23": "X", "24": "Y", "25": "X", "XY": "X", "PAR1": "X", "PAR2": "X"}
 _SYNONYMS |= {"26": "MT", "M": "MT", ".": "0"}
 UNPLACED = "0"
+LAST_POSITION = 2**39
 
 
 def chromosome_key(name: Any) -> str:
@@ -29,6 +31,6 @@ def has_places(variants: pd.DataFrame | None) -> bool:
     return variants is not None and {"chromosome", "position"} <= set(variants.columns)
 
 
-def genome_places(codes: np.ndarray, positions: pd.Series) -> np.ndarray:
+def genome_places(codes: ArrayLike, positions: ArrayLike) -> np.ndarray:
     """One number per variant, which sorts by chromosome and keeps distances within one."""
-    return (codes.astype(np.int64) << 40) + positions.to_numpy(dtype=np.int64)
+    return np.asarray(codes, np.int64) * 2 * LAST_POSITION + np.asarray(positions, np.int64)

@@ -18,49 +18,26 @@ _RARE_FREQUENCIES = (0.001, 0.01)
 
 @dataclass(frozen=True)
 class CohortDesign:
-    """What `simulate` draws.
+    """The arguments of `simulate`."""
 
-    Attributes
-    ----------
-    n_samples, n_variants : int
-    n_populations : int
-        Of equal size, each drifted from one ancestor (Balding and Nichols 1995).
-    fst : float
-        How far they drifted.
-    block_size : int
-        Variants in a linkage block.
-    linkage : float
-        The chance that an allele follows its block's haplotype instead of being drawn afresh.
-    rare_share : float
-        The share of variants with an ancestral frequency from 0.1% to 1%, instead of 5% to 50%.
-    missing_rate : float
-        The share of calls that are missing, at random.
-    n_traits, n_planted : int
-        Hidden yes-or-no traits, independent of population, and the variants planted for each.
-        Planted variants are neither drifted nor linked.
-    effect : float
-        A planted allele's frequency in carriers of the trait, less that in the others.
-    seed : int
-    """
-
-    n_samples: int = 1_000
-    n_variants: int = 10_000
-    n_populations: int = 4
-    fst: float = 0.02
-    block_size: int = 10
-    linkage: float = 0.7
-    rare_share: float = 0.05
-    missing_rate: float = 0.005
-    n_traits: int = 1
-    n_planted: int = 0
-    effect: float = 0.4
-    seed: int = 0
+    n_samples: int
+    n_variants: int
+    n_populations: int
+    fst: float
+    block_size: int
+    linkage: float
+    rare_share: float
+    missing_rate: float
+    n_traits: int
+    n_planted: int
+    effect: float
+    seed: int
 
     def __post_init__(self) -> None:
         for name in ("n_samples", "n_variants", "n_populations", "block_size", "n_traits"):
             whole_number(name, getattr(self, name))
-        for name in ("n_planted", "seed"):
-            whole_number(name, getattr(self, name), minimum=0)
+        whole_number("n_planted", self.n_planted, minimum=0)
+        whole_number("random_state", self.seed, minimum=0)
         for name in ("fst", "linkage", "rare_share", "missing_rate", "effect"):
             value = getattr(self, name)
             if not isinstance(value, Real) or not 0 <= float(value) < 1:

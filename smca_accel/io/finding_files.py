@@ -20,8 +20,7 @@ from smca_accel.models.results import Results
 def write_groups(model: Results, sums: Mapping[str, Memberships], directory: Path) -> None:
     """A line for each of the fit's column groups and of `sums`, if there are any."""
     solution = solution_of(model)
-    if solution.column_groups is not None:
-        sums = {"column group": solution.column_groups, **sums}
+    sums = solution.groupings(sums)
     if not sums:
         return
     tables = [model.variable_contributions_.add_prefix("contribution_")]
@@ -29,16 +28,11 @@ def write_groups(model: Results, sums: Mapping[str, Memberships], directory: Pat
         tables.append(model.eta2_.add_prefix("eta2_"))
     per_variable, labels, figures = pd.concat(tables, axis=1), [], []
     for kind, groups in sums.items():
-        used = groups.total(solution.contributions) > 0
         selected = {
-            dimension: used[number]
+            dimension: solution.selection_among(groups, number)
             for number, dimension in enumerate(solution.dimensions)
             if solution.diagnostics["sparse_columns"][dimension]
         }
-        if groups is solution.column_groups:
-            selected = {
-                name: groups.names.isin(own) for name, own in model.selected_groups_.items()
-            }
         listed = [
             " ".join(name for name, own in selected.items() if own[group])
             for group in range(len(groups.names))

@@ -10,7 +10,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from smca_accel.data.chromosomes import chromosome_codes, chromosome_key, genome_places, has_places
+from smca_accel.data.chromosomes import (
+    LAST_POSITION,
+    chromosome_codes,
+    chromosome_key,
+    genome_places,
+    has_places,
+)
 from smca_accel.data.genotypes import Genotypes
 from smca_accel.data.intake import as_table, columns_of
 from smca_accel.errors import InputError, counted, name_some, notify, whole_number
@@ -22,7 +28,6 @@ from smca_accel.models.results import Results
 
 _INTERVAL = re.compile(r"^[^\s,;]+[\s,;]+\d+[\s,;]+\d+\b", re.MULTILINE)
 _GLIMPSE = 2000
-_LAST_POSITION = 2**39
 
 Groups = dict[str, list[Any]]
 
@@ -95,13 +100,13 @@ def _in_intervals(
     places = genome_places(codes, loci["position"])
     order = np.argsort(places, kind="stable")
     places, names = places[order], variables.to_numpy(dtype=object)[order]
-    offsets = {key: code << 40 for code, key in enumerate(keys)}
+    code_of = {key: code for code, key in enumerate(keys)}
     pieces: dict[str, list[Any]] = defaultdict(list)
     for chromosome, first, last, name in read_intervals(path, encoding):
         own = pieces[name or f"{chromosome}:{first}-{last}"]
-        if (offset := offsets.get(chromosome_key(chromosome))) is not None:
-            ends = max(0, first - window), min(last + window, _LAST_POSITION) + 1
-            own.append(names[slice(*places.searchsorted([offset + end for end in ends]))])
+        if (code := code_of.get(chromosome_key(chromosome))) is not None:
+            ends = max(0, first - window), min(last + window, LAST_POSITION) + 1
+            own.append(names[slice(*places.searchsorted(genome_places(code, ends)))])
     return {name: _union(own) for name, own in pieces.items()}
 
 

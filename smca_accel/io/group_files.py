@@ -1,5 +1,6 @@
 """Files that put rows or variables in groups. They are joined by name, never by position."""
 
+import re
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +11,10 @@ from smca_accel.errors import InputError, counted, name_some, notify
 from smca_accel.io.delimited import DELIMITERS, read_cells
 
 MISSING_TEXTS = ("", "NA")
+# Any other unknown name on a first line may be a misspelt variable.
+_HEADER = re.compile(
+    r"#?(var(iable|iant)?|snp|rs|marker|gene|column|item|question)?[ _]?(id|name)?s?", re.IGNORECASE
+)
 
 
 def read_row_groups(
@@ -64,8 +69,8 @@ def _read_pairs(
         )
     column = int(matches.sum().argmax())
     known, members, groups = matches[column], lines[column], lines[1 - column]
-    # An unknown name on the first line is the header.
-    if len(unknown := members[1:][~known[1:]].unique()):
+    start = int(bool(_HEADER.fullmatch(members[0])))
+    if len(unknown := members[start:][~known[start:]].unique()):
         notify(
             f"{path.name} lists {counted(len(unknown), 'variable')} that the data lacks: "
             f"{name_some(unknown)}."

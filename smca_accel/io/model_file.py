@@ -16,7 +16,7 @@ from smca_accel.data.moments import Moments
 from smca_accel.errors import InputError
 from smca_accel.io.archive import Reader, Writer
 from smca_accel.io.label_codec import from_json, to_json
-from smca_accel.io.staging import staged
+from smca_accel.io.staging import file_path, staged
 from smca_accel.io.text import unreadable
 from smca_accel.models.corrections import Rescaling
 from smca_accel.models.fitted import Fitted, estimator_of, parameters_of, solution_of, with_solution
@@ -78,15 +78,12 @@ def save(model: Fitted, path: str | PathLike[str]) -> None:
     >>> smca.load("model.smca")
     PCA(n_components=2)
     """
-    path = Path(path).expanduser()
     if not isinstance(model, Fitted) or not model.__sklearn_is_fitted__():
         raise InputError(
             f"save takes a fitted model of this package, then a path. This {type(model).__name__} "
             "is not one; call fit first."
         )
-    if path.is_dir():
-        raise InputError(f"{path} is a folder. Give a file's name, such as {path / 'model.smca'}.")
-    path = path.resolve()
+    path = file_path(path, "model.smca").resolve()
     with staged(path.parent) as scratch:
         write_model(model, scratch / path.name)
         with (scratch / path.name).open("rb+") as file:

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -36,12 +35,49 @@ class Simulation:
     planted: pd.Series
 
 
-def simulate(prefix: str | PathLike[str], **design: Any) -> Simulation:
+def simulate(
+    prefix: str | PathLike[str],
+    *,
+    n_samples: int = 1_000,
+    n_variants: int = 10_000,
+    n_populations: int = 4,
+    fst: float = 0.02,
+    block_size: int = 10,
+    linkage: float = 0.7,
+    rare_share: float = 0.05,
+    missing_rate: float = 0.005,
+    n_traits: int = 1,
+    n_planted: int = 0,
+    effect: float = 0.4,
+    random_state: int = 0,
+) -> Simulation:
     """Write a random cohort to `prefix`.bed, .bim and .fam, a block at a time.
 
-    The truth goes to `prefix`.samples.csv and `prefix`.planted.csv. The keywords are `n_samples`,
-    `n_variants`, `n_populations`, `fst`, `block_size`, `linkage`, `rare_share`, `missing_rate`,
-    `n_traits`, `n_planted`, `effect` and `seed`; `smca simulate --help` describes them.
+    The truth goes to `prefix`.samples.csv and `prefix`.planted.csv.
+
+    Parameters
+    ----------
+    prefix : path
+    n_samples, n_variants : int
+    n_populations : int
+        Of equal size, each drifted from one ancestor (Balding and Nichols 1995).
+    fst : float
+        How far they drifted.
+    block_size : int
+        Variants in a linkage block.
+    linkage : float
+        The chance that an allele follows its block's haplotype instead of being drawn afresh.
+    rare_share : float
+        The share of variants with an ancestral frequency from 0.1% to 1%, instead of 5% to 50%.
+    missing_rate : float
+        The share of calls that are missing, at random.
+    n_traits, n_planted : int
+        Hidden yes-or-no traits, independent of population, and the variants planted for each.
+        Planted variants are neither drifted nor linked.
+    effect : float
+        A planted allele's frequency in carriers of the trait, less that in the others.
+    random_state : int
+        The same number gives the same files.
 
     Examples
     --------
@@ -49,7 +85,20 @@ def simulate(prefix: str | PathLike[str], **design: Any) -> Simulation:
     >>> truth.bed.name, len(truth.planted)
     ('cohort.bed', 10)
     """
-    cohort = CohortDesign(**design)
+    cohort = CohortDesign(
+        n_samples=n_samples,
+        n_variants=n_variants,
+        n_populations=n_populations,
+        fst=fst,
+        block_size=block_size,
+        linkage=linkage,
+        rare_share=rare_share,
+        missing_rate=missing_rate,
+        n_traits=n_traits,
+        n_planted=n_planted,
+        effect=effect,
+        seed=random_state,
+    )
     prefix = Path(str(prefix).removesuffix(".bed")).expanduser()
     _refuse_to_replace_real_data(prefix)
     samples, planted = _truth(cohort)

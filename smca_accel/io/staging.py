@@ -41,6 +41,12 @@ def staged(directory: Path, remove: Iterable[str] = ()) -> Iterator[Path]:
                 folder.rmdir()
 
 
+def file_path(given: str | os.PathLike[str], example: str) -> Path:
+    if (path := Path(given).expanduser()).is_dir():
+        raise InputError(f"{path} is a folder. Give a file's name, such as {path / example}.")
+    return path
+
+
 def _check_replaceable(target: Path) -> None:
     if target.is_dir():
         raise IsADirectoryError(errno.EISDIR, os.strerror(errno.EISDIR), str(target))

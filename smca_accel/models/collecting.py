@@ -14,7 +14,7 @@ from smca_accel.models.posing.study import Study
 from smca_accel.models.row_rule import fit_rule
 from smca_accel.models.solution import Solution, Weighting, ratio
 from smca_accel.operators.base import DataOperator
-from smca_accel.solver.decomposition import Component
+from smca_accel.solver.residuals import Component
 from smca_accel.solver.vectors import first_maximum
 
 # Wide enough that the sign of a balanced binary variable survives the solver's tolerance.

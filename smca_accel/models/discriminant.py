@@ -12,6 +12,7 @@ from sklearn.utils.validation import column_or_1d
 
 from smca_accel import progress
 from smca_accel.backend import to_host
+from smca_accel.data.folds import dealt
 from smca_accel.data.intake import rows_of
 from smca_accel.data.memberships import Nested
 from smca_accel.errors import InputError, Notice, counted, name_some, notify, whole_number
@@ -193,8 +194,7 @@ class DiscriminantMCA(CategoricalModel, SparseModel):
         if len(lone := names[np.bincount(members, study.weights > 0) == 1]):
             notify(f"Held out, the only row of a group is always misplaced: {name_some(lone)}.")
         seed = settings_of(self.tol, self.max_iter, self.random_state).seed
-        shuffle = np.random.default_rng(seed).permutation(len(members))
-        folds = np.argsort(np.lexsort((shuffle, study.weights > 0, members))) % n_folds
+        folds = dealt(n_folds, study.weights, members, np.random.default_rng(seed))
         counts = np.zeros((len(names), len(names)), dtype=np.int64)
         with progress.task("Folds", n_folds) as advance, warnings.catch_warnings():
             warnings.simplefilter("ignore", Notice)

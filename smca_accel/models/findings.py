@@ -8,7 +8,8 @@ from smca_accel.data.chromosomes import UNPLACED, chromosome_codes, genome_place
 from smca_accel.errors import counted, name_some, notify, warn_unconverged
 from smca_accel.models.groups import Grouping
 from smca_accel.models.solution import Solution
-from smca_accel.solver.decomposition import Component, Sparsity
+from smca_accel.solver.decomposition import Sparsity
+from smca_accel.solver.residuals import Component
 from smca_accel.solver.svd import RANK_TOLERANCE
 
 _HANDFUL = 5

@@ -20,7 +20,6 @@ from smca_accel.models.refusal import refusal
 from smca_accel.models.solution import Baseline, Solution
 from smca_accel.operators.base import Operator
 from smca_accel.solver.component import Settings
-from smca_accel.solver.covered_side import CoveredSide
 from smca_accel.solver.decomposition import Decomposition, Infeasible, Sparsity, decompose
 from smca_accel.solver.svd import leading_eigenvalues
 
@@ -141,7 +140,7 @@ def solve_sparse(
             "solver='pocs' leaves no exact zeros, so it cannot count variables. Give "
             "column_radius instead of n_variables, or use solver='exact'."
         )
-    if not settings.exact and any(isinstance(own.side, CoveredSide) for own in (rows, columns)):
+    if not settings.exact and (rows.side.is_covered or columns.side.is_covered):
         raise InputError("solver='pocs' takes neither overlapping nor nested groups. Use 'exact'.")
     plan = make_plan(
         count,

@@ -37,7 +37,7 @@ class Grouping:
     @property
     def full_radius(self) -> float:
         """The radius that constrains nothing."""
-        if isinstance(self.side, CoveredSide):
+        if self.side.is_covered:
             return self.side.full_radius
         return float(np.linalg.norm(to_host(self.side.weights)[self.live]))
 

@@ -11,7 +11,7 @@ import pandas as pd
 
 from smca_accel.backend import to_host
 from smca_accel.models.groups import Grouping
-from smca_accel.solver.decomposition import Component
+from smca_accel.solver.residuals import Component
 from smca_accel.solver.vectors import divide
 
 # How near the replay must come to the fitted p.

@@ -1,5 +1,6 @@
 """All that a fit leaves behind. Results derive from it, and a model file stores it."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -85,6 +86,22 @@ class Solution:
     @property
     def sparse_rows(self) -> np.ndarray:
         return self.diagnostics["sparse_rows"].to_numpy()
+
+    @property
+    def is_sparse(self) -> bool:
+        return bool(self.sparse_rows.any() or self.diagnostics["sparse_columns"].any())
+
+    def groupings(self, others: Mapping[str, Memberships]) -> dict[str, Memberships]:
+        """The fit's own column groups, then `others`, by what one of the groups is called."""
+        own = {} if self.column_groups is None else {"column group": self.column_groups}
+        return {**own, **others}
+
+    def selection_among(self, groups: Memberships, component: int) -> np.ndarray:
+        """Mark the groups that the fit chose, or of others those with a variable in use."""
+        chosen = self.selected_groups.get("columns", {}).get(self.dimensions[component])
+        if chosen is not None and groups is self.column_groups:
+            return groups.names.isin(chosen)
+        return groups.total(self.contributions[component]) > 0
 
     def by_variable(self, per_column: np.ndarray) -> np.ndarray:
         """Add up each variable's columns."""

@@ -24,7 +24,7 @@ def scree(model: Any) -> Spec:
     solution = solution_of(model)
     series = {"classical": (model.eigenvalues_, model.explained_inertia_ratio_)}
     meaning = {"classical": style.BLUE}
-    if solution.baseline is not None and solution.diagnostics.filter(like="sparse").any(axis=None):
+    if solution.baseline is not None and solution.is_sparse:
         classical = solution.baseline.eigenvalues
         series = {
             "classical": (classical, classical / model.total_inertia_),
@@ -80,11 +80,8 @@ class Strengths:
         values = shares if contributions else self.values[component]
         measure, selected = "contribution" if contributions else self.measure, shares > 0
         if groups is not None:
-            values, names, selected = groups.total(values), groups.names, groups.total(shares) > 0
-            measure = f"{measure}, summed"
-            chosen = solution.selected_groups.get("columns", {}).get(solution.dimensions[component])
-            if chosen is not None and groups is solution.column_groups:
-                selected = names.isin(chosen)
+            values, names = groups.total(values), groups.names
+            measure, selected = f"{measure}, summed", solution.selection_among(groups, component)
         subject = "contributions" if contributions else self.measure
         title = f"{solution.dimensions[component]}: {subject} by {noun}"
         marks = selected if self._is_sparse(component) else None

@@ -4,7 +4,6 @@ import warnings
 from collections.abc import Iterable, Mapping
 from importlib import resources
 from os import PathLike
-from pathlib import Path
 from typing import Any
 
 import orjson
@@ -12,8 +11,7 @@ import pandas as pd
 
 from smca_accel import __version__
 from smca_accel.data.memberships import Memberships
-from smca_accel.errors import InputError
-from smca_accel.io.staging import staged
+from smca_accel.io.staging import file_path, staged
 from smca_accel.models.choosing.stability import Stability
 from smca_accel.models.choosing.tuning import Tuning
 from smca_accel.models.findings import report_fit
@@ -54,9 +52,7 @@ def report(
     >>> model = smca.PCA(2).fit([[1, 2, 0], [2, 1, 1], [3, 4, 1], [4, 3, 0]])
     >>> smca.report(model, "report.html", colour=["a", "a", "b", "b"])
     """
-    path, analysis = Path(path).expanduser(), analysis_of(model)
-    if path.is_dir():
-        raise InputError(f"{path} is a folder. Give a file's name, such as {path / 'report.html'}.")
+    path, analysis = file_path(path, "report.html"), analysis_of(model)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         report_fit(solution_of(analysis), analysis.n_components_, analysis.max_iter)
@@ -97,8 +93,7 @@ def page(
 ) -> bytes:
     import jinja2
 
-    if (own := solution_of(model).column_groups) is not None:
-        groups = {"column group": own, **groups}
+    groups = solution_of(model).groupings(groups)
     figures = Figures(model, colourings, groups, tuning, stability)
     content = orjson.dumps({"figures": figures.specs, "datasets": figures.datasets})
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)

@@ -36,17 +36,14 @@ class Summary:
     ) -> None:
         self._model, self._solution, self._strengths = model, solution_of(model), strengths
         self.tuning, self.stability, self.measure = tuning, stability, strengths.measure
-        self.title = (
-            f"{title_of(type(model))} of {counted(len(model.row_cos2_), 'row')} and "
-            f"{counted(len(self._solution.labels.variables), 'variable')}"
-        )
+        self.title = headline(model)
 
     @property
     def lead(self) -> str:
         model, count = self._model, self._model.n_components_
         share = percent(model.explained_inertia_ratio_.sum())
         lead = f"{counted(count, 'component')} hold{'s' * (count == 1)} {share} of the inertia"
-        if self._solution.diagnostics.filter(like="sparse").any(axis=None):
+        if self._solution.is_sparse:
             assert self._solution.baseline is not None
             ratio = model.eigenvalues_.sum() / self._solution.baseline.eigenvalues.sum()
             lead += f": {percent(min(1, ratio))} of what as many would hold without sparsity"
@@ -125,6 +122,13 @@ class Summary:
             }
             steps.append((_table(caption, columns, ["variables"]), line["chosen"]))
         return steps
+
+
+def headline(model: Any) -> str:
+    return (
+        f"{title_of(type(model))} of {counted(len(model.row_coordinates_), 'row')} and "
+        f"{counted(len(solution_of(model).labels.variables), 'variable')}"
+    )
 
 
 def choice_of(tuning: Tuning) -> str:

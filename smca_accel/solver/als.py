@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 from smca_accel.backend import Array, Backend
 from smca_accel.operators.base import Operator
-from smca_accel.solver.covered_side import CoveredSide
 from smca_accel.solver.half_steps import HalfStep
 from smca_accel.solver.side import Side, Step
 from smca_accel.solver.vectors import dot, norm
@@ -77,7 +76,7 @@ def alternate(
         p, q = current.rows, current.columns
         move = p.x - last.rows.x
         gain = current.value - last.value
-        if columns.count is not None and isinstance(columns, CoveredSide):
+        if columns.count is not None and columns.is_covered:
             gain = 0 * gain  # the value need not rise
         elif columns.count is not None:
             # The radius moves, and λ* is the value's derivative with respect to it.

@@ -10,7 +10,6 @@ from smca_accel.data.partition import Partition
 from smca_accel.operators.base import Operator
 from smca_accel.solver.als import Iterate, alternate
 from smca_accel.solver.count_search import on_leading_groups, search_radius
-from smca_accel.solver.covered_side import CoveredSide
 from smca_accel.solver.half_steps import exact_half_step, pocs_half_step
 from smca_accel.solver.side import Side, Step
 from smca_accel.solver.vectors import dot, first_maximum, largest, norm
@@ -74,7 +73,7 @@ def find_component(
     search.begin(starts, pool)
     search.race()
     pull = search.finish()
-    state, ranks_groups = search.state, search.screens and not isinstance(columns, CoveredSide)
+    state, ranks_groups = search.state, search.screens and not columns.is_covered
     return Found(
         p=state.rows.x,
         q=search.whole.adopt(state.columns.x, search.working),
@@ -148,8 +147,7 @@ class _Search:
         settled = self.state.converged & side.admits(self.state.columns.x)
         if not settled[0, 0] and self.iterations < settings.max_iter:
             start, limits = self.state, (settings.tol, settings.max_iter)
-            covered = isinstance(side, CoveredSide)
-            found = None if covered else search_radius(self.rows, side, start, at_radius)
+            found = None if side.is_covered else search_radius(self.rows, side, start, at_radius)
             self.state = found or on_leading_groups(
                 self.working.operator, self.rows, side, start, *limits
             )

@@ -52,12 +52,11 @@ def _step(side: CoveredSide, pull: Array, last: Step, slack: float) -> Step:
         ranks = xp.argsort(xp.argsort(-side.levels(pull)[0, :], stable=True))
         chosen, threshold = ranks < side.count, top / 2
     entries, part = side.select(chosen)
-    assert isinstance(part, CoveredSide)
     own, one = xp.take(pull, entries, axis=1), xp.ones_like(last.threshold)
     for lowering in _LOWERINGS:
         # A floor of the whole length makes the dual smooth, even where nothing is left.
         length = Shrinker(part, 0).by(part.groups.norms(own)[0, :], lowering * threshold).length
-        ball = Ball(part, 0.0, length, lowering * threshold)
+        ball = Ball(part, None, length, lowering * threshold)
         rest = own, slack * _LEAST_LEFT * one, one > 0, last.multipliers
         point = descend(ball.shrink, ball.hessian, part.basis, _NEWTON_STEPS, *rest)
         if point.orthogonal[0, 0] and norm(point.shrunk.x)[0, 0] >= _LEAST_LEFT:

@@ -65,23 +65,26 @@ class Shrinker:
 
 
 class Ball(Shrinker):
-    """`shrinkage.shrink` and its Hessian, for one start. With radius 0, the threshold is fixed."""
+    """`shrinkage.shrink` and its Hessian, for one start. With no radius, the threshold is fixed."""
 
-    def __init__(self, side: CoveredSide, radius: float, floor: float, threshold: float) -> None:
+    def __init__(
+        self, side: CoveredSide, radius: float | None, floor: float, threshold: float
+    ) -> None:
         super().__init__(side, threshold)
-        self._radius, self._floor, self._binding = radius, floor, False
+        self._searches, self._radius = radius is not None, radius or 0.0
+        self._floor, self._binding = floor, False
 
     def shrink(self, z: Array) -> Shrunk:
         side, xp = self.side, self.xp
         self._z, self._norms = z, side.groups.norms(z)[0, :]
         one, levels = xp.ones_like(z[:, :1]), side.levels(z)
         top = float(xp.max(levels)) or 1.0
-        if self._radius and not 0 < self.threshold < top:
+        if self._searches and not 0 < self.threshold < top:
             rough = float(find_root(levels, side.weights, self._radius * one).threshold[0, 0])
             self.threshold = min(max(rough, top / 100), 0.99 * top)
         floor = max(self._floor, _LEAST_FLOOR * top)
         at = self._at = (
-            self._root(top, floor) if self._radius else self.by(self._norms, self.threshold)
+            self._root(top, floor) if self._searches else self.by(self._norms, self.threshold)
         )
         length, self._on_sphere = max(at.length, floor), at.length >= floor
         x = z * side.groups.spread(divide(at.norms, self._norms)) / length

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import ClassVar, Self
 
 from smca_accel.backend import Array
 from smca_accel.solver.cover import Cover
@@ -23,6 +24,8 @@ class CoveredSide(Side):
 
     cover: Cover
     inner: float = 0.0
+
+    is_covered: ClassVar[bool] = True
 
     @cached_property
     def disjoint(self) -> Side:
@@ -48,7 +51,7 @@ class CoveredSide(Side):
     def takes_one_group(self) -> bool:
         return False
 
-    def select(self, chosen: Array) -> tuple[Array, Side]:
+    def select(self, chosen: Array) -> tuple[Array, Self]:
         kept, cover = self.cover.select(chosen)
         entries, atoms = self.groups.select(kept)
         basis = self.backend.xp.take(self.basis, entries, axis=1)

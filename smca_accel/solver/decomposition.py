@@ -1,28 +1,27 @@
 """Components one after another, each orthogonal to those before it."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from itertools import takewhile
 from typing import NamedTuple
 
 from smca_accel import progress
-from smca_accel.backend import Array, namespace
-from smca_accel.data.ranges import ranges
+from smca_accel.backend import Array
 from smca_accel.operators.base import Counted, Deflated, Operator
 from smca_accel.solver import journal
 from smca_accel.solver.component import Found, Settings, find_component
+from smca_accel.solver.residuals import Component, checked, largest_overlaps
 from smca_accel.solver.side import Side
 from smca_accel.solver.starts import mixed_starts, start_pool
 from smca_accel.solver.svd import RANK_TOLERANCE, rough_row_vectors, truncated_svd
-from smca_accel.solver.vectors import Store, largest, norm
+from smca_accel.solver.vectors import Store
 from smca_accel.solver.working_set import WorkingSet
 
 # Starts need only point the right way.
 _START_TOLERANCE = 1e-2
 _START_ITERATIONS = 8
 _START_VECTORS = 12
-_PIECE = 1 << 14
 
 
 class Sparsity(NamedTuple):
@@ -31,28 +30,6 @@ class Sparsity(NamedTuple):
     row_radius: float | None = None
     column_radius: float | None = None
     column_count: int | None = None
-
-
-@dataclass(frozen=True, eq=False)
-class Component:
-    found: Found
-    # Radii: the one asked for; the one reached, for a count; the full one, if unconstrained.
-    row_radius: float
-    column_radius: float
-    sparse_rows: bool
-    sparse_columns: bool
-    n_row_groups: int
-    n_column_groups: int
-    # Shared by all the components of one SVD.
-    full_passes: int
-    norm_residual: float
-    radius_residual: float
-    orthogonality_residual: float
-
-    @property
-    def n_tied(self) -> int:
-        tied = self.found.tied
-        return 0 if tied is None else int(namespace(tied).count_nonzero(tied))
 
 
 class Decomposition(NamedTuple):
@@ -118,14 +95,14 @@ class _Extraction:
         if not batch:
             return 0
         overlaps = [
-            _overlaps(self.rows.basis, [found.p for found in batch]),
-            _overlaps(self.columns.basis, [found.q for found in batch]),
+            largest_overlaps(self.rows.basis, [found.p for found in batch]),
+            largest_overlaps(self.columns.basis, [found.q for found in batch]),
         ]
         if not free or len(batch) < len(waiting):  # an SVD leaves its vectors together already
             batch = [self._stored(found) for found in batch]
         for found, sparsity, *own in zip(batch, waiting, *overlaps, strict=False):
             sides = self._sides(sparsity)
-            self.components.append(_describe(found, *sides, self.operator.passes, max(own)))
+            self.components.append(checked(found, *sides, self.operator.passes, max(own)))
         return len(batch)
 
     def _journalled(self, compute: Callable[[], list[Found]]) -> list[Found]:
@@ -243,40 +220,3 @@ class _Extraction:
     def _is_real(self, found: Found) -> bool:
         greatest = max((component.found.value for component in self.components), default=0.0)
         return found.value > RANK_TOLERANCE**0.5 * greatest
-
-
-def _overlaps(basis: Array, vectors: list[Array]) -> list[float]:
-    """For each vector, its largest overlap with `basis` and the vectors before it."""
-    xp, gram = namespace(basis), 0.0
-    for start, stop in ranges(basis.shape[1], _PIECE):
-        piece = xp.concat([rows[:, start:stop] for rows in (basis, *vectors)], axis=0)
-        gram = gram + piece[basis.shape[0] :, :] @ piece.T
-    earlier = largest(xp.tril(gram, k=basis.shape[0] - 1))
-    return [float(earlier[index, 0]) for index in range(len(vectors))]
-
-
-def _describe(
-    found: Found, rows: Side, columns: Side, full_passes: int, overlap: float
-) -> Component:
-    pairs = (rows, found.p), (columns, found.q)
-    xp, norms = rows.backend.xp, [side.parts(x) for side, x in pairs]
-    reached = [
-        float(side.group_norm(x, own)[0, 0]) for own, (side, x) in zip(norms, pairs, strict=True)
-    ]
-    radii = [
-        group_norm if side.count else side.radius or side.full_radius
-        for side, group_norm in zip((rows, columns), reached, strict=True)
-    ]
-    return Component(
-        found=found,
-        row_radius=radii[0],
-        column_radius=radii[1],
-        sparse_rows=rows.is_sparse,
-        sparse_columns=columns.is_sparse,
-        n_row_groups=int(xp.count_nonzero(norms[0])),
-        n_column_groups=int(xp.count_nonzero(norms[1])),
-        full_passes=full_passes,
-        norm_residual=max(abs(float(norm(x)[0, 0]) - 1) for _, x in pairs),
-        radius_residual=max(0.0, reached[0] - radii[0], reached[1] - radii[1]),
-        orthogonality_residual=overlap,
-    )

@@ -56,7 +56,7 @@ def exact_half_step(
         multipliers=divide(last.multipliers, scale), shift=divide(last.shift, scale)
     )
     tied = xp.zeros_like(last.hard)
-    if isinstance(side, CoveredSide):
+    if side.is_covered:
         last = last._replace(threshold=divide(last.threshold, scale))
     if isinstance(side, CoveredSide) and side.count is not None:
         step = counted_half_step(side, pull, last, slack)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple, Self
 
 from smca_accel.backend import Array, Backend
 from smca_accel.data.partition import Partition
@@ -33,6 +33,9 @@ class Side:
     keep_ties: bool = False
     radius: float | None = None
     count: int | None = None
+
+    # Whether groups may overlap or nest.
+    is_covered: ClassVar[bool] = False
 
     @property
     def backend(self) -> Backend:
@@ -74,7 +77,7 @@ class Side:
             count = None
         return replace(self, radius=radius, count=count)
 
-    def select(self, chosen: Array) -> tuple[Array, "Side"]:
+    def select(self, chosen: Array) -> tuple[Array, Self]:
         """The entries of the groups marked in `chosen`, and the side made of them."""
         xp = self.backend.xp
         entries, groups = self.groups.select(chosen)

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from smca_accel.data.folds import dealt
 from smca_accel.data.intake import as_table, rows_of
 from smca_accel.errors import InputError, silenced
 from smca_accel.models.base import SparseModel
@@ -39,9 +40,7 @@ class Resampler:
                 f"{n_rows:,} rows with weight are too few to divide into {count} parts: "
                 f"{2 * count} are needed."
             )
-        strata = [] if self._strata is None else [self._strata]
-        order = np.lexsort((rng.permutation(len(self.rows)), *strata, self.weights > 0))
-        return np.argsort(order) % count
+        return dealt(count, self.weights, self._strata, rng)
 
     def row_radius(self, radius: Any, kept: np.ndarray) -> Any:
         """The radius that is as sparse on the `kept` rows. Groups stay as many, single rows not."""
