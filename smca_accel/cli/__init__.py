@@ -39,7 +39,7 @@ def _smca(
 
 def main() -> None:
     # Imports make many long-lived objects, and a fit makes few cycles: collect seldom.
-    gc.set_threshold(200_000)
+    gc.set_threshold(1_000_000)
     # A job scheduler's SIGTERM then removes the temporary files, as Ctrl-C does.
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     try:

@@ -3,7 +3,9 @@
 import os
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
+from contextvars import copy_context
 from dataclasses import asdict
+from functools import partial
 from pathlib import Path
 from time import perf_counter
 from typing import Any
@@ -31,7 +33,7 @@ from smca_accel.models.base import SparseModel
 from smca_accel.models.choosing.stability import Stability, stability
 from smca_accel.models.choosing.tuning import Tuning, tune
 from smca_accel.models.fitted import parameters_of
-from smca_accel.reporting.report import page
+from smca_accel.reporting.report import write_report
 
 
 def analyse(request: Request, notices: list[str]) -> Outcome:
@@ -51,28 +53,23 @@ def analyse(request: Request, notices: list[str]) -> Outcome:
             variables = columns_of(loaded.data)
             model.passive_levels = [level_of(text, variables) for text in request.passive]
         model, tuning, stable = _fit(model, loaded, request)
-        # The model is mostly long arrays, whose writing leaves the interpreter free.
-        with progress.task("Writing"), ThreadPoolExecutor(1) as background:
-            saving = background.submit(write_model, model, scratch / MODEL_FILE)
+        run = {**_description(request, model), **computation, "notices": notices, "files": files}
+        # Much of this is work on long arrays, which leaves the interpreter free.
+        with progress.task("Writing"), ThreadPoolExecutor(2) as background:
+            writing = [background.submit(write_model, model, scratch / MODEL_FILE)]
+            if request.report:
+                shown = model, _colourings(model, loaded), loaded.sums, tuning, stable
+                job = partial(write_report, scratch / REPORT_FILE, *shown, [*notices], _facts(run))
+                writing.append(background.submit(copy_context().run, job))
             write_tables(model, scratch, loaded.row_groups, everything=request.everything)
             write_groups(model, loaded.sums, scratch)
-            run = {
-                **_description(request, model),
-                **computation,
-                "notices": notices,
-                "files": files,
-            }
             if tuning is not None:
                 run["tuning"] = write_tuning(tuning, scratch)
             if stable is not None:
                 run["stability"] = write_stability(stable, scratch)
-            if request.report:
-                shown = model, _colourings(model, loaded), loaded.sums, tuning, stable
-                (scratch / REPORT_FILE).write_bytes(
-                    page(*shown, notices=notices, facts=_facts(run))
-                )
+            for own in writing:
+                own.result()
             write_summary(model, scratch, run)
-            saving.result()
     return Outcome(model, tuning, stable, output, files, perf_counter() - started)
 
 

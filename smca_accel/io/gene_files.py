@@ -97,7 +97,7 @@ def _in_intervals(
             "file that pairs each variable with its group."
         )
     codes, keys = chromosome_codes(loci["chromosome"])
-    places = genome_places(codes, loci["position"])
+    places = genome_places(codes, loci["position"].to_numpy())
     order = np.argsort(places, kind="stable")
     places, names = places[order], variables.to_numpy(dtype=object)[order]
     code_of = {key: code for code, key in enumerate(keys)}

@@ -13,7 +13,7 @@ from smca_accel.models.posing.level_options import LevelOptions
 from smca_accel.models.posing.problem import Problem
 from smca_accel.models.posing.study import Study
 from smca_accel.models.results import RowResults
-from smca_accel.models.solution import ratio, share
+from smca_accel.models.solution import ratio
 
 
 class CategoricalModel(Model):
@@ -30,12 +30,13 @@ class CategoricalModel(Model):
     def eta2_(self) -> pd.DataFrame:
         """‖Xₖᵀ p‖² over its weight: each variable's correlation ratio with the axis."""
         fitted = self._fitted
-        pulls = fitted.q if fitted.pulls is None else fitted.pulls
-        # One at a time: a genome's levels are too many for temporaries of them all.
-        inertias = np.array([fitted.by_variable(own * own) for own in pulls])
         if fitted.pulls is None:
-            inertias *= fitted.values[:, None] ** 2
-        return self._by_variable(share(inertias, fitted.margins.variable_weights))
+            inertias = fitted.contributions * fitted.values[:, None] ** 2
+        else:
+            inertias = fitted.squares_by_variable(fitted.pulls)
+        weights = fitted.margins.variable_weights
+        inertias /= np.where(weights > 0, weights, np.inf)
+        return self._by_variable(np.minimum(inertias, 1.0, out=inertias))
 
     def eta2_by(self, groups: Any = None) -> pd.DataFrame:
         """`eta2_` summed by group, as in `contributions_by`. Long genes get more by length."""

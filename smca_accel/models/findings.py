@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from smca_accel.backend import to_host
-from smca_accel.data.chromosomes import UNPLACED, chromosome_codes, genome_places, has_places
+from smca_accel.data.chromosomes import UNPLACED, genome_places, has_places
 from smca_accel.errors import counted, name_some, notify, warn_unconverged
 from smca_accel.models.groups import Grouping
 from smca_accel.models.solution import Solution
@@ -77,7 +77,8 @@ def _report_handfuls(solution: Solution) -> None:
             "min_frequency."
         )
     if isinstance(solution.labels.columns, pd.MultiIndex):
-        rare = solution.margins.centres < (_HANDFUL + 0.5) * solution.weighting.unit_mass
+        handful = (_HANDFUL + 0.5) * solution.weighting.unit_mass
+        rare = np.flatnonzero(solution.margins.centres < handful)
         shares = np.array([(own[rare] ** 2).sum() for own in solution.q])
         if len(names := solution.dimensions[(shares > 0.5) & ~narrow]):
             notify(
@@ -90,15 +91,21 @@ def _report_regions(solution: Solution) -> None:
     loci = solution.labels.loci
     if loci is None or not has_places(loci):
         return
-    codes, keys = chromosome_codes(loci["chromosome"])
-    places = genome_places(codes, loci["position"])
+    codes, keys = solution.labels.chromosomes
+    # A region lies on one chromosome, and most components are spread over many.
+    runs = np.flatnonzero(np.diff(codes, prepend=-1))
+    by_run = (np.add.reduceat(q * q, solution.margins.first_columns[runs]) for q in solution.q)
+    narrow = [np.bincount(codes[runs], own).max() > 0.5 for own in by_run]
+    if not any(narrow):
+        return
+    places = genome_places(codes, loci["position"].to_numpy())
     order = np.argsort(places, kind="stable")
     stops = np.searchsorted(places[order], places[order] + _REGION_BASES)
     small = stops - np.arange(len(order)) <= _MOST_OF_THE_VARIANTS * len(order)
     small &= (keys != UNPLACED)[codes[order]]
     regions = []
-    for dimension, q in zip(solution.dimensions, solution.q, strict=True):
-        shares = solution.by_variable(q * q)
+    for component in np.flatnonzero(narrow):
+        dimension, shares = solution.dimensions[component], solution.contributions[component]
         sums = np.append(0, shares[order].cumsum())
         within = (sums[stops] - sums[:-1]) * small
         first = int(within.argmax())

@@ -14,10 +14,13 @@ from smca_accel.models.imputing.completion import Imputation
 from smca_accel.models.posing.problem import Coding, Labels
 from smca_accel.models.row_rule import RowRule
 from smca_accel.operators.margins import Margins
+from smca_accel.threads import map_in_order
 
 # The SVD and POCS leave rounding where the exact half-step leaves zeros.
 _LEAST_CONTRIBUTION = 1e-22
 _TIE_DIGITS = 9
+# Tables and pictures each ask for some of these, so they are ranked once.
+_LEADERS = 1_000
 
 
 @dataclass(frozen=True)
@@ -103,28 +106,29 @@ class Solution:
             return groups.names.isin(chosen)
         return groups.total(self.contributions[component]) > 0
 
-    def by_variable(self, per_column: np.ndarray) -> np.ndarray:
-        """Add up each variable's columns."""
-        return self._variables.sum(per_column)
+    def squares_by_variable(self, vectors: np.ndarray) -> np.ndarray:
+        """The squared norm of each variable's part of each vector."""
+        squares, variables = np.empty((len(vectors), len(self.labels.variables))), self._variables
+
+        # One at a time: a genome's levels are too many for temporaries of them all.
+        def fill(row: int) -> None:
+            squares[row] = variables.sum(vectors[row] * vectors[row])
+
+        list(map_in_order(fill, range(len(vectors))))
+        return squares
 
     @cached_property
     def contributions(self) -> np.ndarray:
         """Of each variable. One that is not selected has exactly zero."""
-        shares = np.empty((len(self.q), len(self.labels.variables)))
-        for own, q in zip(shares, self.q, strict=True):
-            own[:] = self.by_variable(q * q)
-            own[own <= _LEAST_CONTRIBUTION] = 0
+        shares = self.squares_by_variable(self.q)
+        shares[shares <= _LEAST_CONTRIBUTION] = 0
         return shares
 
     def ranking(self, component: int, limit: int | None = None) -> np.ndarray:
         """The positions of a component's variables, by decreasing contribution, up to `limit`."""
-        shares = self.contributions[component]
-        top, least = shares.max(), 0.0
-        if limit is not None and limit < np.count_nonzero(shares):
-            least = max(0.0, np.partition(shares, -limit)[-limit] - 2 * top * 10**-_TIE_DIGITS)
-        used = np.flatnonzero(shares > least)
-        # Rounded, so that ties keep the data's order on every back end.
-        return used[np.argsort(-(shares[used] / top).round(_TIE_DIGITS), kind="stable")][:limit]
+        if limit is not None and limit <= _LEADERS:
+            return self._leaders[component][:limit]
+        return _ranking(self.contributions[component], limit)
 
     def along_p(self) -> np.ndarray:
         """Xᵀ p."""
@@ -162,8 +166,22 @@ class Solution:
         )
 
     @cached_property
+    def _leaders(self) -> list[np.ndarray]:
+        return [_ranking(own, _LEADERS) for own in self.contributions]
+
+    @cached_property
     def _variables(self) -> Partition:
         return Partition(self.margins.variable_of_column)
+
+
+def _ranking(shares: np.ndarray, limit: int | None) -> np.ndarray:
+    top, least, positive = shares.max(), 0.0, shares[shares > 0]
+    if limit is not None and limit < len(positive):
+        positive.partition(-limit)
+        least = max(0.0, positive[-limit] - 2 * top * 10**-_TIE_DIGITS)
+    used = np.flatnonzero(shares > least)
+    # Rounded, so that ties keep the data's order on every back end.
+    return used[np.argsort(-(shares[used] / top).round(_TIE_DIGITS), kind="stable")][:limit]
 
 
 def ratio(numerators: np.ndarray, denominators: np.ndarray | float) -> np.ndarray:

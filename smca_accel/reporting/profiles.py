@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from smca_accel.data.chromosomes import chromosome_codes, has_places
+from smca_accel.data.chromosomes import has_places
 from smca_accel.data.memberships import Memberships
 from smca_accel.errors import InputError, counted
 from smca_accel.models.categorical import CategoricalModel
@@ -144,7 +144,7 @@ class Strengths:
         """Each variant's chromosome, its place from 0 to 1, and the chromosomes' labels."""
         loci = self._solution.labels.loci
         assert loci is not None
-        codes, keys = chromosome_codes(loci["chromosome"])
+        codes, keys = self._solution.labels.chromosomes
         order = np.argsort([own.zfill(6) if own.isdecimal() else own for own in keys])
         codes, positions = np.argsort(order)[codes], loci["position"].to_numpy(dtype=float)
         ends = pd.Series(positions).groupby(codes).agg(["min", "max"]).to_numpy().T

@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Iterable, Mapping
 from importlib import resources
 from os import PathLike
+from pathlib import Path
 from typing import Any
 
 import orjson
@@ -62,35 +63,30 @@ def report(
     elif colour is not None:
         colourings[str(getattr(colour, "name", None) or "colour")] = colour
     variables = solution_of(analysis).labels.variables
-    text = page(
-        analysis,
-        colourings,
-        {
-            title: Memberships.of(own, variables, f"groups[{title!r}]")
-            for title, own in (groups or {}).items()
-        },
-        model if isinstance(model, Tuning) else None,
-        model if isinstance(model, Stability) else stability,
-        notices=[
-            *([notes] if isinstance(notes, str) else notes),
-            *(str(own.message) for own in caught),
-        ],
-        facts={},
-    )
+    sums = {
+        title: Memberships.of(own, variables, f"groups[{title!r}]")
+        for title, own in (groups or {}).items()
+    }
+    tuning = model if isinstance(model, Tuning) else None
+    stability = model if isinstance(model, Stability) else stability
+    notices = [notes] if isinstance(notes, str) else list(notes)
+    notices += [str(own.message) for own in caught]
     with staged(path.parent) as scratch:
-        (scratch / path.name).write_bytes(text)
+        write_report(
+            scratch / path.name, analysis, colourings, sums, tuning, stability, notices, {}
+        )
 
 
-def page(
+def write_report(
+    path: Path,
     model: Any,
     colourings: Mapping[str, Any],
     groups: Mapping[str, Memberships],
     tuning: Tuning | None,
     stability: Stability | None,
-    *,
     notices: list[str],
     facts: Mapping[str, str],
-) -> bytes:
+) -> None:
     import jinja2
 
     groups = solution_of(model).groupings(groups)
@@ -109,7 +105,7 @@ def page(
         script=_asset("page.js"),
         style=_asset("page.css"),
     )
-    return text.encode(errors="replace")
+    path.write_bytes(text.encode(errors="replace"))
 
 
 def _asset(name: str) -> str:

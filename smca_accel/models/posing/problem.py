@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 import numpy as np
@@ -10,6 +11,7 @@ import pandas as pd
 
 from smca_accel.accel import device_for, solving_with
 from smca_accel.backend import Array, Backend
+from smca_accel.data.chromosomes import chromosome_codes
 from smca_accel.data.genotypes import Genotypes
 from smca_accel.data.intake import SparseTable, Table
 from smca_accel.operators.base import DataOperator
@@ -40,6 +42,12 @@ class Labels:
     ) -> "Labels":
         """For one column per variable."""
         return cls(rows, variables, variables.rename("variable"), np.arange(len(variables)), loci)
+
+    @cached_property
+    def chromosomes(self) -> tuple[np.ndarray, pd.Index]:
+        """`chromosome_codes` of the variants, which must have places."""
+        assert self.loci is not None
+        return chromosome_codes(self.loci["chromosome"])
 
 
 def loci_of(cohort: Genotypes) -> pd.DataFrame:
