@@ -60,6 +60,9 @@ class Writer:
         return self._written[-1][1]
 
     def _vector(self, values: Any, name: str) -> dict[str, Any]:
+        if isinstance(values, pd.Series):
+            # NumPy's probing of a Series would hash its whole index.
+            values = values.reset_index(drop=True)
         if isinstance(values.dtype, np.dtype) and values.dtype.kind in "biuf":
             array = np.ascontiguousarray(values)
             with self._archive.open(ZipInfo(f"{name}.npy"), "w", force_zip64=True) as member:

@@ -13,7 +13,7 @@ import pandas as pd
 
 from smca_accel.data.ranges import ranges
 
-_LINES_AT_ONCE = 10_000
+_LINES_AT_ONCE, _LINES_IN_CACHE = 10_000, 100
 _FORMULA = re.compile(r"\s*[=+\-@]")
 _SIGNED_NUMBER = re.compile(r"[+-][\d.,]*\d\.?(?:[eE][+-]?\d+)?")
 
@@ -25,16 +25,17 @@ def write_csv(labels: pd.DataFrame, figures: pd.DataFrame, path: Path) -> None:
         file.write(text_lines([map(guarded, [*labels.columns, *figures.columns])])[0] + b"\n")
         for start, stop in ranges(len(labels), _LINES_AT_ONCE):
             columns = (_cells(column) for _, column in labels.iloc[start:stop].items())
-            lines = zip(
-                text_lines(zip(*columns, strict=True)), _digits(numbers[start:stop]), strict=True
-            )
-            file.write(b"".join([b"%b,%b\n" % line for line in lines]))
+            texts, own = text_lines(zip(*columns, strict=True)), numbers[start:stop]
+            for first, last in ranges(len(own), _LINES_IN_CACHE):
+                lines = zip(texts[first:last], _digits(own[first:last]), strict=True)
+                file.write(b"".join([b"%b,%b\n" % line for line in lines]))
 
 
 def _digits(numbers: np.ndarray) -> list[bytes]:
     """Each row's shortest exact decimals. pandas takes thirty times as long to find them."""
-    text = orjson.dumps(np.ascontiguousarray(numbers), option=orjson.OPT_SERIALIZE_NUMPY)
-    return text[2:-2].replace(b"null", b"").split(b"],[")
+    rows = np.ascontiguousarray(numbers)
+    lines = [orjson.dumps(row, option=orjson.OPT_SERIALIZE_NUMPY)[1:-1] for row in rows]
+    return lines if np.isfinite(rows).all() else [line.replace(b"null", b"") for line in lines]
 
 
 def text_lines(rows: Iterable[Iterable[Any]], delimiter: str = ",") -> list[bytes]:

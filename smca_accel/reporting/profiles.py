@@ -106,7 +106,7 @@ class Strengths:
         assert loci is not None
         data = records(
             name=texts(solution.labels.variables[shown]),
-            at=[f"{c}:{p}" for c, p in loci[["chromosome", "position"]].iloc[shown].to_numpy()],
+            at=style.places(loci, shown),
             x=places[shown],
             y=values[shown],
             kind=kinds,

@@ -5,9 +5,11 @@ Users' text appears only as values and titles, never in a field's name or an exp
 
 import re
 from collections.abc import Iterable
+from itertools import repeat
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 Spec = dict[str, Any]
 
@@ -47,19 +49,27 @@ def picture(title: str, remarks: Iterable[str], **body: Any) -> Spec:
 
 
 def texts(labels: Iterable[Any]) -> list[str]:
-    return [text(label) for label in labels]
+    return list(map(text, labels.tolist() if isinstance(labels, pd.Index) else labels))
 
 
 def text(label: Any) -> str:
     """A pair is a variable and its level."""
     whole = "=".join(map(str, label)) if isinstance(label, tuple) else str(label)
-    return _CONTROL_CHARACTERS.sub(" ", whole) + "\u200b" * bool(_INHERITED.fullmatch(whole))
+    if _INHERITED.fullmatch(whole):
+        return whole + "\u200b"
+    return whole if whole.isprintable() else _CONTROL_CHARACTERS.sub(" ", whole)
+
+
+def places(loci: pd.DataFrame, rows: np.ndarray) -> list[str]:
+    """As chromosome:position."""
+    fields = (loci[name].iloc[rows].tolist() for name in ("chromosome", "position"))
+    return [f"{chromosome}:{position}" for chromosome, position in zip(*fields, strict=True)]
 
 
 def records(**columns: Any) -> list[dict[str, Any]]:
     """Arrays of floats keep five digits of their largest value."""
     lists = (rounded(own) if isinstance(own, np.ndarray) else own for own in columns.values())
-    return [dict(zip(columns, line, strict=True)) for line in zip(*lists, strict=True)]
+    return list(map(dict, map(zip, repeat(columns), zip(*lists, strict=True))))
 
 
 def rounded(values: np.ndarray) -> list[Any]:

@@ -8,7 +8,7 @@ from smca_accel.models.choosing.tuning import Tuning
 from smca_accel.models.fitted import parameters_of, solution_of, title_of
 from smca_accel.reporting.curves import OPTION_NAMES
 from smca_accel.reporting.profiles import Strengths
-from smca_accel.reporting.style import percent, text, texts
+from smca_accel.reporting.style import percent, places, text, texts
 
 _MOST_LISTED, _LISTED_IF_DENSE = 500, 30
 _SHOWN_PARAMETERS = (
@@ -84,8 +84,7 @@ class Summary:
         columns = {"variable": texts(solution.labels.variables[order])}
         if self._strengths.has_genome:
             assert solution.labels.loci is not None
-            places = solution.labels.loci[["chromosome", "position"]].iloc[order].to_numpy()
-            columns["place"] = [f"{chromosome}:{position}" for chromosome, position in places]
+            columns["place"] = places(solution.labels.loci, order)
         columns["contribution"] = list(map(percent, shares[order]))
         columns[self.measure] = [f"{own:.3f}" for own in self._strengths.values[component, order]]
         if self.stability is not None and dimension in self.stability.frequencies:
