@@ -12,12 +12,10 @@ def survey(n_rows=120, n_variables=10, seed=0, missing=0.0):
     rng = np.random.default_rng(seed)
     scores = rng.normal(size=(n_rows, 2)) @ rng.normal(size=(2, n_variables))
     scores += rng.normal(size=scores.shape)
-    columns = {
-        f"q{k}": np.array(list("abcd"), dtype=object)[
-            pd.qcut(scores[:, k], 2 + k % 3, labels=False)
-        ]
-        for k in range(n_variables)
-    }
+    # Quantiles in whole numbers: versions of pandas.qcut round their edges differently.
+    ranks, n_levels = scores.argsort(axis=0).argsort(axis=0), 2 + np.arange(n_variables) % 3
+    codes = np.maximum(ranks * n_levels - 1, 0) // (n_rows - 1)
+    columns = {f"q{k}": np.array(list("abcd"), dtype=object)[own] for k, own in enumerate(codes.T)}
     return pd.DataFrame(columns).mask(rng.random(scores.shape) < missing)
 
 

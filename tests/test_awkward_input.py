@@ -137,11 +137,9 @@ def test_more_components_than_the_rank_gives_the_real_ones(model):
 
 
 def test_asking_for_more_than_the_rank_stops_where_the_radius_does():
-    with pytest.raises(InputError, match=r"too small for component [56]") as refusal:
+    with pytest.raises(InputError, match="too small for component 6"):
         SparseMCA(6, column_radius=1.6, n_starts=2).fit(survey(40, 3))
-    # Rounding decides whether the greedy search finds a fifth.
-    found = 5 if "component 6" in str(refusal.value) else 4
-    with pytest.warns(Notice, match=f"room for only {found} components"):
+    with pytest.warns(Notice, match="room for only 5 components"):
         model = SparseMCA(9, column_radius=1.6, n_starts=2).fit(survey(40, 3))
     assert_constraints(model, column_radius=1.6)
 

@@ -101,13 +101,22 @@ def test_degenerate_rows_and_columns_are_named():
     assert_finite(model)
 
 
+def rare_among_gaps(seed):
+    rare = np.random.default_rng(seed).random((40, 6)) < 0.03
+    return survey(40, 6, seed, missing=0.45).mask(rare, "rare")
+
+
 @pytest.mark.parametrize("seed", [1, 2, 4])
 def test_rare_levels_among_many_gaps_keep_a_positive_mass(seed):
-    rng = np.random.default_rng(seed)
-    table = survey(40, 6, seed, missing=0.45).mask(rng.random((40, 6)) < 0.03, "rare")
-    model = MCA(3, missing="impute", max_iter=5000).fit(table)  # it can take 1,000
+    model = MCA(3, missing="impute").fit(rare_among_gaps(seed))
     assert (model.column_masses_ > 0).all()
     assert_finite(model)
+
+
+def test_an_eigenvalue_above_one_is_explained_and_the_advice_works():
+    with pytest.warns(Notice, match="above 1.*min_frequency"):
+        assert MCA(3, missing="impute").fit(rare_among_gaps(4)).eigenvalues_[0] > 1
+    assert MCA(3, missing="impute", min_frequency=0.1).fit(rare_among_gaps(4)).eigenvalues_[0] < 1
 
 
 def test_no_convergence_is_flagged():

@@ -30,6 +30,13 @@ def report_fit(solution: Solution, n_components: int, max_iter: int) -> None:
             f"No informative value in {counted(len(empty), 'row')}, left at the origin: "
             f"{name_some(empty)}."
         )
+    has_levels = isinstance(solution.labels.columns, pd.MultiIndex)
+    if has_levels and solution.imputation and solution.values[0] > 1 + 1e-6:
+        notify(
+            "An eigenvalue is above 1, which no complete table gives: the imputed shares of rare "
+            "levels lie far outside 0 to 1. Pool those levels with min_frequency, or lower "
+            "impute_components."
+        )
     _report_handfuls(solution)
     _report_regions(solution)
 
