@@ -35,7 +35,7 @@ if TYPE_CHECKING:
     from smca_accel.reporting.report import report
     from smca_accel.threads import thread_limit
 
-__version__ = "0.1.0.dev0"
+__version__ = "0.1.0"
 
 __all__ = [
     "CA",

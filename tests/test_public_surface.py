@@ -7,10 +7,15 @@
 
 import ast
 import inspect
+import json
+from contextlib import chdir
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import pytest
 import typer
+from commands import smca as run
+from support import contingency, survey
 
 import smca_accel as smca
 from smca_accel.cli import app
@@ -18,20 +23,18 @@ from smca_accel.cli import app
 PINNED = Path(__file__).parent / "data" / "public-surface.txt"
 PACKAGE = Path(smca.__file__).parent
 LAYERS = [
-    *(
-        "__main__",
-        "cli",
-        "plot",
-        "reporting",
-        "io",
-        "models",
-        "solver",
-        "operators",
-        "accel",
-        "data",
-    ),
-    *("backend", "memory", "threads", "progress", "errors"),
+    *("__main__", "cli", "plot", "reporting", "io", "models", "solver", "operators", "accel"),
+    *("data", "backend", "memory", "threads", "progress", "errors"),
 ]
+# Between them, they write every kind of file, column and key.
+RUNS = {
+    "sparse": "tune c.bed -k 1 --try 5,10 --stability 2 --column-groups g.csv --min-maf 0.05",
+    "mca": "fit survey.csv -k 1 --row-groups q0 --supplementary q1 --missing impute "
+    "--supplementary-quantitative q2",
+    "ca": "fit counts.csv -k 1 --method ca",
+    "pca": "fit counts.csv -k 1 --method pca",
+    "projected": "project sparse/model.smca c.bed",
+}
 
 
 def parameters(name, function):
@@ -56,7 +59,33 @@ def members(name, kind):
                 yield f"{name}.{member}"
 
 
+def keys(content, prefix=""):
+    for name, own in content.items():
+        yield f"{prefix}{name}"
+        own = own[0] if isinstance(own, list) and own else own
+        yield from keys(own, f"{prefix}{name}.") if isinstance(own, dict) else ()
+
+
+def output_files():
+    smca.simulate("c", n_samples=60, n_variants=100)
+    Path("g.csv").write_text("".join(f"snp{n + 1},g{n // 4}\n" for n in range(100)))
+    survey(missing=0.02).assign(q0=["a", "b"] * 60, q2=[1.5, 2, 4] * 40).to_csv("survey.csv")
+    contingency().to_csv("counts.csv")
+    for folder, command in RUNS.items():
+        run(*command.split(), "-o", folder)
+        for path in Path(folder).iterdir():
+            fields = []
+            if path.suffix == ".csv":
+                fields = path.read_text("utf-8").partition("\n")[0].split(",")
+            if path.suffix == ".json":
+                fields = keys(json.loads(path.read_bytes()))
+            yield f"{folder}/{path.name}"
+            yield from (f"{folder}/{path.name}: {field}" for field in fields)
+
+
 def surface():
+    with TemporaryDirectory() as folder, chdir(folder):
+        yield from output_files()
     named = {name: getattr(smca, name) for name in smca.__all__ if name != "plot"}
     named |= {f"plot.{name}": getattr(smca.plot, name) for name in smca.plot.__all__}
     for name, own in named.items():
@@ -80,6 +109,14 @@ def test_the_public_surface_is_the_pinned_one():
 def test_the_reference_lists_every_name(name):
     assert getattr(smca, name).__doc__
     assert f"`{name}" in (Path(__file__).parents[1] / "docs/reference.md").read_text("utf-8")
+
+
+@pytest.mark.parametrize("command", typer.main.get_command(app).commands)
+def test_help_has_an_example_and_cuts_no_flag_short(command, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "80")
+    text = run(command, "--help").output
+    assert f"Example: smca {command}" in text
+    assert "…" not in text
 
 
 def test_imports_point_down():

@@ -17,18 +17,18 @@ def project(
     output: options.Output,
     *,
     least_squares: Annotated[
-        bool, typer.Option(help="Fit each row's observed cells, so that gaps do not shrink it.")
+        bool, option("Gaps", None, "Fit each row's observed cells, so that gaps do not shrink it.")
     ] = True,
     correct_shrinkage: Annotated[
         bool,
-        typer.Option(
+        options.switch(
+            "Data",
             "--correct-shrinkage",
-            help="Undo the shrinkage of new samples where variants far outnumber the fitted ones.",
+            "Undo the shrinkage of new samples where variants far outnumber the fitted ones.",
         ),
     ] = False,
     min_overlap: Annotated[
-        float,
-        typer.Option(metavar="SHARE", help="The least share of the model's variants to be found."),
+        float, option("Data", "SHARE", "The least share of the model's variants to be found.")
     ] = 0.5,
     row_groups: Annotated[
         str | None,
