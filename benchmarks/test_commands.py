@@ -140,7 +140,9 @@ def test_cold_kernel_cache(fit, tmp_path):
 
 
 @EACH_FIT
-def test_avx2_only(fit, name):
+def test_avx2_only(fit, pytestconfig, name):
+    if pytestconfig.option.smoke and FITS[name]:
+        pytest.skip("the same code with another option")
     if "+avx2" not in get_host_cpu_features().split(","):
         pytest.skip("this CPU has no AVX2")
     haswell = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx2,+fma"}

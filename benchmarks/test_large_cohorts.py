@@ -19,6 +19,8 @@ FIXED_BYTES, BYTES_PER_VARIANT = 400e6, 500
 @pytest.mark.parametrize("mode", ["held", "streamed"])
 def test_streaming(turn, bed, threads, tmp_path, name, mode):
     own, path = turn(f"streaming, {name}", mode), bed("streamed")
+    if own.brief and name == "sparse":
+        pytest.skip("the same code with another option")
     limit = max(path.stat().st_size // 4, 640_000)
     options = ["--variables", N_VARIABLES] * (name == "sparse")
     options += ["--memory-limit", limit] * (mode == "streamed")

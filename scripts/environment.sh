@@ -11,9 +11,17 @@ if [[ ! -x "$root/.venv/bin/pip" ]]; then
 fi
 export PATH="$root/.venv/bin:$PATH"
 
+# Byte code is made on first import instead of at install, since little of PyTorch or CuPy is used.
+unset PYTHONDONTWRITEBYTECODE
+
+# Once for each request and version of pyproject.toml. Delete .venv to start again.
 install() {
+  local stamp
+  stamp="$root/.venv/installed-$({ echo "$*"; cat "$root/pyproject.toml"; } | cksum | cut -d ' ' -f 1)"
+  if [[ -e "$stamp" ]]; then return; fi
   echo "Installing $* into .venv" >&2
-  python -m pip install --quiet --disable-pip-version-check "$@"
+  python -m pip install --quiet --disable-pip-version-check --no-compile "$@"
+  touch "$stamp"
 }
 
 lacks() {

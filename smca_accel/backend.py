@@ -73,13 +73,22 @@ def set_backend(name: str, device: Any = None) -> None:
     name : {"numpy", "torch", "cupy", "array_api_strict"}
     device : optional
         Such as "cpu" or "cuda:0". By default, the library's own default device.
+
+    Examples
+    --------
+    >>> set_backend("numpy")
+    >>> get_backend().name
+    'numpy'
     """
     global _process_default
     _process_default = _load(name, device)
 
 
 def get_backend() -> Backend:
-    """The back end in force: from `backend_context`, `set_backend`, `SMCA_BACKEND`, or NumPy."""
+    """The back end in force: from `backend_context`, `set_backend`, `SMCA_BACKEND`, or NumPy.
+
+    Its `name` and `device` are public.
+    """
     return _in_context.get() or _process_default or _load(os.getenv("SMCA_BACKEND") or "numpy")
 
 

@@ -78,7 +78,8 @@ def test_a_killed_fit_resumes_after_its_last_component(folder, monkeypatch):
 @pytest.mark.parametrize("change", ["cell", "weights", "groups", "damage", "nothing"])
 def test_a_checkpoint_is_for_its_own_fit_alone(change, folder, monkeypatch, backend):
     table, arguments = survey(), {"row_groups": np.arange(120) % 3}
-    model = SparseMCA(2, n_variables=4, row_radius=1.5, n_starts=2)
+    radius = 1.5 if change in ("groups", "nothing") else None
+    model = SparseMCA(2, n_variables=4, row_radius=radius, n_starts=2)
     expected = model.fit(table, **arguments).transform(table, **arguments)
     counting(monkeypatch, fail_at=2)
     with pytest.raises(KeyboardInterrupt), smca.checkpoint("kept"):

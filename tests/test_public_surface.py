@@ -19,6 +19,11 @@ from support import contingency, survey
 
 import smca_accel as smca
 from smca_accel.cli import app
+from smca_accel.io.simulation import Simulation
+from smca_accel.models.ca import Chi2Test
+from smca_accel.models.choosing.scoring import PathFit
+from smca_accel.models.gsvd import GSVD
+from smca_accel.models.imputing.multiple import MultipleImputation
 
 PINNED = Path(__file__).parent / "data" / "public-surface.txt"
 PACKAGE = Path(smca.__file__).parent
@@ -26,6 +31,8 @@ LAYERS = [
     *("__main__", "cli", "plot", "reporting", "io", "models", "solver", "operators", "accel"),
     *("data", "backend", "memory", "threads", "progress", "errors"),
 ]
+# Functions return these, so their members are public too.
+RESULTS = [Chi2Test, GSVD, MultipleImputation, PathFit, Simulation]
 # Between them, they write every kind of file, column and key.
 RUNS = {
     "sparse": "tune c.bed -k 1 --try 5,10 --stability 2 --column-groups g.csv --min-maf 0.05",
@@ -88,6 +95,8 @@ def surface():
         yield from output_files()
     named = {name: getattr(smca, name) for name in smca.__all__ if name != "plot"}
     named |= {f"plot.{name}": getattr(smca.plot, name) for name in smca.plot.__all__}
+    for kind in RESULTS:
+        yield from members(kind.__name__, kind)
     for name, own in named.items():
         is_class = inspect.isclass(own)
         yield from [name] if is_class and issubclass(own, Exception) else parameters(name, own)

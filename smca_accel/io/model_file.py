@@ -108,7 +108,10 @@ def write_model(model: Fitted, path: Path) -> None:
 
 
 def load(path: str | PathLike[str]) -> Any:
-    """The estimator that `save` or `smca fit` wrote, fitted. Loading runs no code from the file."""
+    """The estimator that `save` or `smca fit` wrote, fitted. Loading runs no code from the file.
+
+    `save` has an example.
+    """
     from smca_accel.models.estimators import ESTIMATORS
 
     path = Path(path).expanduser()

@@ -111,6 +111,7 @@ class Imputer(Fitted[AnyFill], ABC, Generic[AnyFill]):
 
     @property
     def n_iter_(self) -> int:
+        """The iterations of filling and refitting."""
         return self._fitted.summary["iterations"]
 
     @property
