@@ -10,7 +10,8 @@ import smca_accel as smca
 from smca_accel.data import cohort_design
 
 ROOT = Path(__file__).resolve().parents[1]
-HAPMAP = ROOT.parent / "shared" / "data" / "hapmap3" / "hapmap3.bed"
+SHARED = ROOT.parent / "shared"
+HAPMAP = SHARED / "data" / "hapmap3" / "hapmap3.bed"
 
 # name: (samples, variants, populations, and the share of missing calls unless it is 0.5%)
 COHORTS = {

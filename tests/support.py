@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from smca_accel import Genotypes
+from smca_accel import Genotypes, read
 from smca_accel.data.packing import pack
 
 
@@ -111,3 +111,19 @@ def assert_finite(model):
         assert np.asarray(result).dtype == np.float64, name
         assert np.isfinite(np.asarray(result)).all(), name
     assert model.diagnostics_.notna().all(axis=None)
+
+
+def reference_tables(shared):
+    """The data and row groups of each case in sparse_mca.json."""
+    cheese, folder = read(shared / "data" / "cheese.csv"), shared / "data" / "hapmap3"
+    hapmap = read(folder / "hapmap3.bed")
+    complete = np.flatnonzero(hapmap.to_frame().notna().all())
+    populations = pd.read_csv(folder / "populations.csv")["population"]
+    return {
+        "cheese_4": (cheese.drop(columns="City"), cheese["City"]),
+        "cheese_8": (cheese.drop(columns="City"), cheese["City"]),
+        "hapmap_134": (hapmap.take_variants(complete[:134]), None),
+        "hapmap_134_populations": (hapmap.take_variants(complete[:134]), populations),
+        "hapmap_1000": (hapmap.take_variants(complete[:1000]), None),
+        "hapmap_all": (hapmap, None),
+    }

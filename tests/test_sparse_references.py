@@ -1,9 +1,8 @@
 """Sparse MCA of real data against the R packages and a dense NumPy solver."""
 
 import numpy as np
-import pandas as pd
 import pytest
-from support import assert_constraints
+from support import assert_constraints, reference_tables
 
 import smca_accel as smca
 from smca_accel import SparseMCA
@@ -15,17 +14,8 @@ def cheese(shared):
 
 
 @pytest.fixture(scope="module")
-def sparse_data(shared, cheese, hapmap):
-    complete = np.flatnonzero(hapmap.to_frame().notna().all())
-    populations = pd.read_csv(shared / "data" / "hapmap3" / "populations.csv")["population"]
-    return {
-        "cheese_4": (cheese.drop(columns="City"), cheese["City"]),
-        "cheese_8": (cheese.drop(columns="City"), cheese["City"]),
-        "hapmap_134": (hapmap.take_variants(complete[:134]), None),
-        "hapmap_134_populations": (hapmap.take_variants(complete[:134]), populations),
-        "hapmap_1000": (hapmap.take_variants(complete[:1000]), None),
-        "hapmap_all": (hapmap, None),
-    }
+def sparse_data(shared):
+    return reference_tables(shared)
 
 
 @pytest.mark.parametrize(

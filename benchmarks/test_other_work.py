@@ -1,0 +1,63 @@
+"""Work beyond the targets: small real data, a tall CSV file, and overlapping groups."""
+
+import json
+import shutil
+
+import numpy as np
+import pytest
+from support import reference_tables
+
+import smca_accel as smca
+from benchmarks import workloads
+from benchmarks.measuring import SMCA
+
+needs_shared = pytest.mark.skipif(not workloads.SHARED.exists(), reason="needs ../shared")
+
+
+@needs_shared
+@pytest.mark.parametrize(
+    "name", ["cheese_4", "cheese_8", "hapmap_134", "hapmap_134_populations", "hapmap_1000"]
+)
+def test_cases_of_the_r_packages(turn, name):
+    case = json.loads((workloads.SHARED / "reference/sparse_mca.json").read_text())["cases"][name]
+    own, (data, groups) = turn(name, "smca"), reference_tables(workloads.SHARED)[name]
+    radii = {key: case.get(key) for key in ("row_radius", "column_radius")}
+    model = smca.SparseMCA(case["n_components"], **radii)
+    own.time(lambda: model.fit(data, row_groups=groups), rounds=5)
+    own.record["eigenvalue_sum"] = model.eigenvalues_.sum()
+
+
+@needs_shared
+@pytest.mark.parametrize("name", ["smca fit", "plink2 --pca"])
+def test_small_file(turn, threads, tmp_path, name):
+    command = *SMCA, "fit", workloads.HAPMAP, "-k", 10, "-o", tmp_path
+    if name.startswith("plink2"):
+        if not shutil.which("plink2"):
+            pytest.skip("needs plink2")
+        files = "--bfile", workloads.HAPMAP.with_suffix(""), "--out", tmp_path / "pca"
+        command = "plink2", *files, "--pca", 10
+    turn("whole process, HapMap3", name).process([*command, "--threads", threads], rounds=5)
+
+
+@pytest.mark.parametrize("options", ["", "-k 3 --variables 5"])
+def test_tall_csv(turn, divisors, threads, tmp_path, options):
+    workloads.survey(500_000 // divisors[1]).to_csv(path := tmp_path / "survey.csv", index=False)
+    command = *SMCA, "fit", path, *options.split(), "--threads", threads, "-o", tmp_path / "fit"
+    own = turn("whole process, survey.csv", f"smca fit {options}".strip())
+    own.process(command, rounds=1, warm_up=not options)
+
+
+@pytest.mark.parametrize(("noun", "count"), [("genes", 20), ("pathways", 5)])
+def test_overlapping_groups(turn, bed, noun, count):
+    """A gene has 15 SNPs and shares 5 with the next. A pathway is 30 genes, drawn at random."""
+    cohort, rng = smca.read(bed("large")), np.random.default_rng(0)
+    names = cohort.variants.index.to_numpy()
+    groups = genes = [names[start : start + 15] for start in range(0, len(names), 10)]
+    if noun == "pathways":
+        drawn = rng.integers(len(genes), size=(len(genes) // 20, 30))
+        groups = [np.unique(np.concatenate([genes[at] for at in own])) for own in drawn]
+    groups = {f"{noun}{number}": list(own) for number, own in enumerate(groups)}
+    model = smca.SparseMCA(2, n_variables=count)
+    own = turn(f"SparseMCA(2).fit, {count} of {len(groups):,} {noun}", "smca")
+    own.time(lambda: model.fit(cohort, column_groups=groups), rounds=1)
+    own.record["eigenvalue_sum"] = model.eigenvalues_.sum()
