@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import islice
+from itertools import chain, islice
 from pathlib import Path
 
 import numpy as np
@@ -36,7 +36,9 @@ class Cells:
         texts, width = Texts(), len(first)
         chunks = [np.zeros((0, width), dtype=np.int32)]
         while chunk := list(islice(records, max(1, _CHUNK_CELLS // width))):
-            codes, own = pd.factorize(np.array(chunk, dtype=object).ravel())
+            codes, own = pd.factorize(
+                np.fromiter(chain.from_iterable(chunk), object, len(chunk) * width)
+            )
             chunks.append(texts.positions(own)[codes].reshape(-1, width))
         return cls(list(map(trimmed, first)), np.concatenate(chunks), texts.array(), delimiter)
 

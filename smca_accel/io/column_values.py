@@ -76,7 +76,8 @@ class Columns:
             texts = np.where(missing, np.array(None), texts)
             if not self._options.keep_case:
                 merged += [f"{name}={own}" for own in _merge_cases(texts, np.bincount(codes))]
-            columns[position] = texts[codes]
+            # Converted before they are repeated, since pandas would look at every cell.
+            columns[position] = pd.Series(texts).array.take(codes)
         if merged:
             notify(
                 f"Merged levels that differ only in letter case: {name_some(merged)}. To keep them "

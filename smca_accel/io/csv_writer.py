@@ -33,9 +33,8 @@ def write_csv(labels: pd.DataFrame, figures: pd.DataFrame, path: Path) -> None:
 
 def _digits(numbers: np.ndarray) -> list[bytes]:
     """Each row's shortest exact decimals. pandas takes thirty times as long to find them."""
-    rows = np.ascontiguousarray(numbers)
-    lines = [orjson.dumps(row, option=orjson.OPT_SERIALIZE_NUMPY)[1:-1] for row in rows]
-    return lines if np.isfinite(rows).all() else [line.replace(b"null", b"") for line in lines]
+    text = orjson.dumps(np.ascontiguousarray(numbers), option=orjson.OPT_SERIALIZE_NUMPY)[2:-2]
+    return (text if np.isfinite(numbers).all() else text.replace(b"null", b"")).split(b"],[")
 
 
 def text_lines(rows: Iterable[Iterable[Any]], delimiter: str = ",") -> list[bytes]:

@@ -1,7 +1,6 @@
 """Delimited text to a rectangle of cells."""
 
 import csv
-import io
 import re
 from collections.abc import Iterator
 from itertools import chain, islice
@@ -49,9 +48,18 @@ def read_cells(
     return Cells.of(first, rectangular(), delimiter)
 
 
+def _lines(text: str) -> Iterator[str]:
+    """With their ends. A StringIO would first copy the text, at four bytes a character."""
+    start = 0
+    while start < len(text):
+        stop = text.find("\n", start) + 1 or len(text)
+        yield text[start:stop]
+        start = stop
+
+
 def _records(text: str, delimiter: str, path: Path) -> Iterator[tuple[int, list[str]]]:
     """Each record with its line number, from the first that holds anything. No blank lines."""
-    lines: Iterator[str] = io.StringIO(text)
+    lines = _lines(text)
     if delimiter == " ":
         lines = (line.strip() for line in lines)
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
@@ -72,7 +80,7 @@ def _records(text: str, delimiter: str, path: Path) -> Iterator[tuple[int, list[
 
 def _choose_delimiter(text: str, delimiters: str) -> str:
     def merit(delimiter: str) -> tuple[bool, bool, float]:
-        lines = islice(io.StringIO(text[: 1 << 24]), SNIFFED_RECORDS)
+        lines = islice(_lines(text), SNIFFED_RECORDS)
         try:
             records = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
             widths = [len(record) for record in records if any(map(str.strip, record))]
