@@ -34,6 +34,10 @@ def pytest_sessionstart(session):
 
 
 def pytest_collection_modifyitems(config, items):
+    if config.option.smoke:
+        for item in items:
+            if "repeats_code" in item.keywords:
+                item.add_marker(pytest.mark.skip("the same code as another benchmark"))
     if config.option.bed:
         config.hook.pytest_deselected(items=[i for i in items if "own_bed" not in i.keywords])
         items[:] = [item for item in items if "own_bed" in item.keywords]

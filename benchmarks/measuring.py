@@ -10,6 +10,7 @@ from time import perf_counter
 from typing import Any
 
 import numpy as np
+import pytest
 
 from benchmarks.memory import device_peak, host_rise
 from smca_accel.accel.cuda.dispatch import gpu_of
@@ -113,3 +114,8 @@ def _seconds(function: Callable[[], Any]) -> float:
     started = perf_counter()
     function()
     return perf_counter() - started
+
+
+def and_repeats(first: Any, *others: Any) -> list[Any]:
+    """Parameters, of which a smoke run needs only the first."""
+    return [first, *(pytest.param(own, marks=pytest.mark.repeats_code) for own in others)]

@@ -14,7 +14,7 @@ import pytest
 from numba.core.codegen import get_host_cpu_features
 
 import smca_accel as smca
-from benchmarks.measuring import SMCA
+from benchmarks.measuring import SMCA, and_repeats
 
 N_COMPONENTS, N_VARIABLES = 10, 200
 FITS = {"smca fit": [], f"smca fit --variables {N_VARIABLES}": ["--variables", N_VARIABLES]}
@@ -74,7 +74,7 @@ def test_without_report_and_with_tuning(fit, name, rounds):
     fit("large", name, rounds)
 
 
-@pytest.mark.parametrize("cohort", ["large", "large, fourfold gaps"])
+@pytest.mark.parametrize("cohort", and_repeats("large", "large, fourfold gaps"))
 def test_imputing_fit(fit, cohort):
     fit(cohort, "smca fit --missing impute", rounds=3 if cohort == "large" else 1)
 
@@ -125,12 +125,12 @@ def test_pca_equals_plink2s(turn, work, bed, threads, tmp_path):
 
 
 @EACH_FIT
-@pytest.mark.parametrize("cohort", ["base", "tenfold variants", "tenfold samples", "flat", "huge"])
+@pytest.mark.parametrize(
+    "cohort", and_repeats("base", "tenfold variants", "tenfold samples", "flat", "huge")
+)
 def test_other_cohorts(fit, pytestconfig, cohort, name):
     if cohort == "huge" and not pytestconfig.option.huge:
         pytest.skip("needs --huge")
-    if cohort != "base" and pytestconfig.option.smoke:
-        pytest.skip("the same code on another cohort")
     fit(cohort, name, rounds=3 if cohort == "base" else 1, warm_up=cohort == "base")
 
 
@@ -139,10 +139,9 @@ def test_cold_kernel_cache(fit, tmp_path):
     fit("large", "smca fit", 1, ", cold kernel cache", environment=empty, warm_up=False)
 
 
+@pytest.mark.repeats_code
 @EACH_FIT
-def test_avx2_only(fit, pytestconfig, name):
-    if pytestconfig.option.smoke and FITS[name]:
-        pytest.skip("the same code with another option")
+def test_avx2_only(fit, name):
     if "+avx2" not in get_host_cpu_features().split(","):
         pytest.skip("this CPU has no AVX2")
     haswell = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx2,+fma"}

@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 
 import smca_accel as smca
-from benchmarks.measuring import SMCA
+from benchmarks.measuring import SMCA, and_repeats
 from smca_accel.operators.distributed import DistributedOperator
 
 N_COMPONENTS, N_VARIABLES = 10, 200
-EACH_FIT = pytest.mark.parametrize("name", ["classical", "sparse"])
+EACH_FIT = pytest.mark.parametrize("name", and_repeats("classical", "sparse"))
 # As docs/large-cohorts.md states them.
 FIXED_BYTES, BYTES_PER_VARIANT = 400e6, 500
 
@@ -19,8 +19,6 @@ FIXED_BYTES, BYTES_PER_VARIANT = 400e6, 500
 @pytest.mark.parametrize("mode", ["held", "streamed"])
 def test_streaming(turn, bed, threads, tmp_path, name, mode):
     own, path = turn(f"streaming, {name}", mode), bed("streamed")
-    if own.brief and name == "sparse":
-        pytest.skip("the same code with another option")
     limit = max(path.stat().st_size // 4, 640_000)
     options = ["--variables", N_VARIABLES] * (name == "sparse")
     options += ["--memory-limit", limit] * (mode == "streamed")
@@ -37,15 +35,13 @@ def test_streaming(turn, bed, threads, tmp_path, name, mode):
 
 
 @EACH_FIT
-@pytest.mark.parametrize("n_workers", [1, 2])
+@pytest.mark.parametrize("n_workers", and_repeats(2, 1))
 def test_cluster(turn, bed, monkeypatch, name, n_workers):
     distributed, psutil = pytest.importorskip("distributed"), pytest.importorskip("psutil")
     own, path = (
         turn(f"cluster, {name}", f"{n_workers} worker{'s' * (n_workers > 1)}"),
         bed("streamed"),
     )
-    if own.brief and (name, n_workers) != ("classical", 2):
-        pytest.skip("the same code on another cluster")
     model = smca.MCA(N_COMPONENTS)
     if name == "sparse":
         model = smca.SparseMCA(N_COMPONENTS, n_variables=N_VARIABLES)

@@ -9,14 +9,15 @@ from support import reference_tables
 
 import smca_accel as smca
 from benchmarks import workloads
-from benchmarks.measuring import SMCA
+from benchmarks.measuring import SMCA, and_repeats
 
 needs_shared = pytest.mark.skipif(not workloads.SHARED.exists(), reason="needs ../shared")
 
 
 @needs_shared
 @pytest.mark.parametrize(
-    "name", ["cheese_4", "cheese_8", "hapmap_134", "hapmap_134_populations", "hapmap_1000"]
+    "name",
+    and_repeats("cheese_4", "cheese_8", "hapmap_134", "hapmap_134_populations", "hapmap_1000"),
 )
 def test_cases_of_the_r_packages(turn, name):
     case = json.loads((workloads.SHARED / "reference/sparse_mca.json").read_text())["cases"][name]
@@ -39,7 +40,7 @@ def test_small_file(turn, threads, tmp_path, name):
     turn("whole process, HapMap3", name).process([*command, "--threads", threads], rounds=5)
 
 
-@pytest.mark.parametrize("options", ["", "-k 3 --variables 5"])
+@pytest.mark.parametrize("options", and_repeats("", "-k 3 --variables 5"))
 def test_tall_csv(turn, divisors, threads, tmp_path, options):
     workloads.survey(500_000 // divisors[1]).to_csv(path := tmp_path / "survey.csv", index=False)
     command = *SMCA, "fit", path, *options.split(), "--threads", threads, "-o", tmp_path / "fit"
@@ -47,8 +48,8 @@ def test_tall_csv(turn, divisors, threads, tmp_path, options):
     own.process(command, rounds=1, warm_up=not options)
 
 
-@pytest.mark.parametrize(("noun", "count"), [("genes", 20), ("pathways", 5)])
-def test_overlapping_groups(turn, bed, noun, count):
+@pytest.mark.parametrize("noun", and_repeats("pathways", "genes"))
+def test_overlapping_groups(turn, bed, noun):
     """A gene has 15 SNPs and shares 5 with the next. A pathway is 30 genes, drawn at random."""
     cohort, rng = smca.read(bed("large")), np.random.default_rng(0)
     names = cohort.variants.index.to_numpy()
@@ -57,6 +58,7 @@ def test_overlapping_groups(turn, bed, noun, count):
         drawn = rng.integers(len(genes), size=(len(genes) // 20, 30))
         groups = [np.unique(np.concatenate([genes[at] for at in own])) for own in drawn]
     groups = {f"{noun}{number}": list(own) for number, own in enumerate(groups)}
+    count = 20 if noun == "genes" else 5
     model = smca.SparseMCA(2, n_variables=count)
     own = turn(f"SparseMCA(2).fit, {count} of {len(groups):,} {noun}", "smca")
     own.time(lambda: model.fit(cohort, column_groups=groups), rounds=1)

@@ -9,6 +9,7 @@ import pytest
 
 import smca_accel as smca
 from benchmarks import published, workloads
+from benchmarks.measuring import and_repeats
 from benchmarks.memory import peak_resident_bytes
 
 LIBRARIES = pytest.mark.parametrize("library", ["smca_accel", "prince"])
@@ -39,7 +40,7 @@ def compare(turn, work, library, make_table, n_components):
 
 
 @LIBRARIES
-@pytest.mark.parametrize("cells", ["integers", "text"])
+@pytest.mark.parametrize("cells", and_repeats("integers", "text"))
 def test_hapmap_as_a_table(turn, hapmap_variants, cells, library):
     make_table = partial(workloads.hapmap_table, hapmap_variants, cells == "text")
     compare(turn, f"MCA(10).fit, HapMap3 as {cells}", library, make_table, 10)

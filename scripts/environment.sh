@@ -27,3 +27,9 @@ install() {
 lacks() {
   ! python -c "import $1" 2>/dev/null
 }
+
+# Idle BLAS threads would spin on the other workers' cores. Our own kernels keep two threads.
+run_tests() {
+  OMP_NUM_THREADS=1 NUMBA_NUM_THREADS=2 "$1" -p no:benchmark --numprocesses auto --maxprocesses 4 \
+    --dist worksteal "${@:2}"
+}
