@@ -91,7 +91,7 @@ def bed(pytestconfig, divisors):
 def hapmap_variants(divisors):
     if not workloads.HAPMAP.exists():
         pytest.skip("needs HapMap3 in ../shared")
-    return smca.read(workloads.HAPMAP).shape[1] // min(divisors[1], 10)
+    return smca.read(workloads.HAPMAP).shape[1] // min(divisors[1], 30)
 
 
 def pytest_benchmark_update_machine_info(config, machine_info):

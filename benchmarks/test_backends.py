@@ -60,7 +60,9 @@ def test_products(turn, contender, backend, cohort, direction, n_vectors):
 
 
 @pytest.mark.parametrize("n_variables", [None, 200], ids=["classical", "sparse"])
-def test_fit(turn, contender, backend, cohort, n_variables):
+def test_fit(turn, contender, backend, cohort, n_variables, pytestconfig):
+    if not contender.kernels and n_variables and pytestconfig.option.smoke:
+        pytest.skip("the same code as another benchmark")
     if not contender.kernels and np.prod(cohort.shape) > MOST_WITHOUT_KERNELS:
         pytest.skip("too large to fit without kernels")
     model = smca.SparseMCA(3, n_variables=n_variables) if n_variables else smca.MCA(10)

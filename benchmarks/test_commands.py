@@ -134,6 +134,7 @@ def test_other_cohorts(fit, pytestconfig, cohort, name):
     fit(cohort, name, rounds=3 if cohort == "base" else 1, warm_up=cohort == "base")
 
 
+@pytest.mark.repeats_code
 def test_cold_kernel_cache(fit, tmp_path):
     empty = {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
     fit("large", "smca fit", 1, ", cold kernel cache", environment=empty, warm_up=False)

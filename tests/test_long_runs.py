@@ -4,6 +4,7 @@ import resource
 import signal
 import subprocess
 import sys
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -75,7 +76,14 @@ def test_a_killed_fit_resumes_after_its_last_component(folder, monkeypatch):
         assert (folder / "out" / name).read_bytes() == (folder / "whole" / name).read_bytes()
 
 
-@pytest.mark.parametrize("change", ["cell", "weights", "groups", "damage", "nothing"])
+@pytest.mark.parametrize(
+    ("change", "backend"),
+    [
+        *product(["cell", "nothing"], ["numpy", "torch", "array_api_strict"]),
+        *product(["weights", "groups", "damage"], ["numpy"]),
+    ],
+    indirect=["backend"],
+)
 def test_a_checkpoint_is_for_its_own_fit_alone(change, folder, monkeypatch, backend):
     table, arguments = survey(), {"row_groups": np.arange(120) % 3}
     radius = 1.5 if change in ("groups", "nothing") else None
