@@ -1,7 +1,9 @@
 """The options of `scripts/benchmark` and `scripts/gate`, and what the benchmarks share."""
 
+import os
 from functools import partial
 from pathlib import Path
+from unittest import mock
 
 import pytest
 
@@ -44,11 +46,12 @@ def pytest_collection_modifyitems(config, items):
 
 
 @pytest.fixture(autouse=True)
-def threads(pytestconfig, monkeypatch):
+def threads(pytestconfig):
     n_threads = pytestconfig.option.threads
-    for library in ("OMP", "OPENBLAS", "MKL"):  # for child processes
-        monkeypatch.setenv(f"{library}_NUM_THREADS", str(n_threads))
-    with smca.thread_limit(n_threads):
+    for_children = {f"{name}_NUM_THREADS": str(n_threads) for name in ("OMP", "OPENBLAS", "MKL")}
+    # This restores the whole environment. A Dask cluster leaves MALLOC_TRIM_THRESHOLD_ in it,
+    # which nearly doubles the time of short fits in every later child process.
+    with mock.patch.dict(os.environ, for_children), smca.thread_limit(n_threads):
         yield n_threads
 
 
@@ -82,7 +85,7 @@ def bed(pytestconfig, divisors):
             return own.with_name(own.name.removesuffix(".bed") + ".bed")
         n_samples, n_variants, *others = workloads.COHORTS[name]
         sizes = n_samples // divisors[0], n_variants // divisors[1]
-        return workloads.simulated(*sizes, *others)
+        return workloads.in_page_cache(workloads.simulated(*sizes, *others))
 
     return path
 

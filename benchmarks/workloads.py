@@ -39,6 +39,14 @@ def simulated(n_samples: int, n_variants: int, n_populations: int, gaps: float =
     return bed
 
 
+def in_page_cache(path: Path) -> Path:
+    """Otherwise the first contender alone would wait for the disk."""
+    with path.open("rb") as file:
+        while file.read(1 << 24):
+            pass
+    return path
+
+
 def survey(n_rows: int, n_questions: int = 40) -> pd.DataFrame:
     """Answers on a scale of five words, driven by five hidden factors."""
     rng = np.random.default_rng(0)
