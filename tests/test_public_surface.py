@@ -15,7 +15,7 @@ from tempfile import TemporaryDirectory
 import pytest
 import typer
 from commands import smca as run
-from support import contingency, survey
+from release_program import write_output_files
 
 import smca_accel as smca
 from smca_accel.cli import app
@@ -33,15 +33,6 @@ LAYERS = [
 ]
 # Functions return these, so their members are public too.
 RESULTS = [Chi2Test, GSVD, MultipleImputation, PathFit, Simulation]
-# Between them, they write every kind of file, column and key.
-RUNS = {
-    "sparse": "tune c.bed -k 1 --try 5,10 --stability 2 --column-groups g.csv --min-maf 0.05",
-    "mca": "fit survey.csv -k 1 --row-groups q0 --supplementary q1 --missing impute "
-    "--supplementary-quantitative q2",
-    "ca": "fit counts.csv -k 1 --method ca",
-    "pca": "fit counts.csv -k 1 --method pca",
-    "projected": "project sparse/model.smca c.bed",
-}
 
 
 def parameters(name, function):
@@ -74,20 +65,14 @@ def keys(content, prefix=""):
 
 
 def output_files():
-    smca.simulate("c", n_samples=60, n_variants=100)
-    Path("g.csv").write_text("".join(f"snp{n + 1},g{n // 4}\n" for n in range(100)))
-    survey(missing=0.02).assign(q0=["a", "b"] * 60, q2=[1.5, 2, 4] * 40).to_csv("survey.csv")
-    contingency().to_csv("counts.csv")
-    for folder, command in RUNS.items():
-        run(*command.split(), "-o", folder)
-        for path in Path(folder).iterdir():
-            fields = []
-            if path.suffix == ".csv":
-                fields = path.read_text("utf-8").partition("\n")[0].split(",")
-            if path.suffix == ".json":
-                fields = keys(json.loads(path.read_bytes()))
-            yield f"{folder}/{path.name}"
-            yield from (f"{folder}/{path.name}: {field}" for field in fields)
+    for path in write_output_files():
+        fields = []
+        if path.suffix == ".csv":
+            fields = path.read_text("utf-8").partition("\n")[0].split(",")
+        if path.suffix == ".json":
+            fields = keys(json.loads(path.read_bytes()))
+        yield path.as_posix()
+        yield from (f"{path.as_posix()}: {field}" for field in fields)
 
 
 def surface():

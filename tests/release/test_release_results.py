@@ -1,0 +1,61 @@
+"""Fresh fits, output files and options are those of release 0.1.0."""
+
+import json
+import shutil
+from pathlib import Path
+
+import pytest
+from release_program import PARTS, results_of
+from stored_models import GROUPS, LABELS
+from support import close
+
+import smca_accel as smca
+
+FROZEN = Path(__file__).parents[1] / "data" / "release-0.1.0"
+RESULTS = json.loads((FROZEN / "results.json").read_text())
+
+
+def differences(actual, expected, place=""):
+    """A later release may add keys, and columns at the end of a file. Nothing else may change."""
+    if isinstance(expected, dict) and isinstance(actual, dict):
+        for key, part in expected.items():
+            value = actual.get(key, "nothing")
+            yield from differences(
+                value[: len(part)] if key == "header" else value, part, f"{place}/{key}"
+            )
+    elif isinstance(expected, list) and isinstance(actual, list) and len(actual) == len(expected):
+        for number, pair in enumerate(zip(actual, expected, strict=True)):
+            yield from differences(*pair, f"{place}/{number}")
+    elif actual != (
+        # Sparse fits stop at a tolerance of 1e-8, and other machines round differently.
+        pytest.approx(expected, rel=1e-6, abs=1e-6, nan_ok=True)
+        if isinstance(expected, float)
+        else expected
+    ):
+        yield f"{place}: {actual!r:.80} instead of {expected!r:.80}"
+
+
+@pytest.mark.parametrize("part", PARTS)
+def test_the_results_are_the_released_ones(part):
+    assert list(differences(results_of(part), RESULTS[part])) == []
+
+
+@pytest.mark.parametrize(
+    "changed", [{"a": [1.0, 2.001]}, {"a": [1.0]}, {"a": [1.0, None]}, {"b": [1.0, 2.0]}]
+)
+def test_a_changed_result_is_noticed(changed):
+    assert list(differences(changed, {"a": [1.0, 2.0]}))
+
+
+def test_a_released_checkpoint_resumes(tmp_path):
+    """The files hold the first two components of this fit, as 0.1.0 wrote them."""
+
+    def fit():
+        model = smca.SparseMCA(3, n_variables=[None, 3, 3], row_radius=[None, 1.6, None])
+        return model.fit(LABELS, row_groups=GROUPS)
+
+    folder = shutil.copytree(FROZEN / "checkpoint", tmp_path / "checkpoint")
+    with pytest.warns(smca.Notice, match="Resuming"), smca.checkpoint(folder):
+        resumed = fit()
+    close(resumed.row_coordinates_, fit().row_coordinates_, 1e-6)
+    close(resumed.transform(LABELS, row_groups=GROUPS), resumed.row_coordinates_, 1e-6)
