@@ -1,10 +1,15 @@
 """Made-up data, and the analysis written out densely from its definition."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 
 from smca_accel import Genotypes, read
 from smca_accel.data.packing import pack
+
+ROOT = Path(__file__).resolve().parents[1]
+DATA = ROOT / "tests" / "data"
 
 
 def survey(n_rows=120, n_variables=10, seed=0, missing=0.0):
