@@ -81,8 +81,8 @@ def bed(pytestconfig, divisors):
     """Call it with a name from `workloads.COHORTS`."""
 
     def path(name):
-        if own := pytestconfig.option.bed:
-            return own.with_name(own.name.removesuffix(".bed") + ".bed")
+        if path := pytestconfig.option.bed:
+            return path.with_name(path.name.removesuffix(".bed") + ".bed")
         n_samples, n_variants, *others = workloads.COHORTS[name]
         sizes = n_samples // divisors[0], n_variants // divisors[1]
         return workloads.in_page_cache(workloads.simulated(*sizes, *others))

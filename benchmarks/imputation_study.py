@@ -40,7 +40,7 @@ def trial(percent: int, variance: float, draw: int) -> list[dict[str, Any]]:
     holed = np.where(hidden_cells(percent, rng), np.nan, whole)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)
-        return [{"missing": percent, "noise": variance, **own} for own in scored(whole, holed)]
+        return [{"missing": percent, "noise": variance, **score} for score in scored(whole, holed)]
 
 
 def scored(whole: np.ndarray, holed: np.ndarray) -> Iterator[dict[str, Any]]:
@@ -95,7 +95,9 @@ def main() -> None:
     settings = product(MISSING_PERCENTS, NOISE_VARIANCES, range(options.draws))
     trials = Parallel(options.jobs)(delayed(trial)(*setting) for setting in settings)
     figures = {"rv": "median", "error": "median", "unconverged": "mean"}
-    summary = pd.DataFrame([line for own in trials for line in own]).groupby(SETTING).agg(figures)
+    summary = (
+        pd.DataFrame([line for trial in trials for line in trial]).groupby(SETTING).agg(figures)
+    )
 
     options.output.mkdir(parents=True, exist_ok=True)
     summary.to_csv(options.output / "summary.csv")

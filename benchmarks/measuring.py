@@ -118,4 +118,4 @@ def _seconds(function: Callable[[], Any]) -> float:
 
 def and_repeats(first: Any, *others: Any) -> list[Any]:
     """Parameters, of which a smoke run needs only the first."""
-    return [first, *(pytest.param(own, marks=pytest.mark.repeats_code) for own in others)]
+    return [first, *(pytest.param(other, marks=pytest.mark.repeats_code) for other in others)]

@@ -1,7 +1,8 @@
-"""Sparse MCA as the papers describe it, in dense NumPy. It stands in for the R packages.
+"""Sparse MCA with the papers' projections, in dense NumPy. It stands in for the R packages.
 
-Each component starts from the singular vector of its rank, and each half-step alternates between
-the projections on the constraints (POCS). It shares no code with the package.
+Each half-step alternates between the projections on the constraints (POCS). Unlike in the papers,
+which start at random and stop on δ, each component starts from the singular vector of its rank and
+stops on its vectors. It shares no code with the package.
 """
 
 import numpy as np
@@ -24,12 +25,12 @@ def sparse_mca(
         for _ in range(max_iter):
             last_p, last_q = p, q
             q = _pocs(p @ x, columns, radius)
-            pull = x @ q
-            p = _unit(pull - (rows @ pull) @ rows)
+            gradient = x @ q
+            p = _unit(gradient - (rows @ gradient) @ rows)
             if max(np.linalg.norm(p - last_p), np.linalg.norm(q - last_q)) <= tol:
                 break
         rows, columns = np.vstack([rows, p]), np.vstack([columns, q])
-        values.append((p @ pull) ** 2)
+        values.append((p @ gradient) ** 2)
     return np.sort(values)[::-1]
 
 
@@ -44,8 +45,8 @@ def standardised_indicators(counts: np.ndarray) -> np.ndarray:
     return x.reshape(n_rows, -1)
 
 
-def _pocs(pull: np.ndarray, basis: np.ndarray, radius: float) -> np.ndarray:
-    q = _unit(pull)
+def _pocs(gradient: np.ndarray, basis: np.ndarray, radius: float) -> np.ndarray:
+    q = _unit(gradient)
     for _ in range(_POCS_MAX_ITERATIONS):
         last, q = q, _shrink(q, radius)
         q -= (basis @ q) @ basis

@@ -76,12 +76,16 @@ def outcomes(results: Results) -> Iterator[Outcome]:
 
 def _large_cohorts(results: Results) -> Iterator[Outcome]:
     for name in "classical", "sparse":
-        held, streamed = (results.get((f"streaming, {name}", own)) for own in ("held", "streamed"))
+        held, streamed = (
+            results.get((f"streaming, {name}", mode)) for mode in ("held", "streamed")
+        )
         time = streamed["seconds"] / held["seconds"] if held and streamed else None
         yield Outcome(f"streamed, {name}: time over held", time, 2, at_least=False)
         used = streamed["peak_bytes"] / streamed["allowed_bytes"] if streamed else None
         yield Outcome(f"streamed, {name}: memory over allowance", used, 1, at_least=False)
-        one, two = (results.get((f"cluster, {name}", own)) for own in ("1 worker", "2 workers"))
+        one, two = (
+            results.get((f"cluster, {name}", workers)) for workers in ("1 worker", "2 workers")
+        )
         gain = one["seconds"] / two["seconds"] if one and two else None
         yield Outcome(f"cluster, {name}: speed of two workers over one", gain, 1.5)
 

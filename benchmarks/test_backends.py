@@ -6,10 +6,10 @@ import pytest
 import smca_accel as smca
 from smca_accel.accel import choose_kernels, solving_with
 from smca_accel.data.partition import Partition
-from smca_accel.models.posing.categorical import mca_problem
-from smca_accel.models.posing.level_options import LevelOptions
-from smca_accel.models.posing.study import Study
-from smca_accel.solver.shrinkage import shrink
+from smca_accel.models.encoding.categorical import mca_problem
+from smca_accel.models.encoding.dataset import Dataset
+from smca_accel.models.encoding.level_options import LevelOptions
+from smca_accel.solver.projection.root_search import shrink
 
 pytestmark = pytest.mark.own_bed
 
@@ -41,22 +41,22 @@ def test_root_search(turn, contender, backend, cohort, batch):
         zeros(n_groups) + 1,
         zeros(batch, 1) + 12,
     )
-    own = turn(f"root search, {batch} x {n_groups:,} groups", contender.name)
+    timer = turn(f"root search, {batch} x {n_groups:,} groups", contender.name)
     with solving_with(choose_kernels(backend, n_groups)):
-        own.agrees(own.call(lambda: shrink(z, *problem), backend).x, 1e-9)
+        timer.agrees(timer.call(lambda: shrink(z, *problem), backend).x, 1e-9)
 
 
 @pytest.mark.parametrize("n_vectors", [1, 16])
 @pytest.mark.parametrize("direction", ["X q", "Xᵀ p"], ids=["product", "adjoint"])
 def test_products(turn, contender, backend, cohort, direction, n_vectors):
     """In full precision. The solver allows float32's error in most passes, which is faster."""
-    with mca_problem(Study.of(cohort), LevelOptions(), 1) as problem:
+    with mca_problem(Dataset.of(cohort), LevelOptions(), 1) as problem:
         operator = problem.operator
     forward = direction == "X q"
     product = operator.apply if forward else operator.apply_adjoint
     vectors = backend.normal((0,), n_vectors, operator.shape[forward])
-    own = turn(f"{direction}, batch of {n_vectors}, {size(cohort)}", contender.name)
-    own.agrees(own.call(lambda: product(vectors), backend), 1e-11)
+    timer = turn(f"{direction}, batch of {n_vectors}, {size(cohort)}", contender.name)
+    timer.agrees(timer.call(lambda: product(vectors), backend), 1e-11)
 
 
 @pytest.mark.parametrize("n_variables", [None, 200], ids=["classical", "sparse"])
@@ -66,8 +66,8 @@ def test_fit(turn, contender, backend, cohort, n_variables, pytestconfig):
     if not contender.kernels and np.prod(cohort.shape) > MOST_WITHOUT_KERNELS:
         pytest.skip("too large to fit without kernels")
     model = smca.SparseMCA(3, n_variables=n_variables) if n_variables else smca.MCA(10)
-    own = turn(f"{model!r}.fit, {size(cohort)}", contender.name)
-    own.call(lambda: model.fit(cohort), backend)
-    own.record["kernels"] = model.kernels_
+    timer = turn(f"{model!r}.fit, {size(cohort)}", contender.name)
+    timer.call(lambda: model.fit(cohort), backend)
+    timer.record["kernels"] = model.kernels_
     assert model.diagnostics_["converged"].all()
-    own.agrees(model.eigenvalues_, 1e-6)
+    timer.agrees(model.eigenvalues_, 1e-6)

@@ -31,16 +31,16 @@ own_bed = pytest.mark.own_bed
 
 @pytest.fixture
 def work(pytestconfig):
-    own = pytestconfig.option.bed
-    return lambda cohort: f"whole process, {own.name if own else cohort}"
+    user_bed = pytestconfig.option.bed
+    return lambda cohort: f"whole process, {user_bed.name if user_bed else cohort}"
 
 
 @pytest.fixture
 def fit(turn, work, bed, threads, tmp_path):
     def run(cohort, name, rounds, condition="", **options):
-        own, path = turn(work(cohort) + condition, name), bed(cohort)
+        timer, path = turn(work(cohort) + condition, name), bed(cohort)
         command = *SMCA, "fit", path, "-k", N_COMPONENTS, *OPTIONS[name], "--threads", threads
-        own.process([*command, "-o", tmp_path / "fit"], rounds, **options)
+        timer.process([*command, "-o", tmp_path / "fit"], rounds, **options)
 
         summary = json.loads((tmp_path / "fit" / "summary.json").read_text())
         components = pd.DataFrame(summary["components"])
@@ -49,11 +49,11 @@ def fit(turn, work, bed, threads, tmp_path):
         assert not sparse or components["n_variables"].max() <= N_VARIABLES or "tuning" in summary
         # p and q; and for a sparse fit Xᵀp, from which the cos² come.
         vectors = summary["n_rows"] + summary["n_levels"] * (2 if sparse else 1)
-        own.record.update(
+        timer.record.update(
             shape=[summary["n_rows"], summary["n_variables"]],
             bed_bytes=path.stat().st_size,
             result_bytes=8 * len(components) * vectors,
-            report_bytes=sum(own.stat().st_size for own in tmp_path.glob("fit/report.html")),
+            report_bytes=sum(page.stat().st_size for page in tmp_path.glob("fit/report.html")),
             eigenvalue_sum=components["eigenvalue"].sum(),
             n_selected=components["n_variables"].tolist(),
         )
@@ -90,28 +90,28 @@ def test_imputing_fit(fit, cohort):
 def test_plink2(turn, work, bed, threads, tmp_path, pytestconfig, cohort, mode):
     if not shutil.which("plink2"):
         pytest.skip(_NEEDS_PLINK2)
-    own, path = turn(work(cohort), f"plink2 --pca {mode}".strip()), bed(cohort)
+    timer, path = turn(work(cohort), f"plink2 --pca {mode}".strip()), bed(cohort)
     ours = smca.MCA(N_COMPONENTS).fit(smca.read(path)).row_coordinates_  # also warms the file
     if not mode and len(ours) > 20_000:
         pytest.skip("plink2's exact PCA would take hours")
     command = "plink2", "--bfile", path.with_suffix(""), "--pca", N_COMPONENTS, *mode.split()
     options = "--threads", threads, "--allow-extra-chr", "--out", tmp_path / "pca"
-    own.process([*command, *options], rounds=5 if cohort == "wide" else 1, warm_up=False)
+    timer.process([*command, *options], rounds=5 if cohort == "wide" else 1, warm_up=False)
 
     theirs = pd.read_table(tmp_path / "pca.eigenvec").filter(like="PC")
     correlations = np.linalg.svdvals(np.linalg.qr(ours).Q.T @ np.linalg.qr(theirs).Q)
     # The two analyses find the same populations. On other data they may rightly differ.
-    tolerance = np.inf if pytestconfig.option.bed or own.brief else 0.05
-    own.differs("smca fit (1 − canonical r)", float(1 - np.median(correlations)), tolerance)
+    tolerance = np.inf if pytestconfig.option.bed or timer.brief else 0.05
+    timer.differs("smca fit (1 − canonical r)", float(1 - np.median(correlations)), tolerance)
 
 
 def test_pca_equals_plink2s(turn, work, bed, threads, tmp_path):
     """The same problem for both, so the same answer. plink2's exact mode takes too long on more."""
     if not shutil.which("plink2"):
         pytest.skip(_NEEDS_PLINK2)
-    own, path = turn(work("base"), "smca fit --method pca"), bed("base")
+    timer, path = turn(work("base"), "smca fit --method pca"), bed("base")
     options = "--method", "pca", "--scale", "binomial", "--threads", threads
-    own.process([*SMCA, "fit", path, "-k", N_COMPONENTS, *options, "-o", tmp_path], rounds=3)
+    timer.process([*SMCA, "fit", path, "-k", N_COMPONENTS, *options, "-o", tmp_path], rounds=3)
 
     pca = "--pca", N_COMPONENTS, "meanimpute", "--threads", threads, "--out", tmp_path / "pca"
     command = "plink2", "--bfile", path.with_suffix(""), "--mac", 1, *pca
@@ -119,7 +119,7 @@ def test_pca_equals_plink2s(turn, work, bed, threads, tmp_path):
     ours = smca.load(tmp_path / "model.smca")
     # plink2 divides by the variants where we divide by the samples, and prints six digits.
     eigenvalues = ours.eigenvalues_ * len(ours.row_masses_) / np.count_nonzero(ours.column_masses_)
-    own.differs(
+    timer.differs(
         "plink2 --pca", np.abs(eigenvalues / np.loadtxt(tmp_path / "pca.eigenval") - 1).max(), 1e-5
     )
 

@@ -7,9 +7,9 @@ import pytest
 
 import smca_accel as smca
 from benchmarks.contenders import NUMPY
-from smca_accel.models.posing.categorical import mca_problem
-from smca_accel.models.posing.level_options import LevelOptions
-from smca_accel.models.posing.study import Study
+from smca_accel.models.encoding.categorical import mca_problem
+from smca_accel.models.encoding.dataset import Dataset
+from smca_accel.models.encoding.level_options import LevelOptions
 from smca_accel.threads import map_in_order
 
 DIRECTIONS = pytest.mark.parametrize("direction", ["X q", "Xᵀ p"], ids=["product", "adjoint"])
@@ -17,22 +17,22 @@ PRECISIONS = {"smca, float32's error": True, "smca, full precision": False}
 
 
 def operator_of(cohort):
-    with NUMPY.running(), mca_problem(Study.of(cohort), LevelOptions(), 1) as problem:
+    with NUMPY.running(), mca_problem(Dataset.of(cohort), LevelOptions(), 1) as problem:
         return problem.operator
 
 
-def multiply(own, operator, direction, n_vectors, dense=None):
+def multiply(block, operator, direction, n_vectors, dense=None):
     forward = direction == "X q"
     vectors = operator.backend.normal((0,), n_vectors, operator.shape[forward])
     if dense is None:
         product = operator.apply if forward else operator.apply_adjoint
-        answer = own.call(lambda: product(vectors, PRECISIONS[own.contender]))
+        answer = block.call(lambda: product(vectors, PRECISIONS[block.contender]))
     else:
         # Only the bare matrix product is timed, and in the order that BLAS does best.
         matrix, single = dense if forward else dense.T, vectors.astype(np.float32)
         orders = (lambda: single @ matrix), (lambda: (matrix.T @ single.T).T)
-        answer = own.call(min(orders, key=lambda order: min(repeat(order, number=1, repeat=2))))
-    own.agrees(answer, 1e-4)
+        answer = block.call(min(orders, key=lambda order: min(repeat(order, number=1, repeat=2))))
+    block.agrees(answer, 1e-4)
 
 
 @pytest.fixture(scope="module")
@@ -69,5 +69,5 @@ def test_one_vector(turn, large, direction, name):
 @DIRECTIONS
 def test_sixteen_vectors(turn, part, direction, name):
     operator, dense = part
-    own = turn(f"{direction}, 16 vectors", name)
-    multiply(own, operator, direction, 16, None if name in PRECISIONS else dense)
+    timer = turn(f"{direction}, 16 vectors", name)
+    multiply(timer, operator, direction, 16, None if name in PRECISIONS else dense)

@@ -21,11 +21,11 @@ needs_shared = pytest.mark.skipif(not workloads.SHARED.exists(), reason="needs .
 )
 def test_cases_of_the_r_packages(turn, name):
     case = json.loads((workloads.SHARED / "reference/sparse_mca.json").read_text())["cases"][name]
-    own, (data, groups) = turn(name, "smca"), reference_tables(workloads.SHARED)[name]
+    timer, (data, groups) = turn(name, "smca"), reference_tables(workloads.SHARED)[name]
     radii = {key: case.get(key) for key in ("row_radius", "column_radius")}
     model = smca.SparseMCA(case["n_components"], **radii)
-    own.time(lambda: model.fit(data, row_groups=groups), rounds=5)
-    own.record["eigenvalue_sum"] = model.eigenvalues_.sum()
+    timer.time(lambda: model.fit(data, row_groups=groups), rounds=5)
+    timer.record["eigenvalue_sum"] = model.eigenvalues_.sum()
 
 
 @needs_shared
@@ -44,8 +44,8 @@ def test_small_file(turn, threads, tmp_path, name):
 def test_tall_csv(turn, divisors, threads, tmp_path, options):
     workloads.survey(500_000 // divisors[1]).to_csv(path := tmp_path / "survey.csv", index=False)
     command = *SMCA, "fit", path, *options.split(), "--threads", threads, "-o", tmp_path / "fit"
-    own = turn("whole process, survey.csv", f"smca fit {options}".strip())
-    own.process(command, rounds=1, warm_up=not options)
+    timer = turn("whole process, survey.csv", f"smca fit {options}".strip())
+    timer.process(command, rounds=1, warm_up=not options)
 
 
 @pytest.mark.parametrize("noun", and_repeats("pathways", "genes"))
@@ -56,10 +56,12 @@ def test_overlapping_groups(turn, bed, noun):
     groups = genes = [names[start : start + 15] for start in range(0, len(names), 10)]
     if noun == "pathways":
         drawn = rng.integers(len(genes), size=(len(genes) // 20, 30))
-        groups = [np.unique(np.concatenate([genes[at] for at in own])) for own in drawn]
-    groups = {f"{noun}{number}": list(own) for number, own in enumerate(groups)}
+        groups = [
+            np.unique(np.concatenate([genes[at] for at in drawn_genes])) for drawn_genes in drawn
+        ]
+    groups = {f"{noun}{number}": list(members) for number, members in enumerate(groups)}
     count = 20 if noun == "genes" else 5
     model = smca.SparseMCA(2, n_variables=count)
-    own = turn(f"SparseMCA(2).fit, {count} of {len(groups):,} {noun}", "smca")
-    own.time(lambda: model.fit(cohort, column_groups=groups), rounds=1)
-    own.record["eigenvalue_sum"] = model.eigenvalues_.sum()
+    timer = turn(f"SparseMCA(2).fit, {count} of {len(groups):,} {noun}", "smca")
+    timer.time(lambda: model.fit(cohort, column_groups=groups), rounds=1)
+    timer.record["eigenvalue_sum"] = model.eigenvalues_.sum()

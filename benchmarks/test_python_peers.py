@@ -29,14 +29,14 @@ def fit(library, n_components, n_rows=None):
 def compare(turn, work, library, make_table, n_components):
     """In a process of its own, whose peak memory includes the table and the imports."""
     ours = library == "smca_accel"
-    own = turn(work, "smca" if ours else library)
+    timer = turn(work, "smca" if ours else library)
     with ProcessPoolExecutor(1, get_context("spawn"), load, (make_table,)) as worker:
         worker.submit(fit, library, n_components, 5_000).result()
-        answer = own.time(
+        answer = timer.time(
             lambda: worker.submit(fit, library, n_components).result(), 7 if ours else 1
         )
-        own.record["peak_bytes"] = worker.submit(peak_resident_bytes).result()
-    own.agrees(answer, 1e-2)  # prince's randomised SVD stops after ten iterations
+        timer.record["peak_bytes"] = worker.submit(peak_resident_bytes).result()
+    timer.agrees(answer, 1e-2)  # prince's randomised SVD stops after ten iterations
 
 
 @LIBRARIES
@@ -56,14 +56,14 @@ def test_survey(turn, divisors, library):
 @pytest.mark.parametrize("name", ["smca", "smca, solver='pocs'", "published, dense NumPy"])
 def test_published_algorithm(turn, hapmap_variants, name):
     cohort = smca.read(workloads.HAPMAP).take_variants(slice(hapmap_variants))
-    own = turn("SparseMCA(5, column_radius=12).fit, HapMap3", name)
+    timer = turn("SparseMCA(5, column_radius=12).fit, HapMap3", name)
     if name.startswith("published"):
         counts = cohort.to_frame().astype(float)
-        eigenvalues = own.call(lambda: published.sparse_mca(counts, 5, radius=12))
+        eigenvalues = timer.call(lambda: published.sparse_mca(counts, 5, radius=12))
     else:
         model = smca.SparseMCA(5, column_radius=12, solver="exact" if name == "smca" else "pocs")
-        eigenvalues = own.call(lambda: model.fit(cohort)).eigenvalues_
-    own.record["eigenvalue_sum"] = eigenvalues.sum()
+        eigenvalues = timer.call(lambda: model.fit(cohort)).eigenvalues_
+    timer.record["eigenvalue_sum"] = eigenvalues.sum()
     # The default solver finds other, better optima. The report gives each one's sum.
     if name != "smca":
-        own.agrees(eigenvalues, 1e-3)
+        timer.agrees(eigenvalues, 1e-3)

@@ -55,7 +55,7 @@ KERNEL coded_sums(const CODE* __restrict__ codes, const Index* __restrict__ offs
   const Index first_variable = variable_of(window.first, offsets, n_variables);
   const int n_seen = (int)(variable_of(window.stop - 1, offsets, n_variables) - first_variable) + 1;
   const Index variable = variable_of(slot, offsets, n_variables);
-  const int own = (int)(variable - first_variable), own_code = (int)(slot - offsets[variable]);
+  const int in_tile = (int)(variable - first_variable), slot_code = (int)(slot - offsets[variable]);
   const Range rows = piece_of(n_rows, slice_length, blockIdx.y);
   T sums[LANES] = {};
 
@@ -69,7 +69,7 @@ KERNEL coded_sums(const CODE* __restrict__ codes, const Index* __restrict__ offs
     __syncthreads();
 
     for (int row = 0; row < count; ++row) {
-      if (tile_codes[own][row] != own_code) continue;
+      if (tile_codes[in_tile][row] != slot_code) continue;
 #pragma unroll
       for (int lane = 0; lane < LANES; ++lane) sums[lane] += entries[lane][row];
     }

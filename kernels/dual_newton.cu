@@ -1,5 +1,5 @@
-// Twin: minimise_dual in solver/dual_newton.py, which explains the steps. One block takes one
-// start through all its Newton steps and line searches, so the host never has to look.
+// Twin: minimise_dual in solver/projection/dual_newton.py, which explains the steps. One block
+// takes one start through all its Newton steps and line searches, so the host never has to look.
 #include "root_search.cuh"
 
 constexpr double UNLIMITED = 1e300;
@@ -53,11 +53,11 @@ __device__ void solve(Small& small, int n) {
 }
 
 struct Dual {
-  const T *pull, *basis;
+  const T *gradient, *basis;
   int n;  // constraints
   Groups groups;
   double radius, floor;
-  double *x, *levels;
+  double *x, *breakpoints;
   // Scratch: z for each entry, `along` for each constraint and group, the others for each group.
   double *z, *ramp, *alive, *lost, *along;
 
@@ -65,17 +65,17 @@ struct Dual {
     return basis[row * groups.n_entries + entry];
   }
 
-  // Shrink at multipliers + share * step, and store x, levels and overlaps.
+  // Shrink at multipliers + share * step, and store x, breakpoints and overlaps.
   __device__ Root evaluate(Small& small, double share) const {
     __syncthreads();
     for (Index entry = threadIdx.x; entry < groups.n_entries; entry += THREADS) {
       double along_basis = 0;
       for (int row = 0; row < n; ++row)
         along_basis += (small.multipliers[row] + share * small.step[row]) * constraint(row, entry);
-      z[entry] = pull[entry] - along_basis;
+      z[entry] = gradient[entry] - along_basis;
     }
     __syncthreads();
-    const Root root = shrink_in_block(z, groups, radius, floor, levels, ramp, x);
+    const Root root = shrink_in_block(z, groups, radius, floor, breakpoints, ramp, x);
     __syncthreads();
     sum_by_warps(
         n, groups.n_entries, [&](int row, Index entry) { return constraint(row, entry) * x[entry]; },
@@ -97,7 +97,7 @@ struct Dual {
     for (Index group = threadIdx.x; group < n_groups; group += THREADS) {
       const bool survives = root.factor(group) > 0;
       alive[group] = survives;
-      lost[group] = survives ? root.threshold / levels[group] : 0.0;
+      lost[group] = survives ? root.threshold / breakpoints[group] : 0.0;
       mass += survives * groups.weights[group] * groups.weights[group];
     }
     mass = block_sum(mass);
@@ -105,7 +105,7 @@ struct Dual {
       sum_groups(
           groups, {0, n_groups}, [&](Index entry) { return constraint(row, entry) * z[entry]; },
           [&](Index group, double sum) {
-            const double norm = levels[group] * groups.weights[group];
+            const double norm = breakpoints[group] * groups.weights[group];
             along[row * n_groups + group] = alive[group] ? sum / norm : 0.0;
           });
     __syncthreads();
@@ -130,7 +130,8 @@ struct Dual {
             if (i < n_groups) sum += lost[i] * along[row * n_groups + i] * along[column * n_groups + i];
             return sum;
           },
-          [&](int column, double sum) { small.system[row][column] = small.system[column][row] = sum; });
+          [&](int column,
+              double sum) { small.system[row][column] = small.system[column][row] = sum; });
     return mass;
   }
 
@@ -166,22 +167,25 @@ struct Dual {
 // `options` is (batch, 4): radius, floor, slack, and whether the start is wanted. `scratch` is
 // (batch, n_entries + (3 + n_constraints) * n_groups). `figures` is (batch, 4): those of the root,
 // and whether x is orthogonal.
-KERNEL minimise_dual(const T* pulls, const Index* labels, const Index* members, const Index* bounds,
-                     const Index* by_weight, const double* weights, Index n_groups, Index n_entries,
-                     const T* basis, Index n_constraints, const double* options,
-                     const double* first_multipliers, Index max_steps, double* scratch,
-                     double* multipliers, double* x, double* levels, double* overlaps,
-                     double* figures) {
+KERNEL minimise_dual(const T* gradients, const Index* labels, const Index* members,
+                     const Index* bounds, const Index* by_weight, const double* weights,
+                     Index n_groups, Index n_entries, const T* basis, Index n_constraints,
+                     const double* options, const double* first_multipliers, Index max_steps,
+                     double* scratch, double* multipliers, double* x, double* breakpoints,
+                     double* overlaps, double* figures) {
   __shared__ Small small;
   const Index start = blockIdx.x;
-  const int n = (int)n_constraints, own = threadIdx.x;
+  const int n = (int)n_constraints, thread = threadIdx.x;
   options += 4 * start;
   double* z = scratch + start * (n_entries + (3 + n) * n_groups);
   double* by_group = z + n_entries;
-  const Dual dual = {pulls + start * n_entries, basis, n, GROUPS, options[0], options[1],
-                     x + start * n_entries, levels + start * n_groups, z, by_group,
+  const Dual dual = {gradients + start * n_entries, basis, n, GROUPS, options[0], options[1],
+                     x + start * n_entries, breakpoints + start * n_groups, z, by_group,
                      by_group + n_groups, by_group + 2 * n_groups, by_group + 3 * n_groups};
-  if (own < n) small.multipliers[own] = first_multipliers[start * n + own], small.step[own] = 0;
+  if (thread < n) {
+    small.multipliers[thread] = first_multipliers[start * n + thread];
+    small.step[thread] = 0;
+  }
 
   // Each turn tries a share of the step: first none, to evaluate the starting point.
   Root root;
@@ -194,7 +198,7 @@ KERNEL minimise_dual(const T* pulls, const Index* labels, const Index* members, 
       reach = 2 * share * length;
       continue;
     }
-    if (own < n) small.multipliers[own] += share * small.step[own];
+    if (thread < n) small.multipliers[thread] += share * small.step[thread];
     const bool wanted = decreased && options[3] != 0 && root.length > 0;
     if (!wanted || steps++ == max_steps || dual.is_orthogonal(small, root, options[2])) break;
 
@@ -205,10 +209,10 @@ KERNEL minimise_dual(const T* pulls, const Index* labels, const Index* members, 
     before = root.value, reach = lesser(4 * reach, UNLIMITED), backtracks = 0;
   }
 
-  if (own < n) {
-    multipliers[start * n + own] = small.multipliers[own];
-    overlaps[start * n + own] = small.overlaps[own];
+  if (thread < n) {
+    multipliers[start * n + thread] = small.multipliers[thread];
+    overlaps[start * n + thread] = small.overlaps[thread];
   }
   store_figures(root, figures + 4 * start);
-  if (own == 0) figures[4 * start + 3] = dual.is_orthogonal(small, root, options[2]);
+  if (thread == 0) figures[4 * start + 3] = dual.is_orthogonal(small, root, options[2]);
 }

@@ -27,7 +27,8 @@ KERNEL packed_product(const Byte* __restrict__ packed, const T* __restrict__ val
   const Range variants = piece_of(n_variants, slice_length, blockIdx.y);
   T sums[4][LANES] = {};
 
-  for (Index first = variants.first, tile = 0; first < variants.stop; first += TILE_VARIANTS, ++tile) {
+  for (Index first = variants.first, tile = 0; first < variants.stop; first += TILE_VARIANTS,
+       ++tile) {
     const int count = (int)lesser<Index>(TILE_VARIANTS, variants.stop - first);
     for (int entry = threadIdx.x; entry < TILE_VARIANTS / 2 * LANES * 16; entry += THREADS) {
       const int key = entry % 16, lane = entry / 16 % LANES, pair = entry / (16 * LANES);

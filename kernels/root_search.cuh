@@ -1,6 +1,6 @@
-// Group soft-thresholding at the root. Twins: solver/root_search.py and solver/shrinkage.py,
-// which explain levels, gaps, depth and the ramp. The twin sorts; this bisects.
-// The constants come from accel/tolerances.py.
+// Group soft-thresholding at the root. Twin: solver/projection/root_search.py, which
+// explains breakpoints, distances, depth and the ramp. The twin sorts; this bisects.
+// The constants come from accel/constants.py.
 //
 // Vectors are stored as T, but all arithmetic is in double: nearly equal norms cancel in float.
 #include "block.cuh"
@@ -33,34 +33,36 @@ __device__ void sum_groups(const Groups& groups, Range range, Term term, Use use
   }
 }
 
-// Store the levels of a range of groups, and return the top one.
+// Store the breakpoints of a range of groups, and return the top one.
 template <typename Entry>
-__device__ double store_levels(const Entry* z, const Groups& groups, Range range, double* levels) {
+__device__ double store_breakpoints(const Entry* z, const Groups& groups, Range range,
+                                    double* breakpoints) {
   double top = 0;
   sum_groups(
       groups, range, [&](Index entry) { return (double)z[entry] * z[entry]; },
       [&](Index group, double squares) {
-        const double level = sqrt(squares) / groups.weights[group];
-        levels[group] = level;
-        top = greater(top, level);
+        const double breakpoint = sqrt(squares) / groups.weights[group];
+        breakpoints[group] = breakpoint;
+        top = greater(top, breakpoint);
       });
   return block_max(top);
 }
 
-// The groups' gaps: from their levels, or from the ramp if that is set.
-struct Gaps {
-  const double* levels;
+// The groups' distances: from their breakpoints, or from the ramp if that is set.
+struct Distances {
+  const double* breakpoints;
   double top;
   const double* ramp;
 
   __device__ double operator()(Index group) const {
     if (ramp) return ramp[group];
-    const double gap = (top - levels[group]) / (top > 0 ? top : 1.0);
-    return gap > TIE_TOLERANCE ? gap : 0.0;
+    const double distance = (top - breakpoints[group]) / (top > 0 ? top : 1.0);
+    return distance > TIE_TOLERANCE ? distance : 0.0;
   }
 };
 
-// Over the groups that survive a depth: three weighted moments, and the gaps on either side of it.
+// Over the groups that survive a depth: three weighted moments, and the distances on either side of
+// it.
 struct Moments {
   double mass = 0, first = 0, second = 0, below = 0, above = 1;
 
@@ -70,7 +72,7 @@ struct Moments {
   }
 };
 
-// Bisection, one pass over the gaps at a time, so that one block or many can make the passes.
+// Bisection, one pass over the distances at a time, so that one block or many can make the passes.
 // A last pass measures what the root leaves, which cancels less than deriving it would.
 struct Search {
   enum Phase { BISECTING, MEASURING, DONE };
@@ -79,25 +81,25 @@ struct Search {
   double low = 0, high = 1, depth = 0.5;
   double group_norm = 0, squared_norm = 0;
 
-  __device__ Moments pass(const Gaps& gaps, const double* weights, Range range) const {
+  __device__ Moments pass(const Distances& distances, const double* weights, Range range) const {
     Moments sums;
     for (Index group = range.first + threadIdx.x; group < range.stop; group += THREADS) {
-      const double gap = gaps(group);
-      if (gap >= depth) {
-        sums.above = lesser(sums.above, gap);
+      const double distance = distances(group);
+      if (distance >= depth) {
+        sums.above = lesser(sums.above, distance);
         continue;
       }
       const double mass = weights[group] * weights[group];
-      const double value = phase == MEASURING ? depth - gap : gap;
+      const double value = phase == MEASURING ? depth - distance : distance;
       sums.mass += mass;
       sums.first += mass * value;
       sums.second += mass * value * value;
-      sums.below = greater(sums.below, gap);
+      sums.below = greater(sums.below, distance);
     }
     return sums.over_block();
   }
 
-  // `floor` is relative to the top level.
+  // `floor` is relative to the top breakpoint.
   __device__ void advance(const Moments& sums, double radius, double floor) {
     if (phase == MEASURING) {
       group_norm = sums.first, squared_norm = sums.second, phase = DONE;
@@ -111,7 +113,7 @@ struct Search {
     };
     auto deep_enough = [&](double at) { return binds(at) && at >= floor_depth; };
 
-    // The ends snap to gaps, so the search stops as soon as the survivors are known.
+    // The ends snap to distances, so the search stops as soon as the survivors are known.
     const bool within = deep_enough(sums.above);
     const bool too_few = !within && sums.above < 1, too_many = within && deep_enough(sums.below);
     if (too_few) low = sums.above;
@@ -132,12 +134,12 @@ struct Search {
   }
 };
 
-// Rank the tied top groups by weight, then position, as gaps. Returns how many tie.
-__device__ Index store_ramp(const Gaps& gaps, const Groups& groups, double* ramp) {
+// Rank the tied top groups by weight, then position, as distances. Returns how many tie.
+__device__ Index store_ramp(const Distances& distances, const Groups& groups, double* ramp) {
   __shared__ Index counts[THREADS];
-  const Range own = piece_of(groups.n_groups, (groups.n_groups - 1) / THREADS + 1, threadIdx.x);
+  const Range piece = piece_of(groups.n_groups, (groups.n_groups - 1) / THREADS + 1, threadIdx.x);
   Index count = 0;
-  for (Index at = own.first; at < own.stop; ++at) count += gaps(groups.by_weight[at]) == 0;
+  for (Index at = piece.first; at < piece.stop; ++at) count += distances(groups.by_weight[at]) == 0;
   counts[threadIdx.x] = count;
   __syncthreads();
   Index rank = 0, n_tied = 0;
@@ -146,23 +148,23 @@ __device__ Index store_ramp(const Gaps& gaps, const Groups& groups, double* ramp
     if (thread == (int)threadIdx.x) rank = n_tied;
     n_tied += counts[thread];
   }
-  for (Index at = own.first; at < own.stop; ++at) {
+  for (Index at = piece.first; at < piece.stop; ++at) {
     const Index group = groups.by_weight[at];
-    ramp[group] = gaps(group) == 0 ? RAMP_HEIGHT * rank++ / n_tied : 1.0;
+    ramp[group] = distances(group) == 0 ? RAMP_HEIGHT * rank++ / n_tied : 1.0;
   }
   __syncthreads();
   return n_tied;
 }
 
 struct Root {
-  Gaps gaps;
+  Distances distances;
   double depth, gain;
   double threshold, length, value;
 
   // x = factor * z on the group: exactly zero if it is dropped.
   __device__ double factor(Index group) const {
-    const double left = depth - gaps(group), level = gaps.levels[group];
-    return left > 0 && level > 0 ? left * (gain / level) : 0.0;
+    const double left = depth - distances(group), breakpoint = distances.breakpoints[group];
+    return left > 0 && breakpoint > 0 ? left * (gain / breakpoint) : 0.0;
   }
 
   template <typename In, typename Out>
@@ -172,22 +174,22 @@ struct Root {
   }
 };
 
-__device__ double relative_floor(double floor, const Gaps& gaps) {
-  return floor / (gaps.top > 0 ? gaps.top : 1.0);
+__device__ double relative_floor(double floor, const Distances& distances) {
+  return floor / (distances.top > 0 ? distances.top : 1.0);
 }
 
 // From a finished search: break a tie for the top if no threshold can, and normalise.
-__device__ Root settle(Search search, Gaps gaps, const Groups& groups, double radius, double floor,
-                       double* ramp) {
-  const double threshold = gaps.top * (1 - search.depth);
-  const double shrunk_norm = gaps.top * sqrt(search.squared_norm);
+__device__ Root settle(Search search, Distances distances, const Groups& groups, double radius,
+                       double floor, double* ramp) {
+  const double threshold = distances.top * (1 - search.depth);
+  const double shrunk_norm = distances.top * sqrt(search.squared_norm);
   const double length = greater(shrunk_norm, floor);
-  if (search.depth == 0 && gaps.top > 0) {
-    const Index n_tied = store_ramp(gaps, groups, ramp);
-    gaps.ramp = ramp;
+  if (search.depth == 0 && distances.top > 0) {
+    const Index n_tied = store_ramp(distances, groups, ramp);
+    distances.ramp = ramp;
     search = Search();
     while (search.phase != Search::DONE) {
-      search.advance(search.pass(gaps, groups.weights, {0, groups.n_groups}), radius, 0);
+      search.advance(search.pass(distances, groups.weights, {0, groups.n_groups}), radius, 0);
       // If even the lightest is heavier than the radius, take it alone.
       if (search.depth == 0) search.depth = RAMP_HEIGHT / (2 * n_tied);
     }
@@ -198,25 +200,27 @@ __device__ Root settle(Search search, Gaps gaps, const Groups& groups, double ra
   if (reach * group_norm > radius * (1 + 1e-12)) reach = radius / group_norm;
   const double along = length > 0 ? shrunk_norm * shrunk_norm / length : 0.0;
   const double value = radius * threshold + (length + along) / 2;
-  return {gaps, search.depth, reach / scale, threshold, length, value};
+  return {distances, search.depth, reach / scale, threshold, length, value};
 }
 
-// The whole of one problem in one block. `levels` and `ramp` have room for each group.
+// The whole of one problem in one block. `breakpoints` and `ramp` have room for each group.
 template <typename In, typename Out>
 __device__ Root shrink_in_block(const In* z, const Groups& groups, double radius, double floor,
-                                double* levels, double* ramp, Out* x) {
-  const Gaps gaps = {levels, store_levels(z, groups, {0, groups.n_groups}, levels), nullptr};
+                                double* breakpoints, double* ramp, Out* x) {
+  const Distances distances = {breakpoints, store_breakpoints(z, groups, {0, groups.n_groups},
+                                                              breakpoints), nullptr};
   Search search;
   while (search.phase != Search::DONE) {
-    const Moments sums = search.pass(gaps, groups.weights, {0, groups.n_groups});
-    search.advance(sums, radius, relative_floor(floor, gaps));
+    const Moments sums = search.pass(distances, groups.weights, {0, groups.n_groups});
+    search.advance(sums, radius, relative_floor(floor, distances));
   }
-  const Root root = settle(search, gaps, groups, radius, floor, ramp);
+  const Root root = settle(search, distances, groups, radius, floor, ramp);
   root.apply(z, groups, {0, groups.n_entries}, x);
   return root;
 }
 
 // figures[0..2] = threshold, length, value
 __device__ void store_figures(const Root& root, double* figures) {
-  if (threadIdx.x == 0) figures[0] = root.threshold, figures[1] = root.length, figures[2] = root.value;
+  if (threadIdx.x == 0) figures[0] = root.threshold, figures[1] = root.length,
+      figures[2] = root.value;
 }

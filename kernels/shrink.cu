@@ -1,14 +1,14 @@
-// Twin: shrink in solver/shrinkage.py. blockIdx.x is the problem: a row of z with its radius and
-// floor. Arrays are C-contiguous.
+// Twin: shrink in solver/projection/root_search.py. blockIdx.x is the problem: a row of z with its
+// radius and floor. Arrays are C-contiguous.
 #include "root_search.cuh"
 
 KERNEL shrink(const T* z, const Index* labels, const Index* members, const Index* bounds,
               const Index* by_weight, const double* weights, Index n_groups, Index n_entries,
-              const double* radii, const double* floors, double* levels, double* ramps, T* x,
+              const double* radii, const double* floors, double* breakpoints, double* ramps, T* x,
               double* figures) {
   const Index problem = blockIdx.x, entries = problem * n_entries, groups = problem * n_groups;
   const Root root = shrink_in_block(z + entries, GROUPS, radii[problem], floors[problem],
-                                    levels + groups, ramps + groups, x + entries);
+                                    breakpoints + groups, ramps + groups, x + entries);
   store_figures(root, figures + 3 * problem);
 }
 
@@ -24,7 +24,7 @@ struct Workspace {
 };
 static_assert(sizeof(Workspace) <= WORKSPACE_DOUBLES * sizeof(double), "enlarge the workspace");
 
-__device__ Workspace& own(double* workspaces) {
+__device__ Workspace& workspace_of(double* workspaces) {
   return *reinterpret_cast<Workspace*>(workspaces + (Index)blockIdx.x * WORKSPACE_DOUBLES);
 }
 
@@ -32,35 +32,37 @@ __device__ Range share_of(Index count) {
   return piece_of(count, (count - 1) / gridDim.y + 1, blockIdx.y);
 }
 
-__device__ Gaps long_gaps(const Workspace& space, const double* levels, Index n_groups, Index n_blocks) {
+__device__ Distances long_distances(const Workspace& space, const double* breakpoints,
+                                    Index n_groups, Index n_blocks) {
   const double top = block_max(threadIdx.x < n_blocks ? space.tops[threadIdx.x] : 0.0);
-  return {levels + blockIdx.x * n_groups, top, nullptr};
+  return {breakpoints + blockIdx.x * n_groups, top, nullptr};
 }
 
-KERNEL long_levels(const T* z, const Index* labels, const Index* members, const Index* bounds,
+KERNEL long_breakpoints(const T* z, const Index* labels, const Index* members, const Index* bounds,
                    const Index* by_weight, const double* weights, Index n_groups, Index n_entries,
-                   double* levels, double* workspaces) {
-  const double top = store_levels(z + blockIdx.x * n_entries, GROUPS, share_of(n_groups),
-                                  levels + blockIdx.x * n_groups);
-  if (threadIdx.x == 0) own(workspaces).tops[blockIdx.y] = top;
+                   double* breakpoints, double* workspaces) {
+  const double top = store_breakpoints(z + blockIdx.x * n_entries, GROUPS, share_of(n_groups),
+                                  breakpoints + blockIdx.x * n_groups);
+  if (threadIdx.x == 0) workspace_of(workspaces).tops[blockIdx.y] = top;
 }
 
 // Every block advances its own copy of the search, from the same sums in the same order.
-KERNEL long_pass(const double* levels, const double* weights, Index n_groups, const double* radii,
-                 const double* floors, Index number, double* workspaces) {
-  Workspace& space = own(workspaces);
+KERNEL long_pass(const double* breakpoints, const double* weights, Index n_groups,
+                 const double* radii, const double* floors, Index number, double* workspaces) {
+  Workspace& space = workspace_of(workspaces);
   const int now = number % 2, before = 1 - now;
   Search search;
   if (number > 0) search = space.searches[before];
   if (search.phase != Search::DONE) {
-    const Gaps gaps = long_gaps(space, levels, n_groups, gridDim.y);
+    const Distances distances = long_distances(space, breakpoints, n_groups, gridDim.y);
     if (number > 0) {
       Moments sums;
       if (threadIdx.x < gridDim.y) sums = space.moments[before][threadIdx.x];
-      search.advance(sums.over_block(), radii[blockIdx.x], relative_floor(floors[blockIdx.x], gaps));
+      search.advance(sums.over_block(), radii[blockIdx.x], relative_floor(floors[blockIdx.x],
+                                                                          distances));
     }
     if (search.phase != Search::DONE) {
-      const Moments sums = search.pass(gaps, weights, share_of(n_groups));
+      const Moments sums = search.pass(distances, weights, share_of(n_groups));
       if (threadIdx.x == 0) space.moments[now][blockIdx.y] = sums;
     }
   }
@@ -68,14 +70,15 @@ KERNEL long_pass(const double* levels, const double* weights, Index n_groups, co
 }
 
 // One block a problem, which has real work only if the top groups tie.
-KERNEL long_settle(const double* levels, const Index* labels, const Index* members,
+KERNEL long_settle(const double* breakpoints, const Index* labels, const Index* members,
                    const Index* bounds, const Index* by_weight, const double* weights,
                    Index n_groups, Index n_entries, const double* radii, const double* floors,
                    Index n_blocks, Index last_pass, double* ramps, double* workspaces,
                    double* figures) {
-  Workspace& space = own(workspaces);
+  Workspace& space = workspace_of(workspaces);
   const Index problem = blockIdx.x;
-  const Root root = settle(space.searches[last_pass % 2], long_gaps(space, levels, n_groups, n_blocks),
+  const Root root = settle(space.searches[last_pass % 2], long_distances(space, breakpoints,
+                                                                         n_groups, n_blocks),
                            GROUPS, radii[problem], floors[problem], ramps + problem * n_groups);
   store_figures(root, figures + 3 * problem);
   if (threadIdx.x == 0) space.root = root;
@@ -84,7 +87,7 @@ KERNEL long_settle(const double* levels, const Index* labels, const Index* membe
 KERNEL long_apply(const T* z, const Index* labels, const Index* members, const Index* bounds,
                   const Index* by_weight, const double* weights, Index n_groups, Index n_entries,
                   double* workspaces, T* x) {
-  const Root root = own(workspaces).root;
+  const Root root = workspace_of(workspaces).root;
   const Index entries = blockIdx.x * n_entries;
   root.apply(z + entries, GROUPS, share_of(n_entries), x + entries);
 }

@@ -4,20 +4,21 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from smca_accel.errors import BackendError, InputError, Notice
+from smca_accel.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from smca_accel import plot
     from smca_accel.backend import backend_context, get_backend, set_backend
     from smca_accel.data.genotypes import Genotypes
     from smca_accel.data.memberships import Nested
+    from smca_accel.io.annotations.gene_files import read_groups
     from smca_accel.io.checkpoint import checkpoint
-    from smca_accel.io.gene_files import read_groups
-    from smca_accel.io.model_file import load, save
+    from smca_accel.io.genotypes.simulation import simulate
+    from smca_accel.io.model_file.format import load, save
     from smca_accel.io.reading import read
-    from smca_accel.io.simulation import simulate
-    from smca_accel.models.burt import burt_table
-    from smca_accel.models.choosing.stability import Stability, stability
-    from smca_accel.models.choosing.tuning import Tuning, tune
+    from smca_accel.models.analyses.burt import burt_table
+    from smca_accel.models.analyses.gsvd import sparse_gsvd
+    from smca_accel.models.analyses.rv import rv_coefficient
     from smca_accel.models.estimators import (
         CA,
         MCA,
@@ -29,13 +30,12 @@ if TYPE_CHECKING:
         SparseMCA,
         SparsePCA,
     )
-    from smca_accel.models.filters import filter_genotypes
-    from smca_accel.models.gsvd import sparse_gsvd
-    from smca_accel.models.rv import rv_coefficient
+    from smca_accel.models.model_selection.stability import Stability, stability
+    from smca_accel.models.model_selection.tuning import Tuning, tune
+    from smca_accel.qc.filters import filter_genotypes
     from smca_accel.reporting.report import report
     from smca_accel.threads import thread_limit
 
-__version__ = "0.1.0"
 
 __all__ = [
     "CA",
@@ -81,24 +81,24 @@ _MODULE_OF = {
         "models.estimators",
     ),
     **dict.fromkeys(["MCAImputer", "PCAImputer"], "models.estimators"),
-    **dict.fromkeys(["Stability", "stability"], "models.choosing.stability"),
-    **dict.fromkeys(["Tuning", "tune"], "models.choosing.tuning"),
+    **dict.fromkeys(["Stability", "stability"], "models.model_selection.stability"),
+    **dict.fromkeys(["Tuning", "tune"], "models.model_selection.tuning"),
     "Genotypes": "data.genotypes",
     "Nested": "data.memberships",
-    "read_groups": "io.gene_files",
+    "read_groups": "io.annotations.gene_files",
     "backend_context": "backend",
-    "burt_table": "models.burt",
+    "burt_table": "models.analyses.burt",
     "checkpoint": "io.checkpoint",
-    "filter_genotypes": "models.filters",
+    "filter_genotypes": "qc.filters",
     "get_backend": "backend",
-    "load": "io.model_file",
+    "load": "io.model_file.format",
     "read": "io.reading",
     "report": "reporting.report",
-    "rv_coefficient": "models.rv",
-    "save": "io.model_file",
+    "rv_coefficient": "models.analyses.rv",
+    "save": "io.model_file.format",
     "set_backend": "backend",
-    "simulate": "io.simulation",
-    "sparse_gsvd": "models.gsvd",
+    "simulate": "io.genotypes.simulation",
+    "sparse_gsvd": "models.analyses.gsvd",
     "thread_limit": "threads",
 }
 

@@ -11,6 +11,7 @@ from typing import Any, TypeAlias
 import array_api_compat
 import numpy as np
 
+from smca_accel.docstrings import documented_by
 from smca_accel.errors import BackendError
 
 # An array of any Array API library. The standard ships no static type for one.
@@ -57,7 +58,7 @@ class Backend:
         return self.xp.arange(stop, dtype=self.xp.int64, device=self.device)
 
     def normal(self, seed: tuple[int, ...], *shape: int) -> Array:
-        """Standard normal draws, made on the host so that every back end gets the same."""
+        """Draw standard normal numbers on the host, so that every back end gets the same."""
         return self.asarray(np.random.default_rng(seed).standard_normal(shape))
 
 
@@ -71,8 +72,9 @@ def set_backend(name: str, device: Any = None) -> None:
     Parameters
     ----------
     name : {"numpy", "torch", "cupy", "array_api_strict"}
-    device : optional
-        Such as "cpu" or "cuda:0". By default, the library's own default device.
+        The array library.
+    device : str or device
+        The device, such as "cpu" or "cuda:0". By default it is the library's default device.
 
     Examples
     --------
@@ -85,16 +87,28 @@ def set_backend(name: str, device: Any = None) -> None:
 
 
 def get_backend() -> Backend:
-    """The back end in force: from `backend_context`, `set_backend`, `SMCA_BACKEND`, or NumPy.
+    """Return the back end that is in force.
 
-    Its `name` and `device` are public.
+    It is the one from `backend_context`, `set_backend` or the environment variable SMCA_BACKEND, in
+    that order, or else NumPy.
+
+    Returns
+    -------
+    Backend
+        An object whose `name` and `device` describe it.
     """
     return _in_context.get() or _process_default or _load(os.getenv("SMCA_BACKEND") or "numpy")
 
 
 @contextmanager
+@documented_by(set_backend)
 def backend_context(name: str, device: Any = None) -> Iterator[Backend]:
-    """Use a back end inside a `with` block, in this thread only. See `set_backend`.
+    """Use a back end inside a `with` block, in this thread only.
+
+    Yields
+    ------
+    Backend
+        What `get_backend` returns inside the block.
 
     Examples
     --------
@@ -111,7 +125,7 @@ def backend_context(name: str, device: Any = None) -> Iterator[Backend]:
 
 
 def backend_of(array: Array) -> Backend:
-    """The back end that `array` lives on."""
+    """Return the back end that `array` lives on."""
     xp = namespace(array)
     return Backend(xp.__name__.rpartition(".")[2], array_api_compat.device(array), xp)
 
@@ -120,7 +134,7 @@ _namespace_of_type: dict[type, Any] = {}
 
 
 def namespace(array: Array) -> Any:
-    """The Array API namespace of `array`, cached because the solver's inner loops ask."""
+    """Return the Array API namespace of `array`, cached because the solver's inner loops ask."""
     kind = type(array)
     if kind not in _namespace_of_type:
         # NumPy follows the standard itself, and wrappers cost more than its small operations.
@@ -130,7 +144,7 @@ def namespace(array: Array) -> Any:
 
 
 def to_host(array: Array) -> np.ndarray:
-    """`array` as a NumPy array, which shares its memory if that is the host's."""
+    """Return `array` as a NumPy array, which shares its memory if that is the host's."""
     if isinstance(array, np.ndarray):
         return array
     if array_api_compat.is_torch_array(array):
@@ -170,7 +184,7 @@ def _load(name: str, device: Any = None) -> Backend:
 
 
 def _device_number(device: Any) -> int | None:
-    """From "cuda:1", 1 or a CuPy device. None is the current one."""
+    """Return the number of a device like "cuda:1", 1 or a CuPy device. None is the current one."""
     return (
         None
         if device is None or str(device) == "cuda"

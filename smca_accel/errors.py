@@ -1,8 +1,8 @@
-"""How the package refuses input and tells the user what it did with it."""
+"""The errors that refuse input, and the notices that say what was done with it."""
 
 import inspect
 import warnings
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from itertools import islice
@@ -26,11 +26,30 @@ class Notice(UserWarning):
 
 
 _silent = ContextVar("silent", default=False)
+_spelling: ContextVar[Callable[[str], str]] = ContextVar("spelling", default=str)
+
+
+def spell(parameter: str) -> str:
+    """Return a parameter for use in a message: as it is in Python, or as a flag in a command.
+
+    `parameter` is a name such as "min_maf", or a name with a value such as "keep_case=True".
+    """
+    return _spelling.get()(parameter)
+
+
+@contextmanager
+def spelled_by(spelling: Callable[[str], str]) -> Iterator[None]:
+    """Let `spelling` translate the parameters that messages name, inside a `with` block."""
+    token = _spelling.set(spelling)
+    try:
+        yield
+    finally:
+        _spelling.reset(token)
 
 
 @contextmanager
 def silenced() -> Iterator[None]:
-    """Give no notices in this block, whose work is the package's own. Other threads still do."""
+    """Give no notices in this block, which does internal work. Other threads still give theirs."""
     token = _silent.set(True)
     try:
         yield
@@ -39,7 +58,7 @@ def silenced() -> Iterator[None]:
 
 
 def notify(message: str, category: type[Warning] = Notice) -> None:
-    """Warn, from the line of the user's own code that led here."""
+    """Give a warning that points at the line of the user's code that led here."""
     if _silent.get():
         return
     frame, level = inspect.currentframe(), 1
@@ -54,7 +73,7 @@ def warn_unconverged(subject: str, max_iter: int | None = None) -> None:
     limit = "" if max_iter is None else f" in {counted(max_iter, 'iteration')}"
     notify(
         f"No convergence for {subject}{limit}; the last iterate is returned. "
-        "Raise max_iter, or the tolerance.",
+        f"Raise {spell('max_iter')}, or the tolerance.",
         ConvergenceWarning,
     )
 
@@ -72,10 +91,14 @@ def counted(number: int, noun: str) -> str:
 def whole_number(name: str, value: object, minimum: int = 1) -> int:
     """Return the option `name` as an int, or refuse it."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
-        raise InputError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")
+        raise InputError(
+            f"{spell(name)} must be a whole number of at least {minimum}, not {value!r}."
+        )
     return int(value)
 
 
 def one_of(name: str, value: object, choices: Collection[str]) -> None:
     if not isinstance(value, str) or value not in choices:
-        raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+        raise InputError(
+            f"{spell(name)} must be one of {', '.join(map(repr, choices))}, not {value!r}."
+        )

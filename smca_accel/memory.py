@@ -8,7 +8,7 @@ from numbers import Real
 from pathlib import Path
 from typing import Any
 
-from smca_accel.errors import InputError
+from smca_accel.errors import InputError, spell
 
 _UNITS = {
     "": 1,
@@ -26,24 +26,26 @@ _SIZE = re.compile(r"(\d+\.?\d*(?:e\+?\d{1,2})?)\s*((?:[kmgt]i?)?)b?", re.IGNORE
 _LARGEST_BLOCK = 1 << 26
 _BLOCKS_IN_A_LIMIT, _LEAST_VARIANTS = 8, 64
 _CGROUPS = Path("/sys/fs/cgroup")
-_OWN_CGROUPS = Path("/proc/self/cgroup")
+_PROCESS_CGROUPS = Path("/proc/self/cgroup")
 _MEMINFO = Path("/proc/meminfo")
 
 
-def parse_size(given: Any) -> int:
-    """Bytes, from a number of them or from a text like "2GB" or "512 MiB"."""
+def parse_size(value: Any) -> int:
+    """Return a size in bytes, from a number or from a text like "2GB" or "512 MiB"."""
     size = 0.0
-    if isinstance(given, str) and (found := _SIZE.fullmatch(given.strip())):
-        size = float(found[1]) * _UNITS[found[2].lower()]
-    elif isinstance(given, Real) and not isinstance(given, bool):
-        size = float(given)
+    if isinstance(value, str) and (match := _SIZE.fullmatch(value.strip())):
+        size = float(match[1]) * _UNITS[match[2].lower()]
+    elif isinstance(value, Real) and not isinstance(value, bool):
+        size = float(value)
     if not 1 <= size < 2**63:
-        raise InputError(f"memory_limit must be a size, such as '2GB' or '500MB', not {given!r}.")
+        raise InputError(
+            f"{spell('memory_limit')} must be a size, such as '2GB' or '500MB', not {value!r}."
+        )
     return int(size)
 
 
 def spelled_size(size: float) -> str:
-    """Rounded up to three digits, so that it can be given as a limit."""
+    """Write a size with its unit, rounded up to three digits so that it works as a limit."""
     whole = int(size)
     step = 10 ** max(0, len(str(whole)) - 3)
     whole = -(-whole // step) * step
@@ -52,17 +54,18 @@ def spelled_size(size: float) -> str:
 
 
 def available_memory() -> int:
-    """The least of what the machine has free and what any control group of this process allows."""
+    """Return the machine's free memory, or the limit of a control group if that is less."""
     limits = [2**62]
     with suppress(AttributeError, ValueError, OSError):
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
     with suppress(OSError):
         limits += [
-            1024 * int(own) for own in re.findall(r"MemAvailable: *(\d+)", _MEMINFO.read_text())
+            1024 * int(kilobytes)
+            for kilobytes in re.findall(r"MemAvailable: *(\d+)", _MEMINFO.read_text())
         ]
     with suppress(OSError):
         for controller, group in re.findall(
-            r"^\d+:(memory|):/(.*)", _OWN_CGROUPS.read_text(), re.M
+            r"^\d+:(memory|):/(.*)", _PROCESS_CGROUPS.read_text(), re.M
         ):
             name = "memory.limit_in_bytes" if controller else "memory.max"
             # A container sees its own group at the root, and a job's limit is on a parent.
@@ -72,7 +75,7 @@ def available_memory() -> int:
     return min(limits)
 
 
-class Allowance:
+class MemoryBudget:
     """A limit on the calls in memory: a quarter for two blocks, and the rest for working sets."""
 
     def __init__(self, limit: int) -> None:
@@ -84,17 +87,17 @@ class Allowance:
         return _BLOCKS_IN_A_LIMIT * _LEAST_VARIANTS * bytes_per_variant
 
     def block_length(self, bytes_per_variant: int) -> int:
-        """In variants."""
+        """Return the number of variants in a block."""
         return max(_LEAST_VARIANTS, self._block // bytes_per_variant)
 
     def has_room(self, size: int) -> bool:
-        """Twice over, since smaller working sets are copied from a resident one."""
+        """Return whether `size` bytes fit twice, since working sets are copied from them."""
         return self._held + 2 * size <= self.limit - 2 * self._block
 
-    def charge(self, size: int, owner: object) -> None:
-        """Until `owner` is freed."""
+    def charge(self, size: int, holder: object) -> None:
+        """Count `size` bytes twice against the limit, until `holder` is freed."""
         self._held += 2 * size
-        weakref.finalize(owner, self._release, 2 * size)
+        weakref.finalize(holder, self._release, 2 * size)
 
     def _release(self, size: int) -> None:
         self._held -= size

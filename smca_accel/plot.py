@@ -13,16 +13,17 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 from smca_accel.data.memberships import Memberships
+from smca_accel.docstrings import documented_by
 from smca_accel.errors import InputError, one_of, whole_number
-from smca_accel.models.choosing.stability import Stability
-from smca_accel.models.choosing.tuning import Tuning
 from smca_accel.models.fitted import solution_of
+from smca_accel.models.model_selection.stability import Stability
+from smca_accel.models.model_selection.tuning import Tuning
 from smca_accel.reporting import curves, profiles
 from smca_accel.reporting.column_map import ColumnMap
 from smca_accel.reporting.plane import dimension_number
 from smca_accel.reporting.row_map import MOST_ROWS
 from smca_accel.reporting.style import Spec
-from smca_accel.reporting.subjects import analysis_of, own_colourings, row_map_of
+from smca_accel.reporting.subjects import analysis_of, colourings_of_fit, row_map_of
 
 if TYPE_CHECKING:
     from altair import TopLevelMixin as Chart
@@ -41,11 +42,37 @@ __all__ = [
 ]
 
 
+_picture = documented_by(
+    """The parameters and the result that the pictures share.
+
+    Parameters
+    ----------
+    model : fitted estimator, Tuning or Stability
+        The fit to draw.
+    dimensions : pair of int or str
+        The two components of the map, as 1 or "dim1".
+    dimension : int or str
+        The component, as 1 or "dim1".
+    colour : array of shape (n_rows,)
+        What colours the rows: their groups, or a measurement. The default is the fit's row groups.
+    groups : mapping
+        The variables of each group by its name. The bars then show the groups' sums.
+
+    Returns
+    -------
+    altair.Chart
+        The picture. It shows in a notebook, and its `save` method writes a file.
+    """
+)
+
+
+@_picture
 def scree(model: Any) -> "Chart":
-    """Each component's share of the inertia; for a sparse model, beside the classical one."""
+    """Draw each component's share of the inertia, beside the classical one if it is sparse."""
     return _chart(profiles.scree(analysis_of(model)))
 
 
+@_picture
 def rows(
     model: Any,
     dimensions: Sequence[int | str] = (1, 2),
@@ -54,16 +81,16 @@ def rows(
     ellipses: str | None = "centre",
     max_points: int = MOST_ROWS,
 ) -> "Chart":
-    """The map of the rows.
+    """Draw the map of the rows. Groups get their barycentres.
 
     Parameters
     ----------
-    colour : array of shape (n_rows,), optional
-        Groups, which get barycentres, or a measurement. By default the fit's row groups.
     ellipses : {"centre", "rows"} or None
-        95% confidence for each barycentre, or the region of 95% of a normal group.
+        "centre" draws the 95% confidence region of each barycentre, and "rows" the region that
+        holds 95% of a normal group.
     max_points : int
-        Past this many, the outermost rows and a random sample are drawn. All shape the ellipses.
+        With more rows than this, the outermost ones and a random sample are drawn. All the rows
+        shape the ellipses.
     """
     if ellipses is not None:
         one_of("ellipses", ellipses, ("centre", "rows"))
@@ -73,85 +100,107 @@ def rows(
     return _chart(drawn.spec(_pair(model, dimensions), next(iter(colourings), None), ellipses))
 
 
+@_picture
 def columns(model: Any, dimensions: Sequence[int | str] = (1, 2)) -> "Chart":
-    """The map of the levels or columns of each axis' 100 leading variables, by contribution."""
+    """Draw the map of the levels or columns of each component's 100 leading variables."""
     model = analysis_of(model)
     return _chart(ColumnMap(model).spec(_pair(model, dimensions)))
 
 
+@_picture
 def biplot(model: Any, dimensions: Sequence[int | str] = (1, 2), *, colour: Any = None) -> "Chart":
-    """`rows` and `columns` on one map. A PCA's variables are arrows."""
+    """Draw the rows and the columns on one map. The variables of a PCA are arrows."""
     model = analysis_of(model)
     colourings = _colourings(model, colour)
     drawn, pair = row_map_of(model, colourings), _pair(model, dimensions)
     return _chart(ColumnMap(model).biplot(pair, drawn, next(iter(colourings), None)))
 
 
+@_picture
 def correlation_circle(model: Any, dimensions: Sequence[int | str] = (1, 2)) -> "Chart":
-    """The correlations of a PCA's variables, and of any model's supplementary quantities."""
+    """Draw the correlations of a PCA's variables, and of any supplementary quantities."""
     model = analysis_of(model)
     return _chart(ColumnMap(model).circle(_pair(model, dimensions)))
 
 
+@_picture
 def eta2(model: Any, dimension: int | str = 1, *, groups: Any = None) -> "Chart":
-    """The variables with the largest η² (in a PCA r², in a CA cos²), or its sums by `groups`."""
+    """Draw the variables with the largest η², which is r² in a PCA and cos² in a CA."""
     return _bars(analysis_of(model), dimension, groups, contributions=False)
 
 
+@_picture
 def contributions(model: Any, dimension: int | str = 1, *, groups: Any = None) -> "Chart":
-    """The variables with the largest contributions, or their sums by `groups`."""
+    """Draw the variables with the largest contributions."""
     return _bars(analysis_of(model), dimension, groups, contributions=True)
 
 
+@_picture
 def genome(model: Any, dimension: int | str = 1) -> "Chart":
-    """Each variant's η² (in a PCA r²) along the genome, with the selected ones marked."""
+    """Draw each variant's η² (r² in a PCA) along the genome, with the selected ones marked."""
     model = analysis_of(model)
-    return _chart(profiles.Strengths(model).genome(dimension_number(model, dimension)))
+    return _chart(profiles.Associations(model).genome(dimension_number(model, dimension)))
 
 
+@_picture
 def tuning(result: Tuning) -> "Chart":
-    """The held-out inertia and the sparsity index along the path of `tune`."""
+    """Draw the held-out inertia and the sparsity index of each setting that `tune` tried.
+
+    Parameters
+    ----------
+    result : Tuning
+        The result of `tune`.
+    """
     if not isinstance(result, Tuning):
         raise InputError(f"plot.tuning takes the result of tune, not a {type(result).__name__}.")
     return _chart(curves.tuning_curve(result))
 
 
+@_picture
 def stability(result: Stability, dimension: int | str | None = None) -> "Chart":
-    """The selection frequencies from `stability`; by default of the first sparse component."""
+    """Draw how often each variable was selected.
+
+    Parameters
+    ----------
+    result : Stability
+        The result of `stability`.
+    dimension : int or str
+        The component, as 1 or "dim1". The default is the first that selects variables.
+    """
     if not isinstance(result, Stability):
         raise InputError(
             f"plot.stability takes what stability returns, not a {type(result).__name__}."
         )
     names = result.frequencies.columns
-    own = names[0] if dimension is None else f"dim{dimension_number(result.model, dimension) + 1}"
-    if own not in names:
-        raise InputError(f"{own} selects no variables. Choose among {', '.join(names)}.")
-    return _chart(curves.frequency_curve(result, own))
+    name = names[0] if dimension is None else f"dim{dimension_number(result.model, dimension) + 1}"
+    if name not in names:
+        raise InputError(f"{name} selects no variables. Choose among {', '.join(names)}.")
+    return _chart(curves.frequency_curve(result, name))
 
 
 def _bars(model: Any, dimension: Any, groups: Any, contributions: bool) -> "Chart":
     variables, component = solution_of(model).labels.variables, dimension_number(model, dimension)
-    own = None if groups is None else Memberships.of(groups, variables, "groups")
+    memberships = None if groups is None else Memberships.of(groups, variables, "groups")
     noun = "variable" if groups is None else "group"
-    return _chart(profiles.Strengths(model).bars(component, own, noun, contributions))
+    return _chart(profiles.Associations(model).bars(component, memberships, noun, contributions))
 
 
 def _colourings(model: Any, colour: Any) -> dict[str, Any]:
     if colour is None:
-        return own_colourings(model)
+        return colourings_of_fit(model)
     return {str(getattr(colour, "name", None) or "group"): colour}
 
 
 def _pair(model: Any, dimensions: Any) -> list[int]:
     if isinstance(dimensions, int | str) or len(dimensions) != 2:
         raise InputError(f"A map takes two dimensions, such as (1, 2), not {dimensions!r}.")
-    return [dimension_number(model, own) for own in dimensions]
+    return [dimension_number(model, dimension) for dimension in dimensions]
 
 
 def _chart(spec: Spec) -> "Chart":
     import altair as alt
 
-    chart = alt.Chart.from_dict({key: own for key, own in spec.items() if key != "datasets"})
+    chart = alt.Chart.from_dict({key: value for key, value in spec.items() if key != "datasets"})
     if spec.get("datasets"):
         chart["datasets"] = spec["datasets"]
     return chart

@@ -1,4 +1,4 @@
-"""Progress of long steps, reported to whoever is listening: by default, nobody."""
+"""The progress of long steps. It is reported only if a listener has been set."""
 
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext

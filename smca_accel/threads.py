@@ -24,7 +24,12 @@ _limit: ContextVar[int | None] = ContextVar("thread_limit", default=None)
 
 @contextmanager
 def thread_limit(n_threads: int) -> Iterator[None]:
-    """Use at most `n_threads` CPU threads inside a `with` block, for kernels and for BLAS.
+    """Limit the CPU threads of the kernels and of BLAS inside a `with` block.
+
+    Parameters
+    ----------
+    n_threads : int
+        The largest number of threads.
 
     Examples
     --------
@@ -39,7 +44,7 @@ def thread_limit(n_threads: int) -> Iterator[None]:
 
 @contextmanager
 def kernel_threads(n_threads: int) -> Iterator[None]:
-    """The same for the kernels alone, and for this thread alone."""
+    """Limit the threads of the kernels but not of BLAS, for the calling thread only."""
     token = _limit.set(n_threads)
     try:
         yield
@@ -48,7 +53,7 @@ def kernel_threads(n_threads: int) -> Iterator[None]:
 
 
 def thread_count() -> int:
-    """From `thread_limit`, NUMBA_NUM_THREADS or OMP_NUM_THREADS; else the usable cores."""
+    """Return the limit of `thread_limit`, NUMBA_NUM_THREADS or OMP_NUM_THREADS, or the cores."""
     if limit := _limit.get():
         return limit
     for variable in ("NUMBA_NUM_THREADS", "OMP_NUM_THREADS"):

@@ -20,7 +20,9 @@ def survey(n_rows=120, n_variables=10, seed=0, missing=0.0):
     # Quantiles in whole numbers: versions of pandas.qcut round their edges differently.
     ranks, n_levels = scores.argsort(axis=0).argsort(axis=0), 2 + np.arange(n_variables) % 3
     codes = np.maximum(ranks * n_levels - 1, 0) // (n_rows - 1)
-    columns = {f"q{k}": np.array(list("abcd"), dtype=object)[own] for k, own in enumerate(codes.T)}
+    columns = {
+        f"q{k}": np.array(list("abcd"), dtype=object)[column] for k, column in enumerate(codes.T)
+    }
     return pd.DataFrame(columns).mask(rng.random(scores.shape) < missing)
 
 

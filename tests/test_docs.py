@@ -3,15 +3,13 @@
 import re
 import shlex
 import shutil
-from pathlib import Path
 
 import pytest
 from commands import smca as run
-from support import survey
+from support import ROOT, survey
 
 import smca_accel as smca
 
-ROOT = Path(__file__).resolve().parents[1]
 PAGES = {path.name: path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
 # Such lines need a GPU or a cluster, or take minutes.
 NOT_HERE = re.compile(r"cupy|cuda|CUDA|SLURM|--scheduler|smca doctor|--samples 5000")
@@ -66,5 +64,5 @@ def test_the_links_lead_somewhere(page):
         if anchor:
             titles = re.findall(r"^#+ (.*)", linked.read_text("utf-8"), re.M)
             assert anchor in [
-                re.sub(r"[^\w -]", "", own).lower().replace(" ", "-") for own in titles
+                re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in titles
             ]

@@ -16,8 +16,8 @@ from benchmarks import workloads
 from smca_accel.accel import cpu, portable
 from smca_accel.accel.cuda.dispatch import LAUNCHERS
 from smca_accel.accel.samples import samples_for
-from smca_accel.models.checkup import TWINS
-from smca_accel.solver import root_search
+from smca_accel.selftest import TWINS
+from smca_accel.solver.projection import root_search
 
 Costs = dict[str, float]
 
@@ -74,8 +74,8 @@ def _counting(n_variables: int) -> Iterator[Counter[str]]:
         # The half-step's kernels take the same steps as their twins, but out of sight.
         for name in "shrink", "minimise_dual":
             patch.setattr(cpu, name, lambda *_: None)
-        count(root_search, "_depth", "root searches", lambda gaps, *_: len(gaps))
-        count(root_search, "_depth", "groups searched", lambda gaps, *_: gaps.size)
+        count(root_search, "_depth", "root searches", lambda distances, *_: len(distances))
+        count(root_search, "_depth", "groups searched", lambda distances, *_: distances.size)
         yield costs
 
 

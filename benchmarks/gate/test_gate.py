@@ -6,7 +6,8 @@ import pytest
 from benchmarks.gate import baseline
 from benchmarks.gate.costs import CASES
 from smca_accel.accel import cpu
-from smca_accel.solver import component, half_steps, svd
+from smca_accel.solver import multistart, svd
+from smca_accel.solver.projection import constraints
 from smca_accel.solver.working_set import WorkingSet
 
 
@@ -46,14 +47,16 @@ def unpacking(original):
 
 def always_careful(original):
     """Looks at every half-step's outcome before going on."""
-    return lambda side, pull, last, careful, **options: original(side, pull, last, True, **options)
+    return lambda constraints, gradient, last, careful, **options: original(
+        constraints, gradient, last, True, **options
+    )
 
 
 SLOWDOWNS = {
     "full passes": ("count, flat spectrum", WorkingSet, "narrow", lambda _: lambda self, __: self),
     "iterations": ("classical, flat spectrum", svd, "_BLOCKS_BEFORE_RESTART", lambda _: 5),
-    "root searches": ("count, flat spectrum", half_steps, "minimise_dual", repeated(2)),
-    "host synchronisations": ("count, emulated GPU", component, "exact_half_step", always_careful),
+    "root searches": ("count, flat spectrum", constraints, "minimise_dual", repeated(2)),
+    "host synchronisations": ("count, emulated GPU", multistart, "exact_half_step", always_careful),
     "peak megabytes": ("classical, cohort", cpu, "packed_gram", unpacking),
     "time over twin's": ("packed_product", cpu, "packed_product", repeated(10)),
 }

@@ -22,7 +22,7 @@ MIN_CELLS_FOR_KERNELS = 100_000
 
 
 def choose_kernels(backend: Backend, n_cells: int) -> ModuleType:
-    """The module whose products suit `n_cells` of data on `backend`."""
+    """Return the module whose products suit `n_cells` of data on `backend`."""
     if gpu_of(backend):
         return import_module(f"{__name__}.gpu")
     compiled = backend.shares_host_memory and n_cells >= MIN_CELLS_FOR_KERNELS
@@ -30,13 +30,13 @@ def choose_kernels(backend: Backend, n_cells: int) -> ModuleType:
 
 
 def room_for_calls(backend: Backend) -> int:
-    """In bytes: half of what a GPU has free. The host's limit is settled when calls are read."""
+    """Return the bytes that calls may take: half of a GPU's free memory, and no limit on a CPU."""
     gpu = gpu_of(backend)
     return gpu.memory().free // 2 if gpu else sys.maxsize
 
 
 def name_of(kernels: ModuleType, backend: Backend) -> str:
-    """What has run so far: the module's name, with "portable" if a twin had to stand in."""
+    """Name the kernels that have run so far, with "portable" if a twin had to stand in."""
     gpu = gpu_of(backend)
     return kernels.NAME + (" and portable" if gpu and not all(gpu.trusted.values()) else "")
 
@@ -51,7 +51,7 @@ def device_for(backend: Backend, data_bytes: int, working_bytes: int) -> Iterato
 
 @contextmanager
 def solving_with(kernels: ModuleType) -> Iterator[None]:
-    """If `kernels` are the CPU's, give them the half-steps too, and the cores."""
+    """If `kernels` are the CPU's, use them for half-steps too, and keep BLAS to one thread."""
     with ExitStack() as stack:
         if kernels.NAME == "numba":
             stack.enter_context(on_cpu_kernels(kernels))

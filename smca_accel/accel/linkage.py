@@ -11,27 +11,30 @@ _LOW_BITS = np.uint64(0x5555555555555555)
 
 
 def bit_planes(packed: np.ndarray, n_samples: int) -> np.ndarray:
-    """(n_variants, 3, n_words): a bit per sample if called, if homozygous, and if for allele 2."""
+    """Return three bits for each call: is called, is homozygous, is homozygous for allele 2.
+
+    The shape is (n_variants, 3, n_words).
+    """
     padded = np.full((len(packed), -(-packed.shape[1] // 16) * 16), MISSING_CODE * 0x55, np.uint8)
     padded[:, : packed.shape[1]] = packed
     last, used = packed.shape[1] - 1, 0xFF >> 2 * (-n_samples % 4)
     padded[:, last] = packed[:, last] & used | MISSING_CODE * 0x55 & ~used
     words = padded.view(np.uint64)
     low, high = (
-        own[:, ::2] & _LOW_BITS | (own[:, 1::2] & _LOW_BITS) << 1 for own in (words, words >> 1)
+        bits[:, ::2] & _LOW_BITS | (bits[:, 1::2] & _LOW_BITS) << 1 for bits in (words, words >> 1)
     )
     return np.stack([~low | high, ~(low ^ high), low & high], axis=1)
 
 
 def band_r2(planes: np.ndarray, reach: int) -> np.ndarray:
-    """(n_variants, reach): r² with the variants 1, 2, ... before, over the samples called in both.
+    """Return each variant's r² with the `reach` variants before it, over samples called in both.
 
     It is 0 where either does not vary.
     """
     r2 = np.zeros((len(planes), reach))
     for lag in range(1, min(reach + 1, len(planes))):
         (called_x, same_x, low_x), (called_y, same_y, low_y) = (
-            own.swapaxes(0, 1) for own in (planes[lag:], planes[:-lag])
+            part.swapaxes(0, 1) for part in (planes[lag:], planes[:-lag])
         )
         # The calls count as 1, 0 and −1.
         both = same_x & same_y
@@ -44,7 +47,7 @@ def band_r2(planes: np.ndarray, reach: int) -> np.ndarray:
 
 
 def band_r2_for(n_cells: int) -> Callable[[np.ndarray, int], np.ndarray]:
-    """`band_r2`, or its kernel if the data is large enough to repay loading that."""
+    """Return `band_r2`, or its kernel if the data is large enough to repay loading it."""
     if n_cells < accel.MIN_CELLS_FOR_KERNELS:
         return band_r2
     from smca_accel.accel.cpu import linkage

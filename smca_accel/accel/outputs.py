@@ -9,8 +9,8 @@ class Shrunk(NamedTuple):
     """x = S(z, λ*) / length, with length = max(‖S‖₂, floor)."""
 
     x: Array  # (batch, n_entries)
-    levels: Array  # (batch, n_groups), of z
-    threshold: Array  # (batch, 1), like the next two
+    breakpoints: Array  # (batch, n_groups), of z
+    threshold: Array  # (batch, 1), as are `length` and `value`
     length: Array
     # The maximum of zᵀx + floor (1 − ‖x‖²) / 2 under the two norms, which x attains.
     value: Array

@@ -42,7 +42,7 @@ def packed_product(
 def packed_adjoint(
     packed: Array, table: Array, vectors: Array, common_codes: Array, approximate: bool = False
 ) -> Array:
-    """The adjoint of `packed_product`: (n_vectors, n_samples) to (n_vectors, n_variants * width).
+    """Apply the adjoint of `packed_product` to vectors of shape (n_vectors, n_samples).
 
     `common_codes` (uint8, one per variant) does not change the answer. A kernel may get that
     code's sum by subtraction from the total, which loses least for the commonest.
@@ -62,7 +62,7 @@ def packed_adjoint(
 def packed_gram(
     packed: Array, table: Array, vectors: Array, common_codes: Array, approximate: bool = False
 ) -> Array:
-    """`packed_product` of `packed_adjoint`. A kernel need not hold all the levels in between."""
+    """Apply `packed_adjoint` and then `packed_product`. A kernel need not store what is between."""
     levels = packed_adjoint(packed, table, vectors, common_codes)
     return packed_product(packed, table, levels, vectors.shape[1])
 
@@ -90,7 +90,7 @@ def coded_lookup(codes: Array, offsets: Array, values: Array, approximate: bool 
 def coded_sums(
     codes: Array, offsets: Array, vectors: Array, n_slots: int, approximate: bool = False
 ) -> Array:
-    """The adjoint of `coded_lookup`: (n_vectors, n_rows) to (n_vectors, n_slots)."""
+    """Return the adjoint of `coded_lookup`: (n_vectors, n_rows) to (n_vectors, n_slots)."""
     pieces = [vectors @ mask.T for _, mask in _slot_masks(codes, offsets, n_slots)]
     return namespace(vectors).concat(pieces, axis=1)
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from smca_accel.accel.cuda.half_step import MAX_ENTRIES_FOR_ONE_BLOCK
+from smca_accel.accel.constants import MAX_ENTRIES_FOR_ONE_BLOCK
 from smca_accel.backend import Backend, to_host
 from smca_accel.data.partition import Partition
 from smca_accel.errors import counted
@@ -34,12 +34,12 @@ class Sample(NamedTuple):
 
 
 def samples_for(operation: str, scale: int = 1) -> Iterator[Sample]:
-    """One sample for each way that `operation` runs. `scale` lengthens each of its sides."""
+    """Yield one sample for each way that `operation` runs. `scale` sets their size."""
     return _SAMPLERS[operation](np.random.default_rng(0), operation, scale)
 
 
 def disagreement(actual: Any, expected: Any) -> float:
-    """The largest difference in any output, relative to its size if that is above 1."""
+    """Return the largest difference in any output, relative to its size if that is above 1."""
     if isinstance(expected, tuple):
         return max(disagreement(*pair) for pair in zip(actual, expected, strict=True))
     ours, theirs = (to_host(array).astype(np.float64) for array in (actual, expected))
@@ -96,11 +96,11 @@ def _shrink(rng: np.random.Generator, operation: str, scale: int) -> Iterator[Sa
 def _dual(rng: np.random.Generator, operation: str, scale: int) -> Iterator[Sample]:
     batch, n_groups = min(1 + scale, 16), 40 * scale
     groups, weights = _groups_of_three(rng, n_groups)
-    pull = rng.normal(size=(batch, 3 * n_groups)) / np.sqrt(3 * n_groups)
+    gradient = rng.normal(size=(batch, 3 * n_groups)) / np.sqrt(3 * n_groups)
     basis, zeros = np.linalg.qr(rng.normal(size=(3 * n_groups, 3)))[0].T, np.zeros((batch, 1))
     options = zeros + 4, zeros, zeros, zeros == 0
-    arguments = pull, groups, weights, basis, *options, np.zeros((batch, 3)), 20
-    yield Sample(f"{batch} x {n_groups:,} groups", arguments, _ITERATED_ERROR, pull.size)
+    arguments = gradient, groups, weights, basis, *options, np.zeros((batch, 3)), 20
+    yield Sample(f"{batch} x {n_groups:,} groups", arguments, _ITERATED_ERROR, gradient.size)
 
 
 _SAMPLERS: dict[str, Callable[[np.random.Generator, str, int], Iterator[Sample]]] = {

@@ -1,4 +1,4 @@
-"""How the solver's half-step reaches a kernel without knowing of any."""
+"""The dispatch from the solver's half-step to a kernel, so that the solver need not know of any."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager

@@ -3,21 +3,26 @@
 import gc
 import signal
 import sys
-from typing import Annotated
+from functools import partial
+from typing import Annotated, Any, cast
 
 import typer
 
-from smca_accel import __version__
 from smca_accel.cli.demo import demo
 from smca_accel.cli.doctor import doctor
-from smca_accel.cli.fit import fit, tune
-from smca_accel.cli.impute import impute
+from smca_accel.cli.fit.command import fit as fit_command
+from smca_accel.cli.fit.command import tune
+from smca_accel.cli.flags import as_flag
+from smca_accel.cli.impute.command import impute as impute_command
 from smca_accel.cli.option_groups import with_option_groups
-from smca_accel.cli.project import project
+from smca_accel.cli.project.command import project as project_command
 from smca_accel.cli.simulate import simulate
+from smca_accel.errors import spelled_by
+from smca_accel.version import __version__
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
-for command in (demo, fit, tune, project, impute, simulate, doctor):
+# The aliases keep the commands from hiding the packages of the same names.
+for command in (demo, fit_command, tune, project_command, impute_command, simulate, doctor):
     app.command()(with_option_groups(command))
 
 
@@ -29,12 +34,16 @@ def _show_version(wanted: bool) -> None:
 
 @app.callback()
 def _smca(
+    context: typer.Context,
     version: Annotated[
         bool,
         typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
     ] = False,
 ) -> None:
     """Sparse multiple correspondence analysis of genotypes and surveys. Try: smca demo"""
+    command = cast(Any, context.command).commands[context.invoked_subcommand]
+    flags = {flag for parameter in command.params for flag in parameter.opts}
+    context.with_resource(spelled_by(partial(as_flag, flags)))
 
 
 def main() -> None:

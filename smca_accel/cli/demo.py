@@ -6,18 +6,22 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from smca_accel.cli.fit.options import FitOptions
 from smca_accel.cli.terminal import print_line, print_table, reporting
 
 if TYPE_CHECKING:
-    from smca_accel.io.simulation import Simulation
-    from smca_accel.models.results import Results
+    from smca_accel.io.genotypes.simulation import Simulation
+    from smca_accel.models.analyses.results import Results
 
 _SAMPLES, _VARIANTS, _TRAITS, _PLANTED = 2_000, 10_000, 3, 50
 
 
 def demo(
     output: Annotated[
-        Path, typer.Option("--output", "-o", metavar="DIR", help="For the cohort and results.")
+        Path,
+        typer.Option(
+            "--output", "-o", metavar="DIR", help="The folder for the cohort and the results."
+        ),
     ] = Path("smca-demo"),
 ) -> None:
     """Simulate a cohort with planted SNPs, fit it, and show what was recovered.
@@ -29,9 +33,8 @@ def demo(
     print_line(f"to find {_TRAITS} components of {_PLANTED} SNPs.")
     print_line()
     with reporting() as notices:
-        from smca_accel.cli.analysis import analyse
-        from smca_accel.cli.request import Request
-        from smca_accel.io.simulation import simulate
+        from smca_accel.cli.fit.run import run_fit
+        from smca_accel.io.genotypes.simulation import simulate
 
         truth = simulate(
             output / "simulated",
@@ -41,8 +44,10 @@ def demo(
             n_traits=_TRAITS,
             n_planted=_PLANTED,
         )
-        parameters = {"n_components": _TRAITS, "n_variables": _PLANTED}
-        outcome = analyse(Request([truth.bed], output, parameters), notices)
+        options = FitOptions(
+            sources=[truth.bed], output=output, components=_TRAITS, variables=str(_PLANTED)
+        )
+        outcome = run_fit(options, notices)
     outcome.show()
     print_line()
     figures = ["planted SNPs recovered", "other SNPs", "correlation with trait"]
@@ -54,14 +59,20 @@ def demo(
 
 
 def _recovery(model: "Results", truth: "Simulation") -> list[list[str]]:
-    """Each component beside the trait that it shares most variants with."""
+    """List each component beside the trait with which it shares the most variants."""
     lines = []
     for dimension, selected in model.selected_variables_.items():
         hits = truth.planted.index.to_series().isin(selected).groupby(truth.planted).sum()
-        trait, found = hits.idxmax(), hits.max()
+        trait, n_recovered = hits.idxmax(), hits.max()
         correlation = model.row_coordinates_[dimension].corr(truth.samples[trait].astype(float))
-        others = len(selected) - found
+        others = len(selected) - n_recovered
         lines.append(
-            [dimension, trait, f"{found} of {_PLANTED}", f"{others}", f"{abs(correlation):.2f}"]
+            [
+                dimension,
+                trait,
+                f"{n_recovered} of {_PLANTED}",
+                f"{others}",
+                f"{abs(correlation):.2f}",
+            ]
         )
     return lines

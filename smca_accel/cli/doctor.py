@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from smca_accel import __version__
 from smca_accel.cli.terminal import print_line, print_table, reporting
+from smca_accel.version import __version__
 
 if TYPE_CHECKING:
-    from smca_accel.models.checkup import Checkup
+    from smca_accel.selftest import DeviceReport
 
 _PACKAGE_PREFIXES = (
     *("array-api-compat", "cuda-bindings", "cuda-core", "cupy", "numba", "numpy"),
@@ -21,12 +21,12 @@ _PACKAGE_PREFIXES = (
 def doctor(
     scale: Annotated[
         int,
-        typer.Option(min=1, max=500, help="Lengthens each side of the inputs. Try 100 on a GPU."),
+        typer.Option(min=1, max=500, help="The size of the test inputs. Try 100 on a GPU."),
     ] = 20,
 ) -> None:
-    """List back ends and devices, and run each kernel against its twin. Fit for a bug report.
+    """List the back ends and devices, and check each kernel against the portable code.
 
-    Exits with 1 if a kernel fails.
+    The output is meant for a bug report. The exit code is 1 if a kernel fails.
 
     Example: smca doctor --scale 100
     """
@@ -35,18 +35,18 @@ def doctor(
     names = sorted(name for name in versions if name.startswith(_PACKAGE_PREFIXES))
     print_line(", ".join(f"{name} {versions[name]}" for name in names))
     with reporting():
-        from smca_accel.models.checkup import check_devices
+        from smca_accel.selftest import check_devices
 
-        checkups = check_devices(scale)
-    for checkup in checkups:
-        _show(checkup)
-    if any(trial.failure for checkup in checkups for trial in checkup.trials):
+        reports = check_devices(scale)
+    for report in reports:
+        _show(report)
+    if any(trial.failure for report in reports for trial in report.trials):
         raise typer.Exit(1)
 
 
-def _show(checkup: "Checkup") -> None:
+def _show(report: "DeviceReport") -> None:
     print_line()
-    print_line(f"{checkup.backend}: {checkup.status}")
+    print_line(f"{report.backend}: {report.status}")
     lines = [
         [
             trial.operation,
@@ -55,7 +55,7 @@ def _show(checkup: "Checkup") -> None:
             "" if trial.rate is None else f"{trial.rate / 1e9:.3g}",
             f"FAILED: {trial.failure}" if trial.failure else "ok",
         ]
-        for trial in checkup.trials
+        for trial in report.trials
     ]
     if lines:
         figures = ["error", "1e9 values/s"]

@@ -1,34 +1,30 @@
-"""Python's parameters as the commands spell them, for use in messages."""
+"""How a command spells the Python parameters that its messages name."""
 
-_SAME_NAMES = (
-    "row_radius column_radius row_groups column_groups variable_weights impute_components "
-    "min_frequency max_iter max_levels missing_values supplementary_quantitative keep_samples "
-    "drop_samples keep_variants drop_variants exclude_regions min_sample_call_rate min_call_rate "
-    "min_maf ld_r2 ld_window min_overlap correct_shrinkage memory_limit scratch_dir "
-    "passive_levels"
-)
+from collections.abc import Collection
 
-FLAGS = {
-    **{name: f"--{name.replace('_', '-')}" for name in _SAME_NAMES.split()},
-    "n_components": "--components",
-    "n_variables": "--variables",
+# Those that are not the Python name with hyphens, less any "n_".
+_EXCEPTIONS = {
     "sample_weight": "--weights",
-    "n_starts": "--starts",
-    "n_splits": "--splits",
     "n_resamples": "--stability",
-    "genes=": "--genes",
-    "drop those variables": "add --drop-ungrouped",
     "random_state": "--seed",
+    "genes=": "--genes",
     "DataFrame.drop": "--ignore",
     "pandas.qcut": "--bin",
-    "missing='impute'": "--missing impute",
-    "keep_case=True": "--keep-case",
+    "drop those variables": "add --drop-ungrouped",
+    "burt=True": "--burt",
     "decimal='.'": "--decimal '.'",
     "decimal=','": "--decimal ','",
-    "split_multiallelic=True": "--split-multiallelic",
+    "keep_case=True": "--keep-case",
     "least_squares=True": "--least-squares",
-    "burt=True": "--burt",
+    "missing='impute'": "--missing impute",
     "scale=True": "--scale sd",
     "shrink=False": "--no-shrink",
+    "split_multiallelic=True": "--split-multiallelic",
     "unseen='missing'": "--unseen missing",
 }
+
+
+def as_flag(flags: Collection[str], parameter: str) -> str:
+    """Return the one of a command's `flags` that sets `parameter`, or else `parameter` itself."""
+    flag = "--" + parameter.removeprefix("n_").replace("_", "-")
+    return _EXCEPTIONS.get(parameter, flag if flag in flags else parameter)

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from smca_accel.data.genotypes import Genotypes
-from smca_accel.data.intake import columns_of, rows_of, take_columns
+from smca_accel.data.tables import columns_of, rows_of, take_columns
 from smca_accel.errors import InputError, name_some
-from smca_accel.io.group_files import read_row_groups
+from smca_accel.io.annotations.group_files import read_row_groups
 
 Data: TypeAlias = Genotypes | pd.DataFrame
 
@@ -30,15 +30,21 @@ class Source:
         self._encoding = encoding
         self._taken: set[str] = set()
 
-    def per_row(self, flag: str, name: str | None, noun: str = "value") -> pd.Series | None:
-        """A column, which is then not analysed; a field of the .fam file; or a file's values."""
+    def groups(self, flag: str, name: str | None) -> pd.Series | None:
+        """Return each row's group. A missing phenotype is a group like any other."""
+        return self.per_row(flag, name, "group", keep_missing_codes=True)
+
+    def per_row(
+        self, flag: str, name: str | None, noun: str = "value", keep_missing_codes: bool = False
+    ) -> pd.Series | None:
+        """Return a column, which is then not analysed, a .fam field, or the values in a file."""
         if name is None:
             return None
         data, fields = self.data, self._fields
         if name in fields.columns:
             if not isinstance(data, Genotypes):
                 self._taken.add(name)
-            elif name == "phenotype" and noun != "group":
+            elif name == "phenotype" and not keep_missing_codes:
                 return fields[name].mask(fields[name].isin(_PLINK_MISSING))
             return fields[name]
         if not is_file(name):
@@ -48,10 +54,10 @@ class Source:
             )
         return read_row_groups(Path(name), data, self._encoding, noun).rename(Path(name).stem)
 
-    def per_row_table(self, flag: str, names: list[str]) -> list[pd.Series]:
+    def per_row_table(self, flag: str, names: list[str] | None) -> list[pd.Series]:
         return [self.per_row(flag, name) for name in listed(names, self._fields.columns)]
 
-    def ignore(self, names: list[str]) -> None:
+    def ignore(self, names: list[str] | None) -> None:
         columns = columns_of(self.data)
         names = [name for name in listed(names, columns) if name != rows_of(self.data).name]
         if unknown := [name for name in names if name not in columns]:
@@ -61,7 +67,7 @@ class Source:
             )
         self._taken.update(names)
 
-    def bin(self, texts: list[str]) -> None:
+    def bin(self, texts: list[str] | None) -> None:
         """Cut columns at their quantiles. The outer bins are open, so they hold any new row."""
         columns = columns_of(self.data)
         for text in listed(texts, columns):
@@ -89,7 +95,7 @@ class Source:
         return rows.isin(names)
 
     def rest(self) -> Data:
-        """The data without the columns that options have taken."""
+        """Return the data without the columns that options have taken."""
         if not self._taken:
             return self.data
         return take_columns(self.data, np.flatnonzero(~columns_of(self.data).isin(self._taken)))
@@ -103,11 +109,14 @@ def protect_inputs(paths: Iterable[str | Path | None], output: Path, names: Iter
 
 
 def is_file(text: str) -> bool:
-    """Unlike `Path.is_file`, it takes a list of names that is too long to be a path."""
+    """Test for a file. Unlike `Path.is_file`, this accepts a text too long to be a path."""
     return os.path.isfile(text)  # noqa: PTH113
 
 
-def listed(values: list[str], known: Collection[str]) -> list[str]:
-    """An option may be repeated, or list names with commas, unless a name has a comma itself."""
-    whole = (([v] if v in known or is_file(v) else v.split(",")) for v in values)
+def listed(values: list[str] | None, known: Collection[str]) -> list[str]:
+    """Collect the names of an option that is repeated, or that lists them with commas.
+
+    A text with a comma is one name if it is in `known`, or is a file.
+    """
+    whole = (([v] if v in known or is_file(v) else v.split(",")) for v in values or [])
     return list(dict.fromkeys(name for names in whole for name in names))

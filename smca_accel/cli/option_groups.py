@@ -1,30 +1,57 @@
-"""Options that several commands take together, declared once as a dataclass."""
+"""Options that travel together, declared once as the fields of a dataclass."""
 
 import inspect
-from collections.abc import Callable
-from dataclasses import is_dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import field, fields, is_dataclass
 from functools import wraps
-from typing import Any
+from typing import Annotated, Any, NamedTuple
+
+import typer
+
+
+class Panel(NamedTuple):
+    """A section of a command's help. Its methods make the dataclass fields that it lists."""
+
+    title: str
+
+    def option(self, metavar: str | None, text: str, *flags: str, default: Any = None) -> Any:
+        option = typer.Option(*flags, metavar=metavar, help=text, rich_help_panel=self.title)
+        return field(default=default, metadata={"option": option})
+
+    def switch(self, flag: str, text: str) -> Any:
+        return self.option(None, text, flag, default=False)
 
 
 def with_option_groups(command: Callable[..., None]) -> Callable[..., None]:
-    """Show Typer the fields of each dataclass parameter, and call `command` with the dataclass."""
-    flat: list[inspect.Parameter] = []
-    groups: dict[str, Any] = {}
-    for name, parameter in inspect.signature(command).parameters.items():
-        if is_dataclass(parameter.annotation):
-            groups[name] = parameter.annotation
-            flat += inspect.signature(groups[name]).parameters.values()
-        else:
-            flat.append(parameter)
+    """Show Typer the fields of each dataclass parameter, and pass the dataclasses to `command`."""
 
     @wraps(command)
-    def run(**given: Any) -> None:
-        for name, kind in groups.items():
-            given[name] = kind(**{own: given.pop(own) for own in kind.__dataclass_fields__})
-        command(**given)
+    def run(**values: Any) -> None:
+        _call(command, values)
 
-    signature = inspect.Signature([own.replace(kind=own.KEYWORD_ONLY) for own in flat])
-    vars(run)["__signature__"] = signature
-    run.__annotations__ = {own.name: own.annotation for own in flat}
+    flat = [parameter.replace(kind=parameter.KEYWORD_ONLY) for parameter in _flattened(command)]
+    run.__signature__ = inspect.Signature(flat)  # type: ignore[attr-defined]
+    run.__annotations__ = {parameter.name: parameter.annotation for parameter in flat}
     return run
+
+
+def _flattened(target: Any) -> Iterator[inspect.Parameter]:
+    declared = fields(target) if is_dataclass(target) else ()
+    metadata: dict[str, Any] = {item.name: item.metadata for item in declared}
+    for name, parameter in inspect.signature(target).parameters.items():
+        if is_dataclass(parameter.annotation):
+            yield from _flattened(parameter.annotation)
+        elif option := metadata.get(name, {}).get("option"):
+            yield parameter.replace(annotation=Annotated[parameter.annotation, option])
+        else:
+            yield parameter
+
+
+def _call(target: Any, values: dict[str, Any]) -> Any:
+    kinds = {name: item.annotation for name, item in inspect.signature(target).parameters.items()}
+    return target(
+        **{
+            name: _call(kind, values) if is_dataclass(kind) else values[name]
+            for name, kind in kinds.items()
+        }
+    )

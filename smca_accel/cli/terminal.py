@@ -3,7 +3,7 @@
 import re
 import sys
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -20,11 +20,8 @@ _CONTROL_CHARACTERS = re.compile(r"[\x00-\x1f\x7f-\x9f]")
 
 
 @contextmanager
-def reporting(flags: Mapping[str, str] | None = None) -> Iterator[list[str]]:
-    """Run a command's body. Yields the list of notices so far.
-
-    `flags` maps Python's parameter names to the command's options, for use in messages.
-    """
+def reporting() -> Iterator[list[str]]:
+    """Show the progress, notices and errors of a command. Yield the list of its notices so far."""
     console, notices = _console(stderr=True), []
     bars = Progress(
         *(TextColumn("{task.description}"), BarColumn(), MofNCompleteColumn(), TimeElapsedColumn()),
@@ -35,7 +32,7 @@ def reporting(flags: Mapping[str, str] | None = None) -> Iterator[list[str]]:
     )
 
     def say(kind: str, message: object) -> str:
-        text = _with_flags(str(message), flags or {})
+        text = str(message)
         console.print(f"{kind}: {_printable(text)}", soft_wrap=True)
         return text
 
@@ -87,9 +84,3 @@ def _console(stderr: bool = False) -> Console:
 def _printable(text: str) -> str:
     encoding = sys.stdout.encoding or "utf-8"
     return _CONTROL_CHARACTERS.sub(" ", text).encode(encoding, "replace").decode(encoding)
-
-
-def _with_flags(message: str, flags: Mapping[str, str]) -> str:
-    for parameter, flag in flags.items():
-        message = re.sub(rf"(?<![\w/'.-]){re.escape(parameter)}(?![\w/']|\.\w)", flag, message)
-    return message

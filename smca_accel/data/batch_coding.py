@@ -19,7 +19,7 @@ _GLIMPSE = 8192
 
 
 def column_batches(frame: pd.DataFrame) -> Iterator[list[Any]]:
-    """The columns' arrays in order, in batches of one kind of dtype."""
+    """Yield the arrays of the columns in order, in batches that share a kind of dtype."""
     # The public way builds a Series for each column, which takes ten times as long.
     quick = getattr(frame, "_iter_column_arrays", None)
     arrays = quick() if quick else (column.array for _, column in frame.items())
@@ -30,7 +30,7 @@ def column_batches(frame: pd.DataFrame) -> Iterator[list[Any]]:
 
 
 def code_together(columns: list[Any]) -> tuple[np.ndarray, list[list[Any]]] | None:
-    """The codes and levels of a `CodedTable`, or None unless values are few integers or texts."""
+    """Return the codes and levels of a batch, or None unless it holds a few integers or texts."""
     dtype = columns[0].dtype
     kind = dtype.kind if isinstance(dtype, np.dtype) else ""
     if len(columns[0]) == 0:
@@ -60,7 +60,7 @@ def _code_integers(values: np.ndarray) -> tuple[np.ndarray, list[Any]] | None:
 
 
 def _code_texts(columns: list[np.ndarray]) -> tuple[np.ndarray, list[Any]] | None:
-    """Readers and `map` reuse one object for equal texts, so hash addresses before contents."""
+    """Code texts by their addresses first, since readers reuse one object for equal texts."""
     addresses = np.frombuffer(b"".join([column.tobytes() for column in columns]), dtype=np.intp)
     if len(pd.unique(addresses[:_GLIMPSE])) > _MAX_OBJECTS:
         return None
@@ -81,7 +81,7 @@ def _code_texts(columns: list[np.ndarray]) -> tuple[np.ndarray, list[Any]] | Non
 
 
 def _code_arrow_texts(columns: list[Any]) -> tuple[np.ndarray, list[Any]] | None:
-    """pandas keeps texts this way wherever pyarrow is installed."""
+    """Code texts that pyarrow stores, as pandas has them wherever pyarrow is installed."""
     import pyarrow
 
     chunks = [chunk for column in columns for chunk in column.__arrow_array__().chunks]
@@ -104,4 +104,4 @@ def _without_unused(codes: np.ndarray, vocabulary: list[Any]) -> tuple[np.ndarra
         held[:, code - 1] = (codes == code).any(axis=1)
         lacking = ~held[:, code - 1]
         codes[lacking] -= codes[lacking] > code
-    return codes, [list(compress(vocabulary, own)) for own in held.tolist()]
+    return codes, [list(compress(vocabulary, is_held)) for is_held in held.tolist()]

@@ -12,13 +12,13 @@ from smca_accel.data.ranges import ranges
 from smca_accel.data.stored_calls import map_tiles
 
 _BYTES_AT_ONCE = 1 << 19
-# With fewer, a result for each sample would be as large as the calls.
+# With fewer variants in a tile, a result for each sample would be as large as the calls.
 _LEAST_VARIANTS = 64
 _LOW_BITS = np.uint64(0x5555555555555555)
 
 
 def code_counts(cohort: Genotypes) -> np.ndarray:
-    """How many samples hold each two-bit code: (n_variants, 4)."""
+    """Return how many samples hold each two-bit code: (n_variants, 4)."""
     return np.vstack([np.zeros((0, 4), dtype=np.int64), *_each(_count_codes, cohort)])
 
 
@@ -27,7 +27,7 @@ def missing_per_sample(cohort: Genotypes) -> np.ndarray:
 
 
 def samples_without_calls(cohort: Genotypes) -> np.ndarray:
-    """A mask. The first few variants usually settle it."""
+    """Mark the samples that have no call at all. The first few variants usually settle it."""
     uncalled = np.ones(cohort.shape[0], dtype=bool)
     for part in slice(1), slice(1, 16), slice(16, None):
         if uncalled.any():
@@ -44,7 +44,7 @@ def _count_codes(n_samples: int, packed: np.ndarray) -> np.ndarray:
     words = padded.view(np.uint64)
     low, high = words & _LOW_BITS, words >> np.uint64(1) & _LOW_BITS
     odd, upper, both = (
-        np.bitwise_count(own).sum(axis=1, dtype=np.int64) for own in (low, high, low & high)
+        np.bitwise_count(bits).sum(axis=1, dtype=np.int64) for bits in (low, high, low & high)
     )
     return np.column_stack([n_samples - odd - upper + both, odd - both, upper - both, both])
 
@@ -64,5 +64,5 @@ def _each(
     function: Callable[[int, np.ndarray], np.ndarray], cohort: Genotypes, part: slice = slice(None)
 ) -> Iterator[np.ndarray]:
     length = max(_LEAST_VARIANTS, _BYTES_AT_ONCE // cohort.packed.shape[1])
-    tiles = [slice(*own) for own in ranges(cohort.shape[1], length)[part]]
+    tiles = [slice(*tile) for tile in ranges(cohort.shape[1], length)[part]]
     return map_tiles(partial(function, cohort.shape[0]), cohort.packed, tiles)

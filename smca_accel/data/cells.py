@@ -9,13 +9,13 @@ import pandas as pd
 
 from smca_accel.data.genotypes import Genotypes
 from smca_accel.data.packing import CODE_OF_COUNT, COUNT_OF_CODE, MISSING_CODE
-from smca_accel.errors import InputError
+from smca_accel.errors import InputError, spell
 
 AnyTable = TypeVar("AnyTable", pd.DataFrame, Genotypes)
 
 
 def numbers_at(table: AnyTable, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """Of a table of numbers. NaN is missing."""
+    """Return some cells of a table of numbers, with NaN where one is missing."""
     if isinstance(table, Genotypes):
         return COUNT_OF_CODE[_held(table)[columns, rows >> 2] >> 2 * (rows & 3) & 3]
     return table.to_numpy(dtype=np.float64)[rows, columns]
@@ -30,7 +30,7 @@ def missing_at(table: AnyTable, rows: np.ndarray, columns: np.ndarray) -> np.nda
 def with_cells(
     table: AnyTable, rows: np.ndarray, columns: np.ndarray, values: np.ndarray
 ) -> AnyTable:
-    """A copy in which those cells hold `values`. No other cell changes its value."""
+    """Return a copy of `table` in which the given cells hold `values`."""
     if isinstance(table, Genotypes):
         counts = np.nan_to_num(values.astype(float), nan=3).astype(np.intp)
         packed, shifts = np.array(_held(table)), (2 * (rows & 3)).astype(np.uint8)
@@ -43,24 +43,25 @@ def with_cells(
         cells[rows, columns] = values
         return pd.DataFrame(cells, table.index, table.columns, copy=False)
     parts = dict(enumerate(column.reset_index(drop=True) for _, column in table.items()))
-    for position, own in pd.Series(columns).groupby(columns).indices.items():
+    for position, in_column in pd.Series(columns).groupby(columns).indices.items():
         cells = parts[position].to_numpy(dtype=object, copy=True)
-        cells[rows[own]] = values[own]
+        cells[rows[in_column]] = values[in_column]
         parts[position] = _in_kind(pd.Series(cells, dtype=object), parts[position].dtype)
     return pd.DataFrame(parts).set_axis(table.index).set_axis(table.columns, axis=1)
 
 
 def _held(cohort: Genotypes) -> np.ndarray:
     if not isinstance(cohort.packed, np.ndarray):
+        impute = spell("missing='impute'")
         raise InputError(
             "Filling or hiding calls needs a cohort that is held in memory. Read it without a "
-            "client and with a larger memory_limit, or fit it with missing='impute'."
+            f"client and with a larger {spell('memory_limit')}, or fit it with {impute}."
         )
     return cohort.packed
 
 
 def _in_kind(cells: pd.Series, dtype: Any) -> pd.Series:
-    """In their column's dtype if that holds them exactly; else as floats, or as objects."""
+    """Convert cells to their column's dtype if that is exact, or else to floats or objects."""
     present = cells.dropna()
     if isinstance(dtype, pd.CategoricalDtype):
         new = present[~present.isin(dtype.categories)].unique()

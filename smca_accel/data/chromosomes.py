@@ -14,16 +14,18 @@ LAST_POSITION = 2**39
 
 
 def chromosome_key(name: Any) -> str:
-    """The same for 1, 01 and chr1, and for 23 and X."""
+    """Return one spelling for each chromosome: the same for 1, 01 and chr1, and for 23 and X."""
     text = str(name).upper().removeprefix("CHR")
     text = str(int(text)) if text.isdecimal() else text
     return _SYNONYMS.get(text, text)
 
 
 def chromosome_codes(names: pd.Series) -> tuple[np.ndarray, pd.Index]:
-    """Each variant's position among the distinct keys, and those in order of appearance."""
+    """Number each variant's chromosome, and list the chromosomes in order of appearance."""
     codes, spellings = pd.factorize(names, use_na_sentinel=False)
-    merged, keys = pd.factorize(pd.Index([chromosome_key(own) for own in spellings], dtype=object))
+    merged, keys = pd.factorize(
+        pd.Index([chromosome_key(spelling) for spelling in spellings], dtype=object)
+    )
     return merged[codes], keys
 
 
@@ -32,5 +34,5 @@ def has_places(variants: pd.DataFrame | None) -> bool:
 
 
 def genome_places(codes: ArrayLike, positions: ArrayLike) -> np.ndarray:
-    """One number per variant, which sorts by chromosome and keeps distances within one."""
+    """Return one number per variant, which sorts by chromosome and keeps distances within one."""
     return np.asarray(codes, np.int64) * 2 * LAST_POSITION + np.asarray(positions, np.int64)

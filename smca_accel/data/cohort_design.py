@@ -8,7 +8,7 @@ from numbers import Real
 import numpy as np
 
 from smca_accel.data.packing import pack
-from smca_accel.errors import InputError, whole_number
+from smca_accel.errors import InputError, spell, whole_number
 
 _CHUNK_CALLS = 1 << 21
 _DRAW_RANGE = 1 << 16
@@ -41,7 +41,7 @@ class CohortDesign:
         for name in ("fst", "linkage", "rare_share", "missing_rate", "effect"):
             value = getattr(self, name)
             if not isinstance(value, Real) or not 0 <= float(value) < 1:
-                raise InputError(f"{name} must be at least 0 and below 1, not {value!r}.")
+                raise InputError(f"{spell(name)} must be at least 0 and below 1, not {value!r}.")
         if self.n_populations > self.n_samples:
             raise InputError(
                 f"{self.n_populations:,} populations need more than {self.n_samples:,} samples."
@@ -69,7 +69,7 @@ class CohortDesign:
         return np.sort(np.random.default_rng((self.seed, 1)).choice(self.n_variants, shape, False))
 
     def packed_chunks(self) -> Iterator[np.ndarray]:
-        """The calls, packed, in runs of whole linkage blocks."""
+        """Return the calls, packed, in runs of whole linkage blocks."""
         step = self.block_size * max(1, _CHUNK_CALLS // (self.n_samples * self.block_size))
         for start in range(0, self.n_variants, step):
             rng = np.random.default_rng((self.seed, 2, start))
@@ -80,7 +80,7 @@ class CohortDesign:
             yield pack(counts)
 
     def _frequencies(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        """Of allele 1: (count, n_populations)."""
+        """Draw the frequencies of allele 1, as (count, n_populations)."""
         rare, common = (rng.uniform(*r, count) for r in (_RARE_FREQUENCIES, _COMMON_FREQUENCIES))
         ancestral = np.where(rng.random(count) < self.rare_share, rare, common)
         ancestral = np.repeat(ancestral[:, None], self.n_populations, axis=1)
@@ -90,7 +90,7 @@ class CohortDesign:
         return rng.beta(concentration * ancestral, concentration * (1 - ancestral))
 
     def _background(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        """Copies of allele 1 under drift and linkage alone: int8, (count, n_samples)."""
+        """Return copies of allele 1 under drift and linkage alone: int8, (count, n_samples)."""
         sizes = np.bincount(self.populations)
 
         def cut(share: np.ndarray) -> np.ndarray:
@@ -105,9 +105,9 @@ class CohortDesign:
         blocks = np.arange(count) // self.block_size
         counts = np.zeros((count, self.n_samples), dtype=np.int8)
         for _haplotype in range(2):
-            own, shared = draw(count), draw(blocks[-1] + 1)[blocks]
-            free = own >= round(self.linkage * (_DRAW_RANGE - 1))
-            counts += (free & (own < if_free)) | (~free & (shared < if_linked))
+            individual, shared = draw(count), draw(blocks[-1] + 1)[blocks]
+            free = individual >= round(self.linkage * (_DRAW_RANGE - 1))
+            counts += (free & (individual < if_free)) | (~free & (shared < if_linked))
         return counts
 
     def _plant(self, rng: np.random.Generator, counts: np.ndarray, start: int) -> None:

@@ -1,4 +1,4 @@
-"""Where a table's missing cells are, in memory that grows only with their number."""
+"""The positions of a table's missing cells, or gaps. Their memory grows only with their number."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -14,7 +14,7 @@ _LOW_BITS = 0b01010101
 
 @dataclass(frozen=True, eq=False)
 class Gaps:
-    """Variable k is missing in rows[starts[k] : starts[k + 1]], which increase."""
+    """The missing cells. Variable k lacks rows[starts[k] : starts[k + 1]], in increasing order."""
 
     starts: np.ndarray
     rows: np.ndarray
@@ -22,14 +22,14 @@ class Gaps:
 
     @classmethod
     def of(cls, missing: np.ndarray) -> "Gaps":
-        """From a mask of shape (n_variables, n_rows)."""
-        return cls.scanned(lambda own: np.nonzero(missing[own]), *missing.shape)
+        """Find the gaps from a mask of shape (n_variables, n_rows)."""
+        return cls.scanned(lambda tile: np.nonzero(missing[tile]), *missing.shape)
 
     @classmethod
     def scanned(
         cls, find: Callable[[slice], tuple[np.ndarray, ...]], n_variables: int, n_rows: int
     ) -> "Gaps":
-        """`find` lists the gaps of some variables, in order: positions among those, and rows."""
+        """Collect the gaps in tiles. `find` gives those of a tile, as variables in it and rows."""
 
         def scan(tile: Range) -> tuple[np.ndarray, np.ndarray]:
             variables, rows = find(slice(*tile))
@@ -49,7 +49,7 @@ class Gaps:
         return np.repeat(np.arange(len(self.starts) - 1), self.counts)
 
     def take(self, variables: np.ndarray) -> "Gaps":
-        """Those of some variables, which may be repeated."""
+        """Return the gaps of some variables, which may be repeated."""
         counts = self.starts[variables + 1] - self.starts[variables]
         starts = np.append(0, counts.cumsum())
         cells = np.repeat(self.starts[variables] - starts[:-1], counts) + np.arange(starts[-1])
@@ -60,10 +60,10 @@ def find_codes(packed: np.ndarray, wanted: np.ndarray, n_rows: int) -> tuple[np.
     """The variants and rows of the calls whose code is marked in `wanted`, (n_variants, 4)."""
     hits = np.zeros_like(packed)
     for code in np.flatnonzero(wanted.any(axis=0)).tolist():
-        own = slice(None) if wanted[:, code].all() else np.flatnonzero(wanted[:, code])
-        same = packed[own] ^ (code * _LOW_BITS ^ 0xFF)
+        coded = slice(None) if wanted[:, code].all() else np.flatnonzero(wanted[:, code])
+        same = packed[coded] ^ (code * _LOW_BITS ^ 0xFF)
         same &= same >> 1
-        hits[own] |= same & _LOW_BITS
+        hits[coded] |= same & _LOW_BITS
     places = np.flatnonzero(hits.view(np.uint8) != 0)
     bits = np.flatnonzero(np.unpackbits(hits.ravel()[places], bitorder="little").view(bool))
     variants, rows = np.divmod(4 * places[bits >> 3] + ((bits & 7) >> 1), 4 * packed.shape[1])

@@ -23,19 +23,19 @@ _CALLS_AT_ONCE = 1 << 20
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Genotypes:
-    """Calls of samples by variants, as returned by `read`.
+    """The calls of a cohort's samples at biallelic variants, as `read` returns them.
 
     In an analysis each variant is a variable whose levels 0, 1 and 2 count copies of `allele1`.
 
-    Attributes
+    Parameters
     ----------
     packed : uint8 array of shape (n_variants, ceil(n_samples / 4))
-        Four calls a byte, in the layout of a .bed file. For a streamed or distributed cohort it is
-        an object that reads the rows it is indexed with.
+        The calls, four to a byte, in the layout of a .bed file. For a streamed or distributed
+        cohort it is an object that reads the rows it is indexed with.
     samples : DataFrame
-        One row per sample, indexed by a unique name, with what its file said as text.
+        One line for each sample, indexed by a unique name. It holds the fields of its file as text.
     variants : DataFrame
-        One row per variant, indexed by a unique name, with the .bim file's fields.
+        One line for each variant, indexed by a unique name. It holds the fields of a .bim file.
 
     Examples
     --------
@@ -58,9 +58,19 @@ class Genotypes:
 
     @classmethod
     def from_array(cls, calls: Any) -> "Genotypes":
-        """Pack copies of an allele, (n_samples, n_variants). NaN or a negative number is missing.
+        """Pack an array of allele counts.
 
-        A DataFrame's labels name the samples and variants. Otherwise they are numbered from 0.
+        Parameters
+        ----------
+        calls : array or DataFrame of shape (n_samples, n_variants)
+            The copies of an allele: 0, 1 or 2, with NaN or a negative number where a call is
+            missing. A DataFrame's labels name the samples and variants, which are otherwise
+            numbered from 0.
+
+        Returns
+        -------
+        Genotypes
+            The packed cohort.
         """
         labelled = isinstance(calls, pd.DataFrame)
         values = calls.to_numpy(np.float32, na_value=np.nan) if labelled else np.asanyarray(calls)
@@ -71,25 +81,37 @@ class Genotypes:
             )
         packed = np.empty((values.shape[1], bytes_per_variant(len(values))), dtype=np.uint8)
         for first, stop in ranges(len(packed), max(1, _CALLS_AT_ONCE // len(values))):
-            own = np.fmax(np.ma.filled(values[:, first:stop].T.astype(np.float64), -1), -1)
-            if (bad := (own > 2) | (own != own.round())).any():
+            block = np.fmax(np.ma.filled(values[:, first:stop].T.astype(np.float64), -1), -1)
+            if (bad := (block > 2) | (block != block.round())).any():
                 variant, sample = np.argwhere(bad)[0]
                 raise InputError(
                     f"Calls must be 0, 1 or 2, or NaN or −1 if missing, but [{sample}, "
-                    f"{first + variant}] is {own[variant, sample]:g}. Recode it, or round dosages."
+                    f"{first + variant}] is {block[variant, sample]:g}. Recode it, or round "
+                    "dosages."
                 )
-            packed[first:stop] = pack(own.astype(np.int8))
+            packed[first:stop] = pack(block.astype(np.int8))
         rows, columns = calls.axes if labelled else map(pd.RangeIndex, values.shape)
         names = make_unique(rows, "sample name"), make_unique(columns, "variant ID")
         return cls(packed, pd.DataFrame(index=names[0]), pd.DataFrame(index=names[1]))
 
     @property
     def shape(self) -> tuple[int, int]:
-        """(n_samples, n_variants)"""
+        """The number of samples and the number of variants."""
         return len(self.samples), len(self.variants)
 
     def take_variants(self, positions: Any) -> "Genotypes":
-        """The cohort restricted to some variants: a slice, positions or a boolean mask."""
+        """Restrict the cohort to some variants.
+
+        Parameters
+        ----------
+        positions : slice, array of positions or boolean mask
+            The variants to keep.
+
+        Returns
+        -------
+        Genotypes
+            The cohort with those variants.
+        """
         if _is_everything(positions, len(self.variants)):
             return self
         stored = self.packed if isinstance(self.packed, StoredCalls) else None
@@ -97,16 +119,33 @@ class Genotypes:
         return Genotypes(packed, self.samples, self.variants.iloc[positions])
 
     def take_samples(self, positions: Any) -> "Genotypes":
-        """The same for samples."""
+        """Restrict the cohort to some samples.
+
+        Parameters
+        ----------
+        positions : slice, array of positions or boolean mask
+            The samples to keep.
+
+        Returns
+        -------
+        Genotypes
+            The cohort with those samples.
+        """
         if _is_everything(positions, len(self.samples)):
             return self
-        own, samples = np.arange(len(self.samples))[positions], self.samples.iloc[positions]
+        indices, samples = np.arange(len(self.samples))[positions], self.samples.iloc[positions]
         if isinstance(self.packed, StoredCalls):
-            return Genotypes(self.packed.take_samples(own), samples, self.variants)
-        return Genotypes(take_packed_samples(self.packed, own), samples, self.variants)
+            return Genotypes(self.packed.take_samples(indices), samples, self.variants)
+        return Genotypes(take_packed_samples(self.packed, indices), samples, self.variants)
 
     def to_frame(self) -> pd.DataFrame:
-        """Unpack to copies of `allele1`, NaN where missing. Takes 16 times the memory."""
+        """Unpack the calls, which takes 16 times their memory.
+
+        Returns
+        -------
+        DataFrame of shape (n_samples, n_variants)
+            The copies of `allele1`, with NaN where a call is missing.
+        """
         counts = COUNT_OF_CODE[unpack_codes(self.packed[:], len(self.samples))]
         return pd.DataFrame(counts.T, index=self.samples.index, columns=self.variants.index)
 
@@ -115,5 +154,5 @@ class Genotypes:
 
 
 def _is_everything(positions: Any, count: int) -> bool:
-    """Then a mapped file need not be copied."""
+    """Return whether `positions` takes all in order, so that a mapped file need not be copied."""
     return np.array_equal(np.arange(count)[positions], np.arange(count))

@@ -11,7 +11,7 @@ import pandas as pd
 
 from smca_accel.backend import to_host
 from smca_accel.data.polars_frames import from_polars
-from smca_accel.errors import InputError, counted, name_some, notify
+from smca_accel.errors import InputError, counted, name_some, notify, spell
 
 # No leading zeros, and no more digits than a float holds: 007 and long IDs are labels.
 PLAIN_NUMBER = re.compile(
@@ -23,7 +23,7 @@ _GENOTYPE = re.compile(r"(?:([a-z])[/|]?\1[\s_;-]?)+|[abcgt][/|]?[abcgt]", re.IG
 
 
 def case_key(label: str) -> str:
-    """The same for spellings of one answer in different letter case."""
+    """Return the same key for spellings of one answer that differ only in letter case."""
     return label if _GENOTYPE.fullmatch(label) else label.casefold()
 
 
@@ -50,7 +50,7 @@ def make_unique(names: pd.Index, noun: str) -> pd.Index:
 
 
 def _hashes_differ(names: pd.Index) -> bool:
-    """A quick proof that texts are unique: sorting beats a hash table that fits in no cache."""
+    """Check quickly that texts are unique. Sorting is faster than a large hash table."""
     values = np.asarray(names)
     if pd.api.types.infer_dtype(values, skipna=False) != "string":
         return False
@@ -58,18 +58,20 @@ def _hashes_differ(names: pd.Index) -> bool:
 
 
 def level_index(variables: pd.Index, levels: list[list[Any]]) -> pd.MultiIndex:
-    """The pairs (variable, level), from each variable's list of levels."""
-    flat = [level for own in levels for level in own]
+    """Return the pairs (variable, level), from each variable's list of levels."""
+    flat = [level for variable_levels in levels for level in variable_levels]
     # To an index, True and 1 are one label, so beside such numbers booleans are spelled out.
     if any(type(level) in (int, float) and level in (0, 1) for level in flat):
         flat = [str(level) if isinstance(level, bool) else level for level in flat]
     codes, names = pd.factorize(pd.Series(flat, dtype=object))
-    owners = np.repeat(np.arange(len(variables)), [len(own) for own in levels])
-    return pd.MultiIndex([variables, names], [owners, codes], names=["variable", "level"])
+    variable_of = np.repeat(
+        np.arange(len(variables)), [len(variable_levels) for variable_levels in levels]
+    )
+    return pd.MultiIndex([variables, names], [variable_of, codes], names=["variable", "level"])
 
 
 def positions_among(known: list[Any], labels: list[Any]) -> list[int]:
-    """Where each label is in `known`, or -1.
+    """Return where each label is in `known`, or -1.
 
     A label that is not there as it is may match by its text, because a file's column is read as
     numbers or as text depending on its other cells; or in the letter case that another file's
@@ -81,15 +83,19 @@ def positions_among(known: list[Any], labels: list[Any]) -> list[int]:
     by_text = {_spelling(label): position for label, position in reversed(exact.items())}
     cases = Counter(case_key(text) for text in by_text if isinstance(text, str))
     by_case = {case_key(str(text)): position for text, position in by_text.items()}
-    bins = [(own, position) for own, position in exact.items() if isinstance(own, pd.Interval)]
+    bins = [
+        (label, position) for label, position in exact.items() if isinstance(label, pd.Interval)
+    ]
 
     def near(spelling: str | float) -> int:
         if spelling in by_text:
             return by_text[spelling]
         if isinstance(spelling, str):
             return by_case[key] if cases[key := case_key(spelling)] == 1 else -1
-        numeric = ((own, position) for own, position in bins if isinstance(own.left, Real))
-        return next((position for own, position in numeric if spelling in own), -1)
+        numeric = (
+            (interval, position) for interval, position in bins if isinstance(interval.left, Real)
+        )
+        return next((position for interval, position in numeric if spelling in interval), -1)
 
     return [exact[label] if label in exact else near(_spelling(label)) for label in labels]
 
@@ -100,22 +106,22 @@ def _spelling(label: Any) -> str | float:
 
 
 def aligned(values: Any, rows: pd.Index, name: str, noun: str = "row") -> pd.Series:
-    """One value per row. A Series that carries the rows' names is matched by them."""
+    """Return one value for each row. A Series that is indexed by the rows is matched by name."""
     if array_api_compat.is_array_api_obj(values := from_polars(values)):
         values = to_host(values)
     if not isinstance(values, pd.Series):
         array = values if hasattr(values, "dtype") else np.asarray(values, dtype=object)
         if array.ndim != 1:
             raise InputError(
-                f"{name} must hold one value for each of the {len(rows):,} {noun}s, but this "
-                f"{type(values).__name__} has shape {tuple(array.shape)}."
+                f"{spell(name)} must hold one value for each of the {len(rows):,} {noun}s, but "
+                f"this {type(values).__name__} has shape {tuple(array.shape)}."
             )
         values = pd.Series(array)
     elif not values.index.equals(rows) and _names_rows(values.index, rows):
         return values.reindex(rows)
     if len(values) != len(rows):
         raise InputError(
-            f"{name} has {counted(len(values), 'value')}, but the data has "
+            f"{spell(name)} has {counted(len(values), 'value')}, but the data has "
             f"{counted(len(rows), noun)}. Give one for each {noun}."
         )
     return values

@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from smca_accel.errors import InputError, counted, name_some
+from smca_accel.errors import InputError, counted, name_some, spell
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,13 +17,14 @@ class Nested:
 
     Parameters
     ----------
-    groups
-        The outer groups, given as usual: genes, or sites.
+    groups : mapping or array of shape (n_rows,)
+        The outer groups, such as genes or sites, in any form that `fit` takes.
     inner : array of shape (n_rows,), optional
-        For rows, the label of what is kept or dropped within a group, such as a diagnosis. By
-        default, and for columns, that is each row or variable.
-    share : float
-        The inner groups' share of the norm that the radius bounds. More leaves fewer of them.
+        For rows, the label of what is selected or dropped within a group, such as a diagnosis. By
+        default, and always for columns, each row or variable is selected alone.
+    share : float, default=0.5
+        The inner groups' share of the norm that the radius bounds, above 0 and below 1. A larger
+        share selects fewer of them.
 
     Examples
     --------
@@ -53,26 +54,26 @@ class Memberships:
 
     @classmethod
     def of(cls, mapping: Any, known: pd.Index, option: str, noun: str = "variable") -> Self:
-        """From each group's name to some of the `known` names."""
+        """Make the pairs from a mapping of each group's name to some of the `known` names."""
         if not isinstance(mapping, Mapping) or not mapping:
             raise InputError(
-                f"{option} must map each group's name to its {noun}s, as in "
+                f"{spell(option)} must map each group's name to its {noun}s, as in "
                 f"{{'gene': ['rs1', 'rs2']}}. It is {mapping!r:.80}."
             )
-        listed = [_listed(name, own, noun) for name, own in mapping.items()]
-        flat = pd.Index([name for own in listed for name in own], tupleize_cols=False)
+        listed = [_listed(name, members, noun) for name, members in mapping.items()]
+        flat = pd.Index([name for members in listed for name in members], tupleize_cols=False)
         positions = known.get_indexer(flat)
         if len(unknown := flat[positions < 0].unique()):
             raise InputError(
-                f"{option} names {counted(len(unknown), noun)} that the data lacks: "
+                f"{spell(option)} names {counted(len(unknown), noun)} that the data lacks: "
                 f"{name_some(unknown)}. The data's {noun}s are {name_some(known, 4)}."
             )
-        owners = np.repeat(np.arange(len(listed)), [len(own) for own in listed])
-        return cls.of_pairs(pd.Index(list(mapping), tupleize_cols=False), owners, positions)
+        sets = np.repeat(np.arange(len(listed)), [len(members) for members in listed])
+        return cls.of_pairs(pd.Index(list(mapping), tupleize_cols=False), sets, positions)
 
     @classmethod
     def of_pairs(cls, names: pd.Index, groups: np.ndarray, members: np.ndarray) -> Self:
-        """In any order, and with repeats."""
+        """Make the pairs from positions that may be in any order, and repeated."""
         width = int(members.max()) + 1
         return cls(names, *np.divmod(np.unique(groups * np.int64(width) + members), width))
 
@@ -89,21 +90,21 @@ class Memberships:
         return np.flatnonzero(np.bincount(self.members, minlength=n_members) == 0)
 
     def with_singles(self, positions: np.ndarray, names: pd.Index) -> Self:
-        """With a further group for each of these members."""
+        """Add a group of one for each of these members."""
         every = pd.Index([*self.names, *names], tupleize_cols=False)
         groups = np.append(self.groups, len(self.names) + np.arange(len(positions)))
         return type(self)(every, groups, np.append(self.members, positions))
 
-    def take_groups(self, kept: np.ndarray) -> Self:
-        pairs, numbers = kept[self.groups], kept.cumsum() - 1
-        return type(self)(self.names[kept], numbers[self.groups[pairs]], self.members[pairs])
+    def take_groups(self, chosen: np.ndarray) -> Self:
+        pairs, numbers = chosen[self.groups], chosen.cumsum() - 1
+        return type(self)(self.names[chosen], numbers[self.groups[pairs]], self.members[pairs])
 
     def member_classes(self) -> np.ndarray:
-        """The same number for members of the same groups."""
+        """Number the members, so that those in exactly the same groups share a number."""
         return _classes(self.members, self.groups)
 
     def group_classes(self) -> np.ndarray:
-        """The same number for groups with the same members."""
+        """Number the groups, so that those with exactly the same members share a number."""
         return _classes(self.groups, self.members)
 
 
@@ -111,11 +112,11 @@ def lists_members(groups: Any) -> bool:
     return isinstance(groups, Mapping) and any(map(_is_list, groups.values()))
 
 
-def _classes(owners: np.ndarray, items: np.ndarray) -> np.ndarray:
-    """Sets are told apart by the sums of random 64-bit keys of their items."""
+def _classes(sets: np.ndarray, items: np.ndarray) -> np.ndarray:
+    """Number equal sets alike, by comparing the sums of random 64-bit keys of their items."""
     keys = np.random.default_rng(0).integers(2**64, size=items.max() + 1, dtype=np.uint64)
-    sums = np.zeros(owners.max() + 1, dtype=np.uint64)
-    np.add.at(sums, owners, keys[items])
+    sums = np.zeros(sets.max() + 1, dtype=np.uint64)
+    np.add.at(sums, sets, keys[items])
     return pd.factorize(sums)[0]
 
 

@@ -10,28 +10,35 @@ _ROUNDING = 2 * np.finfo(float).eps
 
 @dataclass(frozen=True, eq=False)
 class Moments:
-    """Each column's mean is origin + offset: one float cannot always hold it finely enough."""
+    """The means and standard deviations of columns.
+
+    Each mean is origin + offset, since one float cannot always hold it finely enough.
+    """
 
     origins: np.ndarray
     offsets: np.ndarray
-    # With missing cells at the mean. Exactly zero for a constant or empty column.
+    # The standard deviations, with missing cells at the mean. A constant or empty column has
+    # exactly 0.
     deviations: np.ndarray
 
     @classmethod
     def of(cls, values: np.ndarray, masses: np.ndarray) -> "Moments":
-        """`masses`, (n_rows, 1) or like `values`, add up to 1 down the rows. NaN is missing."""
+        """Compute the moments of columns that have NaN where missing.
+
+        `masses` has the shape (n_rows, 1) or that of `values`, and adds up to 1 down the rows.
+        """
         masses = np.broadcast_to(masses, values.shape)
         counts = ~np.isnan(values) & (masses > 0)
         first = np.take_along_axis(values, counts.argmax(axis=0)[None, :], axis=0)[0]
         origins = np.where(counts.any(axis=0), first, 0.0)
-        gaps = np.subtract(values, origins, out=np.zeros_like(values), where=counts)
-        # In units of the widest gap, so that no square overflows or vanishes.
-        widest = np.maximum(gaps.max(axis=0), -gaps.min(axis=0))
-        gaps /= np.where(widest > 0, widest, 1.0)
+        differences = np.subtract(values, origins, out=np.zeros_like(values), where=counts)
+        # Work in units of the largest difference, so that no square overflows or vanishes.
+        widest = np.maximum(differences.max(axis=0), -differences.min(axis=0))
+        differences /= np.where(widest > 0, widest, 1.0)
         observed = masses.sum(axis=0, where=counts)
-        offsets = np.einsum("ij,ij->j", masses, gaps) / np.where(observed > 0, observed, 1.0)
-        np.subtract(gaps, offsets, out=gaps, where=counts)
-        deviations = widest * np.sqrt(np.einsum("ij,ij,ij->j", masses, gaps, gaps))
+        offsets = np.einsum("ij,ij->j", masses, differences) / np.where(observed > 0, observed, 1.0)
+        np.subtract(differences, offsets, out=differences, where=counts)
+        deviations = widest * np.sqrt(np.einsum("ij,ij,ij->j", masses, differences, differences))
         return cls(origins, widest * offsets, deviations * (widest > _ROUNDING * np.abs(origins)))
 
     @property

@@ -1,15 +1,15 @@
-"""A table's cells as numbers, or a refusal that names the cell."""
+"""A table's cells as numbers, or an error that names the cell that is not one."""
 
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from smca_accel.errors import CellTypeError, InputError, counted
+from smca_accel.errors import CellTypeError, InputError, counted, spell
 
 _LEAVE_OUT = "Correct it, or leave the column out."
 _EXACT_INTEGERS = 2**53
-# A column that spans 1 in this many of its size keeps nine digits of its differences.
+# A column whose range is at least its size over this keeps nine digits of its differences.
 _LEAST_RELATIVE_RANGE = 10**7
 
 
@@ -69,6 +69,7 @@ def _numbers(column: pd.Series, advice: str) -> np.ndarray:
             if isinstance(error, TypeError):
                 raise CellTypeError(f"{where}: {error}. {advice}") from error
             if isinstance(cells[position], str) and "," in cells[position]:
-                advice = "Say which mark the file's decimals have: decimal=',' or decimal='.'"
+                marks = " or ".join(map(spell, ["decimal=','", "decimal='.'"]))
+                advice = f"Say which mark the file's decimals have: {marks}"
             raise InputError(f"{where}, which is not a number. {advice}") from error
     return values

@@ -35,7 +35,7 @@ def pack_codes(codes: np.ndarray) -> np.ndarray:
 
 
 def unpack_codes(packed: np.ndarray, n_samples: int) -> np.ndarray:
-    """The inverse of `pack_codes`."""
+    """Return the inverse of `pack_codes`."""
     return _CODES_OF_BYTE[packed].view(np.uint8)[:, :n_samples]
 
 

@@ -60,7 +60,7 @@ class Partition:
         return xp.take(xp.concat(sums, axis=-1), position, axis=-1)
 
     def norms(self, values: Array) -> Array:
-        """Each group's L2 norm: (..., n_entries) to (..., n_groups)."""
+        """Return each group's L2 norm: (..., n_entries) to (..., n_groups)."""
         xp = self.backend.xp
         return xp.abs(values) if self._width == 1 else xp.sqrt(self.sum(values * values))
 

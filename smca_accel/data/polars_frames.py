@@ -7,8 +7,8 @@ import pandas as pd
 
 
 def from_polars(data: Any) -> Any:
-    """Anything else is returned as it is."""
-    # Whoever holds one has imported the module.
+    """Convert a polars frame or series to pandas, and return anything else as it is."""
+    # If `data` is a polars object, polars is loaded already.
     if (polars := sys.modules.get("polars")) is None:
         return data
     if isinstance(data, polars.LazyFrame):

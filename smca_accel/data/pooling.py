@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from smca_accel.data.coded_table import CodedTable
 from smca_accel.data.packing import CODE_OF_COUNT, MISSING_CODE
-from smca_accel.data.table import CodedTable
 
 # A level at the limit is not rare, whatever the rounding of its weight.
 _JUST_BELOW = 1 - 1e-12
@@ -14,7 +14,7 @@ _JUST_BELOW = 1 - 1e-12
 def pool_levels(
     table: CodedTable, row_weights: np.ndarray, min_frequency: float
 ) -> tuple[CodedTable, list[list[int]]]:
-    """Join each variable's rare levels in one, with the next rarest if they are still too few.
+    """Merge each variable's rare levels, and the next rarest if together they are still rare.
 
     Also returns, for each variable, the new code of each old code.
     """
@@ -28,9 +28,9 @@ def pool_levels(
             name = "+".join(str(levels[level]) for level in pooled)
             while name in levels:
                 name = f"<{name}>"
-            kept = np.setdiff1d(np.arange(len(levels)), pooled)
-            levels = [*(levels[level] for level in kept), name]
-            recoding[1 + kept], recoding[1 + pooled] = 1 + np.arange(len(kept)), len(levels)
+            common = np.setdiff1d(np.arange(len(levels)), pooled)
+            levels = [*(levels[level] for level in common), name]
+            recoding[1 + common], recoding[1 + pooled] = 1 + np.arange(len(common)), len(levels)
             codes[position] = recoding[codes[position]]
             missing_codes[position] = recoding[missing_codes[position]]
         all_levels.append(levels)
@@ -48,7 +48,9 @@ def _to_pool(weights: np.ndarray, least: float) -> np.ndarray:
 def merge_genotypes(
     sums: np.ndarray, min_frequency: float, missing_is_level: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    """From each code's weight, (n_variants, 4): the code that it is read as, and the new weights.
+    """Merge rare genotypes. Return the code that each code is read as, and the new weights.
+
+    `sums`, (n_variants, 4), holds the weight of each code.
 
     A rare homozygote joins the heterozygote. If that is rare even so, it joins the rarer of the
     homozygotes left. A rare level of missing calls loses its weight, and so counts as missing.

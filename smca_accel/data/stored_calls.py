@@ -13,7 +13,7 @@ import numpy as np
 from smca_accel.data.packing import bytes_per_variant, take_packed_samples
 from smca_accel.data.ranges import ranges
 from smca_accel.errors import InputError
-from smca_accel.memory import Allowance
+from smca_accel.memory import MemoryBudget
 from smca_accel.threads import map_in_order
 
 Result = TypeVar("Result")
@@ -24,7 +24,7 @@ _TILES_IN_A_TASK = 256
 
 @dataclass(frozen=True, eq=False)
 class CallFile:
-    """Rows of packed calls from `offset` on."""
+    """A file that holds one row of packed calls for each variant, from `offset` on."""
 
     path: Path
     offset: int
@@ -73,7 +73,7 @@ class CallFile:
 
 @dataclass(frozen=True, eq=False)
 class CallArray:
-    """In place of a file, for calls that fit on the host but not on the device."""
+    """A stand-in for a `CallFile`, for calls that fit on the host but not on the device."""
 
     packed: np.ndarray
 
@@ -87,13 +87,13 @@ class CallArray:
 
 @dataclass(frozen=True, eq=False)
 class StoredCalls:
-    """Stands for a uint8 array of shape (n_variants, bytes per variant). Indexing reads rows."""
+    """A stand-in for a uint8 array of shape (n_variants, bytes per variant), read on indexing."""
 
     files: tuple[Any, ...]
-    # Positions in the files, taken one after another.
+    # The position of each variant in the files, which are counted one after another.
     variants: np.ndarray
     n_samples: int
-    allowance: Allowance = field(repr=False)
+    budget: MemoryBudget = field(repr=False)
     # A dask.distributed client, whose workers then do the reading.
     client: Any = field(default=None, repr=False)
     # Temporary files, which last as long as any view of them.
@@ -111,7 +111,7 @@ class StoredCalls:
 
     @cached_property
     def on_workers(self) -> list[Any]:
-        """The shares that a cluster holds, kept for later fits."""
+        """The shards that a cluster holds, which are kept for later fits."""
         return []
 
     def __len__(self) -> int:
@@ -125,10 +125,10 @@ class StoredCalls:
         if buffer is None:
             buffer = np.empty((len(variants), self.shape[1]), dtype=np.uint8)
         starts = np.cumsum([0, *(file.shape[0] for file in self.files)])
-        owners = starts.searchsorted(variants, side="right") - 1
-        for first, stop in _runs(np.diff(owners) != 0) if len(variants) else ():
-            own = owners[first]
-            self.files[own].read(variants[first:stop] - starts[own], buffer[first:stop])
+        file_numbers = starts.searchsorted(variants, side="right") - 1
+        for first, stop in _runs(np.diff(file_numbers) != 0) if len(variants) else ():
+            number = file_numbers[first]
+            self.files[number].read(variants[first:stop] - starts[number], buffer[first:stop])
         return buffer[: len(variants)]
 
     def take_variants(self, positions: Any) -> "StoredCalls":
@@ -145,7 +145,7 @@ class StoredCalls:
 def map_tiles(
     function: Callable[[np.ndarray], Result], packed: np.ndarray | StoredCalls, tiles: Sequence[Any]
 ) -> Iterator[Result]:
-    """`function` of each tile of variants, in order, computed where the calls are read."""
+    """Yield `function` of each tile of variants in order. It runs where the calls are read."""
     if isinstance(packed, np.ndarray) or packed.client is None:
         yield from map_in_order(lambda tile: function(packed[tile]), tiles)
         return
@@ -154,7 +154,7 @@ def map_tiles(
         for first, stop in ranges(len(tiles), _TILES_IN_A_TASK)
     ]
     for future in [
-        packed.client.submit(partial(_of_each, function, own), pure=False) for own in batches
+        packed.client.submit(partial(_of_each, function, batch), pure=False) for batch in batches
     ]:
         yield from future.result()
 

@@ -1,7 +1,8 @@
 """Finished components on disk, so that a fit that was killed can resume."""
 
 import os
-from collections.abc import Iterator
+import re
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from os import PathLike
 from pathlib import Path
@@ -10,25 +11,34 @@ from zipfile import BadZipFile
 
 import numpy as np
 
-from smca_accel import __version__
 from smca_accel.backend import Backend, to_host
 from smca_accel.errors import InputError, notify
 from smca_accel.io.staging import staged
 from smca_accel.operators.base import Operator
-from smca_accel.solver.component import Found
-from smca_accel.solver.journal import Entry, kept_in
-from smca_accel.solver.side import Side, Step
+from smca_accel.solver.checkpoint import Checkpoint, Entry, saving_to
+from smca_accel.solver.component import Triplet
+from smca_accel.solver.projection.constraints import ConstraintSet, Step
+from smca_accel.solver.settings import Limits, Settings
+from smca_accel.version import __version__
 
 _PATTERN = "fit*-component*.npz"
 # Back ends and block sizes differ by far less, and one changed call by far more.
 _SAME_DATA = 1e-8
+# The name in the files of each field that has another name in the code.
+_STORED_NAMES = {"gradient": "pull", "held_at_zero": "idle"}
 
 
 @contextmanager
 def checkpoint(folder: str | PathLike[str]) -> Iterator[None]:
-    """Keep each finished component of the fits in a `with` block, and resume from those kept.
+    """Save each finished component of the fits in a `with` block, and resume from those saved.
 
-    Components of other data or options are refused. The files go once the block has succeeded.
+    Components of other data or options are refused. The files are removed once the block has
+    succeeded.
+
+    Parameters
+    ----------
+    folder : path
+        The folder for the files. It is made if it does not exist.
 
     Examples
     --------
@@ -40,7 +50,7 @@ def checkpoint(folder: str | PathLike[str]) -> Iterator[None]:
     folder = Path(folder).expanduser()
     with staged(folder):  # fails now if it cannot be written
         pass
-    with kept_in(_Folder(folder)):
+    with saving_to(_Folder(folder)):
         yield
     for path in folder.glob(_PATTERN):
         path.unlink()
@@ -48,17 +58,25 @@ def checkpoint(folder: str | PathLike[str]) -> Iterator[None]:
         folder.rmdir()
 
 
-class _Folder:
+class _Folder(Checkpoint):
     def __init__(self, path: Path) -> None:
         self._path, self._n_fits, self._announced = path, 0, False
 
-    def begin(self, operator: Operator, rows: Side, columns: Side, options: Any) -> None:
-        self._n_fits += 1
-        self._backend, self._options = operator.backend, f"{__version__} {options!r}"
+    def begin(
+        self,
+        operator: Operator,
+        rows: ConstraintSet,
+        columns: ConstraintSet,
+        plan: Sequence[Limits],
+        settings: Settings,
+    ) -> None:
+        self._n_fits, self._backend = self._n_fits + 1, operator.backend
+        limits = (f"c1={c1.radius}, c2={c2.radius}, count={c2.n_groups}" for c1, c2 in plan)
+        self._options = f"{__version__} {', '.join(limits)}, {settings!r}"
         # A product with noise changes with any call, weight or filter, and costs one pass.
-        noises = [self._backend.normal((0,), 1, size) for size in operator.shape]
-        probes = operator.apply(noises[1]), rows.levels(noises[0]), columns.levels(noises[1])
-        self._probes = {f"probe{number}": to_host(own) for number, own in enumerate(probes)}
+        p, q = (self._backend.normal((0,), 1, size) for size in operator.shape)
+        probes = operator.apply(q), rows.breakpoints(p), columns.breakpoints(q)
+        self._probes = {f"probe{number}": to_host(probe) for number, probe in enumerate(probes)}
 
     def recall(self, index: int) -> Entry | None:
         if not (path := self._file(index)).exists():
@@ -91,13 +109,13 @@ class _Folder:
     def _file(self, index: int) -> Path:
         return self._path / f"fit{self._n_fits}-component{index + 1}.npz"
 
-    def _check(self, kept: dict[str, np.ndarray]) -> None:
+    def _check(self, saved: dict[str, np.ndarray]) -> None:
         same_data = all(
-            kept[name].shape == own.shape
-            and np.abs(kept[name] - own).max() <= _SAME_DATA * np.abs(own).max()
-            for name, own in self._probes.items()
+            saved[name].shape == probe.shape
+            and np.abs(saved[name] - probe).max() <= _SAME_DATA * np.abs(probe).max()
+            for name, probe in self._probes.items()
         )
-        if not same_data or kept["options"] != self._options:
+        if not same_data or _values_in(str(saved["options"])) != _values_in(self._options):
             cause = (
                 "options, or another version" if same_data else "data, filters, weights or groups"
             )
@@ -108,24 +126,35 @@ class _Folder:
 
 
 def _arrays(entry: Entry) -> dict[str, Any]:
-    values = {"passes": entry.passes, "count": len(entry.batch), "leading": entry.leading}
-    for number, found in enumerate(entry.batch):
-        fields = found._asdict()
+    values = {"passes": entry.passes, "count": len(entry.triplets), "leading": entry.leading}
+    for number, triplet in enumerate(entry.triplets):
+        fields = triplet._asdict()
         if (step := fields.pop("row_step")) is not None:
             fields |= step._asdict()
-        values |= {f"{name}{number}": own for name, own in fields.items()}
-    present = {name: own for name, own in values.items() if own is not None}
-    return {name: own if np.isscalar(own) else to_host(own) for name, own in present.items()}
+        values |= {_stored_name(name, number): value for name, value in fields.items()}
+    present = {name: value for name, value in values.items() if value is not None}
+    return {
+        name: value if np.isscalar(value) else to_host(value) for name, value in present.items()
+    }
 
 
 def _entry(arrays: dict[str, np.ndarray], backend: Backend) -> Entry:
     def value(name: str) -> Any:
-        own = arrays.get(name)
-        return None if own is None else backend.asarray(own) if own.ndim else own.item()
+        array = arrays.get(name)
+        return None if array is None else backend.asarray(array) if array.ndim else array.item()
 
-    def found(number: int) -> Found:
-        step = Step(*(value(f"{name}{number}") for name in Step._fields))
-        own = Found(*(value(f"{name}{number}") for name in Found._fields))
-        return own if step.x is None else own._replace(row_step=step)
+    def triplet_of(number: int) -> Triplet:
+        step = Step(*(value(_stored_name(name, number)) for name in Step._fields))
+        without_step = Triplet(*(value(_stored_name(name, number)) for name in Triplet._fields))
+        return without_step if step.x is None else without_step._replace(row_step=step)
 
-    return Entry(list(map(found, range(value("count")))), value("passes"), value("leading"))
+    return Entry(list(map(triplet_of, range(value("count")))), value("passes"), value("leading"))
+
+
+def _stored_name(field: str, number: int) -> str:
+    return f"{_STORED_NAMES.get(field, field)}{number}"
+
+
+def _values_in(options: str) -> list[str]:
+    """List the version and the options' values. Their names are not part of the format."""
+    return [options.partition(" ")[0], *re.findall(r"=([^,)]+)", options)]

@@ -19,20 +19,20 @@ _SIGNED_NUMBER = re.compile(r"[+-][\d.,]*\d\.?(?:[eE][+-]?\d+)?")
 
 
 def write_csv(labels: pd.DataFrame, figures: pd.DataFrame, path: Path) -> None:
-    """Write the columns of `labels`, then the floats of `figures`, NaN as blank. No index is."""
+    """Write the columns of `labels` and then those of `figures`, with NaN blank and no index."""
     numbers = figures.to_numpy(dtype=np.float64)
     with path.open("wb") as file:
         file.write(text_lines([map(guarded, [*labels.columns, *figures.columns])])[0] + b"\n")
         for start, stop in ranges(len(labels), _LINES_AT_ONCE):
             columns = (_cells(column) for _, column in labels.iloc[start:stop].items())
-            texts, own = text_lines(zip(*columns, strict=True)), numbers[start:stop]
-            for first, last in ranges(len(own), _LINES_IN_CACHE):
-                lines = zip(texts[first:last], _digits(own[first:last]), strict=True)
+            texts, chunk = text_lines(zip(*columns, strict=True)), numbers[start:stop]
+            for first, last in ranges(len(chunk), _LINES_IN_CACHE):
+                lines = zip(texts[first:last], _digits(chunk[first:last]), strict=True)
                 file.write(b"".join([b"%b,%b\n" % line for line in lines]))
 
 
 def _digits(numbers: np.ndarray) -> list[bytes]:
-    """Each row's shortest exact decimals. pandas takes thirty times as long to find them."""
+    """Write each row as the shortest exact decimals. pandas takes thirty times as long."""
     text = orjson.dumps(np.ascontiguousarray(numbers), option=orjson.OPT_SERIALIZE_NUMPY)[2:-2]
     return (text if np.isfinite(numbers).all() else text.replace(b"null", b"")).split(b"],[")
 

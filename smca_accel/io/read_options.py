@@ -11,7 +11,7 @@ from smca_accel.errors import InputError, one_of
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """`reading.read` describes them."""
+    """The options of `reading.read`, which describes them."""
 
     encoding: str | None = None
     row_names: str | bool | None = None
@@ -31,13 +31,15 @@ class ReadOptions:
 
     @cached_property
     def missing_texts(self) -> frozenset[str]:
-        given = [] if self.missing_values is None else self.missing_values
-        listed = [given] if isinstance(given, str | int | float) else given
-        return frozenset(["", *["NA"] * (not self.keep_na), *(str(own).strip() for own in listed)])
+        values = [] if self.missing_values is None else self.missing_values
+        listed = [values] if isinstance(values, str | int | float) else values
+        return frozenset(
+            ["", *["NA"] * (not self.keep_na), *(str(value).strip() for value in listed)]
+        )
 
 
 def library_for(path: Path, module: str, extra: str) -> Any:
-    """An optional library that reading `path` needs."""
+    """Import an optional library that reading `path` needs, or say how to install it."""
     try:
         return import_module(module)
     except ImportError as error:

@@ -11,12 +11,13 @@ import numpy as np
 import pandas as pd
 
 from smca_accel.data.genotypes import Genotypes
+from smca_accel.docstrings import documented_by
 from smca_accel.errors import InputError, name_some, notify
-from smca_accel.io import pgen, plink, vcf
-from smca_accel.io.cohort_parts import Part, joined
+from smca_accel.io.genotypes import pgen, plink, vcf
+from smca_accel.io.genotypes.parts import Part, joined
+from smca_accel.io.genotypes.storage import Storage
 from smca_accel.io.read_options import ReadOptions
-from smca_accel.io.storage import Storage
-from smca_accel.io.tables import Hints, parse_table
+from smca_accel.io.tables.parsing import Hints, parse_table
 from smca_accel.io.text import damaged, read_bytes
 
 # What a prefix is completed by, in order of preference.
@@ -32,6 +33,7 @@ _CONVERSIONS = {
 }
 
 
+@documented_by()
 def read(
     path: Any,
     *,
@@ -52,33 +54,39 @@ def read(
     Parameters
     ----------
     path : path, list of paths, or array
-        A CSV, TSV, Excel or Parquet table. Or genotypes: a VCF, BCF or .npy file; the prefix or
-        any member of a PLINK 1 or 2 set; several such with the same samples, as a list or a
-        pattern like "chr*.bed"; or an array for `Genotypes.from_array`.
-    row_names : str or bool, optional
-        The column of a table that names its rows; True for the first, and False for none. By
-        default the first does if it differs in every row and holds no fractions.
-    missing_values : list, optional
-        What means missing in a table, beside an empty cell and NA.
+        A CSV, TSV, Excel or Parquet table, or genotypes. Genotypes are a VCF, BCF or .npy file, the
+        prefix or any member of a PLINK 1 or 2 set, or an array for `Genotypes.from_array`. Several
+        genotype files with the same samples are given as a list, or as a pattern like "chr*.bed".
+    row_names : str or bool
+        The column of a table that names its rows. True takes the first, and False none. By default
+        the first does if it differs in every row and holds no fractions.
+    missing_values : list
+        The values that mean missing in a table, besides an empty cell and NA.
     keep_na : bool
-        NA is a real answer.
+        Whether NA is a real answer, and not a missing one.
     keep_case : bool
-        Do not merge levels that differ only in letter case.
-    decimal : {".", ","}, optional
-        The decimal mark; the other separates thousands. By default the file's numbers show it.
-    sheet : str, optional
-        Of a workbook; by default the first.
-    encoding : str, optional
-        For text that is neither Unicode nor Windows-1252, such as "cp1251".
+        Whether to keep apart levels that differ only in letter case.
+    decimal : {".", ","}
+        The decimal mark. The other mark separates thousands. By default the file's numbers show it.
+    sheet : str
+        The sheet of a workbook. The default is the first.
+    encoding : str
+        The encoding of text that is neither Unicode nor Windows-1252, such as "cp1251".
     split_multiallelic : bool
-        Make each alternate allele of a site a variant, instead of skipping the site.
-    memory_limit : str or int, optional
-        The most memory for a cohort's calls, such as "2GB". Past half of it they are streamed from
-        disk. By default that happens past half of the memory that is available.
-    client : dask.distributed.Client, optional
-        Its workers read and hold the calls, a range of variants each.
-    scratch_dir : path, optional
-        Where formats other than .bed are packed for either; by default the temporary folder.
+        Whether to make each alternate allele of a site a variant, instead of skipping the site.
+    memory_limit : str or int
+        The most memory for a cohort's calls, such as "2GB". Calls that take over half of it are
+        streamed from disk. By default the limit is the memory that is available.
+    client : dask.distributed.Client
+        A cluster whose workers read and hold the calls, with a range of variants each.
+    scratch_dir : path
+        The folder where formats other than .bed are packed, for streaming or for a cluster. The
+        default is the system's temporary folder.
+
+    Returns
+    -------
+    Genotypes or DataFrame
+        The cohort or the table.
 
     Examples
     --------
@@ -95,7 +103,7 @@ def read(
         storage = Storage(options)
         return joined([_array_part(Path(), path, storage)], storage)
     paths = [path] if isinstance(path, str) or not isinstance(path, Iterable) else list(path)
-    if not paths or not all(isinstance(own, str | PathLike) for own in paths):
+    if not paths or not all(isinstance(item, str | PathLike) for item in paths):
         raise InputError(
             f"read takes a path, a list of paths or a 2-D array of calls, not {path!r:.60}."
         )
@@ -103,7 +111,7 @@ def read(
 
 
 def read_data(paths: list[Path], options: ReadOptions, hints: Hints) -> Genotypes | pd.DataFrame:
-    files = list(dict.fromkeys(_main_file(own) for path in paths for own in _matches(path)))
+    files = list(dict.fromkeys(_main_file(match) for path in paths for match in _matches(path)))
     for file in files:
         for suffixes, advice in _CONVERSIONS.items():
             if file.name.lower().endswith(suffixes):
@@ -127,24 +135,28 @@ def is_genotype_file(path: Path) -> bool:
 
 
 def _matches(path: Path) -> list[Path]:
-    """The files of a pattern, with chr2 before chr10."""
+    """List the files that match a pattern, with chr2 before chr10."""
     path = path.expanduser()
-    found = [] if path.exists() else glob.glob(str(path))  # noqa: PTH207
-    found.sort(key=lambda name: re.sub(r"\d+", lambda digits: digits[0].zfill(20), name))
-    return list(map(Path, found)) or [path]
+    paths = [] if path.exists() else glob.glob(str(path))  # noqa: PTH207
+    paths.sort(key=lambda name: re.sub(r"\d+", lambda digits: digits[0].zfill(20), name))
+    return list(map(Path, paths)) or [path]
 
 
 def _main_file(path: Path) -> Path:
-    """The file that holds the calls, for a prefix or another member of a set."""
+    """Return the file that holds the calls, for a prefix or another member of a set."""
     for suffix, main in _MAIN_MEMBERS.items():
         if path.name.endswith(suffix):
             return path.with_name(path.name.removesuffix(suffix) + main)
     if path.is_file():
         return path
-    found = [own for suffix in _GENOTYPE_SUFFIXES if (own := Path(f"{path}{suffix}")).is_file()]
-    if len(found) > 1:
-        notify(f"Of {name_some([own.name for own in found])}, the first is read.")
-    return found[0] if found else path
+    candidates = [
+        candidate
+        for suffix in _GENOTYPE_SUFFIXES
+        if (candidate := Path(f"{path}{suffix}")).is_file()
+    ]
+    if len(candidates) > 1:
+        notify(f"Of {name_some([candidate.name for candidate in candidates])}, the first is read.")
+    return candidates[0] if candidates else path
 
 
 def _read_part(path: Path, options: ReadOptions, storage: Storage) -> Part:

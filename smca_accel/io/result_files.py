@@ -8,16 +8,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from smca_accel import __version__
+from smca_accel.data.memberships import Memberships
 from smca_accel.errors import notify
 from smca_accel.io.csv_writer import write_csv
-from smca_accel.models.base import SparseModel
-from smca_accel.models.ca import BaseCA
-from smca_accel.models.categorical import BaseMCA
+from smca_accel.models.analyses.results import Results, RowResults
 from smca_accel.models.fitted import solution_of, with_solution
-from smca_accel.models.pca import BasePCA
-from smca_accel.models.results import Results, RowResults
-from smca_accel.models.solution import Solution
+from smca_accel.models.fitting.solution import Solution
+from smca_accel.models.model_selection.stability import Stability
+from smca_accel.models.model_selection.tuning import Tuning
+from smca_accel.version import __version__
 
 MODEL_FILE, SUPPLEMENTARY_FILE = "model.smca", "supplementary.csv"
 REPORT_FILE, GROUPS_FILE = "report.html", "groups.csv"
@@ -42,7 +41,7 @@ _PREFIXES = {
 
 
 def stale_files(directory: Path, fresh: list[str]) -> list[str]:
-    """What an earlier fit says that it wrote there, and a new one would leave beside its own."""
+    """List the optional files that an earlier fit wrote there, and that this one will not."""
     try:
         written = json.loads((directory / "summary.json").read_bytes())["files"]
         return [name for name in _OPTIONAL_FILES if name in written and name not in fresh]
@@ -59,14 +58,7 @@ def component_table(model: Results) -> pd.DataFrame:
         "cumulative_inertia_ratio": shares.cumsum(),
         "n_variables": [np.count_nonzero(shares) for shares in solution_of(model).contributions],
     }
-    if isinstance(model, SparseModel):
-        figures |= {
-            "classical_eigenvalue": model.classical_eigenvalues_,
-            "fit_ratio": model.fit_ratio_,
-            "zero_ratio": model.zero_ratio_,
-            "row_zero_ratio": model.row_zero_ratio_,
-        }
-    return pd.DataFrame(figures, diagnostics.index).join(diagnostics)
+    return pd.DataFrame(figures | model._component_results(), diagnostics.index).join(diagnostics)
 
 
 def write_tables(
@@ -96,21 +88,16 @@ def write_tables(
         )
         solution = solution.take_variables(shown)
         model = with_solution(model, solution)
-    variables = [model.variable_contributions_.add_prefix("contribution_")]
     columns = [
         model.column_masses_,
         model.column_coordinates_,
         model.column_contributions_.add_prefix("contribution_"),
         model.column_cos2_.add_prefix("cos2_"),
         model.column_inertias_,
+        *model._column_results(),
     ]
-    if isinstance(model, BaseMCA):
-        variables.append(model.eta2_.add_prefix("eta2_"))
-        columns.append(model.test_values_.add_prefix("test_value_"))
-    if isinstance(model, BasePCA):
-        columns.append(model.correlations_.add_prefix("correlation_"))
     details = [solution.labels.loci, _membership(solution)]
-    _write(["variable"], details, variables, directory / "variables.csv")
+    _write(["variable"], details, model._variable_results(), directory / "variables.csv")
     _write(list(columns[0].index.names), [], columns, directory / "columns.csv")
 
 
@@ -134,7 +121,7 @@ def write_summary(model: Results, directory: Path, run: Mapping[str, Any]) -> No
         "n_variables": len(solution.labels.variables),
         "n_levels": len(solution.labels.columns),
         "total_inertia": model.total_inertia_,
-        **({"chi2_test": model.chi2_test_._asdict()} if isinstance(model, BaseCA) else {}),
+        **model._summary_results(),
         **({"imputation": model.imputation_} if model.imputation_ else {}),
         "components": components,
     }
@@ -147,30 +134,29 @@ def write_json(content: Mapping[str, Any], path: Path) -> None:
 
 
 def _write_supplementary(model: RowResults, path: Path) -> None:
-    """A line for each level, quantity and column. A level's line repeats its variable's η²."""
+    """Write a line for each level, quantity and column. A level repeats its variable's η²."""
     labels, figures = [], []
-    kinds = {"level": model.supplementary_levels_, "quantity": model.supplementary_quantities_}
-    if isinstance(model, BaseCA):
-        kinds["column"] = model.supplementary_columns_
-    for kind, tables in kinds.items():
-        if tables:
+    for kind, key in ("level", "levels"), ("quantity", "quantities"), ("column", "columns"):
+        if tables := model._supplementary(key):
             names = tables["coordinates"].index.to_frame(index=False).astype(object)
-            own = [
-                tables[key].add_prefix(prefix) for key, prefix in _PREFIXES.items() if key in tables
+            parts = [
+                tables[name].add_prefix(prefix)
+                for name, prefix in _PREFIXES.items()
+                if name in tables
             ]
             if "eta2" in tables:
-                own.append(tables["eta2"].loc[names["variable"]].add_prefix("eta2_"))
+                parts.append(tables["eta2"].loc[names["variable"]].add_prefix("eta2_"))
             labels.append(
                 names.assign(kind=kind)
                 .reindex(columns=["kind", "variable", "level"])
                 .astype(object)
             )
-            figures.append(_side_by_side(own))
+            figures.append(_side_by_side(parts))
     write_csv(pd.concat(labels), pd.concat(figures), path)
 
 
 def _membership(solution: Solution) -> pd.DataFrame:
-    """For each variable, the sparse components that select it."""
+    """Return, for each variable, the sparse components that select it."""
     membership = np.full(len(solution.labels.variables), "", dtype=object)
     for number, (dimension, sparse) in enumerate(solution.diagnostics["sparse_columns"].items()):
         if sparse:
@@ -197,3 +183,50 @@ def _write(
 def _side_by_side(tables: list[Any]) -> pd.DataFrame:
     present = (table for table in tables if table is not None)
     return pd.concat([table.reset_index(drop=True) for table in present], axis=1)
+
+
+def write_groups(model: Results, sums: Mapping[str, Memberships], directory: Path) -> None:
+    """Write a line for each column group of the fit and each group in `sums`, if there are any."""
+    solution = solution_of(model)
+    sums = solution.groupings(sums)
+    if not sums:
+        return
+    per_variable, labels, figures = pd.concat(model._variable_results(), axis=1), [], []
+    for kind, groups in sums.items():
+        selected = {
+            dimension: solution.selection_among(groups, number)
+            for number, dimension in enumerate(solution.dimensions)
+            if solution.diagnostics["sparse_columns"][dimension]
+        }
+        listed = [
+            " ".join(name for name, chosen in selected.items() if chosen[group])
+            for group in range(len(groups.names))
+        ]
+        columns = {"kind": kind, "group": groups.names, "n_variables": np.bincount(groups.groups)}
+        labels.append(pd.DataFrame(columns | {"selected_in": listed}))
+        figures.append(
+            pd.DataFrame(groups.total(per_variable.to_numpy().T).T, columns=per_variable.columns)
+        )
+    write_csv(pd.concat(labels), pd.concat(figures), directory / GROUPS_FILE)
+
+
+def write_tuning(tuning: Tuning, directory: Path) -> dict[str, Any]:
+    """Write the curve, and return the entry for summary.json."""
+    tuning.curve.to_csv(directory / TUNING_FILE, index=False, lineterminator="\n")
+    return {"best": tuning.best, "rule": tuning.rule, "reason": tuning.reason}
+
+
+def write_stability(stability: Stability, directory: Path) -> dict[str, Any]:
+    """Write what was ever selected, most frequent first. Return the entry for summary.json."""
+    labels, figures = [], []
+    for kind, table in (
+        ("variable", stability.frequencies),
+        ("column group", stability.group_frequencies),
+    ):
+        if table is not None:
+            top = table.max(axis=1).to_numpy()
+            ranked = table.iloc[np.argsort(-top, kind="stable")[: np.count_nonzero(top)]]
+            labels.append(pd.DataFrame({"kind": kind, "name": ranked.index}))
+            figures.append(ranked.add_prefix("frequency_"))
+    write_csv(pd.concat(labels), pd.concat(figures), directory / STABILITY_FILE)
+    return {"n_resamples": stability.n_resamples, "agreement": stability.agreement.to_dict()}

@@ -41,8 +41,8 @@ def staged(directory: Path, remove: Iterable[str] = ()) -> Iterator[Path]:
                 folder.rmdir()
 
 
-def file_path(given: str | os.PathLike[str], example: str) -> Path:
-    if (path := Path(given).expanduser()).is_dir():
+def file_path(name: str | os.PathLike[str], example: str) -> Path:
+    if (path := Path(name).expanduser()).is_dir():
         raise InputError(f"{path} is a folder. Give a file's name, such as {path / example}.")
     return path
 

@@ -36,7 +36,7 @@ def damaged(path: Path, cause: object) -> InputError:
 
 
 def read_bytes(path: Path, start: int = 0, count: int = -1) -> bytes:
-    """A negative `start` counts from the end."""
+    """Read `count` bytes from `start` on. A negative `start` counts from the end."""
     try:
         with path.open("rb") as file:
             if start:
@@ -47,7 +47,7 @@ def read_bytes(path: Path, start: int = 0, count: int = -1) -> bytes:
 
 
 def read_text(path: Path, encoding: str | None = None) -> str:
-    """The file's text, with every line end as "\\n". A byte-order mark overrides `encoding`."""
+    """Read a file with plain line feeds. A byte-order mark overrides `encoding`."""
     data = read_bytes(path)
     if data.startswith(GZIP_SIGNATURE):
         try:
@@ -89,7 +89,7 @@ def _decoded(data: bytes, path: Path, named: str | None) -> str:
 
 
 def _unmarked_utf16(start: bytes) -> str | None:
-    """In the Latin alphabet, every other byte of it is zero."""
+    """Recognise UTF-16 with no byte-order mark. In the Latin alphabet, every other byte is zero."""
     even, odd = start[::2].count(0), start[1::2].count(0)
     if 4 * abs(even - odd) <= len(start) or len(start) < 4:
         return None

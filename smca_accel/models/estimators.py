@@ -7,12 +7,11 @@ from typing import Any
 
 from sklearn.base import BaseEstimator, ClassifierMixin, TransformerMixin
 
-from smca_accel.models import ca, discriminant, mca, pca, sparse_mca
-from smca_accel.models.base import Model
-from smca_accel.models.categorical import CategoricalModel
+from smca_accel.models.analyses import ca, discriminant, mca, pca, sparse_mca
+from smca_accel.models.analyses.base import Model
 from smca_accel.models.fitted import Fitted
-from smca_accel.models.imputing import mca_imputer, pca_imputer
-from smca_accel.models.imputing.imputer import Imputer
+from smca_accel.models.imputers import mca_imputer, pca_imputer
+from smca_accel.models.imputers.base import Imputer
 
 
 class _Transformer(TransformerMixin, BaseEstimator):
@@ -22,10 +21,9 @@ class _Transformer(TransformerMixin, BaseEstimator):
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        counts = isinstance(self, ca.BaseCA)
-        tags.input_tags.sparse = tags.input_tags.positive_only = counts
-        tags.input_tags.allow_nan = getattr(self, "missing", "error") != "error"
-        tags.input_tags.categorical = isinstance(self, CategoricalModel)
+        tags.input_tags.sparse = tags.input_tags.positive_only = self._takes_sparse_matrices
+        tags.input_tags.allow_nan = self._allows_missing_cells
+        tags.input_tags.categorical = self._is_categorical
         return tags
 
 
@@ -64,7 +62,7 @@ class _Imputer(TransformerMixin, BaseEstimator):
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = True
-        tags.input_tags.categorical = isinstance(self, MCAImputer)
+        tags.input_tags.categorical = self._is_categorical
         return tags
 
 

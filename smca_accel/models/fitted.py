@@ -1,4 +1,4 @@
-"""What analyses and imputers have in common: one record of the fit, and the columns it saw."""
+"""What analyses and imputers share: one record of the fit, and the columns that it saw."""
 
 import inspect
 from copy import copy
@@ -8,12 +8,16 @@ import numpy as np
 import pandas as pd
 
 from smca_accel.errors import InputError, name_some
+from smca_accel.models.encoding.coding import Shapes
 
 
 class FitRecord(Protocol):
     @property
     def inputs(self) -> pd.Index:
         """The columns of the fitted table."""
+
+    def expected_shapes(self) -> Shapes:
+        """List the shapes that its arrays must have if they belong together."""
 
 
 Record = TypeVar("Record", bound=FitRecord)
@@ -27,12 +31,12 @@ class Fitted(Generic[Record]):
 
     @property
     def n_features_in_(self) -> int:
-        """The number of columns of the fitted table."""
+        """int: The number of columns of the fitted table."""
         return len(self._fitted.inputs)
 
     @property
     def feature_names_in_(self) -> np.ndarray:
-        """Their names, if all are text."""
+        """ndarray of shape (n_features_in_,): The names of the fitted columns, if all are text."""
         if self._fitted.inputs.inferred_type != "string":
             raise AttributeError("The fitted table's columns were not all named by text.")
         return self._fitted.inputs.to_numpy(dtype=object, copy=True)
@@ -45,18 +49,19 @@ class Fitted(Generic[Record]):
             raise NotFittedError(f"This {type(self).__name__} has no results yet. Call fit first.")
         return self._solution
 
-    def _input_names(self, given: Any) -> np.ndarray:
-        """By scikit-learn's rules for `input_features`."""
-        count, names = self.n_features_in_, getattr(self, "feature_names_in_", None)
-        if given is None:
-            given = [f"x{number}" for number in range(count)] if names is None else names
-        if names is not None and not np.array_equal(names, given):
+    def _input_names(self, input_features: Any) -> np.ndarray:
+        """Return the names of the fitted columns, and check them by scikit-learn's rules."""
+        count, named = self.n_features_in_, self._fitted.inputs.inferred_type == "string"
+        names = self.feature_names_in_ if named else None
+        if input_features is None:
+            input_features = [f"x{number}" for number in range(count)] if names is None else names
+        if names is not None and not np.array_equal(names, input_features):
             raise InputError(
                 f"input_features is not equal to feature_names_in_: {name_some(names)}."
             )
-        if len(given) != count:
+        if len(input_features) != count:
             raise InputError(f"input_features should have length equal to {count}.")
-        return np.asarray(given, dtype=object)
+        return np.asarray(input_features, dtype=object)
 
 
 AnyFitted = TypeVar("AnyFitted", bound=Fitted)
@@ -74,12 +79,12 @@ def with_solution(model: AnyFitted, solution: FitRecord) -> AnyFitted:
 
 
 def estimator_of(model: Fitted) -> type[Fitted]:
-    """Its class, or for a user's subclass the one of ours that it extends."""
+    """Return the model's class or, for a user's subclass, the class of ours that it extends."""
     return next(kind for kind in type(model).__mro__ if kind.__module__.startswith("smca_accel."))
 
 
 def parameters_of(model: Fitted) -> dict[str, Any]:
-    """The arguments of that class's constructor, without importing scikit-learn."""
+    """Return the model's parameters, as `get_params` does but without importing scikit-learn."""
     names = sorted(inspect.signature(estimator_of(model)).parameters)
     return {name: getattr(model, name) for name in names}
 

@@ -1,11 +1,13 @@
 """What the solver needs of a matrix, and operators made from other operators."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from types import ModuleType
 from typing import Any, Protocol
 
 from smca_accel.backend import Array, Backend
 from smca_accel.data.gaps import Gaps
+from smca_accel.data.ranges import Range
 
 
 class Operator(Protocol):
@@ -21,25 +23,25 @@ class Operator(Protocol):
     def backend(self) -> Backend: ...
 
     def apply(self, q: Array, approximate: bool = False) -> Array:
-        """X q for each vector: (n_vectors, n_columns) to (n_vectors, n_rows)."""
+        """Compute X q for each vector: (n_vectors, n_columns) to (n_vectors, n_rows)."""
 
     def apply_adjoint(self, p: Array, approximate: bool = False) -> Array:
-        """Xᵀ p for each vector: (n_vectors, n_rows) to (n_vectors, n_columns)."""
+        """Compute Xᵀ p for each vector: (n_vectors, n_rows) to (n_vectors, n_columns)."""
 
     def row_gram(self, p: Array, approximate: bool = False) -> Array:
-        """X Xᵀ p for each vector, which an operator may do in one pass."""
+        """Compute X Xᵀ p for each vector, which an operator may do in one pass."""
 
     def column_gram(self) -> Array | None:
-        """The matrix Xᵀ X, if there is a quicker way to it than through products."""
+        """Return Xᵀ X if there is a quicker way to it than through products, and else None."""
 
     def restrict(self, columns: Array) -> "Operator":
-        """The matrix of some columns, given as increasing positions."""
+        """Return the operator of some columns, which are given as increasing positions."""
 
 
 class DataOperator(Operator, Protocol):
-    """The X of an analysis, whose rows are points times the roots of their masses.
+    """The X of an analysis. Each row is a point, times the square root of its mass.
 
-    Restricted to whole variables, it is a `DataOperator` still.
+    Restricting it to whole variables gives a `DataOperator` again.
     """
 
     @property
@@ -47,32 +49,38 @@ class DataOperator(Operator, Protocol):
 
     @property
     def description(self) -> str:
-        """The layout of the data, and what multiplies it."""
+        """How the data is stored, and which kernels multiply it."""
 
     def project_rows(self, q: Array, approximate: bool = False) -> Array:
-        """X q before the rows are scaled, so that it also exists for rows without mass."""
+        """Compute X q before the rows are scaled, so that it also exists for rows without mass."""
 
     def squared_distances(self) -> Array:
-        """Each row's squared distance from the centre."""
+        """Return each row's squared distance from the centre."""
 
 
 class GappedOperator(DataOperator, Protocol):
-    """Data that can have missing cells, whose entries are zero."""
+    """The X of data that can have missing cells. Their entries are zero."""
 
     def gaps(self) -> Gaps: ...
 
+    def pieces(self, tiles: list[Range]) -> Iterator[tuple[Range, "GappedOperator"]]:
+        """Yield ranges of variables with their operators: one per tile, if that saves memory."""
+
     def squared_distances(self, factors: Array | None = None) -> Array:
-        """With each column times its factor, if given."""
+        """Return each row's squared distance, with each column times its factor if given."""
 
 
 class WithoutShortcuts:
-    """The Gram products of an operator that knows no quicker way."""
+    """Default methods, for an operator that has no quicker or leaner way."""
 
     def row_gram(self: Any, p: Array, approximate: bool = False) -> Array:
         return self.apply(self.apply_adjoint(p, approximate), approximate)
 
     def column_gram(self) -> Array | None:
         return None
+
+    def pieces(self: Any, tiles: list[Range]) -> Iterator[tuple[Range, Any]]:
+        yield (0, tiles[-1][1]), self
 
 
 def reindex(values: Array, old: Array, new: Array, backend: Backend) -> Array:
@@ -93,7 +101,7 @@ def project_off(vectors: Array, basis: Array) -> Array:
 
 @dataclass(frozen=True)
 class ColumnSubset(WithoutShortcuts):
-    """Some columns of any operator, at the cost of all of them."""
+    """Some columns of any operator. A product costs as much as one with all the columns."""
 
     whole: Operator
     columns: Array
@@ -154,7 +162,7 @@ class Deflated(WithoutShortcuts):
         return ColumnSubset.of(self, columns)
 
 
-class Counted:
+class CountingOperator:
     """An operator that counts its products with X or Xᵀ, each of which is a pass over the data."""
 
     def __init__(self, whole: Operator) -> None:

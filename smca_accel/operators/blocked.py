@@ -1,7 +1,7 @@
-"""X for calls that are not all at hand: the packed operator, applied to one block after another."""
+"""X for calls that are not in memory: the packed operator, applied to one block after another."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import reduce
 from operator import add
@@ -14,15 +14,15 @@ from smca_accel.backend import Array, Backend, to_host
 from smca_accel.data.gaps import Gaps
 from smca_accel.data.ranges import Range
 from smca_accel.data.stored_calls import StoredCalls
-from smca_accel.operators.base import ColumnSubset, Operator, WithoutShortcuts
-from smca_accel.operators.packed import PackedOperator, variants_of
+from smca_accel.operators.base import ColumnSubset, Operator
+from smca_accel.operators.packed import ByVariant, PackedOperator, variants_of
 
 
 @dataclass(frozen=True, eq=False)
-class BlockedOperator(WithoutShortcuts, ABC):
-    """Partial results are added in the blocks' order, so a run repeats exactly."""
+class BlockedOperator(ByVariant, ABC):
+    """Partial results are added in the order of the blocks, so that a run repeats exactly."""
 
-    # Its `packed` is a `StoredCalls`, so it cannot multiply.
+    # This cannot multiply by itself, since its `packed` is a `StoredCalls`.
     whole: PackedOperator
 
     @property
@@ -31,15 +31,15 @@ class BlockedOperator(WithoutShortcuts, ABC):
 
     @abstractmethod
     def take_variables(self, variants: Array) -> Self:
-        """Without reading or moving any calls."""
+        """Restrict the operator to some variants, without reading or moving any calls."""
 
     @abstractmethod
-    def _each(self, method: str, arguments: list[tuple[Any, ...]]) -> Iterator[Any]:
-        """The results of that method of each block's `PackedOperator`, in order."""
+    def _each(self, method: Callable[..., Any], arguments: list[tuple[Any, ...]]) -> Iterator[Any]:
+        """Call `method` on the `PackedOperator` of each block, and yield the results in order."""
 
     @abstractmethod
     def _fetched(self, variants: np.ndarray) -> np.ndarray | None:
-        """Their calls, unless those are too many for a working set."""
+        """Bring the calls of some variants into memory, or return None if they do not fit."""
 
     @property
     def calls(self) -> StoredCalls:
@@ -61,36 +61,38 @@ class BlockedOperator(WithoutShortcuts, ABC):
         return self.whole.row_scales * self.project_rows(q, approximate)
 
     def project_rows(self, q: Array, approximate: bool = False) -> Array:
-        arguments = [(q[:, own], approximate) for own in self._columns]
-        return reduce(add, self._each("project_rows", arguments))
+        arguments = [(q[:, columns], approximate) for columns in self._columns]
+        return reduce(add, self._each(PackedOperator.project_rows, arguments))
 
     def apply_adjoint(self, p: Array, approximate: bool = False) -> Array:
         result = self.backend.zeros(p.shape[0], self.shape[1])
-        parts = self._each("apply_adjoint", [(p, approximate)] * len(self.blocks))
+        parts = self._each(PackedOperator.apply_adjoint, [(p, approximate)] * len(self.blocks))
         for columns, part in zip(self._columns, parts, strict=True):
             result[:, columns] = part
         return result
 
     def row_gram(self, p: Array, approximate: bool = False) -> Array:
-        return reduce(add, self._each("row_gram", [(p, approximate)] * len(self.blocks)))
+        return reduce(
+            add, self._each(PackedOperator.row_gram, [(p, approximate)] * len(self.blocks))
+        )
 
     def squared_distances(self, factors: Array | None = None) -> Array:
-        arguments = [(None if factors is None else factors[own],) for own in self._columns]
-        return reduce(add, self._each("squared_distances", arguments))
+        arguments = [(None if factors is None else factors[columns],) for columns in self._columns]
+        return reduce(add, self._each(PackedOperator.squared_distances, arguments))
 
     def gaps(self) -> Gaps:
-        parts = list(self._each("gaps", [()] * len(self.blocks)))
-        starts = np.concatenate([[0], *(own.counts for own in parts)]).cumsum()
-        return Gaps(starts, np.concatenate([own.rows for own in parts]), self.shape[0])
+        parts = list(self._each(PackedOperator.gaps, [()] * len(self.blocks)))
+        starts = np.concatenate([[0], *(part.counts for part in parts)]).cumsum()
+        return Gaps(starts, np.concatenate([part.rows for part in parts]), self.shape[0])
 
     def restrict(self, columns: Array) -> Operator:
-        variants, kept = variants_of(columns, self.whole.table.shape[2])
+        variants, within = variants_of(columns, self.whole.table.shape[2])
         packed = self._fetched(to_host(variants))
         if packed is None:
-            return ColumnSubset.of(self.take_variables(variants), kept)
+            return ColumnSubset.of(self.take_variables(variants), within)
         resident = self.whole.take_variables(variants, self.backend.asarray(packed))
-        self.calls.allowance.charge(packed.nbytes, resident)
-        return ColumnSubset.of(resident, kept)
+        self.calls.budget.charge(packed.nbytes, resident)
+        return ColumnSubset.of(resident, within)
 
     def _taken(self, variants: Array) -> PackedOperator:
         return self.whole.take_variables(variants, self.calls.take_variants(to_host(variants)))

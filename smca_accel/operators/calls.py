@@ -1,4 +1,4 @@
-"""From two-bit codes, wherever they are kept, to an operator."""
+"""The choice of an operator for two-bit codes, by where they are stored."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -10,7 +10,7 @@ from smca_accel.accel import choose_kernels, room_for_calls
 from smca_accel.backend import Array, Backend
 from smca_accel.data.ranges import ranges
 from smca_accel.data.stored_calls import CallArray, StoredCalls
-from smca_accel.memory import Allowance
+from smca_accel.memory import MemoryBudget
 from smca_accel.operators.distributed import DistributedOperator
 from smca_accel.operators.margins import MakeMargins, Margins
 from smca_accel.operators.packed import PackedOperator, code_sums, commonest, suited_kernels
@@ -28,7 +28,7 @@ class Calls:
     backend: Backend
     kernels: ModuleType
     packed: Array
-    counts: np.ndarray  # (n_variables, 4), like the next
+    counts: np.ndarray  # (n_variables, 4), as are `sums`
     sums: np.ndarray
 
     @classmethod
@@ -66,9 +66,10 @@ class Calls:
         row_masses: np.ndarray,
         recoding: np.ndarray | None = None,
     ) -> CallOperator:
-        """Every variable has a level for each of `level_codes`. Any other code is a missing cell.
+        """Return the operator of an MCA whose variables have a level for each of `level_codes`.
 
-        `recoding`, (n_variables, 4), gives the code that each code is read as.
+        Any other code is a missing cell. `recoding`, (n_variables, 4), gives the code that each
+        code is read as.
         """
         table = _level_table(margins, level_codes)
         missing = np.ones(self.counts.shape, dtype=bool)
@@ -87,7 +88,7 @@ def packed_mca(
     backend: Backend,
     make_margins: MakeMargins = Margins.of_levels,
 ) -> tuple[CallOperator, Margins]:
-    """The MCA's operator and margins."""
+    """Return the operator and the margins of the MCA of two-bit codes."""
     calls, n_levels = Calls.of(packed, row_weights, backend), np.full(len(packed), len(level_codes))
     margins = make_margins(row_weights, calls.sums.take(level_codes, axis=1).ravel(), n_levels)
     return calls.mca_operator(margins, level_codes, margins.row_masses), margins
@@ -96,14 +97,14 @@ def packed_mca(
 def _within_device(
     packed: np.ndarray | StoredCalls, n_samples: int, backend: Backend
 ) -> np.ndarray | StoredCalls:
-    """Calls that would crowd a GPU are streamed to it."""
+    """Return the calls as they are, or as a stream if they would not fit on the GPU."""
     room = room_for_calls(backend)
     if isinstance(packed, StoredCalls):
-        fits = packed.client is not None or packed.allowance.limit <= room
-        return packed if fits else replace(packed, allowance=Allowance(room))
+        fits = packed.client is not None or packed.budget.limit <= room
+        return packed if fits else replace(packed, budget=MemoryBudget(room))
     if packed.nbytes <= room:
         return packed
-    return StoredCalls((CallArray(packed),), np.arange(len(packed)), n_samples, Allowance(room))
+    return StoredCalls((CallArray(packed),), np.arange(len(packed)), n_samples, MemoryBudget(room))
 
 
 def _blocked_kind(calls: StoredCalls) -> type[StreamedOperator | DistributedOperator]:
@@ -114,10 +115,10 @@ def _level_table(margins: Margins, level_codes: Sequence[int]) -> np.ndarray:
     scales = margins.column_scales.reshape(-1, len(level_codes))
     frequencies = margins.centres.reshape(scales.shape)
     # An entry is −scale · frequency if its code is any level, plus the scale if it is this one.
-    is_own = np.arange(4)[:, None] == level_codes
+    is_level = np.arange(4)[:, None] == level_codes
     levels = np.eye(len(level_codes))[:, None, :]
-    pattern = np.concatenate([levels * is_own, levels * is_own.any(axis=1, keepdims=True)])
-    table = np.empty((len(scales), *is_own.shape))
+    pattern = np.concatenate([levels * is_level, levels * is_level.any(axis=1, keepdims=True)])
+    table = np.empty((len(scales), *is_level.shape))
     for first, stop in ranges(len(table), _TABULATED_AT_ONCE):
         terms = np.hstack([scales[first:stop], -scales[first:stop] * frequencies[first:stop]])
         np.matmul(

@@ -9,9 +9,9 @@ import numpy as np
 
 from smca_accel.accel import choose_kernels, name_of
 from smca_accel.backend import Array, Backend, to_host
+from smca_accel.data.coded_table import CodedTable
 from smca_accel.data.gaps import Gaps
 from smca_accel.data.partition import Partition
-from smca_accel.data.table import CodedTable
 from smca_accel.operators.base import ColumnSubset, Operator, WithoutShortcuts
 from smca_accel.operators.margins import MakeMargins, Margins
 
@@ -37,7 +37,7 @@ class CodedOperator(WithoutShortcuts):
     def of(
         cls, codes: Array, margins: Margins, row_masses: np.ndarray, backend: Backend
     ) -> "CodedOperator":
-        """For the codes of a `CodedTable`, on the host or the device."""
+        """Make the operator for the codes of a `CodedTable`, which may be on the device."""
         kernels = choose_kernels(backend, codes.shape[0] * codes.shape[1])
         variables = Partition(backend.asarray(margins.variable_of_column))
         arrays = margins.centres, margins.column_scales, np.sqrt(row_masses)
@@ -61,7 +61,7 @@ class CodedOperator(WithoutShortcuts):
         return self._standardise(self.kernels.coded_sums(*arguments))
 
     def column_gram(self) -> Array | None:
-        """From the Burt table, which costs a pass for every few variables."""
+        """Return Xᵀ X from the Burt table, which costs one pass for every few variables."""
         if self._n_slots > _MAX_BURT_SLOTS:
             return None
         burt = self.kernels.coded_pairs(
@@ -93,7 +93,9 @@ class CodedOperator(WithoutShortcuts):
     def gaps(self) -> Gaps:
         codes, offsets = to_host(self.codes), to_host(self._offsets)[:-1, None]
         unheld = np.append(True, to_host(self.frequencies) == 0)[to_host(self._source_of_slot)]
-        return Gaps.scanned(lambda own: unheld[offsets[own] + codes[own]].nonzero(), *codes.shape)
+        return Gaps.scanned(
+            lambda tile: unheld[offsets[tile] + codes[tile]].nonzero(), *codes.shape
+        )
 
     def squared_distances(self, factors: Array | None = None) -> Array:
         scales = self.column_scales if factors is None else self.column_scales * factors
@@ -106,7 +108,7 @@ class CodedOperator(WithoutShortcuts):
         return self.variables.select(chosen)
 
     def _standardise(self, per_slot: Array) -> Array:
-        """From sums over the rows of each slot to products with the columns of X."""
+        """Turn sums over the rows of each slot into products with the columns of X."""
         sums = self.backend.xp.take(per_slot, self._slot_of_level, axis=1)
         return (sums - self.frequencies * self._variable_totals(sums)) * self.column_scales
 
@@ -114,7 +116,7 @@ class CodedOperator(WithoutShortcuts):
         return self.variables.spread(self.variables.sum(per_level))
 
     def _look_up(self, per_level: Array, approximate: bool = False) -> Array:
-        """For each row, the sum of the values of the levels that it holds."""
+        """Return, for each row, the sum of the values of the levels that it holds."""
         xp = self.backend.xp
         # A level that no row with mass holds counts as missing.
         per_level = xp.where(self.frequencies > 0, per_level, 0.0)
@@ -150,7 +152,7 @@ def coded_mca(
     backend: Backend,
     make_margins: MakeMargins = Margins.of_levels,
 ) -> tuple[CodedOperator, Margins]:
-    """The MCA's operator and margins."""
+    """Return the operator and the margins of the MCA of a coded table."""
     kernels = choose_kernels(backend, table.codes.size)
     codes = backend.asarray(table.codes)
     # A variable with no level at all keeps one empty column, so that no group is empty.

@@ -35,26 +35,28 @@ class Fills:
         self._multipliers: dict[tuple[int, bool], Callable[[Array], Array]] = {}
 
     @classmethod
-    def on(cls, gaps: Gaps, owners: np.ndarray, backend: Backend, value: float = 0.0) -> "Fills":
-        """`value` in every gap. `owners` holds the variable of each column."""
+    def on(
+        cls, gaps: Gaps, variable_of: np.ndarray, backend: Backend, value: float = 0.0
+    ) -> "Fills":
+        """Make the matrix with `value` in every gap. `variable_of` holds each column's variable."""
         from scipy.sparse import csr_array
 
-        # A column costs its share of the vectors even if it is empty.
-        sizes = (gaps.counts[owners] + 8).cumsum() // max(_BLOCK_ENTRIES, gaps.n_rows)
-        bounds = [0, *(np.flatnonzero(np.diff(sizes)) + 1).tolist(), len(owners)]
+        # Even an empty column costs about as much as eight entries.
+        sizes = (gaps.counts[variable_of] + 8).cumsum() // max(_BLOCK_ENTRIES, gaps.n_rows)
+        bounds = [0, *(np.flatnonzero(np.diff(sizes)) + 1).tolist(), len(variable_of)]
 
         def block(columns: slice) -> Block:
-            own = gaps.take(owners[columns])
-            parts = np.full(len(own.rows), value), own.rows, own.starts.astype(np.int32)
-            return Block(columns, csr_array(parts, (len(own.starts) - 1, gaps.n_rows)))
+            cells = gaps.take(variable_of[columns])
+            parts = np.full(len(cells.rows), value), cells.rows, cells.starts.astype(np.int32)
+            return Block(columns, csr_array(parts, (len(cells.starts) - 1, gaps.n_rows)))
 
         return cls(list(map_in_order(block, list(map(slice, bounds, bounds[1:])))), backend)
 
     def apply(self, q: Array) -> Array:
-        return reduce(add, self._each(lambda own: self._times(own, False)(q[:, own.columns])))
+        return reduce(add, self._each(lambda block: self._times(block, False)(q[:, block.columns])))
 
     def apply_adjoint(self, p: Array) -> Array:
-        parts = self._each(lambda own: self._times(own, True)(p))
+        parts = self._each(lambda block: self._times(block, True)(p))
         return self.backend.xp.concat(list(parts), axis=1)
 
     def rewritten(self, write: Callable[[Block], Result]) -> list[Result]:
@@ -66,10 +68,10 @@ class Fills:
         from scipy.sparse import vstack
 
         parts = []
-        for own in self.blocks:
-            first, stop = np.searchsorted(columns, [own.columns.start, own.columns.stop])
+        for block in self.blocks:
+            first, stop = np.searchsorted(columns, [block.columns.start, block.columns.stop])
             if stop > first:
-                parts.append(own.matrix[columns[first:stop] - own.columns.start])
+                parts.append(block.matrix[columns[first:stop] - block.columns.start])
         return Fills([Block(slice(0, len(columns)), vstack(parts, format="csr"))], self.backend)
 
     def _each(self, function: Callable[[Block], Result]) -> Iterator[Result]:
@@ -143,8 +145,10 @@ class CompletedOperator(WithoutShortcuts):
 
     @cached_property
     def _squared_distances(self) -> Array:
-        factors, pull = to_host(self.factors), self.shifts * self.factors
-        filled = sum(own.matrix.power(2).T @ factors[own.columns] ** 2 for own in self.fills.blocks)
+        factors, centre = to_host(self.factors), self.shifts * self.factors
+        filled = sum(
+            block.matrix.power(2).T @ factors[block.columns] ** 2 for block in self.fills.blocks
+        )
         uncentred = self.observed.squared_distances(self.factors) + self.backend.asarray(filled)
-        centred = uncentred - 2 * self.project_rows(pull[None, :])[0, :] - pull @ pull
+        centred = uncentred - 2 * self.project_rows(centre[None, :])[0, :] - centre @ centre
         return self.backend.xp.clip(centred, min=0.0)

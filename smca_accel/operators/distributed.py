@@ -22,19 +22,19 @@ from smca_accel.operators.blocked import BlockedOperator
 from smca_accel.operators.packed import PackedOperator, code_sums, suited_kernels
 from smca_accel.threads import kernel_threads
 
-# What a dead worker leaves is spread over the others in pieces of at most this size.
-_LARGEST_SHARE = 1 << 30
-# A larger subset stays on the workers. A small one is worth sparing the round trips.
+# The calls are cut into shards of at most this size, so that those of a dead worker can be spread.
+_LARGEST_SHARD = 1 << 30
+# A subset of the variants is fetched if it is at most this share of them, or this number.
 _FETCHED_PART, _ALWAYS_FETCHED = 1 / 20, 2048
 
 
-class Share(NamedTuple):
+class Shard(NamedTuple):
     variants: Range
     packed: Any  # a future
 
 
 class _Tables(NamedTuple):
-    """The rest of a `PackedOperator`."""
+    """The fields of a `PackedOperator` other than its calls, back end and kernels."""
 
     table: Array
     row_scales: Array
@@ -48,7 +48,7 @@ class DistributedOperator(BlockedOperator):
     def code_sums(
         calls: StoredCalls, row_weights: np.ndarray, kernels: ModuleType, backend: Backend
     ) -> list[tuple[np.ndarray, np.ndarray]]:
-        tasks = [_submit(calls, _count, (row_weights,), own.packed) for own in _shares(calls)]
+        tasks = [_submit(calls, _count, (row_weights,), shard.packed) for shard in _shards(calls)]
         return calls.client.gather(tasks)
 
     @property
@@ -57,60 +57,68 @@ class DistributedOperator(BlockedOperator):
 
     @property
     def blocks(self) -> list[Range]:
-        return [own.variants for own in _shares(self.calls)]
+        return [shard.variants for shard in _shards(self.calls)]
 
     def take_variables(self, variants: Array) -> Self:
         whole, first = self._taken(variants), 0
-        for share, own in self._divided(to_host(variants)):
-            packed = _submit(self.calls, _take, (own,), share.packed)
-            whole.packed.on_workers.append(Share((first, first := first + len(own)), packed))
+        for shard, positions in self._divided(to_host(variants)):
+            packed = _submit(self.calls, _take, (positions,), shard.packed)
+            whole.packed.on_workers.append(Shard((first, first := first + len(positions)), packed))
         return type(self)(whole)
 
-    def _each(self, method: str, arguments: list[tuple[Any, ...]]) -> Iterator[Any]:
+    def _each(self, method: Callable[..., Any], arguments: list[tuple[Any, ...]]) -> Iterator[Any]:
         tasks = [
-            _submit(self.calls, _compute, (method, *map(_on_host, own)), share.packed, tables)
-            for share, tables, own in zip(_shares(self.calls), self._tables, arguments, strict=True)
+            _submit(
+                self.calls,
+                _compute,
+                (method, *map(_on_host, block_arguments)),
+                shard.packed,
+                tables,
+            )
+            for shard, tables, block_arguments in zip(
+                _shards(self.calls), self._tables, arguments, strict=True
+            )
         ]
         while tasks:
-            found = tasks.pop(0).result()
-            yield found if isinstance(found, Gaps) else self.backend.asarray(found.astype(float))
+            result = tasks.pop(0).result()
+            yield result if isinstance(result, Gaps) else self.backend.asarray(result.astype(float))
 
     def _fetched(self, variants: np.ndarray) -> np.ndarray | None:
         few = len(variants) <= max(_ALWAYS_FETCHED, _FETCHED_PART * len(self.calls))
-        if not (few and self.calls.allowance.has_room(len(variants) * self.calls.shape[1])):
+        if not (few and self.calls.budget.has_room(len(variants) * self.calls.shape[1])):
             return None
         tasks = [
-            _submit(self.calls, _fetch, (own,), share.packed)
-            for share, own in self._divided(variants)
+            _submit(self.calls, _fetch, (positions,), shard.packed)
+            for shard, positions in self._divided(variants)
         ]
         return np.concatenate(self.calls.client.gather(tasks))
 
-    def _divided(self, variants: np.ndarray) -> Iterator[tuple[Share, np.ndarray]]:
-        """Increasing positions, as positions within the shares that have any."""
-        for share in _shares(self.calls):
-            if len(own := variants[slice(*variants.searchsorted(share.variants))]):
-                yield share, own - share.variants[0]
+    def _divided(self, variants: np.ndarray) -> Iterator[tuple[Shard, np.ndarray]]:
+        """Yield each shard that holds some of `variants`, with their positions in it."""
+        for shard in _shards(self.calls):
+            if len(inside := variants[slice(*variants.searchsorted(shard.variants))]):
+                yield shard, inside - shard.variants[0]
 
     @cached_property
     def _tables(self) -> list[Any]:
         futures = []
-        for share in _shares(self.calls):
-            block = self._block(*share.variants, None)
+        for shard in _shards(self.calls):
+            block = self._block(*shard.variants, None)
             fields = tuple(_on_host(getattr(block, name)) for name in _Tables._fields)
-            futures.append(_submit(self.calls, _tabulate, fields, share.packed))
+            futures.append(_submit(self.calls, _tabulate, fields, shard.packed))
         return futures
 
 
-def _shares(calls: StoredCalls) -> list[Share]:
+def _shards(calls: StoredCalls) -> list[Shard]:
     if not calls.on_workers:
         with progress.task("Waiting for workers"):
             calls.client.wait_for_workers(1)
         workers = sorted(calls.client.nthreads())
-        count = len(workers) * -(-calls.nbytes // (len(workers) * _LARGEST_SHARE))
-        for number, own in enumerate(ranges(len(calls), -(-len(calls) // count))):
+        count = len(workers) * -(-calls.nbytes // (len(workers) * _LARGEST_SHARD))
+        for number, variants in enumerate(ranges(len(calls), -(-len(calls) // count))):
             place = {"workers": [workers[number % len(workers)]], "allow_other_workers": True}
-            packed = _submit(calls, _load, (calls.for_worker(slice(*own)),), **place)
-            calls.on_workers.append(Share(own, packed))
+            packed = _submit(calls, _load, (calls.for_worker(slice(*variants)),), **place)
+            calls.on_workers.append(Shard(variants, packed))
     return calls.on_workers
 
 
@@ -125,7 +133,7 @@ def _submit(
     import dask
 
     key = f"smca{task.__name__}-{uuid4().hex}"
-    # The vectors of one pass are no reason for its advice to scatter.
+    # Dask would advise scattering the vectors of each pass, which are needed only once.
     with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1TB"}):
         return calls.client.submit(partial(task, values), *futures, key=key, **place)
 
@@ -158,7 +166,7 @@ def _fetch(values: tuple[np.ndarray], packed: Array) -> np.ndarray:
 
 
 def _tabulate(values: tuple[Any, ...], packed: Array) -> _Tables:
-    tables = _Tables(*(_on_device(backend_of(packed), own) for own in values))
+    tables = _Tables(*(_on_device(backend_of(packed), value) for value in values))
     return tables._replace(missing_codes=_Tables(*values).missing_codes)
 
 
@@ -173,9 +181,10 @@ def _compute(values: tuple[Any, ...], packed: Array, tables: _Tables) -> np.ndar
     kernels = suited_kernels(_kernels(packed), tables.rarest)
     operator = PackedOperator(backend, kernels, packed, **tables._asdict())
     with backend.activated(), kernel_threads(_thread_count()):
-        found = _on_host(getattr(operator, method)(*(_on_device(backend, x) for x in arguments)))
-    # The bulk of a fit's traffic. Its last argument allows float32's error.
-    return found.astype(np.float32) if method == "apply_adjoint" and arguments[-1] else found
+        result = _on_host(method(operator, *(_on_device(backend, x) for x in arguments)))
+    # Adjoint products are most of a fit's traffic, so they travel as float32 where that is allowed.
+    approximate = method is PackedOperator.apply_adjoint and arguments[-1]
+    return result.astype(np.float32) if approximate else result
 
 
 def _kernels(packed: Array) -> ModuleType:

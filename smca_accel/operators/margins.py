@@ -38,10 +38,10 @@ class Margins:
         variable_weights: np.ndarray | None = None,
         passive: tuple[np.ndarray, np.ndarray] | None = None,
     ) -> "Margins":
-        """An MCA's, from the rows' weights, their sum in each level, and the levels per variable.
+        """Compute the margins of an MCA from the weights of the rows and of the levels.
 
         A variable needs two observed levels to have weight. `passive` pairs variables with
-        positions among their levels: those keep their frequency, and lose their mass.
+        positions among their levels. Those levels keep their frequency, and lose their mass.
         """
         variable = np.repeat(np.arange(len(n_levels)), n_levels)
         active = level_weights > 0
@@ -64,7 +64,10 @@ class Margins:
     def restandardised(
         self, shifts: np.ndarray, variances: np.ndarray
     ) -> tuple[np.ndarray, "Margins"]:
-        """An MCA's, once the columns of X have these means and variances; and their new scales."""
+        """Update an MCA's margins for new means and variances of the columns of X.
+
+        Also return, first, the factors that scale the columns anew.
+        """
         scales = self.column_scales
         ratios = 1 + np.divide(shifts, scales * self.centres, out=0 * shifts, where=scales > 0)
         return ratios**-0.5, replace(
@@ -75,7 +78,7 @@ class Margins:
         )
 
     def take_variables(self, chosen: np.ndarray) -> "Margins":
-        """The part about the variables marked in `chosen`, with the masses of the whole."""
+        """Return the margins of the variables marked in `chosen`, with their masses unchanged."""
         if chosen.all():
             return self
         columns = chosen[self.variable_of_column]
@@ -89,7 +92,7 @@ class Margins:
         )
 
     def used_by(self, q: np.ndarray) -> np.ndarray:
-        """Marks the variables on which some row of `q` has a loading."""
+        """Mark the variables on which some row of `q` has a loading."""
         return np.bincount(self.variable_of_column, q.any(axis=0)) > 0
 
     @property
@@ -117,9 +120,9 @@ class Margins:
 
     @property
     def first_columns(self) -> np.ndarray:
-        """Where each variable's columns start, then their number."""
+        """The position of each variable's first column, followed by the number of columns."""
         return np.searchsorted(self.variable_of_column, np.arange(len(self.variable_weights) + 1))
 
 
-# The first three arguments of `Margins.of_levels`, to margins.
+# A function that makes margins from the first three arguments of `Margins.of_levels`.
 MakeMargins = Callable[[np.ndarray, np.ndarray, np.ndarray], Margins]

@@ -3,27 +3,36 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from types import ModuleType
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
 from smca_accel.accel import name_of, portable
 from smca_accel.backend import Array, Backend, namespace, to_host
 from smca_accel.data.gaps import Gaps, find_codes
-from smca_accel.data.ranges import ranges
+from smca_accel.data.ranges import Range, ranges
 from smca_accel.operators.base import ColumnSubset, Operator, WithoutShortcuts
 
 _COUNTED_AT_ONCE = 1 << 15
 # The CPU kernels round relative to the largest value nearby, and a level of frequency f has an
-# entry of 1 / √f. These are the least frequencies that their two precisions can bear.
+# entry of 1 / √f. These are the least frequencies at which their two precisions are accurate
+# enough.
 _RAREST_IF_APPROXIMATE = 2.0**-16
 _RAREST_IF_EXACT = 2.0**-40
 # For the same reason, weights are only added to others within this many binary orders.
 _ORDERS_IN_A_BAND = 12
 
 
+class ByVariant(WithoutShortcuts):
+    """An operator on packed calls, whose missing cells can take more memory than the calls do."""
+
+    def pieces(self: Any, tiles: list[Range]) -> Iterator[tuple[Range, Any]]:
+        for first, stop in tiles:
+            yield (first, stop), self.take_variables(first + self.backend.arange(stop - first))
+
+
 @dataclass(frozen=True, eq=False)
-class PackedOperator(WithoutShortcuts):
+class PackedOperator(ByVariant):
     """X[i, k * width + l] = row_scales[i] * table[k, code of call (k, i), l]."""
 
     backend: Backend
@@ -59,11 +68,11 @@ class PackedOperator(WithoutShortcuts):
         return self.row_scales * self._from_rows(self.kernels.packed_gram, p, approximate)
 
     def restrict(self, columns: Array) -> Operator:
-        variants, kept = variants_of(columns, self.table.shape[2])
-        return ColumnSubset.of(self.take_variables(variants), kept)
+        variants, within = variants_of(columns, self.table.shape[2])
+        return ColumnSubset.of(self.take_variables(variants), within)
 
     def take_variables(self, variants: Array, packed: Array | None = None) -> Self:
-        """`packed` holds their calls, if those come from elsewhere."""
+        """Restrict the operator to some variants. `packed` holds their calls, if already read."""
         xp = self.backend.xp
         return replace(
             self,
@@ -80,8 +89,8 @@ class PackedOperator(WithoutShortcuts):
     def gaps(self) -> Gaps:
         n_variants, n_rows = self.packed.shape[0], self.shape[0]
 
-        def find(own: slice) -> tuple[np.ndarray, ...]:
-            return find_codes(to_host(self.packed[own, :]), self.missing_codes[own], n_rows)
+        def find(tile: slice) -> tuple[np.ndarray, ...]:
+            return find_codes(to_host(self.packed[tile, :]), self.missing_codes[tile], n_rows)
 
         return Gaps.scanned(find, n_variants, n_rows)
 
@@ -103,7 +112,7 @@ def suited_kernels(kernels: ModuleType, rarest: float) -> ModuleType:
 
 
 def variants_of(columns: Array, width: int) -> tuple[Array, Array]:
-    """The variants that some columns belong to, and the columns' positions among theirs."""
+    """Return the variants that some columns belong to, and the columns' positions among theirs."""
     xp = namespace(columns)
     variants = xp.sort(xp.unique_values(columns // width))
     return variants, xp.searchsorted(variants, columns // width) * width + columns % width
@@ -138,7 +147,7 @@ def code_sums(
 
 
 def _bands(weights: np.ndarray) -> Iterator[np.ndarray]:
-    """Masks that divide the rows with weight into sets of similar weight."""
+    """Yield masks that divide the rows with weight into sets of similar weight."""
     left = weights > 0
     while left.any():
         band = left & (weights >= weights[left].max() / 2**_ORDERS_IN_A_BAND)

@@ -47,8 +47,8 @@ class SparseOperator(WithoutShortcuts):
         return self._adjoint(scaled) - (scaled @ centred)[:, None] * centres
 
     def restrict(self, columns: Array) -> Operator:
-        kept = to_host(columns)
-        return replace(self, matrix=self.matrix[:, kept], centres=self.centres[kept])
+        positions = to_host(columns)
+        return replace(self, matrix=self.matrix[:, positions], centres=self.centres[positions])
 
     def project_rows(self, q: Array, approximate: bool = False) -> Array:
         centres, centred, _ = self._on_device
@@ -65,7 +65,7 @@ class SparseOperator(WithoutShortcuts):
         return self.row_masses @ squares + absent * self.centres**2
 
     def _stored_squares(self) -> tuple[Any, Any]:
-        """The centred squares of the stored cells, and ones in their places.
+        """Return the centred squares of the stored cells, and a matrix with ones in their places.
 
         Expanding the square instead would cancel where a table is near independence.
         """
@@ -90,7 +90,7 @@ class SparseOperator(WithoutShortcuts):
 
 
 def multiplier(matrix: Any, backend: Backend) -> Callable[[Array], Array]:
-    """Multiplies `matrix` by each row of its argument: by SciPy, or else in the Array API."""
+    """Return a function that multiplies `matrix` by vectors: by SciPy, or in the Array API."""
     if backend.shares_host_memory:
         return MatrixLike(matrix, backend).apply
     # A zero in each row, because no group of a partition may be empty.

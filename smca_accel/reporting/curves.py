@@ -2,22 +2,18 @@
 
 import numpy as np
 
-from smca_accel.models.choosing.stability import STABLE, Stability
-from smca_accel.models.choosing.tuning import Tuning
+from smca_accel.models.fitting.sparsity import SPARSITY_OPTIONS
+from smca_accel.models.model_selection.stability import STABLE, Stability
+from smca_accel.models.model_selection.tuning import Tuning
 from smca_accel.reporting import style
 from smca_accel.reporting.profiles import ranked_bars
 from smca_accel.reporting.style import WIDTH, Spec, layer, name, number, records
 
-OPTION_NAMES = {
-    "n_variables": "variables or groups selected",
-    "column_radius": "column radius",
-    "row_radius": "row radius",
-}
 _MOST_RANKS = 2000
 
 
 def tuning_curve(tuning: Tuning, marked: int | None = None) -> Spec:
-    """A ring marks the line `marked` of the curve."""
+    """Draw the scores along the path, with a ring around the line `marked` of the curve."""
     curve, (first, *others) = tuning.curve.dropna(), tuning.best
     inertias, errors = curve["held_out_inertia"].to_numpy(), curve["standard_error"].to_numpy()
     data = records(
@@ -28,14 +24,19 @@ def tuning_curve(tuning: Tuning, marked: int | None = None) -> Spec:
         high=inertias + errors,
         index=curve["sparsity_index"].to_numpy(),
     )
-    x = number("x", OPTION_NAMES[first], scale={"type": "log", "nice": False, "padding": 10})
-    legend = {"title": OPTION_NAMES[others[0]]} if others else None
+    x = number(
+        "x", SPARSITY_OPTIONS[first].label, scale={"type": "log", "nice": False, "padding": 10}
+    )
+    legend = {"title": SPARSITY_OPTIONS[others[0]].label} if others else None
     colour = name("series", scale={"range": style.PALETTE}, legend=legend, sort=None)
     chosen = [{"x": tuning.best[first]}]
     ringed = [line for at, line in zip(curve.index, data, strict=True) if at == marked]
 
     def panel(y: Spec, *more: Spec) -> Spec:
-        tooltip = [number("x", OPTION_NAMES[first]), number(y["field"], y["title"], format=".4~g")]
+        tooltip = [
+            number("x", SPARSITY_OPTIONS[first].label),
+            number(y["field"], y["title"], format=".4~g"),
+        ]
         ring = {"type": "point", "size": 220, "color": style.RED, "opacity": 1}
         layers = [
             layer(chosen, {"type": "rule", "color": style.INK, "strokeDash": [4, 3]}, x=x),
@@ -71,9 +72,9 @@ def frequency_bars(stability: Stability, dimension: str, of_groups: bool) -> Spe
 
 
 def frequency_curve(stability: Stability, dimension: str) -> Spec:
-    own = stability.frequencies[dimension]
-    own = own[own > 0].sort_values(ascending=False, kind="stable")
-    n_stable, shown = int((own >= STABLE).sum()), own.iloc[:_MOST_RANKS]
+    frequencies = stability.frequencies[dimension]
+    frequencies = frequencies[frequencies > 0].sort_values(ascending=False, kind="stable")
+    n_stable, shown = int((frequencies >= STABLE).sum()), frequencies.iloc[:_MOST_RANKS]
     ranks = np.arange(1, len(shown) + 1)
     data = records(name=style.texts(shown.index), rank=ranks, value=shown.to_numpy())
     measure = f"share of {stability.n_resamples} half-samples"
@@ -86,8 +87,9 @@ def frequency_curve(stability: Stability, dimension: str) -> Spec:
     )
     rule = layer([{"value": STABLE}], {"type": "rule", "strokeDash": [4, 3]}, y=y)
     remarks = [
-        f"{n_stable:,} of the {len(own):,} that were ever selected reach {STABLE:.0%} (dashed).",
-        f"The first {_MOST_RANKS:,} are drawn." * (len(own) > _MOST_RANKS),
+        f"{n_stable:,} of the {len(frequencies):,} that were ever selected reach {STABLE:.0%} "
+        "(dashed).",
+        f"The first {_MOST_RANKS:,} are drawn." * (len(frequencies) > _MOST_RANKS),
     ]
     title = f"{dimension}: selection frequencies"
     return style.picture(title, remarks, width=WIDTH, height=220, layer=[rule, dots])

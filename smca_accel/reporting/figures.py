@@ -5,9 +5,9 @@ from itertools import combinations
 from typing import Any
 
 from smca_accel.data.memberships import Memberships
-from smca_accel.models.choosing.stability import Stability
-from smca_accel.models.choosing.tuning import Tuning
 from smca_accel.models.fitted import solution_of
+from smca_accel.models.model_selection.stability import Stability
+from smca_accel.models.model_selection.tuning import Tuning
 from smca_accel.reporting import curves, profiles
 from smca_accel.reporting.column_map import ColumnMap
 from smca_accel.reporting.row_map import RowMap
@@ -21,7 +21,10 @@ _ROWS_ON_THE_PATH = 1500
 
 
 class Figures:
-    """`specs` is keyed by a picture's name and the values of its controls, joined by slashes."""
+    """The pictures of a report.
+
+    `specs` is keyed by a picture's name and the values of its controls, joined by slashes.
+    """
 
     def __init__(
         self,
@@ -33,7 +36,7 @@ class Figures:
     ) -> None:
         self.specs: dict[str, Spec] = {}
         self.datasets: dict[str, Any] = {}
-        self.strengths = profiles.Strengths(model)
+        self.associations = profiles.Associations(model)
         self.dimensions = list(solution_of(model).dimensions[:MOST_DIMENSIONS])
         sparse = solution_of(model).diagnostics["sparse_columns"].to_numpy()
         self.first_shown = int(sparse[:MOST_DIMENSIONS].argmax())
@@ -67,21 +70,21 @@ class Figures:
         for number, pair in enumerate(self.planes):
             for place, colouring in enumerate(self.colourings):
                 self._add(f"rows/{number}/{place}", rows.spec(pair, colouring))
-            if self.strengths.measure != "r²":
+            if not columns.are_arrows:
                 self._add(f"columns/{number}", columns.spec(pair))
             if columns.has_correlations:
                 self._add(f"circle/{number}", columns.circle(pair))
-            if not self.strengths.has_genome:
+            if not self.associations.has_genome:
                 self._add(f"biplot/{number}", columns.biplot(pair, rows, None))
 
     def _add_variables(self, component: int, groups: Mapping[str, Memberships]) -> None:
         nouns = [("variable", None), *groups.items()]
-        for place, (noun, own) in enumerate(nouns):
+        for place, (noun, memberships) in enumerate(nouns):
             for key, contributions in ("strengths", False), ("contributions", True):
-                bars = self.strengths.bars(component, own, text(noun), contributions)
+                bars = self.associations.bars(component, memberships, text(noun), contributions)
                 self._add(f"{key}/{component}/{place}", bars)
-        if self.strengths.has_genome:
-            self._add(f"genome/{component}", self.strengths.genome(component))
+        if self.associations.has_genome:
+            self._add(f"genome/{component}", self.associations.genome(component))
 
     def _add_path(self, tuning: Tuning, colourings: Mapping[str, Any]) -> None:
         feasible = [(line, fit) for line, fit in enumerate(tuning.path) if fit is not None]

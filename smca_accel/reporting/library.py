@@ -15,12 +15,12 @@ _END = "\n// end of library\n"
 
 @cache
 def drawing_library() -> str:
-    """Bundling takes two seconds, so the result is kept in the user's cache if that is writable."""
+    """Return the library. Bundling it takes two seconds, so it is cached if that is possible."""
     folder = Path(os.getenv("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "smca_accel"  # noqa: PTH111
     path = folder / f"vega-{metadata.version('vl-convert-python')}.js"
     with suppress(OSError, UnicodeError):
-        if (kept := path.read_text(encoding="utf-8")).endswith(_END):
-            return kept
+        if (cached := path.read_text(encoding="utf-8")).endswith(_END):
+            return cached
     import vl_convert
 
     text = vl_convert.javascript_bundle(_SNIPPET).replace("</script", "<\\/script") + _END

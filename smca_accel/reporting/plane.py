@@ -16,15 +16,17 @@ _LONGEST_LABEL, _CHARACTER_WIDTH = 26, 0.58 * FONT_SIZE
 _PLACES = [(1, 0), (-1, 0), (0, 1), (0, -1), (1, 1), (-1, 1), (1, -1), (-1, -1)]
 _GAP = 7
 # No label covers this many of the first points.
-_KEPT_CLEAR = 15
+_POINTS_LEFT_CLEAR = 15
 
 
-def dimension_number(model: Any, given: Any) -> int:
-    """From 1 or "dim1", to 0."""
+def dimension_number(model: Any, dimension: Any) -> int:
+    """Return the position of a dimension, which is 0 for 1 or "dim1"."""
     names = list(solution_of(model).dimensions)
-    if (own := given if isinstance(given, str) else f"dim{given}") not in names:
-        raise InputError(f"The model has no dimension {given!r}. It has {name_some(names)}.")
-    return names.index(own)
+    if (
+        dimension_name := dimension if isinstance(dimension, str) else f"dim{dimension}"
+    ) not in names:
+        raise InputError(f"The model has no dimension {dimension!r}. It has {name_some(names)}.")
+    return names.index(dimension_name)
 
 
 def axis_titles(model: Any) -> list[str]:
@@ -33,12 +35,12 @@ def axis_titles(model: Any) -> list[str]:
 
 
 class Plane:
-    """It holds the origin and `points`, (n_points, n_components)."""
+    """The frame of a map, large enough for the origin and `points`, (n_points, n_components)."""
 
     def __init__(self, points: np.ndarray, pair: Sequence[int], titles: list[str]) -> None:
-        self.pair, self._titles = list(pair), [titles[own] for own in pair]
-        own = points[:, self.pair]
-        low, high = own.min(axis=0, initial=0), own.max(axis=0, initial=0)
+        self.pair, self._titles = list(pair), [titles[axis] for axis in pair]
+        shown = points[:, self.pair]
+        low, high = shown.min(axis=0, initial=0), shown.max(axis=0, initial=0)
         spans = np.maximum(high - low, _LEAST_ASPECT * (high - low).max() or 1) * (1 + 2 * _MARGIN)
         self.size = np.round(WIDTH * spans / spans.max())
         self._scale = WIDTH / spans.max()
@@ -46,8 +48,8 @@ class Plane:
         self._taken: list[tuple[float, float, float, float]] = []
 
     def shared(self) -> Spec:
-        """The encoding of a data set with a field for each dimension: d0, d1, ..."""
-        return self.at(*(f"d{own}" for own in self.pair))
+        """Return the encoding of a data set with a field for each dimension: d0, d1, ..."""
+        return self.at(*(f"d{axis}" for axis in self.pair))
 
     def at(self, x: str = "x", y: str = "y") -> Spec:
         domains = np.column_stack([self._low, self._low + self.size / self._scale]).tolist()
@@ -62,12 +64,12 @@ class Plane:
         }
 
     def tooltip(self) -> list[Spec]:
-        return [number(f"d{own}", f"dim{own + 1}", format=".3~g") for own in self.pair]
+        return [number(f"d{axis}", f"dim{axis + 1}", format=".3~g") for axis in self.pair]
 
     def labels(self, points: np.ndarray, names: list[str], **mark: Any) -> list[Spec]:
-        """Beside the points, in order of priority. One that finds no room is left out."""
-        pixels, found = ((points[:, self.pair] - self._low) * self._scale).tolist(), []
-        self._taken += [(x, y, 2, 2) for x, y in pixels[:_KEPT_CLEAR]]
+        """Place labels beside the points, in order. One that finds no room is left out."""
+        pixels, placed = ((points[:, self.pair] - self._low) * self._scale).tolist(), []
+        self._taken += [(x, y, 2, 2) for x, y in pixels[:_POINTS_LEFT_CLEAR]]
         middle = -self._low[0] * self._scale
         for (x, y), name in zip(pixels, names, strict=True):
             outwards = 1 if x >= middle else -1
@@ -77,21 +79,25 @@ class Plane:
                 box = x + outwards * across * (_GAP + half[0]), y + up * (_GAP + half[1]), *half
                 if self._is_free(*box):
                     self._taken += [box, (x, y, 3, 3)]
-                    found.append((*(self._low + np.array(box[:2]) / self._scale).tolist(), name))
+                    placed.append((*(self._low + np.array(box[:2]) / self._scale).tolist(), name))
                     break
-        data = [dict(zip(("x", "y", "label"), own, strict=True)) for own in found]
+        data = [dict(zip(("x", "y", "label"), label, strict=True)) for label in placed]
         mark = {"type": "text", "fontSize": FONT_SIZE, "color": style.INK, **mark}
         halo = mark | {"stroke": "white", "strokeWidth": 3, "strokeJoin": "round", "opacity": 0.8}
-        return [layer(data, own, **self.at(), text={"field": "label"}) for own in (halo, mark)]
+        return [
+            layer(data, style_of, **self.at(), text={"field": "label"}) for style_of in (halo, mark)
+        ]
 
     def picture(self, title: str, remarks: list[str], layers: list[Spec], datasets: Spec) -> Spec:
         rule, origin = (
             {"type": "rule", "color": "#cccccc", "strokeDash": [3, 3]},
             records(x=[0], y=[0]),
         )
-        axes = [layer(origin, rule, **{channel: own}) for channel, own in self.at().items()]
+        axes = [
+            layer(origin, rule, **{channel: encoding}) for channel, encoding in self.at().items()
+        ]
         width, height = self.size.tolist()
-        layers = [own for own in axes + layers if own["data"].get("values") != []]
+        layers = [item for item in axes + layers if item["data"].get("values") != []]
         return style.picture(
             title, remarks, width=width, height=height, layer=layers, datasets=datasets
         )
@@ -105,4 +111,4 @@ class Plane:
 
 
 def by_dimension(points: np.ndarray) -> dict[str, np.ndarray]:
-    return {f"d{number}": own for number, own in enumerate(points.T)}
+    return {f"d{number}": column for number, column in enumerate(points.T)}

@@ -1,4 +1,4 @@
-"""Pictures of one figure per component, variable or group."""
+"""Pictures that show one number for each component, variable or group."""
 
 from functools import cached_property
 from typing import Any
@@ -9,9 +9,7 @@ import pandas as pd
 from smca_accel.data.chromosomes import has_places
 from smca_accel.data.memberships import Memberships
 from smca_accel.errors import InputError, counted
-from smca_accel.models.categorical import CategoricalModel
 from smca_accel.models.fitted import solution_of
-from smca_accel.models.pca import BasePCA
 from smca_accel.reporting import style
 from smca_accel.reporting.style import WIDTH, Spec, colours, layer, name, number, records, texts
 
@@ -53,20 +51,17 @@ def scree(model: Any) -> Spec:
     return style.picture("Inertia by component", [], width=WIDTH, height=220, **bars)
 
 
-class Strengths:
+class Associations:
     """How closely each variable follows each component, whether it is selected or not."""
 
     def __init__(self, model: Any) -> None:
         self._model, self._solution = model, solution_of(model)
-        self.measure = "η²" if isinstance(model, CategoricalModel) else "cos²"
-        if isinstance(model, BasePCA):
-            self.measure = "r²"
+        self.measure = model._association_name
 
     @cached_property
     def values(self) -> np.ndarray:
-        """(n_components, n_variables)"""
-        table = self._model.eta2_ if self.measure == "η²" else self._model.column_cos2_
-        return np.ascontiguousarray(table.to_numpy().T)
+        """The associations, as (n_components, n_variables)."""
+        return np.ascontiguousarray(self._model._associations().to_numpy().T)
 
     @property
     def has_genome(self) -> bool:
@@ -145,7 +140,7 @@ class Strengths:
         loci = self._solution.labels.loci
         assert loci is not None
         codes, keys = self._solution.labels.chromosomes
-        order = np.argsort([own.zfill(6) if own.isdecimal() else own for own in keys])
+        order = np.argsort([key.zfill(6) if key.isdecimal() else key for key in keys])
         codes, positions = np.argsort(order)[codes], loci["position"].to_numpy(dtype=float)
         ends = pd.Series(positions).groupby(codes).agg(["min", "max"]).to_numpy().T
         lengths = ends[1] - ends[0] + 1
@@ -160,27 +155,29 @@ class Strengths:
 def ranked_bars(
     title: str, values: pd.Series, measure: str, selected: Any, form: str, **axis: Any
 ) -> Spec:
-    """The largest `values`. `selected` marks them, or is None."""
-    own = values.to_numpy()
-    top = np.argpartition(-own, min(BARS, len(own)) - 1)[:BARS]
-    top = top[np.lexsort((top, -own[top]))]
-    top = top[own[top] > 0]
+    """Draw the largest `values`. `selected` marks those that are selected, or is None."""
+    numbers = values.to_numpy()
+    top = np.argpartition(-numbers, min(BARS, len(numbers)) - 1)[:BARS]
+    top = top[np.lexsort((top, -numbers[top]))]
+    top = top[numbers[top] > 0]
     meaning = {"selected": style.BLUE} if selected is None else _SELECTION
     kinds = ["selected" if selected is None or selected[at] else "not selected" for at in top]
     bars = layer(
-        records(name=texts(values.index[top]), value=own[top], kind=kinds),
+        records(name=texts(values.index[top]), value=numbers[top], kind=kinds),
         {"type": "bar"},
         x=number("value", measure, axis={"format": form, "tickCount": 5}, **axis),
         y=name("name", sort=None),
         color=colours("kind", meaning),
         tooltip=[name("name", "name"), number("value", measure, format=form)],
     )
-    remark = f"The largest {len(top)} of {len(own):,}." * bool(len(top) < np.count_nonzero(own))
+    remark = f"The largest {len(top)} of {len(numbers):,}." * bool(
+        len(top) < np.count_nonzero(numbers)
+    )
     return style.picture(title, [remark], width=0.75 * WIDTH, height={"step": 15}, **bars)
 
 
 def _peaks(values: np.ndarray, selected: np.ndarray, places: np.ndarray) -> np.ndarray:
-    """Those that a picture needs, with the selected ones last so that they lie on top."""
+    """Return the variants to draw, with the selected ones last so that they lie on top."""
     shown = np.ones(len(values), dtype=bool)
     if len(values) > 2 * (_GENOME_BINS + _GENOME_LEADERS):
         bins, highest = (places * _GENOME_BINS).astype(int), np.zeros(_GENOME_BINS + 1)

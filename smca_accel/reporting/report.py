@@ -10,19 +10,21 @@ from typing import Any
 import orjson
 import pandas as pd
 
-from smca_accel import __version__
 from smca_accel.data.memberships import Memberships
+from smca_accel.docstrings import documented_by
 from smca_accel.io.staging import file_path, staged
-from smca_accel.models.choosing.stability import Stability
-from smca_accel.models.choosing.tuning import Tuning
-from smca_accel.models.findings import report_fit
 from smca_accel.models.fitted import solution_of
+from smca_accel.models.fitting.notices import report_fit
+from smca_accel.models.model_selection.stability import Stability
+from smca_accel.models.model_selection.tuning import Tuning
 from smca_accel.reporting.figures import Figures
 from smca_accel.reporting.library import drawing_library
-from smca_accel.reporting.subjects import analysis_of, own_colourings
+from smca_accel.reporting.subjects import analysis_of, colourings_of_fit
 from smca_accel.reporting.summary import Summary
+from smca_accel.version import __version__
 
 
+@documented_by()
 def report(
     model: Any,
     path: str | PathLike[str] = "report.html",
@@ -36,16 +38,18 @@ def report(
 
     Parameters
     ----------
-    model : fitted estimator, or the result of `tune` or `stability`
+    model : fitted estimator, Tuning or Stability
+        The fit to show.
     path : path
-    colour : Series or DataFrame with a line per row, optional
-        What the rows can be coloured by, beside the fit's row groups.
-    groups : mapping, optional
-        A title to groups of variables to sum results by, as in {"gene": read_groups(...)}.
-    stability : Stability, optional
-        To show beside the result of `tune`.
+        The HTML file to write. It works offline.
+    colour : Series or DataFrame with one line for each row
+        What the rows can be coloured by, besides the row groups of the fit.
+    groups : mapping
+        Groups of variables to sum the results by, under a title, as in {"gene": read_groups(...)}.
+    stability : Stability
+        Selection frequencies to show beside the result of `tune`.
     notes : list of str
-        Shown with the warnings about the fit.
+        Remarks to show with the notices about the fit.
 
     Examples
     --------
@@ -57,20 +61,20 @@ def report(
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         report_fit(solution_of(analysis), analysis.n_components_, analysis.max_iter)
-    colourings = own_colourings(analysis)
+    colourings = colourings_of_fit(analysis)
     if isinstance(colour, pd.DataFrame):
-        colourings |= {str(title): own for title, own in colour.items()}
+        colourings |= {str(title): column for title, column in colour.items()}
     elif colour is not None:
         colourings[str(getattr(colour, "name", None) or "colour")] = colour
     variables = solution_of(analysis).labels.variables
     sums = {
-        title: Memberships.of(own, variables, f"groups[{title!r}]")
-        for title, own in (groups or {}).items()
+        title: Memberships.of(mapping, variables, f"groups[{title!r}]")
+        for title, mapping in (groups or {}).items()
     }
     tuning = model if isinstance(model, Tuning) else None
     stability = model if isinstance(model, Stability) else stability
     notices = [notes] if isinstance(notes, str) else list(notes)
-    notices += [str(own.message) for own in caught]
+    notices += [str(warning.message) for warning in caught]
     with staged(path.parent) as scratch:
         write_report(
             scratch / path.name, analysis, colourings, sums, tuning, stability, notices, {}
@@ -94,7 +98,7 @@ def write_report(
     content = orjson.dumps({"figures": figures.specs, "datasets": figures.datasets})
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
     text = environment.from_string(_asset("page.html")).render(
-        summary=Summary(model, figures.strengths, tuning, stability),
+        summary=Summary(model, figures.associations, tuning, stability),
         figures=figures,
         notices=notices,
         facts=facts,

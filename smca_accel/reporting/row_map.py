@@ -41,9 +41,10 @@ class Colouring:
         names[rare[MOST_GROUPS:]] = _OTHERS
         self.values = names[codes]
         present = set(self.values)
-        self.names = [own for own in dict.fromkeys(names) if own in present]
+        self.names = [label for label in dict.fromkeys(names) if label in present]
         moments = [
-            _moments(points[own], masses[own]) for own in map(self.values.__eq__, self.names)
+            _moments(points[members], masses[members])
+            for members in map(self.values.__eq__, self.names)
         ]
         self.centres, self.covariances, self.sizes = map(np.array, zip(*moments, strict=True))
 
@@ -52,17 +53,17 @@ class Colouring:
             return {"color": number(field, title, scale={"scheme": "viridis"})}
         turns, places = np.divmod(np.arange(len(self.names)), len(PALETTE))
         ranges = {
-            "color": [PALETTE[own] for own in places],
-            "shape": [_SHAPES[own] for own in turns],
+            "color": [PALETTE[place] for place in places],
+            "shape": [_SHAPES[turn] for turn in turns],
         }
         return {
-            channel: name(field, title, scale={"domain": self.names, "range": own})
-            for channel, own in ranges.items()
+            channel: name(field, title, scale={"domain": self.names, "range": values})
+            for channel, values in ranges.items()
         }
 
 
 class RowMap:
-    """`key` names its data set."""
+    """The map of the rows. `key` names the data set that its pictures share."""
 
     def __init__(
         self,
@@ -78,12 +79,15 @@ class RowMap:
         masses = np.ones(len(rows)) if masses is None else masses
         self._titles, self._key, self._n_rows = titles, key, len(rows)
         self._colourings = {
-            title: Colouring(aligned(own, rows, "colour", "row").infer_objects(), points, masses)
-            for title, own in colourings.items()
+            title: Colouring(aligned(values, rows, "colour", "row").infer_objects(), points, masses)
+            for title, values in colourings.items()
         }
         shown = _thinned(points, most)
         self.points, self._names = points[shown], texts(rows[shown])
-        colours = {f"c{n}": own.values[shown] for n, own in enumerate(self._colourings.values())}
+        colours = {
+            f"c{n}": colouring.values[shown]
+            for n, colouring in enumerate(self._colourings.values())
+        }
         self.datasets = {key: records(name=self._names, **by_dimension(self.points), **colours)}
 
     @property
@@ -97,8 +101,8 @@ class RowMap:
     ) -> Spec:
         plane, remarks = Plane(self.points, pair, self._titles), [self.remark]
         layers = [self.dots(plane, colouring)]
-        if colouring is not None and not (own := self._colourings[colouring]).is_measure:
-            layers += _groups(plane, own, style.text(colouring), ellipses)
+        if colouring is not None and not (colours := self._colourings[colouring]).is_measure:
+            layers += _groups(plane, colours, style.text(colouring), ellipses)
             remarks.append(_ELLIPSES.get(ellipses or "", "Diamonds: barycentres."))
         return plane.picture("Rows", remarks, layers + self.labels(plane), self.datasets)
 
@@ -144,7 +148,7 @@ def _groups(plane: Plane, colouring: Colouring, title: str, ellipses: str | None
 
 
 def _moments(points: np.ndarray, masses: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
-    """The barycentre, the covariance, and the effective number of rows."""
+    """Return the barycentre, the covariance, and the effective number of rows."""
     masses = masses / masses.sum() if masses.any() else np.full(len(points), 1 / len(points))
     centre, size = masses @ points, 1 / (masses @ masses)
     centred = points - centre
@@ -155,7 +159,8 @@ def _thinned(points: np.ndarray, most: int) -> np.ndarray:
     if len(points) <= most:
         return np.arange(len(points))
     ends = (
-        np.argpartition(own, _EXTREMES, axis=0)[:_EXTREMES].ravel() for own in (points, -points)
+        np.argpartition(signed, _EXTREMES, axis=0)[:_EXTREMES].ravel()
+        for signed in (points, -points)
     )
     order = np.concatenate([*ends, np.random.default_rng(0).permutation(len(points))])
     return np.sort(pd.unique(order)[:most])

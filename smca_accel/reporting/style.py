@@ -53,7 +53,7 @@ def texts(labels: Iterable[Any]) -> list[str]:
 
 
 def text(label: Any) -> str:
-    """A pair is a variable and its level."""
+    """Return a label as printable text. A pair is shown as variable=level."""
     whole = "=".join(map(str, label)) if isinstance(label, tuple) else str(label)
     if _INHERITED.fullmatch(whole):
         return whole + "\u200b"
@@ -61,14 +61,16 @@ def text(label: Any) -> str:
 
 
 def places(loci: pd.DataFrame, rows: np.ndarray) -> list[str]:
-    """As chromosome:position."""
+    """Return the places of some variants, as chromosome:position."""
     fields = (loci[name].iloc[rows].tolist() for name in ("chromosome", "position"))
     return [f"{chromosome}:{position}" for chromosome, position in zip(*fields, strict=True)]
 
 
 def records(**columns: Any) -> list[dict[str, Any]]:
-    """Arrays of floats keep five digits of their largest value."""
-    lists = (rounded(own) if isinstance(own, np.ndarray) else own for own in columns.values())
+    """Turn columns into records. Floats keep five digits of their column's largest value."""
+    lists = (
+        rounded(column) if isinstance(column, np.ndarray) else column for column in columns.values()
+    )
     return list(map(dict, map(zip, repeat(columns), zip(*lists, strict=True))))
 
 
@@ -94,7 +96,7 @@ def colours(field: str, meaning: dict[str, str]) -> Spec:
 
 
 def layer(data: str | list[Any], mark: Spec, **encoding: Any) -> Spec:
-    """`data` is the records, or the name of a data set that pictures share."""
+    """Make one layer of a picture. `data` is the records, or the name of a shared data set."""
     source = {"name": data} if isinstance(data, str) else {"values": data}
     return {"data": source, "mark": mark, "encoding": encoding}
 

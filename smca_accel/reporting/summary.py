@@ -3,23 +3,15 @@
 from typing import Any, NamedTuple
 
 from smca_accel.errors import counted, name_some
-from smca_accel.models.choosing.stability import Stability
-from smca_accel.models.choosing.tuning import Tuning
 from smca_accel.models.fitted import parameters_of, solution_of, title_of
-from smca_accel.reporting.curves import OPTION_NAMES
-from smca_accel.reporting.profiles import Strengths
+from smca_accel.models.fitting.sparsity import SPARSITY_OPTIONS
+from smca_accel.models.model_selection.stability import Stability
+from smca_accel.models.model_selection.tuning import Tuning
+from smca_accel.reporting.profiles import Associations
 from smca_accel.reporting.style import percent, places, text, texts
 
 _MOST_LISTED, _LISTED_IF_DENSE = 500, 30
-_SHOWN_PARAMETERS = (
-    "n_variables",
-    "column_radius",
-    "row_radius",
-    "missing",
-    "min_frequency",
-    "scale",
-    "correction",
-)
+_SHOWN_PARAMETERS = (*SPARSITY_OPTIONS, "missing", "min_frequency", "scale", "correction")
 
 
 class Table(NamedTuple):
@@ -32,10 +24,14 @@ class Table(NamedTuple):
 
 class Summary:
     def __init__(
-        self, model: Any, strengths: Strengths, tuning: Tuning | None, stability: Stability | None
+        self,
+        model: Any,
+        associations: Associations,
+        tuning: Tuning | None,
+        stability: Stability | None,
     ) -> None:
-        self._model, self._solution, self._strengths = model, solution_of(model), strengths
-        self.tuning, self.stability, self.measure = tuning, stability, strengths.measure
+        self._model, self._solution, self._associations = model, solution_of(model), associations
+        self.tuning, self.stability, self.measure = tuning, stability, associations.measure
         self.title = headline(model)
 
     @property
@@ -51,9 +47,9 @@ class Summary:
 
     @property
     def settings(self) -> str:
-        given = parameters_of(self._model)
-        shown = (name for name in _SHOWN_PARAMETERS if given.get(name) is not None)
-        return ", ".join(f"{name}={given[name]}" for name in shown)
+        parameters = parameters_of(self._model)
+        shown = (name for name in _SHOWN_PARAMETERS if parameters.get(name) is not None)
+        return ", ".join(f"{name}={parameters[name]}" for name in shown)
 
     @property
     def components(self) -> Table:
@@ -61,19 +57,22 @@ class Summary:
         top = model.top_variables(4)
         columns = {
             "component": list(solution.dimensions),
-            "eigenvalue": [f"{own:.4g}" for own in model.eigenvalues_],
+            "eigenvalue": [f"{value:.4g}" for value in model.eigenvalues_],
             "inertia": list(map(percent, model.explained_inertia_ratio_)),
-            "variables": [f"{(own > 0).sum():,}" for own in solution.contributions],
-            "leading variables": [", ".join(texts(own)) for own in top.values()],
+            "variables": [f"{(shares > 0).sum():,}" for shares in solution.contributions],
+            "leading variables": [", ".join(texts(names)) for names in top.values()],
         }
-        for side, noun in ("columns", "column groups"), ("rows", "row groups"):
-            if selected := solution.selected_groups.get(side):
+        for key, noun in ("columns", "column groups"), ("rows", "row groups"):
+            if selected := solution.selected_groups.get(key):
                 columns[noun] = [
-                    name_some(texts(selected[own])) if own in selected else "all" for own in top
+                    name_some(texts(selected[dimension])) if dimension in selected else "all"
+                    for dimension in top
                 ]
         if self.stability is not None:
             stable = self.stability.stable_variables()
-            columns["stable"] = [f"{len(stable[own]):,}" if own in stable else "" for own in top]
+            columns["stable"] = [
+                f"{len(stable[dimension]):,}" if dimension in stable else "" for dimension in top
+            ]
         return _table("", columns, ["eigenvalue", "inertia", "variables", "stable"])
 
     def variables(self, component: int) -> Table:
@@ -82,14 +81,16 @@ class Summary:
         sparse, used = solution.diagnostics["sparse_columns"][dimension], int((shares > 0).sum())
         order = solution.ranking(component, _MOST_LISTED if sparse else _LISTED_IF_DENSE)
         columns = {"variable": texts(solution.labels.variables[order])}
-        if self._strengths.has_genome:
+        if self._associations.has_genome:
             assert solution.labels.loci is not None
             columns["place"] = places(solution.labels.loci, order)
         columns["contribution"] = list(map(percent, shares[order]))
-        columns[self.measure] = [f"{own:.3f}" for own in self._strengths.values[component, order]]
+        columns[self.measure] = [
+            f"{value:.3f}" for value in self._associations.values[component, order]
+        ]
         if self.stability is not None and dimension in self.stability.frequencies:
             frequencies = self.stability.frequencies[dimension].iloc[order]
-            columns["selected in resamples"] = [f"{own:.0%}" for own in frequencies]
+            columns["selected in resamples"] = [f"{value:.0%}" for value in frequencies]
         caption = f"{dimension} {'selects' if sparse else 'uses'} {counted(used, 'variable')}."
         caption += f" These are the first {len(order):,}." * (len(order) < used)
         return _table(caption, columns, ["contribution", self.measure, "selected in resamples"])
@@ -111,12 +112,12 @@ class Summary:
                 f"{_setting({name: line[name] for name in self.tuning.best})}: held-out inertia "
                 f"{percent(line['held_out_inertia'])}, sparsity index {line['sparsity_index']:.3g}"
             )
-            own = fit.contributions
+            contributions = fit.contributions
             columns = {
-                "component": list(own),
-                "variables": [f"{len(shares):,}" for shares in own.values()],
+                "component": list(contributions),
+                "variables": [f"{len(shares):,}" for shares in contributions.values()],
                 "leading variables": [
-                    ", ".join(texts(shares.index[:8])) for shares in own.values()
+                    ", ".join(texts(shares.index[:8])) for shares in contributions.values()
                 ],
             }
             steps.append((_table(caption, columns, ["variables"]), line["chosen"]))
@@ -136,10 +137,10 @@ def choice_of(tuning: Tuning) -> str:
 
 def _setting(values: dict[str, Any]) -> str:
     return ", ".join(
-        f"{own:,} {OPTION_NAMES[name]}"
-        if name == "n_variables"
-        else f"{OPTION_NAMES[name]} {own:.4g}"
-        for name, own in values.items()
+        f"{value:,} {SPARSITY_OPTIONS[name].label}"
+        if SPARSITY_OPTIONS[name].is_count
+        else f"{SPARSITY_OPTIONS[name].label} {value:.4g}"
+        for name, value in values.items()
     )
 
 

@@ -1,1 +1,1 @@
-"""The sparse SVD of an operator. Array API only: no labels, no files."""
+"""The sparse SVD of an operator, in the Array API alone. Start reading at `sgsvd`."""

@@ -1,23 +1,27 @@
-"""Alternating least squares on a batch of starts, with momentum."""
+"""Alternating least squares (ALS): the inner loop of Algorithm 1 of Guillemot et al. (2020).
+
+It runs a batch of starts at once, and updates q before p so that it ends on the rows.
+"""
 
 from typing import NamedTuple
 
 from smca_accel.backend import Array, Backend
 from smca_accel.operators.base import Operator
-from smca_accel.solver.half_steps import HalfStep
-from smca_accel.solver.side import Side, Step
+from smca_accel.solver.projection.constraints import ConstraintSet, Step
+from smca_accel.solver.projection.half_step import HalfStep
 from smca_accel.solver.vectors import dot, norm
 
-# A count's moving radius can sink to where every half-step is slow. Bisection does better there.
+# Under a count the radius moves, and it can become so small that every half-step is slow. After
+# this many such iterations, `count_search` takes over.
 _HARD_ITERATIONS_FOR_A_COUNT = 6
 
 
 class Iterate(NamedTuple):
-    """Where each start stands: p is `rows.x`, q is `columns.x`, and value = pᵀXq."""
+    """The state of each start: p is `rows.x`, q is `columns.x`, and `value` is δ = pᵀXq."""
 
     rows: Step
     columns: Step
-    value: Array  # (batch, 1), like the next
+    value: Array  # (batch, 1), as is `converged`
     converged: Array
 
     def take(self, starts: Array, backend: Backend) -> "Iterate":
@@ -29,8 +33,8 @@ class Iterate(NamedTuple):
 
 def alternate(
     operator: Operator,
-    rows: Side,
-    columns: Side,
+    rows: ConstraintSet,
+    columns: ConstraintSet,
     half_step: HalfStep,
     start: Iterate,
     *,
@@ -39,27 +43,27 @@ def alternate(
     momentum: bool,
     approximate: bool = False,
 ) -> tuple[Iterate, int]:
-    """Solve for q, then p, until both move less than `tol`. Also returns the iterations used.
+    """Solve for q and then p until both move less than `tol`. Also return the iterations used.
 
-    With `momentum`, q is solved for a p carried further along its last move, which roughly takes
-    the square root of the iterations needed on a flat spectrum. Every iterate stays feasible, and
-    a start that overshoots or loses value goes back to plain steps.
+    With `momentum`, q is solved for a p that is extrapolated along its last move. On a flat
+    spectrum this needs about the square root of the iterations. Every iterate stays feasible, and a
+    start that overshoots or loses value goes back to plain steps.
 
-    The host reads the device once an iteration, for the whole batch: half-steps are tried without
-    looking, and the iteration is repeated with care if one turns out hard.
+    The host reads from the device once in each iteration, for the whole batch. Half-steps first try
+    the usual case without a check, and the iteration is repeated if one turns out hard.
     """
     xp = operator.backend.xp
 
     def advance(last: Iterate, lead: Array, careful: bool) -> tuple[Iterate, bool, bool]:
-        """The next iterate, whether any half-step was hard, and whether all have converged."""
+        """Return the next iterate, whether a half-step was hard, and whether all converged."""
         q = half_step(columns, operator.apply_adjoint(lead, approximate), last.columns, careful)
-        pull = operator.apply(q.x, approximate)
-        p = half_step(rows, pull, last.rows, careful)
+        gradient = operator.apply(q.x, approximate)
+        p = half_step(rows, gradient, last.rows, careful)
         moves = norm(p.x - last.rows.x), norm(p.x - lead), norm(q.x - last.columns.x)
         converged = xp.max(xp.concat(moves, axis=1), axis=1, keepdims=True) <= tol
         flags = xp.astype(xp.stack([xp.any(p.hard | q.hard), xp.all(converged)]), xp.int8)
         hard, done = divmod(int(2 * flags[0] + flags[1]), 2)
-        return Iterate(p, q, dot(p.x, pull), converged), bool(hard), bool(done)
+        return Iterate(p, q, dot(p.x, gradient), converged), bool(hard), bool(done)
 
     current, lead, streak = start, start.rows.x, xp.zeros_like(start.value)
     hard = bool(xp.any(start.rows.hard | start.columns.hard))
@@ -76,8 +80,8 @@ def alternate(
         p, q = current.rows, current.columns
         move = p.x - last.rows.x
         gain = current.value - last.value
-        if columns.count is not None and columns.is_covered:
-            gain = 0 * gain  # the value need not rise
+        if columns.count is not None and columns.may_overlap:
+            gain = 0 * gain  # with overlapping groups, δ need not rise
         elif columns.count is not None:
             # The radius moves, and λ* is the value's derivative with respect to it.
             gain = gain - q.threshold * (

@@ -1,6 +1,7 @@
-"""The radius that selects a number of groups, by bisection.
+"""A bisection for the radius that selects a given number of groups.
 
-ALS usually finds that radius as it goes, but a moving radius can cycle. At a fixed one it cannot.
+ALS usually finds that radius as it goes, by moving it in each half-step. A moving radius can make
+the iterations cycle, which a fixed one cannot.
 """
 
 from collections.abc import Callable
@@ -9,19 +10,23 @@ from math import floor, log10
 
 from smca_accel.operators.base import Operator, reindex
 from smca_accel.solver.als import Iterate, alternate
-from smca_accel.solver.half_steps import exact_half_step
-from smca_accel.solver.side import FEASIBILITY_TOLERANCE, Side, Step
+from smca_accel.solver.projection.constraints import FEASIBILITY_TOLERANCE, ConstraintSet, Step
+from smca_accel.solver.projection.half_step import exact_half_step
 
 _FIRST_STRIDE = 0.01
-# Groups enter about radius / count apart. Far less than that means several enter at once.
+# Groups enter at radii about radius / count apart. In a far shorter interval, several enter at
+# once.
 _RESOLUTION = 1e-2
 _MAX_TRIALS = 24
 
 
 def search_radius(
-    rows: Side, columns: Side, start: Iterate, converge: Callable[[float, Iterate], Iterate]
+    rows: ConstraintSet,
+    columns: ConstraintSet,
+    start: Iterate,
+    converge: Callable[[float, Iterate], Iterate],
 ) -> Iterate | None:
-    """The converged iterate with `columns.count` groups, or else the most below that, if any.
+    """Return the converged iterate with `columns.count` groups, or else the most below that.
 
     `converge(radius, iterate)` runs ALS from one start at a fixed radius.
     """
@@ -35,7 +40,7 @@ def search_radius(
     for _ in range(_MAX_TRIALS):
         trial = converge(radius, last)
         q = trial.columns.x
-        feasible = rows.admits(trial.rows.x) & columns.limited(radius).admits(q)
+        feasible = rows.contains(trial.rows.x) & columns.limited(radius).contains(q)
         selected = int(columns.n_selected(q)[0, 0]) if feasible[0, 0] else 0
         if selected:
             last = trial
@@ -52,38 +57,43 @@ def search_radius(
 
 
 def on_leading_groups(
-    operator: Operator, rows: Side, columns: Side, start: Iterate, tol: float, max_iter: int
+    operator: Operator,
+    rows: ConstraintSet,
+    columns: ConstraintSet,
+    start: Iterate,
+    tol: float,
+    max_iter: int,
 ) -> Iterate:
-    """The best component on the `columns.count` largest groups of `start`; `start` if none is.
+    """Return the best component on the `columns.count` largest groups of `start`, or else `start`.
 
-    For when every radius selects too many groups or allows no vector, as it can when the groups
-    are single columns and hardly more than the constraints.
+    This is the last resort when every radius either selects too many groups or allows no vector.
+    That can happen when groups are single columns, and hardly more than the constraints.
     """
     assert columns.count is not None
     backend, xp = columns.backend, columns.backend.xp
-    levels = columns.parts(start.columns.x)[0, :] / columns.weights
-    ranks = xp.argsort(xp.argsort(-levels, stable=True))
-    chosen = (ranks < columns.count) & (levels > 0)
+    breakpoints = columns.parts(start.columns.x)[0, :] / columns.weights
+    ranks = xp.argsort(xp.argsort(-breakpoints, stable=True))
+    chosen = (ranks < columns.count) & (breakpoints > 0)
     if not xp.any(chosen):
         return start
-    entries, side = columns.select(chosen)
-    # The row of zeros is for a side without constraints.
-    constraints = xp.concat([side.basis, backend.zeros(1, entries.shape[0])])
-    _, values, basis = xp.linalg.svd(constraints, full_matrices=False)
+    entries, constraints = columns.select(chosen)
+    # The row of zeros keeps the matrix from being empty when there is no constraint.
+    padded = xp.concat([constraints.basis, backend.zeros(1, entries.shape[0])])
+    _, values, basis = xp.linalg.svd(padded, full_matrices=False)
     rank = int(xp.count_nonzero(values > FEASIBILITY_TOLERANCE / 10))
-    side = replace(side, count=None, basis=basis[:rank, :])
+    constraints = replace(constraints, count=None, basis=basis[:rank, :])
     end, _ = alternate(
         operator.restrict(entries),
         rows,
-        side,
+        constraints,
         exact_half_step,
-        start._replace(columns=Step.cold(side, 1)),
+        start._replace(columns=Step.cold(constraints, 1)),
         tol=tol,
         max_iter=max_iter,
         momentum=True,
     )
     q = reindex(end.columns.x, entries, backend.arange(columns.groups.n_entries), backend)
-    if not columns.admits(q)[0, 0]:
+    if not columns.contains(q)[0, 0]:
         return start
     # The groups are fixed, so no other may enter.
     return end._replace(

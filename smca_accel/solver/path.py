@@ -1,7 +1,8 @@
-"""Components at many sparsities, each started from those of one ordinary fit.
+"""Components at many sparsities, each started from the components of one ordinary fit.
 
-One pass over the data serves every setting. Between passes each setting runs ALS on its own working
-set, without a race and to a loose tolerance: the error of an eigenvalue is about its square.
+One pass over the data serves every setting. Between passes, each setting runs ALS from a single
+start on its working set. The tolerance is loose, since the error of an eigenvalue is about its
+square.
 """
 
 from collections.abc import Sequence
@@ -12,10 +13,10 @@ from smca_accel import progress
 from smca_accel.backend import Array
 from smca_accel.operators.base import Operator, reindex
 from smca_accel.solver.als import Iterate, alternate
-from smca_accel.solver.component import Found
-from smca_accel.solver.decomposition import Sparsity
-from smca_accel.solver.half_steps import exact_half_step
-from smca_accel.solver.side import Side, Step
+from smca_accel.solver.component import Triplet
+from smca_accel.solver.projection.constraints import ConstraintSet, Step
+from smca_accel.solver.projection.half_step import exact_half_step
+from smca_accel.solver.settings import Limits
 from smca_accel.solver.working_set import WorkingSet, reaches
 
 _TOLERANCE = 3e-3
@@ -41,67 +42,78 @@ class _Solved(NamedTuple):
 
 def follow_path(
     operator: Operator,
-    rows: Side,
-    columns: Side,
-    plans: Sequence[Sequence[Sparsity]],
-    anchor: Sequence[Found],
+    rows: ConstraintSet,
+    columns: ConstraintSet,
+    plans: Sequence[Sequence[Limits]],
+    warm_start: Sequence[Triplet],
 ) -> list[list[Point]]:
-    """For each plan, a component from each of `anchor`, up to the first that is infeasible."""
+    """For each plan, find a component from each of `warm_start`, until one is infeasible."""
     path = _Path(operator, rows, columns, len(plans))
-    with progress.task("Path", len(anchor)) as advance:
-        for index, found in enumerate(anchor):
-            alive = [number for number, own in enumerate(path.points) if len(own) == index]
-            if found.row_step is None and all(
-                not any(own) for plan in plans for own in plan[: index + 1]
+    with progress.task("Path", len(warm_start)) as advance:
+        for index, triplet in enumerate(warm_start):
+            alive = [number for number, points in enumerate(path.points) if len(points) == index]
+            if triplet.row_step is None and all(
+                limits == Limits() for plan in plans for limits in plan[: index + 1]
             ):
-                path.share(found)
+                path.share(triplet)
             elif alive:
-                path.extend({number: plans[number][index] for number in alive}, found)
+                path.extend({number: plans[number][index] for number in alive}, triplet)
             advance(1)
     return path.points
 
 
 class _Path:
-    def __init__(self, operator: Operator, rows: Side, columns: Side, n_plans: int) -> None:
+    def __init__(
+        self, operator: Operator, rows: ConstraintSet, columns: ConstraintSet, n_plans: int
+    ) -> None:
         self.backend, self.xp = operator.backend, operator.backend.xp
         self.rows, self.whole = rows, WorkingSet.everything(operator, columns)
         self.points: list[list[Point]] = [[] for _ in range(n_plans)]
 
-    def share(self, found: Found) -> None:
-        """A leading unconstrained component is the same at every setting."""
-        sizes = self.rows.n_groups, self.whole.side.n_groups
-        for own in self.points:
-            own.append(Point(found.p, self.whole.entries, found.q, found.value, *sizes))
+    def share(self, triplet: Triplet) -> None:
+        """Add a leading unconstrained component, which is the same at every setting."""
+        sizes = self.rows.n_groups, self.whole.constraints.n_groups
+        for points in self.points:
+            points.append(Point(triplet.p, self.whole.entries, triplet.q, triplet.value, *sizes))
 
-    def extend(self, asked: dict[int, Sparsity], anchor: Found) -> None:
+    def extend(self, limits_of: dict[int, Limits], warm_start: Triplet) -> None:
         xp, whole = self.xp, self.whole
-        levels = whole.side.levels(anchor.value * anchor.q if anchor.pull is None else anchor.pull)
+        breakpoints = whole.constraints.breakpoints(
+            warm_start.value * warm_start.q if warm_start.gradient is None else warm_start.gradient
+        )
         solved = {
-            number: self._solve(number, own, anchor.p, levels) for number, own in asked.items()
+            number: self._solve(number, limits, warm_start.p, breakpoints)
+            for number, limits in limits_of.items()
         }
-        if screened := [number for number, own in solved.items() if own.working.side.is_sparse]:
-            levels = whole.levels(xp.concat([solved[number].state.rows.x for number in screened]))
+        if screened := [
+            number for number, solution in solved.items() if solution.working.constraints.is_sparse
+        ]:
+            breakpoints = whole.breakpoints(
+                xp.concat([solved[number].state.rows.x for number in screened])
+            )
             for place, number in enumerate(screened):
-                (working, state), own = solved[number], levels[place : place + 1, :]
-                entering = reaches(own, state.columns.threshold)
+                (working, state), current = solved[number], breakpoints[place : place + 1, :]
+                entering = reaches(current, state.columns.threshold)
                 inside = xp.count_nonzero(xp.take(entering, working.groups))
                 if xp.count_nonzero(entering) > inside:
-                    solved[number] = self._solve(number, asked[number], state.rows.x, own)
-        for number, own in solved.items():
-            if point := self._point(number, asked[number], *own):
+                    solved[number] = self._solve(number, limits_of[number], state.rows.x, current)
+        for number, current in solved.items():
+            if point := self._point(number, limits_of[number], *current):
                 self.points[number].append(point)
 
-    def _solve(self, number: int, sparsity: Sparsity, p: Array, levels: Array) -> _Solved:
-        side = self.whole.side.limited(sparsity.column_radius, sparsity.column_count)
-        working = replace(self.whole, side=side)
-        if side.is_sparse:
-            working = working.narrow(working.contenders(levels, _RESERVE))
+    def _solve(self, number: int, limits: Limits, p: Array, breakpoints: Array) -> _Solved:
+        constraints = self.whole.constraints.limited(*limits.columns)
+        working = replace(self.whole, constraints=constraints)
+        if constraints.is_sparse:
+            working = working.narrow(working.candidates(breakpoints, _RESERVE))
         earlier = (
-            reindex(own.q, own.entries, working.entries, self.backend)
-            for own in self.points[number]
+            reindex(earlier_point.q, earlier_point.entries, working.entries, self.backend)
+            for earlier_point in self.points[number]
         )
-        columns = replace(working.side, basis=self.xp.concat([working.side.basis, *earlier]))
-        rows, zero = self._rows(number, sparsity), self.backend.zeros(1, 1)
+        columns = replace(
+            working.constraints, basis=self.xp.concat([working.constraints.basis, *earlier])
+        )
+        rows, zero = self._rows(number, limits), self.backend.zeros(1, 1)
         start = Iterate(Step.cold(rows, 1)._replace(x=p), Step.cold(columns, 1), zero, zero > 0)
         state, _ = alternate(
             *(working.operator, rows, columns, exact_half_step, start),
@@ -110,18 +122,18 @@ class _Path:
             momentum=True,
             approximate=not rows.is_sparse,
         )
-        return _Solved(replace(working, side=columns), state)
+        return _Solved(replace(working, constraints=columns), state)
 
-    def _rows(self, number: int, sparsity: Sparsity) -> Side:
-        basis = self.xp.concat([self.rows.basis, *(own.p for own in self.points[number])])
-        return replace(self.rows.limited(sparsity.row_radius), basis=basis)
+    def _rows(self, number: int, limits: Limits) -> ConstraintSet:
+        basis = self.xp.concat([self.rows.basis, *(point.p for point in self.points[number])])
+        return replace(self.rows.limited(*limits.rows), basis=basis)
 
     def _point(
-        self, number: int, sparsity: Sparsity, working: WorkingSet, state: Iterate
+        self, number: int, limits: Limits, working: WorkingSet, state: Iterate
     ) -> Point | None:
-        rows, columns = self._rows(number, sparsity), replace(working.side, count=None)
+        rows, columns = self._rows(number, limits), replace(working.constraints, count=None)
         p, q = state.rows.x, state.columns.x
-        if not (rows.admits(p) & columns.admits(q))[0, 0]:
+        if not (rows.contains(p) & columns.contains(q))[0, 0]:
             return None
         used = self.xp.nonzero(q[0, :])[0]
         sizes = int(rows.n_selected(p)[0, 0]), int(columns.n_selected(q)[0, 0])

@@ -1,40 +1,99 @@
-"""Row vectors from which ALS sets out. The problem is not convex, so they should differ."""
+"""The row vectors from which ALS starts. The problem is not convex, so they should differ."""
 
 from smca_accel.backend import Array
-from smca_accel.operators.base import project_off
-from smca_accel.solver.side import Side
+from smca_accel.operators.base import Operator, project_off
+from smca_accel.solver.projection.constraints import ConstraintSet
+from smca_accel.solver.settings import Limit, Settings
+from smca_accel.solver.svd import rough_row_vectors
 from smca_accel.solver.vectors import unit
 from smca_accel.solver.working_set import WorkingSet
 
 _PROBES = 16
 _LEAST_NOISE_PROBES = 4
-# Each probe nominates this many groups, or this share of them, beyond its own selection.
+# Each probe adds its own selection to the pool, and this many more groups or this share of all.
 _LEAST_NOMINEES = 1024
 _NOMINATED_SHARE = 1 / 128
+# The singular vectors only have to point roughly the right way.
+_SVD_TOLERANCE, _SVD_ITERATIONS, _SVD_VECTORS = 1e-2, 8, 12
+
+
+class Starts:
+    """The starting points of the sparse components of one decomposition."""
+
+    def __init__(
+        self, operator: Operator, n_components: int, settings: Settings, guess: Array | None
+    ) -> None:
+        self._operator, self._n_components = operator, n_components
+        self._settings, self._guess = settings, guess
+        self._pools: dict[Limit, WorkingSet] = {}
+        # What `singular_vectors` returns, once it has been computed or read from a checkpoint.
+        self.leading: Array | None = None
+
+    def singular_vectors(self) -> Array:
+        """Return the leading row singular vectors of X, each times its singular value."""
+        if self.leading is None:
+            settings, count = self._settings, self._n_components
+            tol, max_iter = settings.tol, settings.max_iter
+            if settings.exact:
+                count, tol, max_iter = max(count, _SVD_VECTORS), _SVD_TOLERANCE, _SVD_ITERATIONS
+            values, vectors = rough_row_vectors(
+                self._operator,
+                count,
+                tol=tol,
+                max_iter=max_iter,
+                seed=settings.seed,
+                guess=self._guess,
+            )
+            self.leading = values[:, None] * vectors
+        return self.leading
+
+    def row_vectors(self, index: int, rows: ConstraintSet) -> Array:
+        """Return the starts of the component with this index, as (n_starts, n_rows)."""
+        settings, leading = self._settings, self.singular_vectors()
+        # POCS starts from the singular vector of the same rank. The papers start at random.
+        first = None if settings.exact else leading[index : index + 1, :]
+        return mixed_starts(leading, rows, settings.n_starts, (settings.seed, index), first)
+
+    def pool(self, columns: ConstraintSet) -> WorkingSet | None:
+        """Return the column groups among which the starts first select, or None for all."""
+        # A single start has no rounds, and so no full pass until it has converged.
+        if not (self._settings.exact and columns.is_sparse and self._settings.n_starts > 1):
+            return None
+        if (limit := Limit(columns.radius, columns.count)) not in self._pools:
+            whole, seed = (
+                WorkingSet.everything(self._operator, columns),
+                (self._settings.seed, 0, 1),
+            )
+            self._pools[limit] = start_pool(whole, self.singular_vectors(), seed)
+        return self._pools[limit].with_basis(columns.basis)
 
 
 def start_pool(whole: WorkingSet, leading: Array, seed: tuple[int, ...]) -> WorkingSet:
-    """The groups from which starts make their first selection.
+    """Return the groups among which the starts make their first selection.
 
-    On a whole genome that saves a full pass for each component. The pool holds the groups that
-    follow the leading vectors or noise, which favours large blocks of linked variants. The
-    better starts get a full pass soon after, so they can leave it.
+    On a whole genome this saves a full pass for each component. The pool holds the groups that are
+    most correlated with the leading singular vectors or with noise, which favours large blocks of
+    linked variants. The better starts get a full pass soon after, so they can leave the pool.
     """
-    backend, n_groups = whole.side.backend, whole.side.n_groups
+    backend, n_groups = whole.constraints.backend, whole.constraints.n_groups
     if n_groups <= 2 * _PROBES * _LEAST_NOMINEES:
         return whole
     noise = backend.normal(
         seed, max(_LEAST_NOISE_PROBES, _PROBES - leading.shape[0]), leading.shape[1]
     )
-    levels = whole.levels(unit(backend.xp.concat([leading, noise], axis=0)))
+    breakpoints = whole.breakpoints(unit(backend.xp.concat([leading, noise], axis=0)))
     nominees = max(_LEAST_NOMINEES, int(_NOMINATED_SHARE * n_groups))
-    return whole.narrow(whole.contenders(levels, reserve=3, least=nominees))
+    return whole.narrow(whole.candidates(breakpoints, reserve=3, least=nominees))
 
 
 def mixed_starts(
-    leading: Array, rows: Side, count: int, seed: tuple[int, ...], first: Array | None = None
+    leading: Array,
+    rows: ConstraintSet,
+    count: int,
+    seed: tuple[int, ...],
+    first: Array | None = None,
 ) -> Array:
-    """A third each of singular vectors, random mixtures of them, and noise: (count, n_rows).
+    """Return singular vectors, random mixtures of them, and noise: a third of `count` each.
 
     `leading` holds the leading row singular vectors of X, each times its value. What the earlier
     components leave of them stands in for the singular vectors of the deflated matrix. `first`

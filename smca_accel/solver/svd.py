@@ -18,11 +18,11 @@ _APPROXIMATE_TOLERANCE = 1e-6
 _DIRECT_WORK = 2**31
 _BLOCK = 16
 _LEAST_WIDTH = 12
-# They speed up the last of the wanted vectors, which a rough answer does not wait for.
+# Spare vectors speed up the last of the wanted ones. A rough answer does without them.
 _SPARE_VECTORS = 2
 _ROUGH_TOLERANCE = 1e-3
 _BLOCKS_BEFORE_RESTART = 16
-# From this many columns to a row, one in sixteen shows the leading vectors roughly.
+# With at least this many columns for each row, a sample of the columns gives the first start.
 _SAMPLED_ASPECT = 64
 _SAMPLED_ONE_IN = 16
 _SAMPLE_RUN = 12  # consecutive columns: whole variants, of three levels or of four
@@ -55,11 +55,18 @@ def truncated_svd(
     seed: int,
     guess: Array | None = None,
 ) -> SVD:
-    """At most `count` triplets: fewer if the rank is lower.
+    """Return the leading `count` singular triplets, or fewer if the rank is lower.
 
-    Each eigenvector of the Gram matrix has a residual below `tol` times the first eigenvalue.
     The last pass is in float64, so both sets of vectors are orthonormal and X q = δ p holds to
     rounding, whatever `tol` is. `guess` holds row vectors to start from.
+
+    Parameters
+    ----------
+    tol : float
+        The largest residual of an eigenvector, relative to the first eigenvalue. The error of an
+        eigenvalue is about its square. Small tables are solved directly.
+    max_iter : int
+        The largest number of block Krylov iterations.
     """
     xp = operator.backend.xp
     spectrum, approximate = _row_spectrum(operator, count, tol, max_iter, seed, guess)
@@ -82,7 +89,7 @@ def rough_row_vectors(
     seed: int,
     guess: Array | None = None,
 ) -> tuple[Array, Array]:
-    """The leading singular values and row vectors, without the passes that polish them."""
+    """Return the leading singular values and row vectors, without the last float64 pass."""
     (values, vectors, _, _), _ = _row_spectrum(operator, count, tol, max_iter, seed, guess)
     return operator.backend.xp.sqrt(values), vectors
 
@@ -90,20 +97,20 @@ def rough_row_vectors(
 def leading_eigenvalues(
     operator: Operator, count: int, guess: Array, *, tol: float, max_iter: int, seed: int
 ) -> Array:
-    """Those of X Xᵀ, from a `guess` of its leading vectors."""
+    """Return the leading eigenvalues of X Xᵀ, from a `guess` of its eigenvectors."""
     return _row_spectrum(operator, count, tol, max_iter, seed, guess)[0].values
 
 
 def warm_spectrum(
     operator: Operator, count: int, guess: Array | None, *, tol: float, seed: int
 ) -> tuple[Array, Array]:
-    """The leading eigenvalues and vectors of X Xᵀ, then a few rough ones: the next `guess`."""
-    found, _ = _row_spectrum(operator, count, tol, _WARM_ITERATIONS, seed, guess, _SPARE_VECTORS)
-    return found.values, found.vectors
+    """Return the leading eigenpairs of X Xᵀ and a few rough ones, to be the next `guess`."""
+    spectrum, _ = _row_spectrum(operator, count, tol, _WARM_ITERATIONS, seed, guess, _SPARE_VECTORS)
+    return spectrum.values, spectrum.vectors
 
 
 def short_gram(operator: Operator) -> Array:
-    """Xᵀ X if X is tall, else X Xᵀ."""
+    """Return the smaller Gram matrix: Xᵀ X if X is tall, and otherwise X Xᵀ."""
     matrix = operator.column_gram() if operator.shape[0] > operator.shape[1] else None
     return _gram_by_products(operator) if matrix is None else matrix
 
@@ -116,7 +123,7 @@ def _gram_by_products(operator: Operator) -> Array:
 
 
 def _times_gram(operator: Operator, approximate: bool, vectors: Array) -> Array:
-    """The products with the Gram matrix of the short side, a block at a time."""
+    """Multiply `vectors` by the smaller Gram matrix, a block at a time."""
     n_rows, n_columns = operator.shape
 
     def of_block(block: Array) -> Array:
@@ -137,12 +144,12 @@ def _row_spectrum(
     guess: Array | None = None,
     spare: int = 0,
 ) -> tuple[_Spectrum, bool]:
-    """The leading non-zero eigenvalues of X Xᵀ and their vectors, and whether float32 served."""
+    """Return the leading non-zero eigenpairs of X Xᵀ, and whether float32's error was allowed."""
     backend, (n_rows, n_columns) = operator.backend, operator.shape
     short, long = sorted(operator.shape)
     tall, count = n_rows > n_columns, min(count, short)
     matrix = operator.column_gram() if tall else None
-    # Spare vectors are for a search that is repeated, and then a good guess wins.
+    # Spare vectors mean that the search is repeated. Iterating from a good guess is then cheaper.
     affordable = not spare and short <= 1024 and short * short * long <= _DIRECT_WORK
     cheap = short <= max(128, 4 * count) or affordable
     approximate = matrix is None and not cheap and tol >= _APPROXIMATE_TOLERANCE
@@ -173,16 +180,16 @@ def _row_spectrum(
 
 
 def _start_from_sample(operator: Operator, noise: Array) -> Array:
-    """Row vectors from a few of the columns, which save the first full passes."""
+    """Compute starting row vectors from a sample of the columns, which saves full passes."""
     backend = operator.backend
     runs = backend.arange(operator.shape[1] // (_SAMPLE_RUN * _SAMPLED_ONE_IN))[:, None]
     columns = runs * (_SAMPLE_RUN * _SAMPLED_ONE_IN) + backend.arange(_SAMPLE_RUN)
     sample = operator.restrict(backend.xp.reshape(columns, (-1,)))
     gram = partial(sample.row_gram, approximate=True)
     limits = noise.shape[0], _SAMPLE_TOLERANCE, _SAMPLE_ITERATIONS
-    found = _block_krylov(gram, noise, *limits, backend)
-    # The noise keeps a hold on directions that the sample does not see at all.
-    return found.vectors + _SAMPLE_TOLERANCE * unit(noise)
+    spectrum = _block_krylov(gram, noise, *limits, backend)
+    # The noise keeps in play the directions that the sample does not see at all.
+    return spectrum.vectors + _SAMPLE_TOLERANCE * unit(noise)
 
 
 def _block_krylov(
@@ -218,8 +225,8 @@ def _block_krylov(
             if converged or iteration >= max_iter:
                 return _Spectrum(values[:width], vectors, iteration, converged)
             if basis.shape[0] + width > min(_BLOCKS_BEFORE_RESTART * width, size):
-                kept = min(mixing.shape[0], size - width)
-                basis, images = mixing[:kept, :] @ basis, mixing[:kept, :] @ images
+                n_retained = min(mixing.shape[0], size - width)
+                basis, images = mixing[:n_retained, :] @ basis, mixing[:n_retained, :] @ images
 
 
 def _leading_eigenpairs(matrix: Array, count: int, backend: Backend) -> tuple[Array, Array]:

@@ -8,7 +8,7 @@ _WELL_CONDITIONED = 0.1
 
 
 class Store:
-    """Vectors that grow in number, by up to `room`, without being copied again."""
+    """A growing stack of vectors, with room for `room` more than `first` and no further copies."""
 
     def __init__(self, first: Array, room: int) -> None:
         self._count = first.shape[0]
@@ -20,14 +20,14 @@ class Store:
         return self._rows[: self._count, :]
 
     def append(self, vector: Array) -> Array:
-        """Copy in one vector, and give its row."""
+        """Copy one vector in, and return the row that now holds it."""
         self._rows[self._count : self._count + 1, :] = vector
         self._count += 1
         return self.filled[-1:, :]
 
 
 def dot(left: Array, right: Array) -> Array:
-    """Row by row: (batch, n) and (batch, n) to (batch, 1)."""
+    """Return the inner product of each pair of rows, as (batch, 1)."""
     return (left[:, None, :] @ right[:, :, None])[:, :, 0]
 
 
@@ -36,7 +36,7 @@ def norm(vectors: Array) -> Array:
 
 
 def divide(numerator: Array, denominator: Array) -> Array:
-    """The quotient, for a non-negative denominator that is zero only under a zero numerator."""
+    """Divide by a non-negative denominator that is zero only where the numerator is zero."""
     return numerator / namespace(denominator).where(denominator > 0, denominator, 1.0)
 
 
@@ -58,7 +58,7 @@ def largest(vectors: Array) -> Array:
 
 
 def first_maximum(scores: Array, tolerance: float = 1e-9) -> Array:
-    """Each row's first position within `tolerance` (relative) of its maximum, as (batch, 1).
+    """Return each row's first position within `tolerance` (relative) of its maximum, as (batch, 1).
 
     Unlike a plain argmax, rounding does not decide between ties, so every back end agrees.
     """
@@ -69,7 +69,7 @@ def first_maximum(scores: Array, tolerance: float = 1e-9) -> Array:
 
 
 def orthonormalise(vectors: Array, rank_tolerance: float) -> Array:
-    """An orthonormal basis of the rows' span, without its directions of negligible energy.
+    """Return an orthonormal basis of the rows' span, without its directions of negligible energy.
 
     It may overwrite `vectors`. It uses Gram matrices because a QR factorisation of very long rows
     is many times slower. That squares the condition number, so a second round follows unless the
@@ -85,8 +85,8 @@ def orthonormalise(vectors: Array, rank_tolerance: float) -> Array:
             xp.astype(squares > rank_tolerance * xp.max(squares), gram.dtype), squares**0.5
         )
         energies, mixing = xp.linalg.eigh(gram * scales * scales[:, None])
-        kept = xp.nonzero((energies > rank_tolerance * energies[-1]) & (energies > 0))[0]
-        mixing = xp.take(mixing, kept, axis=1) / xp.sqrt(xp.take(energies, kept))
+        independent = xp.nonzero((energies > rank_tolerance * energies[-1]) & (energies > 0))[0]
+        mixing = xp.take(mixing, independent, axis=1) / xp.sqrt(xp.take(energies, independent))
         vectors = mix_in_place(mixing.T * scales, vectors)
         if energies[0] > _WELL_CONDITIONED * energies[-1]:
             break
@@ -94,7 +94,7 @@ def orthonormalise(vectors: Array, rank_tolerance: float) -> Array:
 
 
 def mix_in_place(mixing: Array, vectors: Array) -> Array:
-    """mixing @ vectors, in the first rows of `vectors`: long ones are slow and costly to copy."""
+    """Store mixing @ vectors in the first rows of `vectors`, which are too long to copy."""
     count = mixing.shape[0]
     for start, stop in ranges(vectors.shape[1], _CACHED_ENTRIES):
         vectors[:count, start:stop] = mixing @ vectors[:, start:stop]

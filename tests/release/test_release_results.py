@@ -2,16 +2,15 @@
 
 import json
 import shutil
-from pathlib import Path
 
 import pytest
 from release_program import PARTS, results_of
 from stored_models import GROUPS, LABELS
-from support import close
+from support import DATA, close
 
 import smca_accel as smca
 
-FROZEN = Path(__file__).parents[1] / "data" / "release-0.1.0"
+FROZEN = DATA / "release-0.1.0"
 RESULTS = json.loads((FROZEN / "results.json").read_text())
 
 

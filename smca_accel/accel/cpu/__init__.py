@@ -87,12 +87,12 @@ def packed_gram(
         # Reused, because fresh pages cost as much as a short product.
         levels = np.empty((n_vectors, _GRAM_VARIANTS * width))
         for first in range(*variants, _GRAM_VARIANTS):
-            own, some = (
+            arrays, some = (
                 (calls[first:], table[first:]),
                 (0, min(_GRAM_VARIANTS, variants[1] - first)),
             )
-            store_adjoint(*own, common_codes[first:], some, *tables, levels)
-            add_product(*own, _read_only(levels), some, 0, _words(approximate), sums)
+            store_adjoint(*arrays, common_codes[first:], some, *tables, levels)
+            add_product(*arrays, _read_only(levels), some, 0, _words(approximate), sums)
         return sums
 
     tasks = ranges(n_variants, _summing_length(n_variants, 4 * n_bytes * n_vectors))
@@ -105,7 +105,7 @@ def _words(approximate: bool) -> int:
 
 
 def _sample_tables(vectors: Array, approximate: bool) -> tuple[Any, ...]:
-    """The vectors as `store_adjoint` takes them."""
+    """Return the vectors as `store_adjoint` takes them."""
     host_vectors, n_words = _read_only(vectors), _words(approximate)
     return *tabulate_samples(host_vectors, n_words), host_vectors.sum(axis=1), n_words
 
@@ -162,20 +162,20 @@ def _coded_shares(
 
 
 def _task_length(n_variables: int, cells_each: int, most: int = _MAX_PARTIAL_SUMS) -> int:
-    """Variables per task: a multiple of any row of keys, so that only the last is padded."""
+    """Return the variants per task. It is a multiple of 64, so only the last task is padded."""
     n_tasks = min(max(1, n_variables * cells_each // _MIN_TASK_CELLS), most)
     n_tasks = 1 << n_tasks.bit_length() - 1  # shared evenly by the usual numbers of threads
     return 64 * -(-n_variables // (64 * n_tasks))
 
 
 def _summing_length(n_variants: int, cells_each: int) -> int:
-    """For tasks with sums of their own to clear and add, which a few variants do not repay."""
+    """Return the variants per task, for tasks that must clear and add up their own sums."""
     least = min(_LEAST_SUMMED_VARIANTS, _task_length(n_variants, _MIN_TASK_CELLS, 2))
     return max(least, _task_length(n_variants, cells_each))
 
 
 def _read_only(array: Array) -> np.ndarray:
-    """A contiguous host view. Numba compiles writable and read-only arrays separately."""
+    """Return a contiguous host view. Numba compiles writable and read-only arrays separately."""
     view = np.ascontiguousarray(to_host(array)).view()
     view.flags.writeable = False
     return view

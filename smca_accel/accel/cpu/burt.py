@@ -25,16 +25,18 @@ def bundle(codes: np.ndarray, offsets: np.ndarray) -> list[Bundle]:
         joint, stop = codes[first].copy(), first + 1
         while stop < len(sizes) and prod(sizes[first : stop + 1]) <= _MAX_JOINT_CODES:
             joint, stop = joint * sizes[stop] + codes[stop], stop + 1
-        own = sizes[first:stop]
-        digits = np.indices(own).reshape(len(own), -1)
-        members = np.hstack([np.eye(size)[digit] for size, digit in zip(own, digits, strict=True)])
+        bundle_sizes = sizes[first:stop]
+        digits = np.indices(bundle_sizes).reshape(len(bundle_sizes), -1)
+        members = np.hstack(
+            [np.eye(size)[digit] for size, digit in zip(bundle_sizes, digits, strict=True)]
+        )
         bundles.append(Bundle(joint, slice(offsets[first], offsets[stop]), members))
         first = stop
     return bundles
 
 
 def cross(left: Bundle, right: Bundle, weights: np.ndarray) -> np.ndarray:
-    """The block of the Burt table for the slots of two bundles."""
+    """Return the block of the Burt table for the slots of two bundles."""
     sums = np.zeros((len(left.members), len(right.members)))
     _add_pairs(left.codes, right.codes, weights, sums)
     return left.members.T @ sums @ right.members

@@ -22,7 +22,7 @@ def lookup(
     rows: tuple[int, int],
     lanes: Any,
 ) -> np.ndarray:
-    """The share of a range of variables in the look-up, for a range of rows."""
+    """Return the share of a range of variables in the look-up, for a range of rows."""
     first_slot, stop_slot = offsets[variables[0]], offsets[variables[1]]
     by_slot = aligned_zeros(stop_slot - first_slot, lanes)
     _transpose(values[:, first_slot:stop_slot], by_slot[:, : len(values)])
@@ -48,7 +48,7 @@ def sums(
     rows: tuple[int, int],
     lanes: Any,
 ) -> np.ndarray:
-    """The share of a range of rows in the sums, for the slots of a range of variables."""
+    """Return the share of a range of rows in the sums, for the slots of a range of variables."""
     first_slot, stop_slot = offsets[variables[0]], offsets[variables[1]]
     by_slot = aligned_zeros(stop_slot - first_slot, lanes)
     by_row = aligned_zeros(_CACHED_ROWS, lanes)

@@ -10,7 +10,7 @@ import numba
 from numba.core.caching import FunctionCache
 from numba.core.runtime import rtsys
 
-from smca_accel.accel import tolerances
+from smca_accel.accel import constants
 
 # The cache below relies on Numba's internals, so other versions get the ordinary one.
 _TRIED_VERSIONS = {(0, 68)}
@@ -48,5 +48,5 @@ class _QuickCache(FunctionCache):
 
 @cache
 def _digest_of_sources() -> str:
-    sources = [*sorted(Path(__file__).parent.glob("*.py")), Path(tolerances.__file__)]
+    sources = [*sorted(Path(__file__).parent.glob("*.py")), Path(constants.__file__)]
     return sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()

@@ -2,20 +2,20 @@
 
 import numpy as np
 
-from smca_accel.accel.cpu.compiling import helper, kernel
-from smca_accel.accel.cpu.root_search import Groups, Root, store_shrunk
-from smca_accel.accel.tolerances import (
+from smca_accel.accel.constants import (
     DAMPING,
     MAX_BACKTRACKS,
     OVERLAP_TOLERANCE,
     SUFFICIENT_DECREASE,
     WORST_OVERLAP_TOLERANCE,
 )
+from smca_accel.accel.cpu.compiling import helper, kernel
+from smca_accel.accel.cpu.root_search import Groups, Root, store_shrunk
 
 
 @kernel
 def improve(
-    pull: np.ndarray,
+    gradient: np.ndarray,
     groups: Groups,
     basis: np.ndarray,
     radius: float,
@@ -24,22 +24,22 @@ def improve(
     max_steps: int,
     multipliers: np.ndarray,
     x: np.ndarray,
-    levels: np.ndarray,
+    breakpoints: np.ndarray,
     overlaps: np.ndarray,
 ) -> tuple[float, float, float, bool]:
-    """Update the last four arrays. Give the root's figures, and whether x is orthogonal."""
-    n, z, step = len(basis), np.empty(len(pull)), np.empty(len(basis))
+    """Update the last four arrays. Return the root's three scalars, and whether x is orthogonal."""
+    n, z, step = len(basis), np.empty(len(gradient)), np.empty(len(basis))
     step.fill(0)
     share, length, slope, before, reach, steps, backtracks = 0.0, 0.0, 0.0, np.inf, np.inf, 0, 0
     # Each turn tries a share of the step: first none, to evaluate the starting point.
     while True:
         for entry in range(len(z)):
-            z[entry] = pull[entry]
+            z[entry] = gradient[entry]
         for row in range(n):
             multiplier, constraint = multipliers[row] + share * step[row], basis[row]
             for entry in range(len(z)):
                 z[entry] -= multiplier * constraint[entry]
-        root = store_shrunk(z, groups, radius, floor, x, levels)
+        root = store_shrunk(z, groups, radius, floor, x, breakpoints)
         too_long = root.value > before * (1 + 1e-14) - SUFFICIENT_DECREASE * share * slope
         backtracks += too_long
         if too_long and backtracks < MAX_BACKTRACKS:
@@ -58,7 +58,7 @@ def improve(
         if orthogonal or stuck or steps == max_steps:
             return root.threshold, root.length, root.value, orthogonal
 
-        _store_step(z, groups, basis, radius, floor, root, levels, overlaps, step)
+        _store_step(z, groups, basis, radius, floor, root, breakpoints, overlaps, step)
         length = slope = 0.0
         for row in range(n):
             length, slope = length + step[row] * step[row], slope + step[row] * overlaps[row]
@@ -84,7 +84,7 @@ def _store_step(
     radius: float,
     floor: float,
     root: Root,
-    levels: np.ndarray,
+    breakpoints: np.ndarray,
     overlaps: np.ndarray,
     step: np.ndarray,
 ) -> None:
@@ -93,11 +93,11 @@ def _store_step(
     sums.fill(0)
     hessian, column, along, drift, scale = sums[:n], sums[n], sums[n + 1], sums[n + 2], sums[n + 3]
     for group in root.survivors:
-        weight, lost = groups.weights[group], root.threshold / levels[group]
+        weight, lost = groups.weights[group], root.threshold / breakpoints[group]
         mass += weight * weight
         along.fill(0)
         for entry in groups.members[groups.bounds[group] : groups.bounds[group + 1]]:
-            direction = z[entry] / (levels[group] * weight)
+            direction = z[entry] / (breakpoints[group] * weight)
             for row in range(n):
                 column[row] = basis[row, entry]
                 along[row] += column[row] * direction
@@ -136,7 +136,7 @@ def _add_outer(matrix: np.ndarray, factor: float, vector: np.ndarray) -> None:
 
 @helper
 def _solve(matrix: np.ndarray, vector: np.ndarray) -> None:
-    """In place, without pivoting: the matrix is positive definite. Numba's own needs SciPy."""
+    """Solve a positive-definite system in place, without pivoting. Numba's solver needs SciPy."""
     n = len(vector)
     for pivot in range(n):
         for row in range(n):

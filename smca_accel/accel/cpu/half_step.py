@@ -25,17 +25,17 @@ def shrink(
 ) -> Shrunk | None:
     layout, vectors = _layout(groups, weights), _host(z)
     radii, floors = _per_start(radius), _per_start(0 * radius + floor)
-    x, levels = np.empty(z.shape), np.empty((len(vectors), groups.n_groups))
+    x, breakpoints = np.empty(z.shape), np.empty((len(vectors), groups.n_groups))
 
     def run(i: int) -> tuple[float, ...]:
-        return store_shrunk(vectors[i], layout, radii[i], floors[i], x[i], levels[i])[:3]
+        return store_shrunk(vectors[i], layout, radii[i], floors[i], x[i], breakpoints[i])[:3]
 
     figures = _for_each_start(run, *x.shape)
-    return _shrunk(backend_of(z).asarray, x, levels, figures)
+    return _shrunk(backend_of(z).asarray, x, breakpoints, figures)
 
 
 def minimise_dual(
-    pull: Array,
+    gradient: Array,
     groups: Partition,
     weights: Array,
     basis: Array,
@@ -46,17 +46,19 @@ def minimise_dual(
     multipliers: Array,
     max_steps: int,
 ) -> DualPoint | None:
-    pulls, problem = _host(pull), (_layout(groups, weights), _host(basis))
-    steps = [max_steps * own for own in _per_start(wanted)]
+    gradients, problem = _host(gradient), (_layout(groups, weights), _host(basis))
+    steps = [max_steps * is_wanted for is_wanted in _per_start(wanted)]
     options = list(zip(*map(_per_start, (radius, floor, slack)), steps, strict=True))
     improved, overlaps = _host(multipliers).copy(), np.empty(multipliers.shape)
-    x, levels = np.empty(pull.shape), np.empty((len(pulls), groups.n_groups))
+    x, breakpoints = np.empty(gradient.shape), np.empty((len(gradients), groups.n_groups))
 
     def run(i: int) -> tuple[float, ...]:
-        return improve(pulls[i], *problem, *options[i], improved[i], x[i], levels[i], overlaps[i])
+        return improve(
+            gradients[i], *problem, *options[i], improved[i], x[i], breakpoints[i], overlaps[i]
+        )
 
-    figures, asarray = _for_each_start(run, *x.shape), backend_of(pull).asarray
-    if (shrunk := _shrunk(asarray, x, levels, figures)) is None:
+    figures, asarray = _for_each_start(run, *x.shape), backend_of(gradient).asarray
+    if (shrunk := _shrunk(asarray, x, breakpoints, figures)) is None:
         return None
     return DualPoint(asarray(improved), shrunk, asarray(overlaps), asarray(figures[:, 3:] > 0))
 
@@ -69,10 +71,14 @@ def _for_each_start(run: Callable[[int], Any], batch: int, n_entries: int) -> np
     return np.array([row for rows in map_in_order(run_some, tasks) for row in rows])
 
 
-def _shrunk(asarray: Any, x: np.ndarray, levels: np.ndarray, figures: np.ndarray) -> Shrunk | None:
+def _shrunk(
+    asarray: Any, x: np.ndarray, breakpoints: np.ndarray, figures: np.ndarray
+) -> Shrunk | None:
     if np.isnan(figures).any():
         return None
-    return Shrunk(*map(asarray, (x, levels, figures[:, 0:1], figures[:, 1:2], figures[:, 2:3])))
+    return Shrunk(
+        *map(asarray, (x, breakpoints, figures[:, 0:1], figures[:, 1:2], figures[:, 2:3]))
+    )
 
 
 def _layout(groups: Partition, weights: Array) -> Groups:
@@ -82,7 +88,7 @@ def _layout(groups: Partition, weights: Array) -> Groups:
 
 
 def _host(array: Array) -> np.ndarray:
-    """In the one layout that the kernels are compiled for."""
+    """Return `array` contiguous and writable on the host, as the kernels are compiled for."""
     host = to_host(array)
     return host if host.flags.c_contiguous and host.flags.writeable else host.copy()
 

@@ -50,7 +50,7 @@ def _integers(bits: int, n_bytes: int) -> Any:
 
 
 def _every(vector: Any, value: float) -> Any:
-    """A constant like `vector`, with `value` in every lane."""
+    """Return a constant like `vector`, with `value` in every lane."""
     return vector.type([value] * vector.type.count)
 
 
@@ -143,8 +143,10 @@ def add_choices(
             total = builder.fadd(
                 builder.fmul(high, _every(high, 2.0**14)), builder.sitofp(low, kind)
             )
-            own = _at(builder, target, place * doubles)
-            write(builder, own, builder.fadd(read(builder, own, kind), builder.fmul(total, worth)))
+            slot = _at(builder, target, place * doubles)
+            write(
+                builder, slot, builder.fadd(read(builder, slot, kind), builder.fmul(total, worth))
+            )
         return context.get_dummy_value()
 
     arguments = sums, sum_row, tables, first_table, keys, first_key, types.intp, types.float64
@@ -152,7 +154,7 @@ def add_choices(
 
 
 def _digit_totals(builder: Any, table_of: Any, keys: Any, count: Any) -> list[list[Any]]:
-    """For each digit and each r from 0 to 3, the 32-bit totals of the lanes 4 j + r."""
+    """Return the 32-bit totals of the lanes 4 j + r, for each digit and each r from 0 to 3."""
     shorts = _integers(16, ROW)
     # Bytes are added two at a time, as they lie. The odd ones' own total untangles them later.
     mixed, odd = (
@@ -184,7 +186,7 @@ def _digit_totals(builder: Any, table_of: Any, keys: Any, count: Any) -> list[li
 
 
 def _look_up(builder: Any, pointer: Any, keys: Any) -> Any:
-    """For each key, that one of the 16 bytes at `pointer`."""
+    """Return, for each key, the byte that it chooses among the 16 at `pointer`."""
     table = read(builder, pointer, _integers(8, 16))
     if _INSTRUCTION is None:
         # LLVM knows this pattern, and gives ARM its own instruction for it.

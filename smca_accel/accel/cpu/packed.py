@@ -40,12 +40,12 @@ _LOW_BITS, _LOW_NIBBLES = 0x55555555, 0x0F0F0F0F
 
 
 def empty_sums(n_vectors: int, n_bytes: int) -> np.ndarray:
-    """Room for `add_product` to add up a strip of `n_bytes`."""
+    """Allocate the zeros in which `add_product` adds up a strip of `n_bytes`."""
     return np.zeros((-(-n_bytes // ROW), n_vectors, 4, ROW))
 
 
 def in_sample_order(sums: np.ndarray) -> np.ndarray:
-    """From the layout of `empty_sums` to a row for each vector, padded at its end."""
+    """Rearrange `empty_sums` into one row for each vector, padded at its end."""
     by_lane = sums.reshape(*sums.shape[:3], 4, ROW // 4)
     return by_lane.transpose(1, 0, 4, 3, 2).reshape(sums.shape[1], -1)
 
@@ -106,7 +106,7 @@ def _transpose_tables(table: np.ndarray, by_level: np.ndarray) -> None:
 def _code_values(
     by_level: np.ndarray, vector: np.ndarray, count: int, width: int, values: np.ndarray
 ) -> None:
-    """What each code of each variant adds to the product; zero past `count`."""
+    """Store what each code of each variant adds to the product, and zeros past `count`."""
     values.fill(0)
     for level in range(np.uint64(width)):
         for variant in range(np.uint64(count)):
@@ -131,18 +131,18 @@ def _pair_keys(rows: np.ndarray, start: int, stride: int, n_pairs: int, keys: np
 
 @kernel
 def tabulate_samples(vectors: np.ndarray, n_words: int) -> tuple[np.ndarray, np.ndarray]:
-    """The tables and units that `store_adjoint` takes, in the order of `_plane_keys`."""
+    """Return the tables and units that `store_adjoint` takes, in the order of `_plane_keys`."""
     n_vectors, n_samples = vectors.shape
     n_tiles = -(-n_samples // (4 * _TILE))
     units = np.empty(n_tiles * n_vectors * n_words)
     tables, values = aligned_zeros(len(units) * _TILE, _TABLE), aligned_zeros(2 * _TILE, _FOUR)
     for tile in range(n_tiles):
         for vector in range(n_vectors):
-            own = vectors[vector, 4 * _TILE * tile :]
+            entries = vectors[vector, 4 * _TILE * tile :]
             for row in range(2 * _TILE):
                 sample = row // 4 * 8 + row % 4
-                left = own[sample] if sample < len(own) else 0.0
-                right = own[sample + 4] if sample + 4 < len(own) else 0.0
+                left = entries[sample] if sample < len(entries) else 0.0
+                right = entries[sample + 4] if sample + 4 < len(entries) else 0.0
                 values[row, 1], values[row, 2], values[row, 3] = left, right, left + right
             _tabulate(values, _TILE, n_words, (tile * n_vectors + vector) * n_words, tables, units)
     return tables, units
@@ -187,25 +187,35 @@ def store_adjoint(
                 store(keys, 2 * _TILE + n_rare, load(keys, 0, _KEYS) & 0)
                 n_rare += n_rare % 2
                 for word in range(n_vectors * n_words):
-                    own = tile * n_vectors * n_words + word
-                    at, unit = _PLANES * (block * n_vectors + word // n_words), units[own]
-                    own *= _TILE
+                    table_number = tile * n_vectors * n_words + word
+                    at, unit = _PLANES * (block * n_vectors + word // n_words), units[table_number]
+                    table_number *= _TILE
                     for plane in range(2):
                         key = plane * _TILE
-                        add_choices(sums, at + plane, tables, own, keys, key, n_keys, unit, None)
+                        add_choices(
+                            sums, at + plane, tables, table_number, keys, key, n_keys, unit, None
+                        )
                     if n_rare:
                         add_choices(
-                            sums, at + 2, tables, own, keys, 2 * _TILE, n_rare, unit, numbers
+                            sums,
+                            at + 2,
+                            tables,
+                            table_number,
+                            keys,
+                            2 * _TILE,
+                            n_rare,
+                            unit,
+                            numbers,
                         )
         for block in range(n_blocks):
             some = first + ROW * block, min(first + ROW * (block + 1), variants[1])
-            own_sums = sums[_PLANES * block * n_vectors :]
-            _store_levels(own_sums, totals, table, common_codes, some, steps, result)
+            block_sums = sums[_PLANES * block * n_vectors :]
+            _store_levels(block_sums, totals, table, common_codes, some, steps, result)
 
 
 @helper
 def _store_flips(common_codes: np.ndarray, flips: np.ndarray) -> None:
-    """By block, plane, bit and lane: the XOR after which the plane's code has that bit set."""
+    """Store, by block, plane, bit and lane, the XOR that sets that bit of the plane's code."""
     for variant in range(np.uint64(len(common_codes))):
         block, place = divmod(variant, np.uint64(ROW))
         lane = place % np.uint64(ROW // 4) * np.uint64(4) + place // np.uint64(ROW // 4)
@@ -225,7 +235,7 @@ def _plane_keys(
     numbers: np.ndarray,
     n_rare: int,
 ) -> int:
-    """For each plane, a bit for each sample of two bytes, which alternate.
+    """Store the keys of each plane: one bit for each sample of two bytes, alternating.
 
     The last plane's rows go after the `n_rare` that it has. Returns their new number.
     """
@@ -258,22 +268,24 @@ def _store_levels(
     steps: np.ndarray,
     result: np.ndarray,
 ) -> None:
-    """From a block's sums by vector and plane to its levels."""
+    """Turn a block's sums by vector and plane into the products with its levels."""
     count, width = np.uint64(variants[1] - variants[0]), np.uint64(table.shape[2])
-    own_table, own_codes = table[variants[0] :], common_codes[variants[0] :]
+    block_table, block_codes = table[variants[0] :], common_codes[variants[0] :]
     for variant in range(count):
-        common, row = own_codes[variant], np.uint64(4) * variant
+        common, row = block_codes[variant], np.uint64(4) * variant
         for level in range(width):
-            steps[row, level] = base = own_table[variant, common, level]
+            steps[row, level] = base = block_table[variant, common, level]
             for plane in range(np.uint64(1), np.uint64(4)):
-                steps[row + plane, level] = own_table[variant, _CODES[common, plane], level] - base
+                steps[row + plane, level] = (
+                    block_table[variant, _CODES[common, plane], level] - base
+                )
     for vector in range(len(totals)):
-        own, total = sums[_PLANES * vector :], totals[vector]
+        plane_sums, total = sums[_PLANES * vector :], totals[vector]
         start = vector * result.shape[1] + variants[0] * table.shape[2]
         for variant in range(count):
             levels = load(steps, 4 * variant, _FOUR) * total
             for plane in range(_PLANES):
-                levels += load(steps, 4 * variant + plane + 1, _FOUR) * own[plane, variant]
+                levels += load(steps, 4 * variant + plane + 1, _FOUR) * plane_sums[plane, variant]
             store_at(result, start + variant * width, levels, width * (count - variant))
 
 
@@ -299,7 +311,7 @@ def _tabulate(
 
 @helper
 def _fetch(packed: np.ndarray, position: int, n_bytes: int) -> int:
-    """Keys are read across variants, an order in which the CPU does not fetch ahead by itself."""
+    """Prefetch the next bytes, since the CPU does not when keys are read across variants."""
     for ahead in range(position, position + n_bytes, 64):
         prefetch(packed, ahead)
     return position + n_bytes
@@ -307,7 +319,7 @@ def _fetch(packed: np.ndarray, position: int, n_bytes: int) -> int:
 
 @helper
 def _readable(packed: np.ndarray, first: int, count: int) -> tuple[np.ndarray, int]:
-    """An array and a position in it with `count` variants from `first` on, and a row more."""
+    """Return an array and a position at which `count` variants, and a row more, can be read."""
     start, size = first * packed.shape[1], count * packed.shape[1] + ROW
     flat = packed.reshape(packed.size)
     if start + size <= len(flat):

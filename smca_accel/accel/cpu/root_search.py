@@ -1,15 +1,16 @@
 """Group soft-thresholding at λ*, for one vector. Twin: `shrink` in the solver.
 
-solver/root_search.py explains levels, gaps and depth. It sorts the gaps; this selects among them,
-in linear time. A tie for the top that no threshold can break is left to the twin.
+solver/projection/root_search.py explains breakpoints, distances and depth. It sorts the distances,
+whereas this selects among them in linear time. A tie for the top that no threshold can break is
+left to the twin.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
+from smca_accel.accel.constants import TIE_TOLERANCE
 from smca_accel.accel.cpu.compiling import helper, kernel
-from smca_accel.accel.tolerances import TIE_TOLERANCE
 
 
 class Groups(NamedTuple):
@@ -27,28 +28,33 @@ class Root(NamedTuple):
 
 @kernel
 def store_shrunk(
-    z: np.ndarray, groups: Groups, radius: float, floor: float, x: np.ndarray, levels: np.ndarray
+    z: np.ndarray,
+    groups: Groups,
+    radius: float,
+    floor: float,
+    x: np.ndarray,
+    breakpoints: np.ndarray,
 ) -> Root:
-    """Overwrite `x` and `levels`."""
+    """Overwrite `x` and `breakpoints`."""
     members, bounds, weights = groups
     top = 0.0
     for group in range(len(weights)):
         squares = 0.0
         for at in range(bounds[group], bounds[group + 1]):
             squares += z[members[at]] * z[members[at]]
-        levels[group] = level = np.sqrt(squares) / weights[group]
-        top = max(top, level)
+        breakpoints[group] = group_breakpoint = np.sqrt(squares) / weights[group]
+        top = max(top, group_breakpoint)
     scale = top if top > 0 else 1.0
-    gaps = np.empty(len(weights))
+    distances = np.empty(len(weights))
     for group in range(len(weights)):
-        gap = (top - levels[group]) / scale
-        gaps[group] = gap if gap > TIE_TOLERANCE else 0.0
-    depth = _depth(gaps, weights, radius, floor / scale)
+        distance = (top - breakpoints[group]) / scale
+        distances[group] = distance if distance > TIE_TOLERANCE else 0.0
+    depth = _depth(distances, weights, radius, floor / scale)
 
     survivors, count, first, second = np.empty(len(weights), np.int64), 0, 0.0, 0.0
     for group in range(len(weights)):
-        if gaps[group] < depth and levels[group] > 0:
-            left, mass = depth - gaps[group], weights[group] * weights[group]
+        if distances[group] < depth and breakpoints[group] > 0:
+            left, mass = depth - distances[group], weights[group] * weights[group]
             first, second = first + mass * left, second + mass * left * left
             survivors[count], count = group, count + 1
     shrunk_norm = top * np.sqrt(second)
@@ -59,7 +65,7 @@ def store_shrunk(
         gain = radius / first
     x.fill(0)
     for group in survivors[:count]:
-        factor = (depth - gaps[group]) * (gain / levels[group])
+        factor = (depth - distances[group]) * (gain / breakpoints[group])
         for at in range(bounds[group], bounds[group + 1]):
             x[members[at]] = z[members[at]] * factor
 
@@ -69,31 +75,35 @@ def store_shrunk(
 
 
 @helper
-def _depth(gaps: np.ndarray, weights: np.ndarray, radius: float, floor: float) -> float:
-    """Narrow down the neighbouring gaps between which the depth lies, then solve for it."""
-    undecided, masses, count = np.empty(len(gaps)), np.empty(len(gaps)), len(gaps)
+def _depth(distances: np.ndarray, weights: np.ndarray, radius: float, floor: float) -> float:
+    """Find the two neighbouring distances between which the depth lies, and then solve for it."""
+    undecided, masses, count = np.empty(len(distances)), np.empty(len(distances)), len(distances)
     for group in range(count):
-        undecided[group], masses[group] = gaps[group], weights[group] * weights[group]
+        undecided[group], masses[group] = distances[group], weights[group] * weights[group]
     known, below, above = (0.0, 0.0, 0.0), 0.0, 1.0
     while count:
         pivot = undecided[count * 3 // 8]
         mass, first, second = known
         for at in range(count):
-            gap = undecided[at]
-            own = masses[at] * (gap <= pivot)
-            mass, first, second = mass + own, first + own * gap, second + own * gap * gap
+            distance = undecided[at]
+            counted_mass = masses[at] * (distance <= pivot)
+            mass, first, second = (
+                mass + counted_mass,
+                first + counted_mass * distance,
+                second + counted_mass * distance * distance,
+            )
         moments = mass, first, second
         deep = _binds(moments, radius, pivot) and pivot >= _floor_depth(moments, radius, floor)
         if deep or pivot >= 1:
             above = pivot
         else:
             known, below = moments, pivot
-        kept = 0
+        n_left = 0
         for at in range(count):  # without a branch, which would be mispredicted
-            gap = undecided[at]
-            undecided[kept], masses[kept] = gap, masses[at]
-            kept += (gap > below) & (gap < above) if known[0] else gap < above
-        count = kept
+            distance = undecided[at]
+            undecided[n_left], masses[n_left] = distance, masses[at]
+            n_left += (distance > below) & (distance < above) if known[0] else distance < above
+        count = n_left
 
     mass, first, second = known
     mean, spare = first / mass, mass - radius * radius
@@ -107,7 +117,7 @@ def _depth(gaps: np.ndarray, weights: np.ndarray, radius: float, floor: float) -
 
 @helper
 def _binds(moments: tuple[float, float, float], radius: float, depth: float) -> bool:
-    """Whether the groups with these moments reach the radius at this depth."""
+    """Return whether the groups with these moments reach the radius at this depth."""
     mass, first, second = moments
     mean, squared = first / mass, radius * radius
     variance = second / mass - mean * mean

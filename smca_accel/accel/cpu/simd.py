@@ -20,7 +20,7 @@ from smca_accel.accel.cpu.compiling import helper
 
 @helper
 def aligned_zeros(n_rows: int, lanes: Any) -> np.ndarray:
-    """Rows that start on cache lines: a vector that straddles two costs two loads."""
+    """Allocate rows that start on cache lines, since a vector that straddles two loads slowly."""
     size = n_rows * len(lanes)
     buffer = np.full(size + 64, lanes[0])
     skip = (-np.int64(buffer.ctypes.data) % 64) // buffer.itemsize
@@ -43,7 +43,7 @@ class _VectorModel(models.PrimitiveModel):
 def address(
     context: Any, builder: Any, signature: Any, args: Any, stride: int = 1, at: int = 0
 ) -> Any:
-    """Of element `stride * args[at + 1]` of the C-contiguous array `args[at]`."""
+    """Return the address of element `stride * args[at + 1]` of the C-contiguous `args[at]`."""
     data = context.make_array(signature.args[at])(context, builder, args[at]).data
     index = context.cast(builder, args[at + 1], signature.args[at + 1], types.intp)
     return builder.gep(data, [builder.mul(index, index.type(stride))])
@@ -58,14 +58,14 @@ def write(builder: Any, pointer: Any, value: Any) -> None:
 
 
 def shuffle(builder: Any, left: Any, right: Any, positions: Any) -> Any:
-    """The lanes of `left`, then `right`, at constant `positions`."""
+    """Return the lanes of `left`, then `right`, at constant `positions`."""
     mask = [ir.IntType(32)(position) for position in positions]
     return builder.shuffle_vector(left, right, ir.VectorType(ir.IntType(32), len(mask))(mask))
 
 
 @intrinsic
 def load(typing_context: Any, array: Any, row: Any, lanes: Any) -> Any:
-    """Vector number `row` of a C-contiguous array."""
+    """Load vector number `row` of a C-contiguous array."""
     vector = Vector(array.dtype, lanes.count)
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -77,7 +77,7 @@ def load(typing_context: Any, array: Any, row: Any, lanes: Any) -> Any:
 
 @intrinsic
 def load_bytes(typing_context: Any, array: Any, index: Any, lanes: Any) -> Any:
-    """The bytes from flat position `index` on, as little-endian integers like `lanes`."""
+    """Return the bytes from flat position `index` on, as little-endian integers like `lanes`."""
     result = Vector(lanes.dtype, lanes.count)
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -120,7 +120,7 @@ def store_at(typing_context: Any, array: Any, index: Any, vector: Any, room: Any
 
 @intrinsic
 def any_set(typing_context: Any, vector: Any) -> Any:
-    """Whether a vector of integers is not all zero."""
+    """Return whether a vector of integers is not all zero."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         bits = builder.bitcast(args[0], ir.IntType(vector.count * vector.dtype.bitwidth))

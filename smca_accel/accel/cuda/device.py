@@ -36,11 +36,11 @@ class Gpu(ABC):
 
     @abstractmethod
     def describe(self) -> str:
-        """The device's name and compute capability."""
+        """Return the device's name and compute capability."""
 
     @abstractmethod
     def memory(self) -> Memory:
-        """In bytes. What the library's pool holds unused counts as free."""
+        """Return the memory in bytes. What the library's pool holds unused counts as free."""
 
     @abstractmethod
     def synchronise(self) -> None: ...
@@ -50,7 +50,7 @@ class Gpu(ABC):
 
     @abstractmethod
     def _contiguous(self, array: Array) -> Array:
-        """`array` itself if it is C-contiguous, else a copy that is."""
+        """Return `array` itself if it is C-contiguous, and otherwise a copy that is."""
 
     @abstractmethod
     def _start(self, kernel: Any, grid: Grid, arguments: list[Any]) -> None:

@@ -32,7 +32,7 @@ _gpus: dict[tuple[str, str], Gpu | None] = {}
 
 
 def gpu_of(backend: Backend) -> Gpu | None:
-    """The CUDA device that holds `backend`'s arrays, if one does."""
+    """Return the CUDA device that holds `backend`'s arrays, if one does."""
     key = backend.name, str(backend.device)
     if key not in _gpus:
         gpu = None

@@ -6,7 +6,7 @@ from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
-from smca_accel.accel import tolerances
+from smca_accel.accel import constants
 
 THREADS = 256
 # Gaps are multiples of 2⁻⁵³, so a bisection needs no more.
@@ -56,7 +56,7 @@ class Program:
             "MAX_PASSES": MAX_PASSES,
             "MAX_CONSTRAINTS": MAX_CONSTRAINTS,
             "WORKSPACE_DOUBLES": WORKSPACE_DOUBLES,
-            **{name: value for name, value in vars(tolerances).items() if name.isupper()},
+            **{name: value for name, value in vars(constants).items() if name.isupper()},
         }
         header = "".join(f"#define {name} {value}\n" for name, value in macros.items())
         return header + _with_includes(self.file)

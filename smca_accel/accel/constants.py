@@ -1,0 +1,18 @@
+"""The constants that the solver shares with its Numba and CUDA kernels."""
+
+# Breakpoints this close, relative to the top one, differ by rounding alone.
+TIE_TOLERANCE = 1e-11
+# The spread of the distances that break a tie. The groups below the tie are at distance 1.
+RAMP_HEIGHT = 1e-6
+
+OVERLAP_TOLERANCE = 1e-13
+# Rounding in the gradient reaches x divided by the shrunk length. This is the most that is allowed
+# for.
+WORST_OVERLAP_TOLERANCE = 2e-11
+DAMPING = 1e-3
+SUFFICIENT_DECREASE = 1e-4
+MAX_BACKTRACKS = 20
+
+
+# Up to this many entries, one CUDA block takes a whole problem, and a batch is one launch.
+MAX_ENTRIES_FOR_ONE_BLOCK = 1 << 16

@@ -1,0 +1,1 @@
+"""The commands `smca fit` and `smca tune`."""

@@ -1,0 +1,187 @@
+"""One run of `smca fit`: read, fit and write."""
+
+import inspect
+import os
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
+from contextvars import copy_context
+from dataclasses import asdict, replace
+from functools import partial
+from pathlib import Path
+from time import perf_counter
+from typing import Any
+
+from smca_accel import progress
+from smca_accel.cli.fit.loading import Loaded, level_of, load_inputs
+from smca_accel.cli.fit.options import FitOptions
+from smca_accel.cli.fit.printing import Outcome
+from smca_accel.cli.inputs import protect_inputs
+from smca_accel.cli.options import without_none
+from smca_accel.data.genotypes import Genotypes
+from smca_accel.data.tables import columns_of
+from smca_accel.errors import InputError, name_some, notify, one_of, spell
+from smca_accel.io.checkpoint import checkpoint
+from smca_accel.io.model_file.format import write_model
+from smca_accel.io.result_files import (
+    FILE_NAMES,
+    GROUPS_FILE,
+    MODEL_FILE,
+    REPORT_FILE,
+    STABILITY_FILE,
+    SUPPLEMENTARY_FILE,
+    TUNING_FILE,
+    stale_files,
+    write_groups,
+    write_stability,
+    write_summary,
+    write_tables,
+    write_tuning,
+)
+from smca_accel.io.staging import staged
+from smca_accel.models.analyses.ca import CA, SparseCA
+from smca_accel.models.analyses.mca import MCA
+from smca_accel.models.analyses.pca import PCA, SparsePCA
+from smca_accel.models.analyses.sparse_mca import SparseMCA
+from smca_accel.models.fitted import parameters_of, title_of
+from smca_accel.models.model_selection.stability import Stability, stability
+from smca_accel.models.model_selection.tuning import Tuning, tune
+from smca_accel.reporting.report import write_report
+
+_METHODS = {"mca": (MCA, SparseMCA), "ca": (CA, SparseCA), "pca": (PCA, SparsePCA)}
+
+
+def run_fit(options: FitOptions, notices: list[str]) -> Outcome:
+    """Read, fit and write. `notices` grows meanwhile, and goes into the summary."""
+    options = replace(options, method=options.method.lower())
+    output, files = options.output, _files(options)
+    started, model = perf_counter(), _estimator(options)
+    stale = stale_files(output, files)
+    protect_inputs(options.inputs, output, files + stale)
+    with (
+        options.cohort.reading(options.reading.options()) as reading,
+        checkpoint(output / "checkpoint") if options.checkpoint else nullcontext(),
+        staged(output, remove=stale) as scratch,
+        options.computation.running() as computation,
+    ):
+        with progress.task("Reading"):
+            loaded = load_inputs(options, reading)
+        if options.passive_levels:
+            variables = columns_of(loaded.data)
+            model.passive_levels = [level_of(text, variables) for text in options.passive_levels]
+        model, tuning, stable = _fit(model, loaded, options)
+        run = {**_description(options, model), **computation, "notices": notices, "files": files}
+        # Much of the writing is work on long arrays, which releases the GIL.
+        with progress.task("Writing"), ThreadPoolExecutor(2) as background:
+            writing = [background.submit(write_model, model, scratch / MODEL_FILE)]
+            if options.report:
+                shown = model, _colourings(model, loaded), loaded.sums, tuning, stable
+                job = partial(write_report, scratch / REPORT_FILE, *shown, [*notices], _facts(run))
+                writing.append(background.submit(copy_context().run, job))
+            write_tables(model, scratch, loaded.row_groups, everything=options.everything)
+            write_groups(model, loaded.sums, scratch)
+            if tuning is not None:
+                run["tuning"] = write_tuning(tuning, scratch)
+            if stable is not None:
+                run["stability"] = write_stability(stable, scratch)
+            for future in writing:
+                future.result()
+            write_summary(model, scratch, run)
+    return Outcome(model, tuning, stable, output, files, perf_counter() - started)
+
+
+def _estimator(options: FitOptions) -> Any:
+    """Make the estimator that the options describe, or refuse options that do not go together."""
+    one_of("--method", options.method, _METHODS)
+    names, sparse = set(options.parameters), options.limits_columns or options.limits_rows
+    if options.groups.column_groups and not options.limits_columns:
+        raise InputError(
+            "--column-groups needs --variables or --column-radius to select by. To only sum "
+            "results by group, give --genes."
+        )
+    if options.choosing.stability is not None and not options.limits_columns:
+        raise InputError("--stability needs --variables or --column-radius to select by.")
+    if options.row_subgroups and not (options.row_groups and options.limits_rows):
+        raise InputError("--row-subgroups needs --row-groups and --row-radius.")
+    if names & {"solver", "n_starts"} and not sparse:
+        raise InputError("--solver and --starts need --variables, --column-radius or --row-radius.")
+    kind: Any = _METHODS[options.method][sparse]
+    names |= {"passive_levels"} if options.passive_levels else set()
+    names |= {"variable_weights"} if options.variable_weights else set()
+    accepted = {*inspect.signature(kind).parameters, *inspect.signature(kind.fit).parameters}
+    if others := sorted(names - accepted):
+        raise InputError(
+            f"{spell(others[0])} does not apply to {title_of(kind)}. Leave it out, or change "
+            "--method or the sparsity."
+        )
+    if options.bins and options.method != "mca":
+        raise InputError("--bin makes labels, which only --method mca takes. Leave it out.")
+    if options.row_groups and not options.limits_rows:
+        notify("Without --row-radius, --row-groups only labels the rows.")
+    return kind(**options.parameters)
+
+
+def _files(options: FitOptions) -> list[str]:
+    """List the files that the run will write."""
+    groups = options.groups
+    optional = {
+        SUPPLEMENTARY_FILE: options.supplementary_names,
+        GROUPS_FILE: groups.selection_file or groups.genes or groups.gene_sets,
+        TUNING_FILE: options.tuning is not None,
+        STABILITY_FILE: options.choosing.stability is not None,
+        REPORT_FILE: options.report,
+    }
+    return [*FILE_NAMES, *(name for name, wanted in optional.items() if wanted)]
+
+
+def _fit(
+    model: Any, loaded: Loaded, options: FitOptions
+) -> tuple[Any, Tuning | None, Stability | None]:
+    data, arguments, tuning, stable = loaded.data, loaded.arguments, None, None
+    if options.tuning is None:
+        model.fit(data, **arguments)
+    else:
+        tuning = tune(model, data, **options.tuning, **arguments)
+        model = tuning.model
+    if options.choosing.stability is not None:
+        stable = stability(model, data, n_resamples=options.choosing.stability, **arguments)
+    return model, tuning, stable
+
+
+def _description(options: FitOptions, model: Any) -> dict[str, Any]:
+    return {
+        "inputs": list(map(str, options.sources)),
+        "model": type(model).__name__,
+        "parameters": parameters_of(model),
+        "row_groups": options.row_groups,
+        "row_subgroups": options.row_subgroups,
+        **asdict(options.groups),
+        "weights": options.weights,
+        "variable_weights": options.variable_weights,
+        "supplementary_rows": options.supplementary_rows or [],
+        "ignored": options.ignore or [],
+        "bins": options.bins or [],
+        "filters": without_none(asdict(options.filters)),
+    }
+
+
+def _facts(run: dict[str, Any]) -> dict[str, str]:
+    def spelled(value: Any) -> str:
+        return name_some(value) if isinstance(value, list) else str(value)
+
+    filters = "; ".join(f"{name}: {spelled(value)}" for name, value in run["filters"].items())
+    facts = {
+        "Data": name_some([Path(path).name for path in run["inputs"]]),
+        "Filters": filters or "none",
+    }
+    for name in "row_groups", "row_subgroups", "column_groups", "weights", "ignored":
+        if run[name]:
+            facts[name.replace("_", " ").capitalize()] = spelled(run[name]).rpartition(os.sep)[2]
+    return facts
+
+
+def _colourings(model: Any, loaded: Loaded) -> dict[str, Any]:
+    """Return what the rows can be coloured by. For a table, add each leading variable."""
+    if isinstance(loaded.data, Genotypes):
+        return loaded.colourings
+    leaders = (name for names in model.top_variables(1).values() for name in names)
+    return loaded.colourings | {str(name): loaded.data[name] for name in leaders}

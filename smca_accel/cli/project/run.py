@@ -1,0 +1,131 @@
+"""One run of `smca project`."""
+
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, cast
+
+import pandas as pd
+
+from smca_accel import progress
+from smca_accel.cli.inputs import Data, Source, protect_inputs
+from smca_accel.cli.project.options import ProjectOptions
+from smca_accel.data.genotypes import Genotypes
+from smca_accel.data.labels import case_key
+from smca_accel.data.memberships import Nested
+from smca_accel.errors import InputError, counted, notify, silenced
+from smca_accel.io.model_file.format import load
+from smca_accel.io.reading import read_data
+from smca_accel.io.result_files import MODEL_FILE, write_json, write_rows
+from smca_accel.io.staging import staged
+from smca_accel.io.tables.parsing import Hints
+from smca_accel.models.analyses.base import Model
+from smca_accel.models.fitted import parameters_of, solution_of, title_of
+
+_FILES = ["rows.csv", "summary.json"]
+
+
+def run_projection(options: ProjectOptions, notices: list[str]) -> list[str]:
+    """Place the rows and write the files. Return the lines that say what was done."""
+    output, per_row = options.output, [options.row_groups, options.row_subgroups, options.weights]
+    protect_inputs([options.model, *options.sources, *per_row], output, _FILES)
+    if (output / MODEL_FILE).exists() and (output / "eigenvalues.csv").exists():
+        raise InputError(
+            f"{output} holds a fit, whose rows.csv would be replaced. Choose another -o."
+        )
+    placing = {
+        "least_squares": options.least_squares,
+        "correct_shrinkage": options.correct_shrinkage,
+        "min_overlap": options.min_overlap,
+        "shrink": options.shrink,
+    }
+    with (
+        options.cohort.reading(options.reading.options()) as reading,
+        staged(output) as scratch,
+        options.computation.running() as computation,
+    ):
+        with progress.task("Reading"):
+            model = _load_model(options.model, options.unseen)
+            hints = Hints(solution_of(model).inputs.append(pd.Index(per_row)), complete=True)
+            reading = replace(reading, keep_case=reading.keep_case or _minds_case(model))
+            source = Source(read_data(options.sources, reading, hints), reading.encoding)
+            groups = source.groups("--row-groups", options.row_groups)
+            subgroups = source.groups("--row-subgroups", options.row_subgroups)
+            nested = groups if groups is None or subgroups is None else Nested(groups, subgroups)
+            weights = source.per_row("--weights", options.weights, "weight")
+        with progress.task("Projecting"):
+            data = source.data
+            coordinates = model.transform(data, row_groups=nested, sample_weight=weights, **placing)
+            details, figures = _more_about_rows(model, data)
+            matches = _match_counts(model, data)
+        if groups is not None:
+            details.insert(0, groups.to_frame("group"))
+        write_rows(details, [coordinates, *figures], scratch / "rows.csv")
+        run = {
+            "inputs": list(map(str, options.sources)),
+            "model_file": str(options.model),
+            "model": type(model).__name__,
+            "row_groups": options.row_groups,
+            "row_subgroups": options.row_subgroups,
+            "weights": options.weights,
+            **placing,
+            **computation,
+            "notices": notices,
+            "files": _FILES,
+            "n_rows": len(coordinates),
+            **({"variants": matches} if matches else {}),
+        }
+        write_json(run, scratch / "summary.json")
+
+    lines = [
+        f"Placed {counted(len(coordinates), 'row')} on {counted(coordinates.shape[1], 'component')}"
+        f" of the {title_of(type(model))} in {options.model}"
+    ]
+    if matches:
+        counts = (f"{count:,} {name.replace('_', '-')}" for name, count in matches.items())
+        lines.append(f"The model's variants: {', '.join(counts)}")
+    if options.least_squares and solution_of(model).coding.has_missing_cells:
+        lines.append(
+            "Rows with gaps were placed by least squares on their observed values; "
+            "--no-least-squares treats gaps as the fit did"
+        )
+    return lines
+
+
+def _load_model(path: Path, unseen: str | None) -> Any:
+    model: Any = load(path)
+    if not isinstance(model, Model):
+        raise InputError(
+            f"{path.name} holds an imputer, which has no axes. Give a fit's model.smca."
+        )
+    if unseen is not None and "unseen" not in parameters_of(model):
+        raise InputError(f"--unseen does not apply to {title_of(type(model))}. Leave it out.")
+    return model if unseen is None else cast(Any, model).set_params(unseen=unseen)
+
+
+def _minds_case(model: Any) -> bool:
+    """Return whether the fit had levels that differ only in case, which reading would merge."""
+    levels = solution_of(model).coding.table_levels
+    return any(
+        len({case_key(str(level)) for level in variable_levels}) < len(variable_levels)
+        for variable_levels in levels
+    )
+
+
+def _match_counts(model: Any, data: Data) -> dict[str, int]:
+    if not isinstance(data, Genotypes) or solution_of(model).labels.loci is None:
+        return {}
+    return model.match_variants(data).value_counts(sort=False).to_dict()
+
+
+def _more_about_rows(model: Any, data: Data) -> tuple[list[pd.DataFrame], list[pd.DataFrame]]:
+    """Return the model's predictions, and the cos² if the data has every variable for them."""
+    details, figures = [], []
+    with silenced():  # `transform` has given the notices
+        if labels := model._predicted_labels(data):
+            details.append(pd.DataFrame(labels))
+        with suppress(InputError):
+            figures.append(model.row_cos2(data).add_prefix("cos2_"))
+    if not figures:
+        notify("rows.csv has no cos2, which needs all the variables of the fit, selected or not.")
+    return details, figures

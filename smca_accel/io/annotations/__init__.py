@@ -1,0 +1,1 @@
+"""Files about rows and variables: groups, weights, genes and lists of names."""

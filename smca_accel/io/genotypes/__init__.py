@@ -1,0 +1,1 @@
+"""Reading and simulating genotype files."""

@@ -1,0 +1,102 @@
+"""PLINK 1 file sets: calls in .bed, variants in .bim, samples in .fam."""
+
+import csv
+import io
+import re
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from smca_accel.data.packing import bytes_per_variant
+from smca_accel.data.stored_calls import CallFile
+from smca_accel.errors import InputError, counted
+from smca_accel.io.genotypes.parts import BIM_FIELDS, BIM_NUMBERS, Part
+from smca_accel.io.genotypes.storage import Storage
+from smca_accel.io.text import read_text, unreadable
+
+SUFFIXES = (".bed", ".bim", ".fam")
+BED_HEADER = b"\x6c\x1b\x01"
+FAM_FIELDS = ["family", "individual", "father", "mother", "sex", "phenotype"]
+_LARGEST = 2**39
+
+
+def read_plink(bed: Path, encoding: str | None, storage: Storage) -> Part:
+    """Read the samples and the variants. The calls stay in their file."""
+    bim, fam, size = bed.with_suffix(".bim"), bed.with_suffix(".fam"), _checked_size(bed)
+    samples = read_fields(read_text(fam, encoding), fam, FAM_FIELDS, {})
+    variants = read_fields(read_text(bim, encoding), bim, BIM_FIELDS, BIM_NUMBERS)
+    shape = len(variants), bytes_per_variant(len(samples))
+    expected = len(BED_HEADER) + shape[0] * shape[1]
+    if size != expected:
+        raise InputError(
+            f"{bed.name} has {size:,} bytes, but the {counted(len(samples), 'sample')} of "
+            f"{fam.name} and the {counted(len(variants), 'variant')} of {bim.name} call for "
+            f"{expected:,}. One of the three is cut short or belongs to another set: copy them "
+            "again, or remake them with `plink2 --make-bed`."
+        )
+    storage.count(size)
+    return Part(bed, CallFile.at(bed, len(BED_HEADER), shape), samples, variants)
+
+
+def _checked_size(bed: Path) -> int:
+    try:
+        with bed.open("rb") as file:
+            header = file.read(len(BED_HEADER))
+        size = bed.stat().st_size
+    except OSError as error:
+        raise unreadable(bed, error) from error
+    if header == BED_HEADER[:2] + b"\0":
+        raise InputError(
+            f"{bed.name} starts with the bytes 6c 1b 00, so it is stored sample by sample, as "
+            "early PLINK did. Convert it with `plink2 --make-bed`."
+        )
+    if header != BED_HEADER:
+        raise InputError(
+            f"{bed.name} is not a PLINK genotype file: its header is "
+            f"{header.hex(' ') or 'missing'}, not {BED_HEADER.hex(' ')}. It may be compressed, or "
+            "a BED file of intervals. Make one with `plink2 --make-bed`."
+        )
+    return size
+
+
+def read_fields(text: str, path: Path, fields: list[str], numbers: dict[str, Any]) -> pd.DataFrame:
+    """Read fields separated by white space. Only `numbers` are converted, so `007` stays a name."""
+    with suppress(ValueError, ArithmeticError), np.errstate(invalid="raise"):
+        table = pd.read_csv(
+            io.BytesIO(text.encode()),
+            sep=r"\s+",
+            header=None,
+            dtype={at: numbers.get(name, object) for at, name in enumerate(fields)},
+            na_filter=False,
+            quoting=csv.QUOTE_NONE,
+        )
+        whole = table.shape[1] == len(fields) and table.iloc[:, -1].to_numpy().all()
+        if whole and (table.select_dtypes("number").abs() < _LARGEST).all(axis=None):
+            return table.set_axis(fields, axis=1)
+    for number, line in enumerate(text.split("\n"), 1):
+        if fault := _fault(re.findall(r"[^ \t]+", line), fields, numbers):
+            raise InputError(f"Line {number:,} of {path.name} has {fault}")
+    cause = "cannot be read" if text.strip() else "lists nothing"
+    raise InputError(f"{path.name} {cause}. Remake the set with plink2.")
+
+
+def _fault(values: list[str], fields: list[str], numbers: dict[str, Any]) -> str | None:
+    if len(values) not in (0, len(fields)):
+        return (
+            f"{counted(len(values), 'field')} instead of {len(fields)} ({', '.join(fields)}). "
+            "Correct it; names cannot hold spaces."
+        )
+    for name, value in zip(fields, values, strict=False):
+        if name in numbers:
+            whole, size = numbers[name] is np.int64, np.inf
+            with suppress(ValueError):
+                size = abs(float(value))
+            if not size < _LARGEST or (whole and size % 1):
+                return (
+                    f"{value!r} as its {name}, which is not a {'whole ' * whole}number. The "
+                    f"fields are {', '.join(fields)}, with no header."
+                )
+    return None

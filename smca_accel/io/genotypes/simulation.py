@@ -1,0 +1,166 @@
+"""Simulated cohorts as PLINK files, with the truth beside them."""
+
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from smca_accel import progress
+from smca_accel.data.cohort_design import CohortDesign
+from smca_accel.docstrings import documented_by
+from smca_accel.errors import InputError
+from smca_accel.io.genotypes.plink import BED_HEADER, SUFFIXES
+from smca_accel.io.staging import staged
+
+_N_CHROMOSOMES = 22
+_VARIANT_SPACING = 100
+
+
+@dataclass(frozen=True, eq=False)
+class Simulation:
+    """The result of `simulate`: where the cohort is, and what is true of it.
+
+    Attributes
+    ----------
+    bed : Path
+        The .bed file.
+    samples : DataFrame
+        For each sample, whether it carries each trait, and its population.
+    planted : Series
+        For each planted variant, its trait.
+    """
+
+    bed: Path
+    samples: pd.DataFrame
+    planted: pd.Series
+
+
+@documented_by()
+def simulate(
+    prefix: str | PathLike[str],
+    *,
+    n_samples: int = 1_000,
+    n_variants: int = 10_000,
+    n_populations: int = 4,
+    fst: float = 0.02,
+    block_size: int = 10,
+    linkage: float = 0.7,
+    rare_share: float = 0.05,
+    missing_rate: float = 0.005,
+    n_traits: int = 1,
+    n_planted: int = 0,
+    effect: float = 0.4,
+    random_state: int = 0,
+) -> Simulation:
+    """Write a random cohort as a PLINK set, a block at a time.
+
+    Parameters
+    ----------
+    prefix : path
+        The start of the files' names. The cohort goes to .bed, .bim and .fam, and the truth to
+        .samples.csv and .planted.csv.
+    n_samples : int
+        The number of samples.
+    n_variants : int
+        The number of variants.
+    n_populations : int
+        The number of populations. They are of equal size, and each has drifted from one ancestor
+        (Balding and Nichols 1995).
+    fst : float
+        How far the populations have drifted.
+    block_size : int
+        The number of variants in a linkage block.
+    linkage : float
+        The chance that an allele follows its block's haplotype, instead of being drawn afresh.
+    rare_share : float
+        The share of variants with an ancestral frequency from 0.1% to 1%, instead of 5% to 50%.
+    missing_rate : float
+        The share of calls that are missing, at random.
+    n_traits : int
+        The number of hidden yes-or-no traits, which are independent of the populations.
+    n_planted : int
+        The number of variants planted for each trait. They are neither drifted nor linked.
+    effect : float
+        The frequency of a planted allele in carriers of the trait, less that in the others.
+    random_state : int
+        The seed. The same seed gives the same files.
+
+    Returns
+    -------
+    Simulation
+        An object with the path of the `bed` file, the truth about the `samples`, and the `planted`
+        variants.
+
+    Examples
+    --------
+    >>> truth = simulate("cohort", n_samples=50, n_variants=440, n_planted=10)
+    >>> truth.bed.name, len(truth.planted)
+    ('cohort.bed', 10)
+    """
+    cohort = CohortDesign(
+        n_samples=n_samples,
+        n_variants=n_variants,
+        n_populations=n_populations,
+        fst=fst,
+        block_size=block_size,
+        linkage=linkage,
+        rare_share=rare_share,
+        missing_rate=missing_rate,
+        n_traits=n_traits,
+        n_planted=n_planted,
+        effect=effect,
+        seed=random_state,
+    )
+    prefix = Path(str(prefix).removesuffix(".bed")).expanduser()
+    _refuse_to_replace_real_data(prefix)
+    samples, planted = _truth(cohort)
+    with staged(prefix.parent) as scratch:
+        stem = scratch / prefix.name
+        with Path(f"{stem}.bed").open("wb") as bed:
+            bed.write(BED_HEADER)
+            with progress.task("Simulating variants", cohort.n_variants) as advance:
+                for chunk in cohort.packed_chunks():
+                    bed.write(chunk.tobytes())
+                    advance(len(chunk))
+        with Path(f"{stem}.bim").open("w") as bim:
+            bim.writelines(_bim_line(cohort, position) for position in range(cohort.n_variants))
+        with Path(f"{stem}.fam").open("w") as fam:
+            families = samples["population"].items()
+            fam.writelines(f"{family}\t{name}\t0\t0\t0\t-9\n" for name, family in families)
+        samples.to_csv(f"{stem}.samples.csv")
+        planted.to_csv(f"{stem}.planted.csv")
+    return Simulation(Path(f"{prefix}.bed"), samples, planted)
+
+
+def _refuse_to_replace_real_data(prefix: Path) -> None:
+    taken = [path for suffix in SUFFIXES if (path := Path(f"{prefix}{suffix}")).exists()]
+    if taken and not Path(f"{prefix}.planted.csv").exists():
+        raise InputError(f"{taken[0]} exists and was not simulated. Choose another prefix.")
+
+
+def _truth(cohort: CohortDesign) -> tuple[pd.DataFrame, pd.Series]:
+    traits = [f"trait{number + 1}" for number in range(cohort.n_traits)]
+    names = pd.Index([f"sample{number + 1}" for number in range(cohort.n_samples)], name="sample")
+    samples = pd.DataFrame(cohort.carriers.T, names, traits).loc[
+        :, [cohort.n_planted > 0] * len(traits)
+    ]
+    samples["population"] = [f"pop{number + 1}" for number in cohort.populations]
+    variants = pd.Index(
+        [_variant_name(position) for position in cohort.planted.flat], name="variant"
+    )
+    return samples, pd.Series(np.repeat(traits, cohort.n_planted), variants, name="trait")
+
+
+def _variant_name(position: int) -> str:
+    return f"snp{position + 1}"
+
+
+def _bim_line(cohort: CohortDesign, position: int) -> str:
+    # Whole blocks, so that linkage never crosses a chromosome's end.
+    length = cohort.block_size * -(-cohort.n_variants // (cohort.block_size * _N_CHROMOSOMES))
+    chromosome, offset = divmod(position, length)
+    return (
+        f"{chromosome + 1}\t{_variant_name(position)}\t0\t{(offset + 1) * _VARIANT_SPACING}\tA\tG\n"
+    )

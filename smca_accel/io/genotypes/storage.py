@@ -1,0 +1,117 @@
+"""Whether a cohort's calls are held in memory, streamed from disk, or left to a cluster."""
+
+import shutil
+import weakref
+from pathlib import Path
+from tempfile import gettempdir, mkdtemp
+from typing import Any
+
+import numpy as np
+
+from smca_accel.data.packing import bytes_per_variant
+from smca_accel.data.stored_calls import CallFile, StoredCalls
+from smca_accel.errors import InputError, notify, spell
+from smca_accel.io.read_options import ReadOptions
+from smca_accel.memory import MemoryBudget, available_memory, parse_size, spelled_size
+
+Packed = np.ndarray | CallFile
+
+
+class Storage:
+    """Decides where the calls of one cohort's files are kept, and counts their size."""
+
+    def __init__(self, options: ReadOptions) -> None:
+        self._client, self._folder = options.client, options.scratch_dir
+        self._given = options.memory_limit is not None
+        if self._client is not None and not hasattr(self._client, "submit"):
+            raise InputError(
+                f"client must be a dask.distributed Client, not {self._client!r:.60}. For an "
+                "address, give Client(address)."
+            )
+        self._limit = parse_size(options.memory_limit) if self._given else available_memory()
+        # Filters and working sets copy the calls, so those that are held get half.
+        self._room = 0 if self._client is not None else self._limit // 2
+        self._scratch: _Scratch | None = None
+
+    @property
+    def has_room(self) -> bool:
+        """Whether all the calls counted so far can be held in memory."""
+        return self._room >= 0
+
+    def count(self, size: int) -> None:
+        self._room -= size
+
+    def append(self, path: Path | None, block: Any) -> Path:
+        """Add bytes to a temporary file, or to a new one."""
+        try:
+            self._scratch = self._scratch or _Scratch(self._folder)
+            path = path or self._scratch.new_file()
+            with path.open("ab") as file:
+                file.write(block)
+        except OSError as error:
+            raise InputError(
+                f"Cannot write the packed calls to {self._folder or gettempdir()}: "
+                f"{error.strerror}. Give a folder with room in {spell('scratch_dir')}."
+            ) from error
+        return path
+
+    def file_of(self, packed: Packed) -> CallFile:
+        if isinstance(packed, CallFile):
+            return packed
+        return CallFile.at(self.append(None, np.ascontiguousarray(packed).data), 0, packed.shape)
+
+    def stored(self, files: list[CallFile], n_samples: int) -> StoredCalls:
+        limit, least = self._limit, MemoryBudget.least(bytes_per_variant(n_samples))
+        if not self._given:
+            limit = max(least, limit // 3)  # labels, results and vectors need the other two thirds
+        if limit < least:
+            raise InputError(
+                f"{spell('memory_limit')} is {limit:,} bytes, but streaming {n_samples:,} samples "
+                f"takes at least {spelled_size(least)}. Raise it to that."
+            )
+        variants = np.arange(sum(file.shape[0] for file in files))
+        calls = StoredCalls(
+            tuple(files), variants, n_samples, MemoryBudget(limit), self._client, self._scratch
+        )
+        if not self._given and self._client is None:
+            notify(
+                f"The calls take {spelled_size(calls.nbytes)}, and {spelled_size(self._limit)} of "
+                f"memory is available, so they are streamed from disk within "
+                f"{spelled_size(limit)}. Choose another size with {spell('memory_limit')}."
+            )
+        return calls
+
+
+class CallCollector:
+    """Collects a file's packed calls: in memory, and on disk once they outgrow the room."""
+
+    def __init__(self, storage: Storage, n_samples: int) -> None:
+        self._storage, self._width = storage, bytes_per_variant(n_samples)
+        self._held, self._n_variants = bytearray(), 0
+        self._path: Path | None = None
+
+    def add(self, packed: np.ndarray) -> None:
+        self._held += packed.tobytes()
+        self._n_variants += len(packed)
+        self._storage.count(packed.nbytes)
+        if not self._storage.has_room:
+            self._path = self._storage.append(self._path, self._held)
+            self._held = bytearray()
+
+    def finish(self) -> Packed:
+        if self._path is None:
+            return np.frombuffer(self._held, dtype=np.uint8).reshape(-1, self._width)
+        return CallFile.at(self._path, 0, (self._n_variants, self._width))
+
+
+class _Scratch:
+    """A private folder that is removed when this object is freed, or at exit."""
+
+    def __init__(self, parent: Any) -> None:
+        self._path = Path(mkdtemp(prefix="smca-", dir=parent and Path(parent).expanduser()))
+        self._n_files = 0
+        weakref.finalize(self, shutil.rmtree, self._path, ignore_errors=True)
+
+    def new_file(self) -> Path:
+        self._n_files += 1
+        return self._path / f"{self._n_files}.calls"

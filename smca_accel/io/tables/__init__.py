@@ -1,0 +1,1 @@
+"""Reading tables, and writing them back with their missing cells filled."""

@@ -1,0 +1,1 @@
+"""The analyses, with one module for each family of estimators."""

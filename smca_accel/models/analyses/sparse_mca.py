@@ -1,0 +1,115 @@
+"""Sparse multiple correspondence analysis."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
+
+from smca_accel.data.memberships import Nested
+from smca_accel.docstrings import documented_by
+from smca_accel.models.analyses.base import ImputingModel, Model, SparseModel
+from smca_accel.models.analyses.categorical import BaseMCA, CategoricalModel
+from smca_accel.models.encoding.dataset import Dataset
+from smca_accel.models.encoding.level_options import MAX_LEVELS, LevelOptions
+from smca_accel.models.fitting.solve import FitTask, settings_of
+from smca_accel.models.fitting.sparsity import Sparsity
+
+
+@documented_by(Model, Sparsity, LevelOptions, CategoricalModel, ImputingModel, settings_of)
+class SparseMCA(BaseMCA, SparseModel):
+    """MCA whose components each use a few variables, or groups of rows, and stay orthogonal.
+
+    Each component maximises δ = pᵀXq over unit vectors p and q whose group norms are within their
+    radii. X is the centred indicator table, with the rows weighted by their masses r and the levels
+    by their masses c. The radii are c₁ and c₂ in Guillemot et al. (2020).
+
+    References
+    ----------
+    Guillemot et al. (2020). Sparse multiple correspondence analysis. 52èmes Journées de
+    Statistique, 830-835.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> table = pd.DataFrame({"a": list("xxxyyy"), "b": list("xxyyyy"), "c": list("xyxyxy")})
+    >>> sorted(SparseMCA(1, n_variables=2).fit(table).selected_variables_["dim1"])
+    ['a', 'b']
+    """
+
+    def __init__(
+        self,
+        n_components: int = 5,
+        *,
+        column_radius: float | Sequence[float | None] | None = None,
+        row_radius: float | Sequence[float | None] | None = None,
+        n_variables: int | Sequence[int | None] | None = None,
+        missing: str = "frequency",
+        impute_components: int | None = None,
+        min_frequency: float | None = None,
+        passive_levels: Any = None,
+        fuzzy: bool = False,
+        unseen: str = "missing",
+        max_levels: int = MAX_LEVELS,
+        solver: str = "exact",
+        n_starts: int | None = None,
+        tol: float = 1e-8,
+        max_iter: int = 2000,
+        random_state: Any = 0,
+    ) -> None:
+        self.n_components = n_components
+        self.column_radius = column_radius
+        self.row_radius = row_radius
+        self.n_variables = n_variables
+        self.missing = missing
+        self.impute_components = impute_components
+        self.min_frequency = min_frequency
+        self.passive_levels = passive_levels
+        self.fuzzy = fuzzy
+        self.unseen = unseen
+        self.max_levels = max_levels
+        self.solver = solver
+        self.n_starts = n_starts
+        self.tol = tol
+        self.max_iter = max_iter
+        self.random_state = random_state
+
+    @documented_by(CategoricalModel, Dataset, Sparsity, LevelOptions)
+    def fit(
+        self,
+        X: Any,
+        y: None = None,
+        *,
+        row_groups: Any = None,
+        column_groups: Mapping[Any, Any] | Nested | str | None = None,
+        sample_weight: Any = None,
+        row_group_weights: Mapping[Any, float] | None = None,
+        column_group_weights: Mapping[Any, float] | None = None,
+        variable_weights: Any = None,
+        supplementary_categorical: Any = None,
+        supplementary_quantitative: Any = None,
+    ) -> Self:
+        """Fit the model to `X`.
+
+        Returns
+        -------
+        self
+            The fitted model.
+        """
+        settings = self._settings()
+        dataset = Dataset.of(
+            X,
+            sample_weight,
+            supplementary_categorical=supplementary_categorical,
+            supplementary_quantitative=supplementary_quantitative,
+        )
+        sparsity = Sparsity(
+            self.column_radius,
+            self.row_radius,
+            self.n_variables,
+            row_groups,
+            column_groups,
+            row_group_weights,
+            column_group_weights,
+        )
+        with self._encoded(dataset, variable_weights, self.n_components) as problem:
+            problem = self._imputed(problem, self.n_components, settings)
+            self._fit_sparse(FitTask(problem, dataset, self.n_components, settings, sparsity))
+        return self

@@ -1,0 +1,113 @@
+"""What a fit learns about the columns of its data, so that it can encode new rows the same way."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from smca_accel.backend import Backend
+from smca_accel.data.chromosomes import chromosome_codes
+from smca_accel.data.genotypes import Genotypes
+from smca_accel.data.tables import Table
+from smca_accel.operators.base import DataOperator
+from smca_accel.operators.margins import Margins
+
+_LOCUS_FIELDS = ["chromosome", "position", "allele1", "allele2"]
+
+# Pairs of a shape and the arrays that must have it, against which a model file is checked.
+Shapes = list[tuple[tuple[int, ...], list[np.ndarray]]]
+
+
+@dataclass(frozen=True, eq=False)
+class Labels:
+    """The names of the rows, the variables and the columns of X."""
+
+    rows: pd.Index
+    variables: pd.Index
+    # In an MCA these are the pairs (variable, level), and otherwise the variables again.
+    columns: pd.Index
+    # The operator's column for each of `columns`. Its other columns are empty padding.
+    positions: np.ndarray
+    # Each variant's place and alleles, as far as genotypes had them.
+    loci: pd.DataFrame | None = None
+
+    @classmethod
+    def plain(
+        cls, rows: pd.Index, variables: pd.Index, loci: pd.DataFrame | None = None
+    ) -> "Labels":
+        """Make the labels of a table that has one column for each variable."""
+        return cls(rows, variables, variables.rename("variable"), np.arange(len(variables)), loci)
+
+    @cached_property
+    def chromosomes(self) -> tuple[np.ndarray, pd.Index]:
+        """The `chromosome_codes` of the variants, which must have positions."""
+        assert self.loci is not None
+        return chromosome_codes(self.loci["chromosome"])
+
+    @property
+    def has_levels(self) -> bool:
+        """Whether the columns are the levels of categorical variables."""
+        return self.columns.nlevels > 1
+
+    def expected_shapes(self, margins: Margins) -> Shapes:
+        variable_of = margins.variable_of_column
+        if variable_of[[0, -1]].tolist() != [0, len(self.variables) - 1]:
+            raise ValueError("its tables do not fit together")
+        return [
+            (margins.centres.shape, [variable_of, margins.column_masses, margins.column_inertias]),
+            (self.variables.shape, [margins.variable_weights]),
+            (self.columns.shape, [self.positions]),
+        ]
+
+
+def loci_of(cohort: Genotypes) -> pd.DataFrame:
+    return cohort.variants.filter(items=_LOCUS_FIELDS)
+
+
+class NewRows(NamedTuple):
+    """Rows to place, with their columns in the order of the fit."""
+
+    table: Table
+    # Marks the model's variables that `table` holds, and `margins` describes.
+    chosen: np.ndarray
+    margins: Margins
+    # Marks the variants of `table` that count the other allele.
+    flipped: np.ndarray
+    backend: Backend
+    refuse_missing: bool
+    refuse_unseen: bool
+    # Whether their gaps will be filled.
+    imputed: bool = False
+
+    @property
+    def masses(self) -> np.ndarray:
+        """Ones. An operator that only projects rows takes no account of their masses."""
+        return np.ones(self.table.shape[0])
+
+
+class Coding(ABC):
+    """How a fit turned the columns of its table into those of X. It is frozen with the model."""
+
+    # Whether one cell of a row can be missing, which is not so in a table of counts.
+    has_missing_cells: ClassVar[bool] = True
+
+    @abstractmethod
+    def encode(self, new: NewRows) -> tuple[DataOperator, np.ndarray | float]:
+        """Return the operator of the new rows, and the factor on each row's mass."""
+
+    def joint_columns(self, labels: Labels) -> pd.Index | None:
+        """Return the input's columns if they can only be encoded all together, and else None."""
+        return None
+
+    @property
+    def mixes_columns(self) -> bool:
+        """Whether a metric makes each column of X depend on every variable."""
+        return False
+
+    @property
+    def table_levels(self) -> list[list[object]]:
+        """The levels of each variable of a table of labels. It is empty for other data."""
+        return []

@@ -1,0 +1,167 @@
+"""The options and checks that decide what the levels of an MCA are, and how much they weigh."""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from smca_accel.data.coded_table import CodedTable
+from smca_accel.data.labels import positions_among
+from smca_accel.errors import InputError, counted, name_some, notify, one_of, spell, whole_number
+from smca_accel.models.encoding.dataset import variable_weights_of
+from smca_accel.operators.margins import MakeMargins, Margins
+
+MISSING_OPTIONS = ("frequency", "level", "impute", "error")
+# The Burt table of ten such variables takes 800 MB.
+MAX_LEVELS = 1000
+_MANY_LEVELS = 50
+_LONGEST_SCALE = 10
+
+
+@dataclass(frozen=True, eq=False)
+class LevelOptions:
+    """The options of an MCA that decide what its levels are and how much they weigh.
+
+    Parameters
+    ----------
+    missing : {"frequency", "level", "impute", "error"}
+        A missing cell takes the observed level frequencies of its variable, is a level in itself,
+        takes the shares that `MCAImputer` predicts from the rest of its row, or raises an error.
+    min_frequency : float
+        Levels held by a smaller share of the rows than this are pooled. In genotypes, a rare
+        homozygote joins the heterozygote.
+    passive_levels : list of (variable, level), or mapping of a variable to levels
+        Levels that do not shape the axes, although their rows do. This is specific MCA.
+    fuzzy : bool
+        Whether `X` is an indicator table, whose cells may be fractions. Its columns must be named
+        by pairs (variable, level), or as "variable=level".
+    variable_weights : array of shape (n_variables,) or mapping
+        The weight of each variable. Only their ratios matter, and a variable that a mapping leaves
+        out weighs 1.
+    max_levels : int
+        A variable with more levels than this raises an error, since it is probably an ID or a
+        measurement.
+    """
+
+    missing: str = "frequency"
+    min_frequency: float | None = None
+    passive_levels: Any = None
+    fuzzy: bool = False
+    variable_weights: Any = None
+    max_levels: int = MAX_LEVELS
+    # This is False for an imputer, which needs no variable to vary and has its own notices.
+    for_analysis: bool = True
+
+    def __post_init__(self) -> None:
+        one_of("missing", self.missing, MISSING_OPTIONS)
+        least = self.min_frequency
+        if least is not None and not (isinstance(least, Real) and 0 <= least <= 0.5):
+            raise InputError(
+                f"{spell('min_frequency')} must be a share of the rows from 0 to 0.5, such as "
+                f"0.02, not {least!r}. For a count of rows, divide it by their number."
+            )
+
+    def margins(self, variables: pd.Index, levels_of: Callable[[int], list[Any]]) -> MakeMargins:
+        """Return the function that makes the margins. `levels_of` lists a variable's levels."""
+        weights = self.variable_weights
+        return partial(
+            Margins.of_levels,
+            variable_weights=None if weights is None else variable_weights_of(weights, variables),
+            passive=_passive(self.passive_levels, variables, levels_of),
+        )
+
+
+def refuse_missing(n_missing: np.ndarray, variables: pd.Index) -> None:
+    if n_missing.any():
+        affected = variables[n_missing > 0]
+        raise InputError(
+            f"missing='error', and the data has {counted(int(n_missing.sum()), 'missing cell')} "
+            f"in {counted(len(affected), 'variable')}: {name_some(affected)}. Fill each "
+            "NaN, or leave missing at its default."
+        )
+
+
+def _passive(
+    passive_levels: Any, variables: pd.Index, levels_of: Callable[[int], list[Any]]
+) -> tuple[np.ndarray, np.ndarray] | None:
+    places = []
+    for variable, level in _pairs(passive_levels):
+        if variable not in variables:
+            raise InputError(
+                f"{spell('passive_levels')} names {variable!r}, but the variables are "
+                f"{name_some(variables)}."
+            )
+        levels = levels_of(variable_number := variables.get_loc(variable))
+        if (position := positions_among(levels, [level])[0]) < 0:
+            raise InputError(
+                f"{spell('passive_levels')} names the level {level!r} of {variable}, whose levels "
+                f"are {name_some(levels, 20)}."
+            )
+        places.append((variable_number, position))
+    return (np.array(places)[:, 0], np.array(places)[:, 1]) if places else None
+
+
+def _pairs(passive_levels: Any) -> list[tuple[Any, Any]]:
+    if passive_levels is None:
+        return []
+    if isinstance(passive_levels, Mapping):
+        return [
+            (variable, level)
+            for variable, levels in passive_levels.items()
+            for level in (levels if isinstance(levels, list | tuple | set) else [levels])
+        ]
+    pairs = list(passive_levels) if isinstance(passive_levels, Iterable) else [passive_levels]
+    if not all(isinstance(pair, tuple | list) and len(pair) == 2 for pair in pairs):
+        raise InputError(
+            f"{spell('passive_levels')} must list (variable, level) pairs, or map a variable to "
+            f"its levels, as in {{'price': ['unknown']}}. It is {passive_levels!r:.80}."
+        )
+    return [(variable, level) for variable, level in pairs]
+
+
+def many_levels(n_rows: int) -> int:
+    """Return the number of levels above which a column looks like IDs, free text or numbers."""
+    return min(_MANY_LEVELS, max(_LONGEST_SCALE, n_rows // 2))
+
+
+def is_measurement(column: pd.Series) -> bool:
+    values = column.dropna()
+    if column.dtype.kind not in "iuf":
+        return False
+    return bool((values % 1).any()) or values.nunique() > _LONGEST_SCALE
+
+
+def check_levels(table: CodedTable, max_levels: Any) -> None:
+    limit = whole_number("max_levels", max_levels, minimum=2)
+    variables = list(zip(table.variables, table.levels, strict=True))
+    if over := [f"{name} ({len(levels):,})" for name, levels in variables if len(levels) > limit]:
+        raise InputError(
+            f"Every distinct value is a level, and these variables have over {limit:,}, as IDs and "
+            f"measurements do: {name_some(over)}. {_remedies()}. If the levels are real, raise "
+            f"{spell('max_levels')}."
+        )
+    many = many_levels(len(table.rows))
+    if crowded := [
+        f"{name} ({len(levels):,})"
+        for name, levels in variables
+        if len(levels) > many or (len(levels) > _LONGEST_SCALE and any(map(_is_fraction, levels)))
+    ]:
+        notify(
+            "Every distinct value is a level, and these variables have so many that they look like "
+            f"IDs or measurements: {name_some(crowded)}. {_remedies()}."
+        )
+
+
+def _is_fraction(level: Any) -> bool:
+    return isinstance(level, float) and not level.is_integer()
+
+
+def _remedies() -> str:
+    return (
+        f"Leave them out ({spell('DataFrame.drop')}), bin them ({spell('pandas.qcut')}), or place "
+        f"them on the axes without shaping these ({spell('supplementary_quantitative')})"
+    )

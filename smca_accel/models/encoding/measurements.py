@@ -1,0 +1,283 @@
+"""The PCA of a table of measurements, or of genotypes as dosages."""
+
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple, cast
+
+import numpy as np
+import pandas as pd
+
+from smca_accel.backend import Backend
+from smca_accel.data.genotypes import Genotypes
+from smca_accel.data.moments import Moments
+from smca_accel.data.numbers import as_numbers
+from smca_accel.data.packing import CODE_IF_FLIPPED, CODE_OF_COUNT, MISSING_CODE
+from smca_accel.data.tables import Table, columns_of, frame_of, rows_of
+from smca_accel.errors import InputError, counted, name_some, notify, one_of, spell
+from smca_accel.models.encoding.coding import Coding, Labels, NewRows, loci_of
+from smca_accel.models.encoding.dataset import Dataset
+from smca_accel.models.encoding.level_options import refuse_missing
+from smca_accel.models.encoding.metric import metric_of
+from smca_accel.models.encoding.problem import Problem, encoded
+from smca_accel.operators.base import DataOperator
+from smca_accel.operators.calls import Calls
+from smca_accel.operators.dense import DenseOperator
+from smca_accel.operators.margins import Margins
+
+_NOT_A_MEASURE = "PCA takes numbers: make the column supplementary, leave it out, or use MCA."
+# The solver takes eighth powers of the data on the way.
+_SIZES = 1e-30, 1e30
+
+
+@dataclass(frozen=True, eq=False)
+class MeasurementOptions:
+    """The options of a PCA that decide how its columns are standardised and weighted.
+
+    Parameters
+    ----------
+    scale : bool or "binomial"
+        True divides each centred column by its standard deviation, and False leaves it as it is.
+        "binomial" divides by √(2 f (1 − f)) for an allele of frequency f, as PLINK does.
+    missing : {"mean", "impute", "error"}
+        A missing cell takes the mean of its column, takes the value that regularised iterative PCA
+        predicts from the rest of its row, or raises an error.
+    variable_weights : array of shape (n_variables,) or mapping
+        The weight of each variable, used as given. A variable that a mapping leaves out weighs 1.
+    metric : array or DataFrame of shape (n_variables, n_variables)
+        A positive-definite matrix that takes the place of `variable_weights`. It is applied after
+        any scaling.
+    """
+
+    scale: bool | str
+    missing: str
+    variable_weights: Any
+    metric: Any
+
+    def __post_init__(self) -> None:
+        one_of("missing", self.missing, ("mean", "impute", "error"))
+        if not isinstance(self.scale, bool | np.bool_) and self.scale != "binomial":
+            raise InputError(f"scale must be True, False or 'binomial', not {self.scale!r}.")
+
+
+@dataclass(frozen=True, eq=False)
+class MeasurementCoding(Coding):
+    moments: Moments
+    # What each centred column is divided by: 1 for a constant one.
+    scales: np.ndarray
+    # The symmetric square root of a metric that is not diagonal.
+    root: np.ndarray | None
+
+    def joint_columns(self, labels: Labels) -> pd.Index | None:
+        return None if self.root is None else labels.variables
+
+    @property
+    def mixes_columns(self) -> bool:
+        return self.root is not None
+
+    def encode(self, new: NewRows) -> tuple[DataOperator, float]:
+        coding = MeasurementCoding(
+            self.moments.take(new.chosen), self.scales[new.chosen], self.root
+        )
+        cells = _cells_of(new.table, new.masses, new.backend, self.root)
+        cells.check_missing(columns_of(new.table), new.refuse_missing, new.imputed)
+        return coding.operator(cells, new.margins, new.masses, new.flipped), 1.0
+
+    def operator(
+        self,
+        cells: "_Numbers | _Dosages",
+        margins: Margins,
+        masses: np.ndarray,
+        flipped: np.ndarray | None = None,
+    ) -> DataOperator:
+        """Standardise `cells`, of which the variants marked in `flipped` count the other allele."""
+        factors = (self.moments.deviations > 0) / self.scales
+        if self.root is None:
+            factors *= margins.column_scales
+        return cells.operator(self, factors, masses, flipped)
+
+
+class _Numbers(NamedTuple):
+    """The cells of a table as floats, with NaN where one is missing."""
+
+    values: np.ndarray
+    backend: Backend
+
+    def moments(self, weights: np.ndarray, rows: pd.Index) -> Moments:
+        masses = weights / weights.sum()
+        _report_total(self.values, masses, rows)
+        return Moments.of(self.values, masses[:, None])
+
+    def check_missing(self, variables: pd.Index, refuse: bool, imputed: bool) -> None:
+        counts = np.isnan(self.values).sum(axis=0)
+        if refuse:
+            refuse_missing(counts, variables)
+        if counts.any() and not imputed:
+            notify(
+                f"The mean of its column stands in for {counted(int(counts.sum()), 'missing cell')}"
+                f", in: {name_some(variables[counts > 0])}."
+            )
+
+    def check_dosages(self, variables: pd.Index) -> None:
+        if (outside := ((self.values < 0) | (self.values > 2)).any(axis=0)).any():
+            raise InputError(
+                "scale='binomial' is for dosages from 0 to 2, but there are other values in "
+                f"{name_some(variables[outside])}. Use {spell('scale=True')}."
+            )
+
+    def operator(
+        self,
+        coding: MeasurementCoding,
+        factors: np.ndarray,
+        masses: np.ndarray,
+        flipped: np.ndarray | None,
+    ) -> DataOperator:
+        """This overwrites `values`."""
+        values, missing = self.values, np.isnan(self.values)
+        if flipped is not None:
+            values[:, flipped] = 2 - values[:, flipped]
+        coding.moments.centre(values)
+        values *= factors
+        matrix = values if coding.root is None else values @ coding.root
+        return DenseOperator.of(matrix, masses, self.backend, missing)
+
+
+class _Dosages(NamedTuple):
+    """Packed genotype calls, read as copies of the first allele."""
+
+    calls: Calls
+
+    def moments(self, weights: np.ndarray, rows: pd.Index) -> Moments:
+        shares = self.calls.sums / weights.sum()
+        return Moments.of(_dosage_of_code(len(shares)).T, shares.T)
+
+    def check_missing(self, variables: pd.Index, refuse: bool, imputed: bool) -> None:
+        """Every cohort has missing calls, so they get no notice."""
+        if refuse:
+            refuse_missing(self.calls.counts[:, MISSING_CODE], variables)
+
+    def check_dosages(self, variables: pd.Index) -> None:
+        """Calls are always from 0 to 2."""
+
+    def operator(
+        self,
+        coding: MeasurementCoding,
+        factors: np.ndarray,
+        masses: np.ndarray,
+        flipped: np.ndarray | None,
+    ) -> DataOperator:
+        table, deviations = _dosage_of_code(len(factors)), coding.moments.deviations
+        coding.moments.centre(table.T)
+        table *= factors[:, None]
+        if flipped is not None:
+            table[flipped] = table[flipped][:, CODE_IF_FLIPPED]
+        rarest = deviations.min(where=deviations > 0, initial=1.0) ** 2
+        missing = np.broadcast_to(np.arange(4) == MISSING_CODE, table.shape)
+        return self.calls.operator(table[:, :, None], masses, rarest, missing)
+
+
+def _cells_of(
+    table: Table, weights: np.ndarray, backend: Backend, root: np.ndarray | None
+) -> _Numbers | _Dosages:
+    """Genotypes stay packed, unless a metric mixes their columns."""
+    if isinstance(table, Genotypes) and root is None:
+        return _Dosages(Calls.of(table.packed, weights, backend))
+    return _Numbers(as_numbers(frame_of(table), _NOT_A_MEASURE), backend)
+
+
+def pca_problem(
+    dataset: Dataset, options: MeasurementOptions, n_components: int
+) -> AbstractContextManager[Problem]:
+    return encoded(partial(_encode, dataset, options), dataset.table, dataset.backend, n_components)
+
+
+def _encode(dataset: Dataset, options: MeasurementOptions) -> Problem:
+    table, masses = dataset.table, dataset.weights / dataset.weights.sum()
+    loci = loci_of(table) if isinstance(table, Genotypes) else None
+    labels = Labels.plain(rows_of(table), columns_of(table), loci)
+    weights, root = metric_of(options.variable_weights, options.metric, labels.variables)
+    if root is not None and options.missing == "impute":
+        impute = spell("missing='impute'")
+        raise InputError(
+            f"{impute} cannot be combined with a metric that is not diagonal. Fill the "
+            "gaps with PCAImputer first."
+        )
+    cells = _cells_of(table, dataset.weights, dataset.backend, root)
+    moments = cells.moments(dataset.weights, labels.rows)
+    cells.check_missing(labels.variables, options.missing == "error", options.missing == "impute")
+    varies = moments.deviations > 0
+    _report_constant(labels.variables, varies, weights > 0)
+
+    if options.scale == "binomial":
+        cells.check_dosages(labels.variables)
+    scales = np.where(varies, _scales(options.scale, moments), 1.0)
+    spreads = moments.deviations / scales
+    _refuse_extremes(spreads * np.sqrt(weights), labels.variables)
+    if root is None:
+        weights = weights * varies
+    margins = Margins(masses, labels.positions, weights, 0 * weights, weights, weights * spreads**2)
+    coding = MeasurementCoding(moments, scales, root)
+    operator = coding.operator(cells, margins, masses)
+    if root is not None:
+        margins.column_inertias[:] = cast(DenseOperator, operator).column_inertias()
+    restandardise = partial(_restandardised, options.scale, coding, margins)
+    return Problem(operator, margins, labels, coding, restandardise=restandardise)
+
+
+def _restandardised(
+    scale: bool | str,
+    coding: MeasurementCoding,
+    margins: Margins,
+    shifts: np.ndarray,
+    variances: np.ndarray,
+) -> tuple[np.ndarray, Margins, MeasurementCoding]:
+    weighted, old = margins.informative, coding.moments
+    units = np.divide(coding.scales, margins.column_scales, out=0 * shifts, where=weighted)
+    deviations = np.where(weighted, units * np.sqrt(variances), old.deviations)
+    moments = Moments(old.origins, old.offsets + units * shifts, deviations)
+    scales = np.where(weighted, _scales(scale, moments), coding.scales)
+    factors = coding.scales / scales
+    margins = replace(margins, column_inertias=variances * factors**2)
+    return factors, margins, MeasurementCoding(moments, scales, None)
+
+
+def _dosage_of_code(n_variants: int) -> np.ndarray:
+    dosages = np.full((n_variants, 4), np.nan)
+    dosages[:, CODE_OF_COUNT] = 0, 1, 2
+    return dosages
+
+
+def _scales(scale: bool | str, moments: Moments) -> np.ndarray | float:
+    if scale == "binomial":
+        return np.sqrt(np.maximum(moments.means * (1 - moments.means / 2), 0))
+    return moments.deviations if scale else 1.0
+
+
+def _report_total(values: np.ndarray, masses: np.ndarray, rows: pd.Index) -> None:
+    last, others = values[-1], values[:-1]
+    if (
+        len(others) > 2
+        and masses[-1]
+        and last.any()
+        and np.allclose(np.nansum(others, axis=0), last, atol=0)
+    ):
+        notify(f"Row {rows[-1]} is the sum of the others. If it is a total, remove it.")
+
+
+def _report_constant(variables: pd.Index, varies: np.ndarray, wanted: np.ndarray) -> None:
+    if not (varies & wanted).any():
+        raise InputError(
+            f"None of the columns with weight varies ({name_some(variables[wanted])}), so there is "
+            "nothing to analyse. Check that this is the right table."
+        )
+    if len(names := variables[wanted & ~varies]):
+        notify(f"No weight for {counted(len(names), 'constant column')}: {name_some(names)}.")
+
+
+def _refuse_extremes(spreads: np.ndarray, variables: pd.Index) -> None:
+    if not _SIZES[0] < spreads.max() < _SIZES[1]:
+        raise InputError(
+            f"Column {variables[spreads.argmax()]} has the largest spread, {spreads.max():.3g}, "
+            "which is too extreme to compute with. Change its unit or weight, or use "
+            f"{spell('scale=True')}."
+        )

@@ -1,0 +1,207 @@
+"""Everything that a fit produces. The results derive from it, and a model file stores it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from smca_accel.data.memberships import Memberships
+from smca_accel.data.partition import Partition
+from smca_accel.models.encoding.coding import Coding, Labels, Shapes
+from smca_accel.models.encoding.incomplete import Imputation
+from smca_accel.models.fitting.row_rule import RowRule
+from smca_accel.models.fitting.spectrum import Rescaling
+from smca_accel.operators.margins import Margins
+from smca_accel.threads import map_in_order
+
+# The SVD and POCS leave rounding where the exact half-step leaves zeros.
+_LEAST_CONTRIBUTION = 1e-22
+_TIE_DIGITS = 9
+# This many leading variables are ranked once, since several tables and pictures need them.
+_LEADERS = 1_000
+
+
+@dataclass(frozen=True)
+class Weighting:
+    """The mean of the positive sample weights, and the mass of a row that has it."""
+
+    mean_weight: float
+    unit_mass: float
+
+    @property
+    def total(self) -> float:
+        """n: the sum of the weights, or in a CA of the weighted counts."""
+        return self.mean_weight / self.unit_mass
+
+    @property
+    def root_count(self) -> float:
+        """√(n − 1), for test values. Weights are counts, unless they add up to 1 or less."""
+        count = min(self.total, 1e300)
+        return max(0.0, (count if count > 1 + 1e-9 else 1 / self.unit_mass) - 1) ** 0.5
+
+
+@dataclass(frozen=True, eq=False)
+class Baseline:
+    """The classical analysis that a sparse fit is compared with."""
+
+    eigenvalues: np.ndarray  # of the classical analysis
+    # The groups that could have been selected.
+    n_row_groups: int
+    n_column_groups: int
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """A fitted analysis. Its matrices have one row for each component."""
+
+    inputs: pd.Index  # the columns of the table, supplementary ones included
+    labels: Labels
+    margins: Margins
+    coding: Coding
+    weighting: Weighting
+    values: np.ndarray  # δ
+    p: np.ndarray
+    q: np.ndarray
+    row_coordinates: np.ndarray
+    row_projections: np.ndarray  # X q / √r, which also exists for rows without mass
+    gradients: np.ndarray | None  # Xᵀ p; None where that is δ q
+    squared_distances: np.ndarray  # ‖X_i‖² / r
+    row_rule: RowRule | None  # None where a row's coordinates are its projections
+    diagnostics: pd.DataFrame
+    kernels: str
+    baseline: Baseline | None = None
+    rescaling: Rescaling | None = None
+    # The supplementary results, keyed by the kind of element and then by the name of the result.
+    supplementary: dict[str, dict[str, pd.DataFrame]] = field(default_factory=dict)
+    imputation: Imputation | None = None
+    column_groups: Memberships | None = None
+    # Each row's group, if the fit had any.
+    row_groups: pd.Index | None = None
+    # The groups that each sparse component uses, with the largest first. They are keyed by "rows"
+    # or "columns", and then by the dimension.
+    selected_groups: dict[str, dict[str, pd.Index]] = field(default_factory=dict)
+
+    @property
+    def dimensions(self) -> pd.Index:
+        return self.diagnostics.index
+
+    @property
+    def sparse_rows(self) -> np.ndarray:
+        return self.diagnostics["sparse_rows"].to_numpy()
+
+    @property
+    def is_sparse(self) -> bool:
+        return bool(self.sparse_rows.any() or self.diagnostics["sparse_columns"].any())
+
+    def groupings(self, others: Mapping[str, Memberships]) -> dict[str, Memberships]:
+        """Return the fit's column groups and then `others`, keyed by the kind of group."""
+        of_fit = {} if self.column_groups is None else {"column group": self.column_groups}
+        return {**of_fit, **others}
+
+    def selection_among(self, groups: Memberships, component: int) -> np.ndarray:
+        """Mark the groups that the fit selected or, of other groups, those with a used variable."""
+        chosen = self.selected_groups.get("columns", {}).get(self.dimensions[component])
+        if chosen is not None and groups is self.column_groups:
+            return groups.names.isin(chosen)
+        return groups.total(self.contributions[component]) > 0
+
+    def squares_by_variable(self, vectors: np.ndarray) -> np.ndarray:
+        """Return the squared norm of each variable's part of each vector."""
+        squares, variables = np.empty((len(vectors), len(self.labels.variables))), self._variables
+
+        # One at a time: a genome's levels are too many for temporaries of them all.
+        def fill(row: int) -> None:
+            squares[row] = variables.sum(vectors[row] * vectors[row])
+
+        list(map_in_order(fill, range(len(vectors))))
+        return squares
+
+    @cached_property
+    def contributions(self) -> np.ndarray:
+        """The contribution of each variable. It is exactly zero for one that is not selected."""
+        shares = self.squares_by_variable(self.q)
+        shares[shares <= _LEAST_CONTRIBUTION] = 0
+        return shares
+
+    def ranking(self, component: int, limit: int | None = None) -> np.ndarray:
+        """The positions of a component's variables, by decreasing contribution, up to `limit`."""
+        if limit is not None and limit <= _LEADERS:
+            return self._leaders[component][:limit]
+        return _ranking(self.contributions[component], limit)
+
+    def column_gradients(self) -> np.ndarray:
+        """Return Xᵀ p for each component."""
+        return self.values[:, None] * self.q if self.gradients is None else self.gradients
+
+    def table(self, values: np.ndarray, index: pd.Index) -> pd.DataFrame:
+        return pd.DataFrame(values.T, index, self.dimensions.rename(None), copy=False)
+
+    @cached_property
+    def active_columns(self) -> tuple[pd.Index, np.ndarray]:
+        """The labels and positions of the columns, less passive levels."""
+        labels, active = self.labels, ~self.margins.passive[self.labels.positions]
+        if active.all():
+            return labels.columns, labels.positions
+        return labels.columns[active], labels.positions[active]
+
+    def take_variables(self, chosen: np.ndarray) -> "Solution":
+        """Return the solution with its tables restricted to the variables marked in `chosen`."""
+        labels, columns = self.labels, chosen[self.margins.variable_of_column]
+        shown = columns[labels.positions]
+        part = Labels(
+            labels.rows,
+            labels.variables[chosen],
+            labels.columns[shown],
+            np.searchsorted(np.flatnonzero(columns), labels.positions[shown]),
+            None if labels.loci is None else labels.loci[chosen],
+        )
+        return replace(
+            self,
+            labels=part,
+            margins=self.margins.take_variables(chosen),
+            q=self.q.compress(columns, axis=1),
+            gradients=None if self.gradients is None else self.gradients.compress(columns, axis=1),
+            rescaling=self.rescaling and self.rescaling.take_columns(columns),
+        )
+
+    def expected_shapes(self) -> Shapes:
+        count, n_rows = len(self.diagnostics), len(self.labels.rows)
+        gradients = self.q if self.gradients is None else self.gradients
+        return [
+            ((count,), [self.values]),
+            ((count, n_rows), [self.p, self.row_coordinates, self.row_projections]),
+            ((count, len(self.margins.centres)), [self.q, gradients]),
+            ((n_rows,), [self.margins.row_masses, self.squared_distances]),
+            *self.labels.expected_shapes(self.margins),
+            *(self.imputation.expected_shapes(self.labels) if self.imputation else []),
+        ]
+
+    @cached_property
+    def _leaders(self) -> list[np.ndarray]:
+        return [_ranking(shares, _LEADERS) for shares in self.contributions]
+
+    @cached_property
+    def _variables(self) -> Partition:
+        return Partition(self.margins.variable_of_column)
+
+
+def _ranking(shares: np.ndarray, limit: int | None) -> np.ndarray:
+    top, least, positive = shares.max(), 0.0, shares[shares > 0]
+    if limit is not None and limit < len(positive):
+        positive.partition(-limit)
+        least = max(0.0, positive[-limit] - 2 * top * 10**-_TIE_DIGITS)
+    used = np.flatnonzero(shares > least)
+    # Rounded, so that ties keep the data's order on every back end.
+    return used[np.argsort(-(shares[used] / top).round(_TIE_DIGITS), kind="stable")][:limit]
+
+
+def ratio(numerators: np.ndarray, denominators: np.ndarray | float) -> np.ndarray:
+    """Return the quotients, and 0 where the denominator is not positive."""
+    zeros = np.zeros_like(numerators)
+    return np.divide(numerators, denominators, out=zeros, where=np.greater(denominators, 0))
+
+
+def share(parts: np.ndarray, wholes: np.ndarray) -> np.ndarray:
+    return np.minimum(ratio(parts, wholes), 1.0)

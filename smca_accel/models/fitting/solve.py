@@ -1,0 +1,180 @@
+"""From an encoded problem and its options to a solution."""
+
+from dataclasses import replace
+from functools import partial
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from smca_accel.backend import Array, to_host
+from smca_accel.errors import InputError, one_of, whole_number
+from smca_accel.models.encoding.dataset import Dataset
+from smca_accel.models.encoding.problem import Problem
+from smca_accel.models.fitting.collect import collect
+from smca_accel.models.fitting.groups import Grouping
+from smca_accel.models.fitting.infeasible import infeasibility_error
+from smca_accel.models.fitting.notices import report_fit, report_selection
+from smca_accel.models.fitting.solution import Baseline, Solution
+from smca_accel.models.fitting.sparsity import Sparsity
+from smca_accel.operators.base import Operator
+from smca_accel.solver.settings import Limits, Settings
+from smca_accel.solver.sgsvd import Decomposition, Infeasible, sgsvd
+from smca_accel.solver.svd import leading_eigenvalues
+
+_DEFAULT_STARTS = {"exact": 16, "pocs": 1}
+# The tolerance of the classical eigenvalues beside a sparse fit. Their error is about its square.
+_BASELINE_TOLERANCE = 1e-4
+_BASELINE_ITERATIONS = 500
+
+
+class FitTask(NamedTuple):
+    """An encoded problem, with everything else that the solver needs to fit it."""
+
+    problem: Problem
+    dataset: Dataset
+    n_components: int
+    settings: Settings
+    sparsity: Sparsity = Sparsity()
+
+
+def settings_of(
+    tol: Any, max_iter: Any, random_state: Any, solver: str = "exact", n_starts: Any = None
+) -> Settings:
+    """Check the solver's parameters.
+
+    Parameters
+    ----------
+    tol : float
+        A component has converged when its unit vectors move less than this in one iteration.
+    max_iter : int
+        The largest number of iterations for one component.
+    random_state : int, NumPy generator or None
+        The seed of the random numbers. The same seed gives the same result.
+    solver : {"exact", "pocs"}
+        "exact" meets all the constraints at once, with exact zeros. "pocs" alternates projections
+        as Guillemot et al. (2020) do. It meets a radius only roughly, and leaves no exact zeros.
+    n_starts : int
+        The number of starting points that are tried for each component. The default is 16, or 1
+        for "pocs", which then starts from the singular vector of the same rank.
+    """
+    one_of("solver", solver, _DEFAULT_STARTS)
+    if not isinstance(tol, Real) or not 0 < float(tol) < 1:
+        raise InputError(f"tol must be a number above 0 and below 1, not {tol!r}.")
+    return Settings(
+        solver=solver,
+        n_starts=whole_number(
+            "n_starts", _DEFAULT_STARTS[solver] if n_starts is None else n_starts
+        ),
+        tol=float(tol),
+        max_iter=whole_number("max_iter", max_iter),
+        seed=seed_of(random_state),
+    )
+
+
+def fit_classical(task: FitTask) -> Solution:
+    """Fit components with no limits, which are the singular triplets of X."""
+    problem, dataset, count, settings, sparsity = task
+    rows, columns = sparsity.groupings(problem)
+    plan = [Limits()] * min(count, *problem.operator.shape)
+    result = sgsvd(
+        problem.operator, rows.constraints, columns.constraints, plan, settings, problem.guess
+    )
+    solution = collect(problem, dataset, result.components, rows)
+    report_fit(solution, count, settings.max_iter)
+    return solution
+
+
+def fit_sparse(task: FitTask, with_baseline: bool = True) -> Solution:
+    """Fit components under the task's limits. The baseline holds the classical eigenvalues."""
+    problem, dataset, count, settings, sparsity = task
+    rows, columns = sparsity.groupings(problem)
+    plan, result = solve_sparse(
+        problem.operator, rows, columns, count, sparsity, settings, problem.guess
+    )
+    baseline = None
+    if with_baseline:
+        classical = classical_eigenvalues(problem.operator, result, settings)
+        baseline = Baseline(classical, int(rows.live.sum()), int(columns.live.sum()))
+    solution = collect(problem, dataset, result.components, rows)
+    report_fit(solution, count, settings.max_iter)
+    report_selection(solution.diagnostics, result.components, plan, columns)
+
+    selected, labels, table = {}, None, solution.diagnostics
+    if sparsity.column_groups is not None:
+        selected["columns"] = _selected(
+            columns, solution.q, table["sparse_columns"], table["n_column_groups"]
+        )
+    if sparsity.row_groups is not None:
+        assert rows.atom_names is not None
+        selected["rows"] = _selected(rows, solution.p, table["sparse_rows"], table["n_row_groups"])
+        labels = rows.atom_names[to_host(rows.constraints.groups.labels)]
+    return replace(
+        solution,
+        baseline=baseline,
+        column_groups=columns.memberships,
+        row_groups=labels,
+        selected_groups=selected,
+    )
+
+
+def _selected(
+    grouping: Grouping, vectors: np.ndarray, sparse: pd.Series, counts: pd.Series
+) -> dict[str, pd.Index]:
+    """Name the groups that each sparse component uses, with the largest part first."""
+    selected = {}
+    for number in np.flatnonzero(sparse):
+        # Overlapping groups can split a vector in several ways. This is the one that was counted.
+        constraints = replace(grouping.constraints, count=int(counts.iloc[number]))
+        parts = to_host(
+            constraints.parts(constraints.backend.asarray(vectors[number : number + 1]))
+        )[0]
+        order = np.argsort(-parts.round(9), kind="stable")
+        selected[sparse.index[number]] = grouping.names[order[parts[order] > 0]]
+    return selected
+
+
+def solve_sparse(
+    operator: Operator,
+    rows: Grouping,
+    columns: Grouping,
+    count: int,
+    sparsity: Sparsity,
+    settings: Settings,
+    guess: Array | None = None,
+) -> tuple[list[Limits], Decomposition]:
+    """Return the plan and its components, or raise an error that names limits that work."""
+    sparsity.check_solver(settings, rows, columns)
+    plan, sets = sparsity.plan(count, rows, columns), (rows.constraints, columns.constraints)
+    solve = partial(sgsvd, operator, *sets, settings=settings, guess=guess)
+    try:
+        return plan, solve(plan)
+    except Infeasible as failure:
+        options = "row_radius", sparsity.column_option
+        raise infeasibility_error(failure, plan, solve, sets[failure.axis], options) from None
+
+
+def classical_eigenvalues(
+    operator: Operator, result: Decomposition, settings: Settings
+) -> np.ndarray:
+    count = len(result.components)
+    if result.leading is None or count == 0:  # no component was sparse
+        return np.array([component.triplet.value**2 for component in result.components])
+    values = leading_eigenvalues(
+        operator,
+        count,
+        result.leading,
+        tol=_BASELINE_TOLERANCE,
+        max_iter=_BASELINE_ITERATIONS,
+        seed=settings.seed,
+    )
+    return np.pad(to_host(values), (0, count - values.shape[0]))
+
+
+def seed_of(random_state: Any) -> int:
+    if isinstance(random_state, np.random.RandomState):
+        return int(random_state.randint(2**31))
+    if random_state is None or isinstance(random_state, np.random.Generator):
+        return int(np.random.default_rng(random_state).integers(2**31))
+    return whole_number("random_state", random_state, minimum=0)

@@ -1,0 +1,241 @@
+"""What the two imputers share."""
+
+from abc import ABC, abstractmethod
+from dataclasses import replace
+from functools import partial
+from typing import Any, ClassVar, Generic, Self, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from smca_accel.data.tables import Table, as_table, is_labelled
+from smca_accel.docstrings import documented_by
+from smca_accel.errors import counted, notify, silenced, whole_number
+from smca_accel.models.analyses.base import Model
+from smca_accel.models.encoding.dataset import Dataset, backend_for
+from smca_accel.models.fitted import Fitted
+from smca_accel.models.fitting.solve import seed_of
+from smca_accel.models.imputers.cross_validation import error_curve
+from smca_accel.models.imputers.multiple import MultipleImputation, bootstrap
+from smca_accel.models.imputers.predictions import ImputerModel, Predictions
+from smca_accel.models.transform.column_matching import named_as_in_fit
+
+AnyModel = TypeVar("AnyModel", bound=ImputerModel)
+
+# The tolerance of folds and bootstrap refits, whose sampling error is a hundred times as large.
+_ROUGH_TOLERANCE = 1e-4
+_MAX_COMPONENTS, _N_FOLDS = 5, 10
+
+
+class Imputer(Fitted[AnyModel], ABC, Generic[AnyModel]):
+    """An estimator that fills missing cells from a low-rank model.
+
+    Parameters
+    ----------
+    max_iter : int
+        The largest number of iterations of filling and refitting.
+    """
+
+    n_components: int | str
+    tol: float | None
+    max_iter: int
+    random_state: Any
+
+    _is_categorical: ClassVar[bool] = False
+
+    @documented_by(Dataset)
+    def fit(self, X: Any, y: Any = None, *, sample_weight: Any = None) -> Self:
+        """Learn the model that fills missing cells.
+
+        Parameters
+        ----------
+        X : DataFrame, Genotypes or array of shape (n_rows, n_variables)
+            The table, with its missing cells.
+        sample_weight : array of shape (n_rows,)
+            The weight of each row. A row of weight 0 can be filled, but does not shape the model.
+
+        Returns
+        -------
+        self
+            The fitted imputer.
+        """
+        self._solution = self._fit_dataset(Dataset.of(X, sample_weight), seed_of(self.random_state))
+        return self
+
+    @documented_by(fit)
+    def transform(self, X: Any) -> Any:
+        """Fill the missing cells of each row from its other cells.
+
+        Returns
+        -------
+        DataFrame of shape (n_rows, n_variables)
+            A filled copy of `X`, in which no observed cell is altered. It is an array if `X` has no
+            labels.
+        """
+        table = self._named(X)
+        return self._completed(X, self._fitted.predict(table, backend_for(X)))
+
+    @documented_by(fit)
+    def fit_transform(self, X: Any, y: Any = None, *, sample_weight: Any = None) -> Any:
+        """Fit the imputer, and fill the missing cells of the same rows.
+
+        Returns
+        -------
+        DataFrame of shape (n_rows, n_variables)
+            What `transform` returns.
+        """
+        return Imputer.transform(self.fit(X, sample_weight=sample_weight), X)
+
+    @documented_by(fit)
+    def imputed_cells(self, X: Any) -> pd.Series:
+        """Predict the missing cells, without building the whole table.
+
+        Returns
+        -------
+        Series
+            The values by (row, variable) or, for labels, the shares by (row, variable, level).
+        """
+        table = self._named(X)
+        predictions = self._fitted.predict(table, backend_for(X))
+        return pd.Series(predictions.values, predictions.index(table), name="imputed").iloc[
+            predictions.order
+        ]
+
+    @documented_by(fit)
+    def cross_validate(
+        self,
+        X: Any,
+        *,
+        max_components: int = _MAX_COMPONENTS,
+        n_folds: int = _N_FOLDS,
+        sample_weight: Any = None,
+    ) -> pd.DataFrame:
+        """Measure the error on hidden cells for each number of components. This needs no fit.
+
+        Parameters
+        ----------
+        max_components : int
+            The largest number of components to try. The first is 0.
+        n_folds : int
+            The number of folds into which the observed cells are divided. The folds are hidden in
+            turn, until 50,000 cells have been predicted.
+
+        Returns
+        -------
+        DataFrame
+            For each number of components: the `error`, which is a mean squared error or a Brier
+            score, its `standard_error`, and whether the fits `converged`.
+        """
+        sizes = whole_number("max_components", max_components), whole_number("n_folds", n_folds, 2)
+        return self._curve(Dataset.of(X, sample_weight), *sizes, seed_of(self.random_state))
+
+    @documented_by(fit)
+    def multiple_imputation(
+        self, X: Any, n_imputations: int = 100, *, sample_weight: Any = None
+    ) -> MultipleImputation:
+        """Draw several plausible completions of a table. This needs no fit.
+
+        Parameters
+        ----------
+        n_imputations : int
+            The number of completions.
+
+        Returns
+        -------
+        MultipleImputation
+            A sequence of the completions. Its `cells` and `row_spread` say how much they differ.
+        """
+        n_imputations = whole_number("n_imputations", n_imputations, 2)
+        dataset, seed = Dataset.of(X, sample_weight), seed_of(self.random_state)
+        model = self._fit_dataset(dataset, seed)
+        single, count = model.predict(dataset.table, dataset.backend), model.summary["n_components"]
+        with silenced():
+            analysis = self._analysis(dataset, single, count, seed)
+        refit = partial(self._fit_model, count=count, tol=self._rough_tolerance, seed=seed)
+        rngs = np.random.default_rng(seed).spawn(n_imputations)
+        return bootstrap(dataset, refit, single, analysis, partial(self._completed, X), rngs)
+
+    @documented_by(Model.get_feature_names_out)
+    def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
+        """Name the columns that `transform` returns.
+
+        Returns
+        -------
+        ndarray of str
+            The names of the fitted columns.
+        """
+        return self._input_names(input_features)
+
+    @property
+    def n_components_(self) -> int:
+        """int: The number of components that predict the missing cells."""
+        return self._fitted.summary["n_components"]
+
+    @property
+    def noise_variance_(self) -> float:
+        """float: The noise variance σ², by which the components are shrunk."""
+        return self._fitted.summary["noise"]
+
+    @property
+    def n_iter_(self) -> int:
+        """int: The number of iterations of filling and refitting."""
+        return self._fitted.summary["iterations"]
+
+    @property
+    def converged_(self) -> bool:
+        """bool: Whether the iterations converged. If not, the model is the last iterate."""
+        return self._fitted.summary["converged"]
+
+    @property
+    def cv_curve_(self) -> pd.DataFrame | None:
+        """DataFrame or None: With n_components="auto", the `cross_validate` table that chose it."""
+        curve = self._fitted.curve
+        return None if curve is None else curve.copy()
+
+    @abstractmethod
+    def _fit_model(
+        self, dataset: Dataset, count: int, tol: float | None, seed: int
+    ) -> AnyModel: ...
+
+    @abstractmethod
+    def _as_numbers(self, dataset: Dataset) -> tuple[Table, np.ndarray]:
+        """Return the table as floats or genotypes, and the unit of each column's loss."""
+
+    @abstractmethod
+    def _analysis(self, dataset: Dataset, predictions: Predictions, count: int, seed: int) -> Model:
+        """Fit the analysis of the table that `predictions` complete."""
+
+    def _fit_dataset(self, dataset: Dataset, seed: int) -> AnyModel:
+        if isinstance(self.n_components, str) and self.n_components == "auto":
+            curve = self._curve(dataset, _MAX_COMPONENTS, _N_FOLDS, seed)
+            model: Any = self._fit_model(dataset, int(curve["error"].argmin()), self.tol, seed)
+            return replace(model, curve=curve)
+        count = whole_number("n_components", self.n_components, minimum=0)
+        model = self._fit_model(dataset, count, self.tol, seed)
+        if (used := model.summary["n_components"]) < count:
+            notify(
+                f"The data has room to impute by only {counted(used, 'component')} of the "
+                f"{count:,} asked for: one more is needed to show the noise."
+            )
+        return model
+
+    def _curve(
+        self, dataset: Dataset, max_components: int, n_folds: int, seed: int
+    ) -> pd.DataFrame:
+        table, units = self._as_numbers(dataset)
+        fit = partial(self._fit_model, tol=self._rough_tolerance, seed=seed)
+        return error_curve(replace(dataset, table=table), fit, units, max_components, n_folds, seed)
+
+    @property
+    def _rough_tolerance(self) -> float:
+        return _ROUGH_TOLERANCE if self.tol is None else self.tol
+
+    def _named(self, X: Any) -> Table:
+        return named_as_in_fit(X, self._fitted.inputs, type(self).__name__, sparse=False)
+
+    def _completed(self, X: Any, predictions: Predictions) -> Any:
+        with silenced():
+            filled = predictions.into(as_table(X))
+        if isinstance(X, pd.DataFrame):
+            return filled.set_axis(X.columns, axis=1)
+        return filled if is_labelled(X) else filled.infer_objects().to_numpy(copy=True)

@@ -1,1 +1,0 @@
-"""Missing values: the imputers, and the imputation inside an analysis."""

@@ -1,0 +1,1 @@
+"""Choosing the sparsity, and measuring the stability of a selection."""

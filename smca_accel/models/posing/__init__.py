@@ -1,1 +1,0 @@
-"""From the user's data to an operator, and from new rows to theirs: one module per kind of data."""

@@ -1,0 +1,1 @@
+"""New rows and supplementary variables, placed on the axes of a fitted model."""

@@ -1,0 +1,134 @@
+"""New rows, placed on the axes of a solution."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from smca_accel.backend import Backend, to_host
+from smca_accel.data.labels import positions_among
+from smca_accel.data.tables import Table, rows_of
+from smca_accel.errors import InputError, counted, name_some, notify, spell
+from smca_accel.models.encoding.coding import NewRows
+from smca_accel.models.encoding.dataset import weights_of
+from smca_accel.models.encoding.problem import on_device
+from smca_accel.models.fitting.groups import row_atoms
+from smca_accel.models.fitting.solution import Solution
+from smca_accel.models.transform.column_matching import MIN_OVERLAP, matched
+from smca_accel.models.transform.corrections import least_squares
+from smca_accel.operators.base import DataOperator
+
+_NOTICEABLE = 0.02
+
+
+class Projected(NamedTuple):
+    rows: pd.Index
+    projections: np.ndarray  # (n_components, n_rows)
+    # The factor by which each row's content scales its mass.
+    sizes: np.ndarray
+    squared_distances: np.ndarray | None
+
+
+class Placement(NamedTuple):
+    refuse_missing: bool
+    refuse_unseen: bool
+    # Whether to compute the rows' distances, which need every variable, selected or not.
+    distances: bool = False
+    least_squares: bool = False
+    min_overlap: float = MIN_OVERLAP
+
+
+def project_rows(solution: Solution, table: Table, backend: Backend, how: Placement) -> Projected:
+    """Compute X q / √r for the rows of `table`."""
+    labels, margins, q = solution.labels, solution.margins, solution.q
+    imputation = solution.imputation
+    joint = solution.coding.joint_columns(labels)
+    if joint is None:
+        needed = margins.informative & (margins.used_by(q) | how.distances)
+        table, chosen, flipped = matched(
+            table,
+            labels.variables,
+            needed,
+            labels.loci,
+            how.min_overlap,
+            only_needed=not imputation,
+        )
+    else:
+        everything = np.ones(len(joint), dtype=bool)
+        table, _, flipped = matched(table, joint, everything, labels.loci, min_overlap=1)
+        chosen = np.ones(len(labels.variables), dtype=bool)
+    if not chosen.all():
+        q = q[:, chosen[margins.variable_of_column]]
+    new = NewRows(
+        table,
+        chosen,
+        margins.take_variables(chosen),
+        flipped,
+        backend,
+        how.refuse_missing,
+        how.refuse_unseen,
+        imputed=how.least_squares,
+    )
+    with on_device(table, backend, len(q)):
+        operator: DataOperator
+        if imputation is None:
+            (operator, sizes), of_absent = solution.coding.encode(new), np.zeros(1)
+        else:
+            (operator, of_absent), sizes = imputation.encode(new, solution.q), 1.0
+        projections = to_host(operator.project_rows(backend.asarray(q))) + of_absent
+        squares = to_host(operator.squared_distances()) if how.distances else None
+        if (
+            how.least_squares
+            and (fitted := least_squares(solution, new, rows_of(table))) is not None
+        ):
+            projections = fitted
+    absent = 1 - np.einsum("ij,ij->i", q, q).min(initial=1)
+    if absent > _NOTICEABLE and not (how.least_squares or imputation):
+        notify(
+            f"The absent variants hold up to {absent:.0%} of a component, which draws the rows "
+            f"towards the origin. To correct for that, give {spell('least_squares=True')}."
+        )
+    return Projected(rows_of(table), projections + 0.0, sizes * new.masses, squares)
+
+
+def shrunk(solution: Solution, new: Projected, row_groups: Any, sample_weight: Any) -> np.ndarray:
+    """Return the coordinates that the fit would have given the rows: (n_components, n_rows)."""
+    rule, weighting = solution.row_rule, solution.weighting
+    if rule is None:
+        return new.projections
+    masses = new.sizes * weighting.unit_mass
+    if sample_weight is not None:
+        masses = masses * (weights_of(sample_weight, new.rows) / weighting.mean_weight)
+    members = np.zeros(len(new.rows), dtype=int)
+    if rule.groups is not None and solution.sparse_rows[rule.order].any():
+        members = _members(row_groups, new.rows, rule.groups)
+    coordinates = new.projections.copy()
+    standard = rule.replay(new.projections, members, masses)
+    coordinates[rule.order] = (solution.values[:, None] * standard)[rule.order]
+    if len(others := solution.dimensions.delete(rule.order)):
+        notify(
+            f"No function of a row alone gives the fitted sparse rows of {name_some(others)}, as "
+            "happens with solver='pocs', row weights in the radius, or a radius near the least. "
+            "These are unshrunk projections, which differ from row_coordinates_."
+        )
+    return coordinates
+
+
+def _members(row_groups: Any, rows: pd.Index, known: pd.Index) -> np.ndarray:
+    unshrunk = f"pass {spell('shrink=False')} for the unshrunk projection"
+    if row_groups is None:
+        raise InputError(
+            "This model keeps or drops rows by group, so each new row needs its group "
+            f"({name_some(known)}). Give {spell('row_groups')}, or {unshrunk}."
+        )
+    try:
+        members, names, _ = row_atoms(row_groups, rows)
+    except InputError as error:
+        raise InputError(f"{error} Or {unshrunk}.") from None
+    positions = np.array(positions_among(known.tolist(), names.tolist()))
+    if len(unseen := names[positions < 0]):
+        raise InputError(
+            f"The fit never saw {counted(len(unseen), 'row group')}: {name_some(unseen)}. Its "
+            f"groups are {name_some(known)}. Use one of those, or {unshrunk}."
+        )
+    return positions[members]

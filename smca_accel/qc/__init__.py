@@ -1,0 +1,1 @@
+"""Quality control of genotypes: filters and linkage pruning."""

@@ -1,0 +1,212 @@
+"""Quality control of genotypes before a fit."""
+
+import re
+from collections.abc import Iterable
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from smca_accel.data.call_counts import code_counts, missing_per_sample
+from smca_accel.data.chromosomes import chromosome_codes, chromosome_key, has_places
+from smca_accel.data.genotypes import Genotypes
+from smca_accel.data.packing import CODE_OF_COUNT
+from smca_accel.errors import InputError, counted, name_some, notify, spell, whole_number
+from smca_accel.qc.pruning import unlinked
+
+_LD_WINDOW = 50
+_REGION = re.compile(r"(.+):(\d[\d,_]*)-(\d[\d,_]*)")
+_CHROMOSOME_RANGE = re.compile(r"(?:chr)?(\d{1,3})-(?:chr)?(\d{1,3})", re.IGNORECASE)
+
+
+def filter_genotypes(
+    cohort: Genotypes,
+    *,
+    keep_samples: Any = None,
+    drop_samples: Any = None,
+    keep_variants: Any = None,
+    drop_variants: Any = None,
+    chromosomes: Any = None,
+    exclude_regions: Any = None,
+    min_sample_call_rate: float | None = None,
+    min_call_rate: float | None = None,
+    min_maf: float | None = None,
+    ld_r2: float | None = None,
+    ld_window: int | None = None,
+) -> Genotypes:
+    """Filter the samples and variants of a cohort.
+
+    The filters are applied in the order of the parameters, and each gives a notice.
+
+    Parameters
+    ----------
+    cohort : Genotypes
+        The cohort to filter.
+    keep_samples : list of names, optional
+        The only samples to keep.
+    drop_samples : list of names, optional
+        Samples to remove.
+    keep_variants : list of names, optional
+        The only variants to keep.
+    drop_variants : list of names, optional
+        Variants to remove.
+    chromosomes : list, optional
+        The chromosomes to keep, as in ["1-22", "X"]. "chr1" and 1 are the same.
+    exclude_regions : list, optional
+        Regions to remove, each as "6:25000000-35000000" or (chromosome, first, last). Both ends are
+        inside the region.
+    min_sample_call_rate : float, optional
+        The least share of the variants at which a sample must have a call.
+    min_call_rate : float, optional
+        The least share of the samples in which a variant must have a call.
+    min_maf : float, optional
+        The least minor allele frequency.
+    ld_r2 : float, optional
+        Prune variants until no two in a window have a larger squared correlation than this.
+    ld_window : int, optional
+        The number of variants in that window. The default is 50.
+
+    Returns
+    -------
+    Genotypes
+        The samples and variants that pass.
+
+    Examples
+    --------
+    >>> cohort = Genotypes.from_array([[0, 0, 1], [1, 0, -1], [2, 0, -1], [1, 0, 0]])
+    >>> filter_genotypes(cohort, min_maf=0.05, min_call_rate=0.9)
+    Genotypes(4 samples x 1 variants)
+    """
+    if not isinstance(cohort, Genotypes):
+        raise InputError("The filters apply to genotypes, and this is a table. Leave them out.")
+    _check_share("min_sample_call_rate", min_sample_call_rate, 1)
+    _check_share("min_call_rate", min_call_rate, 1)
+    _check_share("min_maf", min_maf, 0.5)
+    _check_share("ld_r2", ld_r2, 1)
+    if ld_window is not None and ld_r2 is None:
+        raise InputError(
+            f"{spell('ld_window')} needs {spell('ld_r2')}, the r² above which variants are pruned."
+        )
+    window = whole_number("ld_window", _LD_WINDOW if ld_window is None else ld_window, minimum=2)
+
+    samples, variants = _Survivors(cohort.samples, "sample"), _Survivors(cohort.variants, "variant")
+    samples.by_name(keep_samples, drop_samples)
+    variants.by_name(keep_variants, drop_variants)
+    if chromosomes is not None:
+        variants.keep("chromosomes", _on_chromosomes(cohort.variants, chromosomes))
+    if exclude_regions is not None:
+        variants.keep("exclude_regions", ~_in_regions(cohort.variants, exclude_regions))
+    cohort = cohort.take_variants(variants.kept).take_samples(samples.kept)
+
+    if min_sample_call_rate is not None:
+        samples, n_variants = _Survivors(cohort.samples, "sample"), cohort.shape[1]
+        rates = (n_variants - missing_per_sample(cohort)) / n_variants
+        samples.keep("min_sample_call_rate", rates >= min_sample_call_rate)
+        cohort = cohort.take_samples(samples.kept)
+    if min_call_rate is None and min_maf is None and ld_r2 is None:
+        return cohort
+    variants, counts = _Survivors(cohort.variants, "variant"), code_counts(cohort)[:, CODE_OF_COUNT]
+    called, copies = counts.sum(axis=1), counts @ np.arange(3)
+    frequencies = np.minimum(copies, 2 * called - copies) / np.maximum(2 * called, 1)
+    if min_call_rate is not None:
+        variants.keep("min_call_rate", called / cohort.shape[0] >= min_call_rate)
+    if min_maf is not None:
+        variants.keep("min_maf", frequencies >= min_maf)
+    if ld_r2 is not None:
+        candidates = variants.kept & (counts.max(axis=1) < called)
+        if candidates.any():
+            remaining = cohort.take_variants(candidates)
+            candidates[candidates] = unlinked(remaining, frequencies[candidates], ld_r2, window)
+        variants.keep("ld_r2", candidates)
+    return cohort.take_variants(variants.kept)
+
+
+class _Survivors:
+    """The samples or the variants that have passed the filters so far."""
+
+    def __init__(self, table: pd.DataFrame, noun: str) -> None:
+        self._names, self._noun, self.kept = table.index, noun, np.ones(len(table), dtype=bool)
+
+    def keep(self, option: str, passed: np.ndarray) -> None:
+        removed, before = self._names[self.kept & ~passed], int(self.kept.sum())
+        if len(removed) == before:
+            raise InputError(
+                f"{spell(option)} removes all {counted(before, self._noun)} that are left, such as "
+                f"{name_some(removed[:3])}. Loosen it, or leave it out."
+            )
+        self.kept &= passed
+        which = f": {name_some(removed, 4)}" if len(removed) else ""
+        notify(f"{spell(option)} removed {len(removed):,} of {counted(before, self._noun)}{which}.")
+
+    def by_name(self, to_keep: Any, to_drop: Any) -> None:
+        for verb, listed in ("keep", to_keep), ("drop", to_drop):
+            if listed is None:
+                continue
+            option, names = f"{verb}_{self._noun}s", self._names.astype(str)
+            wanted = pd.Index([str(name) for name in _listed(listed)], dtype=names.dtype).unique()
+            if len(unknown := wanted[names.get_indexer(wanted) < 0]):
+                notify(
+                    f"{spell(option)} lists {counted(len(unknown), self._noun)} that the data "
+                    f"lacks: {name_some(unknown, 4)}."
+                )
+            self.keep(option, (wanted.get_indexer(names) >= 0) == (verb == "keep"))
+
+
+def _on_chromosomes(variants: pd.DataFrame, chromosomes: Any) -> np.ndarray:
+    wanted: list[Any] = []
+    for name in (part.strip() for text in _listed(chromosomes) for part in str(text).split(",")):
+        ends = _CHROMOSOME_RANGE.fullmatch(name)
+        wanted += range(int(ends[1]), int(ends[2]) + 1) if ends else [name]
+    codes, keys = _chromosomes(variants, "chromosomes")
+    _report_absent("chromosomes", wanted, keys)
+    return keys.isin(list(map(chromosome_key, wanted)))[codes]
+
+
+def _in_regions(variants: pd.DataFrame, excluded: Any) -> np.ndarray:
+    one = isinstance(excluded, tuple) and len(excluded) == 3 and isinstance(excluded[1], Real)
+    regions = [_region(region) for region in ([excluded] if one else _listed(excluded))]
+    codes, keys = _chromosomes(variants, "exclude_regions")
+    _report_absent("exclude_regions", [chromosome for chromosome, *_ in regions], keys)
+    positions, inside = variants["position"].to_numpy(), np.zeros(len(variants), dtype=bool)
+    for chromosome, first, last in regions:
+        if (key := chromosome_key(chromosome)) in keys:
+            inside |= (codes == keys.get_loc(key)) & (first <= positions) & (positions <= last)
+    return inside
+
+
+def _region(region: Any) -> tuple[str, int, int]:
+    text = region
+    if isinstance(region, tuple | list) and len(region) == 3:
+        ends = (f"{end:.0f}" if isinstance(end, Real) else end for end in region[1:])
+        text = "{}:{}-{}".format(region[0], *ends)
+    if match := _REGION.fullmatch(str(text).strip()):
+        first, last = (int(re.sub("[,_]", "", end)) for end in match.groups()[1:])
+        if first <= last:
+            return match[1], first, last
+    raise InputError(
+        f"{spell('exclude_regions')} takes a chromosome, a first position and a last, as in "
+        f"6:25000000-35000000, or on the command line a file of them. It got {region!r}."
+    )
+
+
+def _chromosomes(variants: pd.DataFrame, option: str) -> tuple[np.ndarray, pd.Index]:
+    if not has_places(variants):
+        raise InputError(
+            f"{spell(option)} needs chromosomes and positions, which these genotypes lack."
+        )
+    return chromosome_codes(variants["chromosome"])
+
+
+def _report_absent(option: str, names: list[Any], keys: pd.Index) -> None:
+    if absent := dict.fromkeys(name for name in names if chromosome_key(name) not in keys):
+        notify(f"{spell(option)} names {name_some(absent)}, where the data has no variants.")
+
+
+def _listed(value: Any) -> list[Any]:
+    return list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
+
+
+def _check_share(option: str, value: Any, most: float) -> None:
+    if value is not None and not (isinstance(value, Real) and 0 <= float(value) <= most):
+        raise InputError(f"{spell(option)} must be a share from 0 to {most}, not {value!r}.")

@@ -1,0 +1,1 @@
+"""Iterative imputation of a dense table by low-rank models."""

@@ -1,0 +1,250 @@
+"""One sparse component, as the best of several starts.
+
+The problem is not convex. ALS runs on all the starts together, in rounds, and the worse half is
+dropped after each round. The last start left is run to convergence.
+"""
+
+from dataclasses import replace
+from functools import partial
+
+from smca_accel.accel.constants import TIE_TOLERANCE
+from smca_accel.backend import Array
+from smca_accel.data.partition import Partition
+from smca_accel.operators.base import Operator
+from smca_accel.solver.als import Iterate, alternate
+from smca_accel.solver.component import Triplet
+from smca_accel.solver.count_search import on_leading_groups, search_radius
+from smca_accel.solver.projection.constraints import ConstraintSet, Step
+from smca_accel.solver.projection.half_step import exact_half_step, pocs_half_step
+from smca_accel.solver.settings import Settings
+from smca_accel.solver.vectors import dot, first_maximum, largest, norm
+from smca_accel.solver.working_set import WorkingSet, reaches
+
+# The iterations of the first round. Each round halves the starts, so later ones can be longer.
+_FIRST_ROUND = 6
+# In the first round the starts are far from an optimum, and need be only roughly orthogonal.
+_FIRST_ROUND_SLACK = 1e-2
+_LONGEST_ROUND = 24
+_ROUND_TOLERANCE = 1e-4
+_MOVING_RADIUS_ITERATIONS = 100
+_SETTLING_STEPS = 50
+_SETTLED_MOVE = 1e-12
+_SAME_START = 1 - 1e-4
+# The working set holds the selected groups, and this many times as many of the next best.
+_ROUND_RESERVE = 1
+_FINAL_RESERVE = 3
+
+
+def find_component(
+    operator: Operator,
+    rows: ConstraintSet,
+    columns: ConstraintSet,
+    starts: Array,
+    pool: WorkingSet | None,
+    settings: Settings,
+) -> Triplet:
+    """Return the best triplet reached from `starts`, (n_starts, n_rows): a feasible one if any is.
+
+    `pool` holds the column groups among which the starts first select. None stands for all.
+    """
+    search = _Search(operator, rows, columns, settings)
+    search.begin(starts, pool)
+    search.run_rounds()
+    gradient = search.finish()
+    state, ranks_groups = search.state, search.screens and not columns.may_overlap
+    return Triplet(
+        p=state.rows.x,
+        q=search.whole.adopt(state.columns.x, search.working),
+        value=float(state.value[0, 0]),
+        iterations=search.iterations,
+        converged=bool(state.converged[0, 0]),
+        gradient=gradient,
+        tied=search.tied_groups(gradient) if ranks_groups else None,
+        row_step=state.rows,
+    )
+
+
+class _Search:
+    """The search for one component: the starts that are left, and their working set."""
+
+    def __init__(
+        self, operator: Operator, rows: ConstraintSet, columns: ConstraintSet, settings: Settings
+    ) -> None:
+        self.backend, self.xp = operator.backend, operator.backend.xp
+        self.rows, self.settings = rows, settings
+        # POCS leaves no exact zeros, so no column can be set aside.
+        self.screens = settings.exact and columns.is_sparse
+        self.whole = self.working = WorkingSet.everything(operator, columns)
+        self.iterations = 0
+
+    def begin(self, starts: Array, pool: WorkingSet | None) -> None:
+        batch = starts.shape[0]
+        value = self.backend.zeros(batch, 1)
+        if self.screens:
+            offered = self.whole if pool is None or pool.operator is self.whole.operator else pool
+            self.working = offered.narrow(
+                offered.candidates(offered.breakpoints(starts), reserve=0)
+            )
+        p = Step.cold(self.rows, batch)._replace(x=starts)
+        self.state = Iterate(p, Step.cold(self.working.constraints, batch), value, value > 0)
+
+    def run_rounds(self) -> None:
+        """Drop the worse half of the starts after each round, until one is left."""
+        iterations, pool, slack = _FIRST_ROUND, self.whole, _FIRST_ROUND_SLACK
+        while self.state.value.shape[0] > 1:
+            self._run(max(_ROUND_TOLERANCE, self.settings.tol), iterations, slack)
+            self.state = self.state.take(self._best_starts(slack), self.backend)
+            if self.screens:
+                last = self.state.value.shape[0] == 1
+                breakpoints = pool.breakpoints(self.state.rows.x, self.state.columns.multipliers)
+                self._move(
+                    pool, pool.candidates(breakpoints, _FINAL_RESERVE if last else _ROUND_RESERVE)
+                )
+                # After the first round the starts are near their optima, and need no full pass.
+                pool = self.working
+            iterations, slack = min(2 * iterations, _LONGEST_ROUND), 0.0
+
+    def finish(self) -> Array:
+        """Converge, and widen the working set until no other group would enter. Return Xᵀp."""
+        while True:
+            self._converge()
+            self._settle_rows()
+            gradient = self.whole.operator.apply_adjoint(self.state.rows.x)
+            if self._complete(gradient):
+                return gradient
+            if self.iterations >= self.settings.max_iter:
+                self.state = self.state._replace(converged=self.xp.zeros_like(self.state.converged))
+                return gradient
+
+    def _converge(self) -> None:
+        settings, constraints = self.settings, self.working.constraints
+        if constraints.count is None or constraints.takes_one_group:
+            self._run(settings.tol, settings.max_iter)
+            return
+
+        def at_radius(radius: float, start: Iterate) -> Iterate:
+            self.state = start
+            self._run(
+                settings.tol,
+                settings.max_iter,
+                constraints=replace(constraints, count=None, radius=radius),
+            )
+            return self.state
+
+        self._run(settings.tol, _MOVING_RADIUS_ITERATIONS)
+        settled = self.state.converged & constraints.contains(self.state.columns.x)
+        if not settled[0, 0] and self.iterations < settings.max_iter:
+            start, limits = self.state, (settings.tol, settings.max_iter)
+            searched = (
+                None
+                if constraints.may_overlap
+                else search_radius(self.rows, constraints, start, at_radius)
+            )
+            self.state = searched or on_leading_groups(
+                self.working.operator, self.rows, constraints, start, *limits
+            )
+
+    def _settle_rows(self) -> None:
+        """Repeat a half-step that depended on the previous p, until p depends on q alone."""
+        step = self.state.rows
+        if not (self.rows.is_sparse and step.shift[0, 0] > 0):
+            return
+        gradient = self.working.operator.apply(self.state.columns.x)
+        for _ in range(_SETTLING_STEPS):
+            last, step = step, exact_half_step(self.rows, gradient, step)
+            if not self.rows.contains(step.x)[0, 0]:
+                return
+            self.state = self.state._replace(rows=step, value=dot(step.x, gradient))
+            if norm(step.x - last.x)[0, 0] <= _SETTLED_MOVE:
+                return
+
+    def _complete(self, gradient: Array) -> bool:
+        """Return whether no group outside the working set would enter. If one would, widen it."""
+        whole, state = self.whole, self.state
+        if self.working is whole:
+            return True
+        breakpoints = whole.constraints.breakpoints(
+            gradient - state.columns.multipliers @ whole.constraints.basis
+        )
+        inside = whole.marks(self.working)
+        entering = reaches(breakpoints, state.columns.threshold) & ~inside
+        if not self.xp.any(entering):
+            return True
+        wider = inside | whole.candidates(breakpoints, _FINAL_RESERVE)
+        # The candidates usually include some of the entering groups, which can be very many.
+        self._move(whole, wider if self.xp.any(wider & entering) else wider | entering)
+        return False
+
+    def _run(
+        self,
+        tol: float,
+        max_iter: int,
+        slack: float = 0.0,
+        constraints: ConstraintSet | None = None,
+    ) -> None:
+        settings = self.settings
+        self.state, used = alternate(
+            self.working.operator,
+            self.rows,
+            constraints or self.working.constraints,
+            partial(exact_half_step, slack=slack) if settings.exact else pocs_half_step,
+            self.state,
+            tol=tol,
+            # At least one, so that even a fit cut short ends on an exact half-step.
+            max_iter=max(1, min(max_iter, settings.max_iter - self.iterations)),
+            momentum=settings.exact,
+            approximate=settings.exact and slack > 0,
+        )
+        self.iterations += used
+
+    def _move(self, pool: WorkingSet, chosen: Array) -> None:
+        """Make the working set the `chosen` groups of `pool`, together with those in use."""
+        in_use = self.xp.any(self.working.constraints.parts(self.state.columns.x) > 0, axis=0)
+        target = pool.narrow(chosen | pool.marks(self.working, in_use))
+        step = self.state.columns
+        x, held_at_zero = (
+            target.adopt(vectors, self.working) for vectors in (step.x, step.held_at_zero)
+        )
+        self.state = self.state._replace(columns=step._replace(x=x, held_at_zero=held_at_zero))
+        self.working = target
+
+    def _best_starts(self, slack: float) -> Array:
+        """Return the better half of the starts, without infeasible or repeated ones."""
+        xp, state = self.xp, self.state
+        scores = state.value
+        if self.settings.exact:
+            feasible = self.rows.contains(state.rows.x, slack)
+            feasible = feasible & self.working.constraints.contains(state.columns.x, slack)
+            if not xp.any(feasible):
+                return first_maximum(scores.T)[0, :]
+            scores = xp.where(feasible, scores, 0.0)
+        p, q = state.rows.x, state.columns.x
+        repeats = (p @ p.T) * (q @ q.T) > _SAME_START
+        best: list[int] = []
+        while len(best) < max(1, scores.shape[0] // 2) and (not best or xp.any(scores > 0)):
+            best.append(start := int(first_maximum(scores.T)[0, 0]))
+            scores = xp.where(repeats[:, start : start + 1], 0.0, scores)
+        return self.backend.asarray(best, xp.int64)
+
+    def tied_groups(self, gradient: Array) -> Array:
+        """Mark the groups with equal gradients whose loadings differ, or that a count left out."""
+        xp, constraints, state = self.xp, self.working.constraints, self.state
+        z = xp.take(gradient, self.working.entries, axis=1)
+        gradients = constraints.breakpoints(z)[0, :]
+        loadings = constraints.breakpoints(state.columns.x)[0, :]
+        ties = Partition.of_ties(gradients, TIE_TOLERANCE * xp.max(gradients))
+        uneven = ties.norms(loadings - ties.averaged(loadings)) > 1e-6
+        tied = ties.spread(uneven)
+        if (
+            constraints.count is not None
+            and int(constraints.n_selected(state.columns.x)[0, 0]) < constraints.count
+        ):
+            breakpoints = constraints.breakpoints(
+                z - state.columns.multipliers @ constraints.basis
+            )[0, :]
+            sizes = ties.sum(xp.ones_like(gradients))
+            waiting = xp.where((loadings == 0) & (ties.spread(sizes) > 1), breakpoints, 0.0)
+            tied = tied | (
+                (waiting > 0) & (waiting >= largest(waiting[None, :])[0, 0] * (1 - 1e-9))
+            )
+        return self.whole.marks(self.working, tied)

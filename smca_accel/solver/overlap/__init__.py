@@ -1,0 +1,1 @@
+"""The half-step for groups that overlap or are nested."""

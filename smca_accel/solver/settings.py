@@ -1,0 +1,33 @@
+"""What the solver is asked for: the sparsity of each component, and how hard to search."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+
+class Limit(NamedTuple):
+    """The sparsity of one vector: a radius, a number of groups, or neither for no constraint."""
+
+    radius: float | None = None
+    n_groups: int | None = None
+
+
+class Limits(NamedTuple):
+    """The sparsity of one component: c₁ for its row vector p, and c₂ for its column vector q."""
+
+    rows: Limit = Limit()
+    columns: Limit = Limit()
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The solver's options, already checked. `models.fitting.solve.settings_of` describes them."""
+
+    solver: str
+    n_starts: int
+    tol: float
+    max_iter: int
+    seed: int
+
+    @property
+    def exact(self) -> bool:
+        return self.solver == "exact"

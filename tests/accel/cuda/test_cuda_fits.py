@@ -1,0 +1,260 @@
+"""Whole fits through the CUDA kernels, and what the user sees when a GPU lets them down."""
+
+import array_api_strict
+import emulation
+import numpy as np
+import pytest
+from emulation import EmulatedGpu
+from scipy.sparse import csr_array
+from support import (
+    all_results,
+    assert_constraints,
+    contingency,
+    dense_matrix,
+    genotypes,
+    measurements,
+    random_counts,
+    survey,
+)
+from typer.testing import CliRunner
+
+import smca_accel as smca
+from smca_accel import MCA, BackendError, Notice, SparseMCA
+from smca_accel.accel.cuda import dispatch, half_step, sources
+from smca_accel.accel.cuda.sources import Program
+from smca_accel.backend import to_host
+from smca_accel.cli import app
+from smca_accel.data.packing import CODE_OF_COUNT
+from smca_accel.operators.calls import packed_mca
+from smca_accel.solver import multistart
+
+SITES = np.arange(120) % 5
+
+
+def assert_equals_numpy(gpu, model, data, used, **groups):
+    with smca.backend_context("numpy"):
+        expected, selected = all_results(model.fit(data, **groups)), model.selected_variables_
+    if isinstance(gpu, EmulatedGpu):  # so that only the fit's launches are counted
+        gpu.trusted = dict.fromkeys(dispatch.LAUNCHERS, True)
+
+    model.fit(data, **groups)
+
+    assert model.kernels_.endswith("cuda")
+    assert all(gpu.trusted.values())
+    assert not isinstance(gpu, EmulatedGpu) or set(gpu.launches) - {"add_slices"} == set(used)
+    assert_constraints(model)
+    for dimension, names in selected.items():
+        assert list(model.selected_variables_[dimension]) == list(names)
+    for name, result in all_results(model).items():
+        np.testing.assert_allclose(result, expected[name], atol=1e-6, err_msg=name)
+
+
+PACKED = ["code_values", "packed_product", "packed_code_sums", "level_sums"]
+CODED = ["coded_lookup", "coded_sums"]
+
+
+def test_a_sparse_fit_of_hapmap_equals_numpys(gpu, hapmap):
+    model, snps = SparseMCA(3, n_variables=25, n_starts=4), hapmap.take_variants(slice(1500))
+    assert_equals_numpy(gpu, model, snps, [*PACKED, "minimise_dual"])
+
+
+@pytest.mark.parametrize(
+    ("model", "groups", "used"),
+    [
+        (MCA(3), {}, []),
+        (
+            SparseMCA(2, column_radius=2, row_radius=1.5, n_starts=2),
+            {"row_groups": SITES},
+            ["minimise_dual"],
+        ),
+        (SparseMCA(1, column_radius=2, solver="pocs", tol=1e-7), {}, ["shrink"]),
+    ],
+    ids=["classical", "both sides sparse", "pocs"],
+)
+def test_a_fit_of_a_table_equals_numpys(gpu, model, groups, used):
+    assert_equals_numpy(gpu, model, survey(missing=0.05), CODED + used, **groups)
+
+
+def test_a_subset_of_variants_is_gathered_on_the_device(gpu):
+    cohort, columns = genotypes(random_counts(61, 300)), np.array([0, 1, 2, 400, 897, 899])
+    operator, _ = packed_mca(cohort.packed, CODE_OF_COUNT, np.ones(61), gpu.backend)
+    subset = operator.restrict(gpu.backend.asarray(columns))
+    expected = dense_matrix(cohort.to_frame()).to_numpy()[:, columns]
+    product = subset.apply(gpu.backend.asarray(np.eye(6)))
+    adjoint = subset.apply_adjoint(gpu.backend.asarray(np.eye(61)))
+    np.testing.assert_allclose(to_host(product).T, expected, atol=1e-14)
+    np.testing.assert_allclose(to_host(adjoint), expected, atol=1e-14)
+
+
+def test_vectors_too_long_for_one_block_use_many(gpu, monkeypatch):
+    monkeypatch.setattr(half_step, "MAX_ENTRIES_FOR_ONE_BLOCK", 10)
+    model, cohort = SparseMCA(1, column_radius=2, n_starts=1), genotypes(random_counts(60, 20))
+    long_kernels = ["long_breakpoints", "long_pass", "long_settle", "long_apply"]
+    assert_equals_numpy(gpu, model, cohort, PACKED + long_kernels)
+
+
+@pytest.fixture
+def host_reads():
+    with emulation.host_reads() as reads:
+        yield reads
+
+
+@pytest.mark.parametrize(
+    "sparsity", [{"n_variables": 8}, {"column_radius": 3, "row_radius": 7}], ids=["count", "radii"]
+)
+def test_an_iteration_reads_the_device_once(emulated, host_reads, monkeypatch, sparsity):
+    emulated.trusted = dict.fromkeys(dispatch.LAUNCHERS, True)
+    alternate, extra = multistart.alternate, []
+
+    def five_more(*arguments, **keywords):
+        """What iterations 3 to 7 add, once the race has done its own."""
+        state, used = alternate(*arguments, **keywords)
+        totals = []
+        for max_iter in (2, 7):
+            host_reads.clear()
+            alternate(*arguments[:4], state, **{**keywords, "tol": -1, "max_iter": max_iter})
+            totals.append(host_reads.total())
+        extra.append(totals[1] - totals[0])
+        return state, used
+
+    monkeypatch.setattr(multistart, "alternate", five_more)
+    SparseMCA(2, n_starts=2, **sparsity).fit(genotypes(random_counts(90, 120)))
+    assert extra == [5] * 4
+
+
+def test_the_calls_go_to_the_device_once(emulated, monkeypatch):
+    cohort, uploads, asarray = genotypes(random_counts(90, 120)), [], array_api_strict.asarray
+
+    def upload(values, **keywords):
+        if getattr(values, "shape", ())[1:] == cohort.packed.shape[1:] and values.dtype == np.uint8:
+            uploads.append(values)
+        return asarray(values, **keywords)
+
+    monkeypatch.setattr(array_api_strict, "asarray", upload)
+    SparseMCA(2, n_variables=5, n_starts=2).fit(cohort)
+    assert [values is cohort.packed for values in uploads] == [True]
+    assert emulated.trusted == dict.fromkeys(
+        ["packed_adjoint", "packed_product", "minimise_dual"], True
+    )
+
+
+def sabotage(monkeypatch, old, new):
+    original = sources._with_includes
+    assert old in original("coded.cu")
+    monkeypatch.setattr(sources, "_with_includes", lambda file: original(file).replace(old, new))
+    original.cache_clear()
+    return original.cache_clear
+
+
+@pytest.mark.parametrize(
+    ("new", "cause"),
+    [("sums[lane] -= entries", "differs from its twin"), ("not C++ entries", "CalledProcessError")],
+    ids=["wrong", "will not compile"],
+)
+def test_a_failing_kernel_gives_way_to_its_twin(emulated, monkeypatch, request, new, cause):
+    with smca.backend_context("numpy"):
+        expected = MCA(2).fit(survey()).eigenvalues_
+    request.addfinalizer(sabotage(monkeypatch, "sums[lane] += entries", new))
+
+    with pytest.warns(Notice) as notices:
+        model = MCA(2).fit(survey())
+
+    (message,) = (str(notice.message) for notice in notices if "coded_sums" in str(notice.message))
+    assert cause in message
+    assert emulated.trusted["coded_sums"] is False
+    assert model.kernels_ == "coded, cuda and portable"
+    np.testing.assert_allclose(model.eigenvalues_, expected)
+
+
+def test_a_cohort_larger_than_the_device_is_streamed_to_it(emulated):
+    cohort, emulated.free_bytes = genotypes(random_counts(60, 300)), 4_000
+    model = SparseMCA(1, n_variables=20, n_starts=2).fit(cohort)
+    assert model.kernels_ == "packed, cuda, streamed"
+    with smca.backend_context("numpy"):
+        expected = SparseMCA(1, n_variables=20, n_starts=2).fit(cohort)
+    np.testing.assert_allclose(model.column_vectors_, expected.column_vectors_, atol=1e-7)
+
+
+def test_too_little_memory_is_explained_with_its_figures(emulated, monkeypatch):
+    cohort, emulated.free_bytes = survey(1000, 10), 9_999
+    with pytest.raises(
+        BackendError, match=r"needs 10,000 bytes .* 9,999 of 1,000,000,000 were free"
+    ):
+        MCA().fit(cohort)
+    assert not emulated.launches
+
+    def full(*_, **__):
+        raise MemoryError
+
+    emulated.free_bytes = 20_000
+    monkeypatch.setattr(emulated, "empty", full)
+    with pytest.raises(BackendError, match=r"about [\d,]+ to work in, and 20,000 of"):
+        MCA().fit(cohort)
+
+
+def test_arguments_are_checked_against_the_signature(emulated):
+    program, array = Program("packed.cu", "float64"), emulated.empty(4)
+    for arguments, message in [
+        ((array, 1, 4), "takes 4 arguments, not 3"),
+        ((array, 1.0, 4, array), "n_slices of add_slices is an int64"),
+        ((emulated.empty(4, dtype="float32"), 1, 4, array), "totals of add_slices is a float64"),
+        ((array_api_strict.zeros(4), 1, 4, array), "CPU_DEVICE"),
+        ((array, 1, 2, array[::2]), "must be contiguous"),
+    ]:
+        with pytest.raises(TypeError, match=message):
+            emulated.launch(program, "add_slices", (1,), *arguments)
+    assert not emulated.launches
+
+
+@pytest.fixture
+def doctor(emulated, monkeypatch):
+    """`smca doctor` on a machine whose one GPU, under CuPy, is the emulator."""
+
+    def backend_context(name, device=None):
+        if (name, device) == ("cupy", "cuda:0"):
+            return smca.backend_context(emulated.backend.name, emulated.backend.device)
+        return smca.backend_context(name, device and "cuda:99")
+
+    monkeypatch.setattr("smca_accel.selftest.backend_context", backend_context)
+    return lambda: CliRunner().invoke(app, ["doctor", "--scale", "1"], catch_exceptions=False)
+
+
+def test_the_doctor_reports_every_kernel(doctor):
+    result = doctor()
+    cpu, device = result.stdout.split("cupy on cuda:0: CPU emulator")
+    assert result.exit_code == 0
+    assert f"numpy {np.__version__}" in cpu
+    assert "packed_adjoint" in cpu
+    assert all(name in device for name in dispatch.LAUNCHERS)
+    assert "torch: no GPU" in device
+    assert "FAILED" not in result.stdout
+
+
+def test_the_doctor_names_a_wrong_kernel(doctor, monkeypatch, request):
+    request.addfinalizer(sabotage(monkeypatch, "sums[lane] += entries", "sums[lane] -= entries"))
+    result = doctor()
+    assert result.exit_code == 1
+    assert {line.split()[0] for line in result.stdout.splitlines() if "FAILED" in line} == {
+        "coded_sums"
+    }
+
+
+@pytest.mark.parametrize(
+    ("model", "data"),
+    [
+        (smca.SparsePCA(2, n_variables=6, n_starts=2), genotypes(random_counts(61, 40))),
+        (smca.SparsePCA(2, column_radius=2, row_radius=5, n_starts=2), measurements()),
+        (smca.SparseCA(2, column_radius=2, n_starts=2), csr_array(contingency())),
+        (SparseMCA(2, column_radius=2, passive_levels={"q1": "a"}, n_starts=2), survey()),
+        (smca.DiscriminantMCA(2, column_radius=2, n_starts=2), survey()),
+    ],
+    ids=["dosages", "measurements", "counts", "specific", "discriminant"],
+)
+def test_the_other_analyses_fit_and_place_rows_as_numpy_does(gpu, model, data):
+    groups = np.arange(data.shape[0]) % 4
+    with smca.backend_context("numpy"):
+        expected = model.fit_transform(data, groups)
+    placed = model.fit(data, groups).transform(data)
+    assert gpu.trusted["minimise_dual"]
+    assert all(gpu.trusted.values())
+    np.testing.assert_allclose(placed, expected, atol=1e-6)

@@ -1,0 +1,107 @@
+"""The direction of imports, and other rules about the source that docs/architecture.md states."""
+
+import ast
+import re
+from graphlib import TopologicalSorter
+from pathlib import Path
+
+import pytest
+
+import smca_accel
+from smca_accel.cli.flags import _EXCEPTIONS
+
+PACKAGE = Path(smca_accel.__file__).parent
+# For each package, its parts from the top down. A part imports from its own line and those
+# below it. "*" stands for the modules that are not named.
+LAYERS = {
+    "": [
+        *("__main__", "__init__", "cli", "selftest", "plot", "reporting", "io", "models", "qc"),
+        *("solver", "operators", "accel", "data", "*"),
+    ],
+    "cli": ["__init__", "demo", "fit", "impute", "project", "*"],
+    "io": [
+        "reading checkpoint result_files",
+        "model_file",
+        "annotations",
+        "genotypes",
+        "tables",
+        "*",
+    ],
+    "models": [
+        *("estimators", "model_selection", "imputers", "analyses", "fitted", "transform"),
+        *("fitting", "encoding"),
+    ],
+    "solver": ["*", "imputation", "overlap", "projection", "vectors"],
+    "accel": ["__init__ gpu linkage twins", "cpu", "cuda", "*"],
+}
+MODULES = {
+    path.relative_to(PACKAGE).with_suffix("").parts: ast.parse(path.read_text("utf-8"))
+    for path in PACKAGE.rglob("*.py")
+}
+
+
+def imports_of(tree):
+    """The modules that it imports anywhere: in a function, or for type checking alone, too."""
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            assert not getattr(node, "level", 0), "Imports are absolute."
+            for alias in node.names:
+                base = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+                top, *parts = f"{base}{alias.name}".split(".")
+                if top == "smca_accel":
+                    candidates = parts, [*parts, "__init__"], parts[:-1], [*parts[:-1], "__init__"]
+                    yield next(name for name in map(tuple, candidates) if name in MODULES)
+
+
+def points_down(source, target):
+    depth = next(depth for depth, (a, b) in enumerate(zip(source, target, strict=False)) if a != b)
+    if (lines := LAYERS.get(".".join(source[:depth]))) is None:
+        return True
+
+    def line_of(module):
+        named = [number for number, line in enumerate(lines) if module[depth] in line.split()]
+        assert named or len(module) == depth + 1, f"Add {module[depth]} to LAYERS."
+        return named[0] if named else lines.index("*")
+
+    return line_of(source) <= line_of(target)
+
+
+GRAPH = {module: set(imports_of(tree)) - {module} for module, tree in MODULES.items()}
+
+
+def test_imports_point_down():
+    pairs = ((source, target) for source, targets in GRAPH.items() for target in targets)
+    assert [pair for pair in pairs if not points_down(*pair)] == []
+
+
+@pytest.mark.parametrize(
+    ("source", "target"),
+    [("solver.als", "models.fitted"), ("models.encoding.levels", "models.fitting.solve")],
+)
+def test_an_upward_import_is_noticed(source, target):
+    assert not points_down(source.split("."), target.split("."))
+
+
+def test_there_is_no_import_circle():
+    assert len(list(TopologicalSorter(GRAPH).static_order())) == len(MODULES)
+
+
+def test_the_solver_imports_no_array_library():
+    for module, tree in MODULES.items():
+        if module[0] == "solver":
+            text = ast.unparse(tree)
+            assert not re.search(r"(import|from) (numpy|torch|cupy|numba|pandas)", text), module
+
+
+def test_messages_leave_the_spelling_of_parameters_to_the_command():
+    """Otherwise a command would tell its user to give a Python parameter."""
+    names = "min_frequency max_levels min_maf memory_limit impute_components max_iter row_radius"
+    pattern = re.compile("|".join(map(re.escape, [*names.split(), *_EXCEPTIONS])))
+    unspelled = []
+    for module, tree in MODULES.items():
+        calls = (node for node in ast.walk(tree) if isinstance(node, ast.Call))
+        for call in calls:
+            if ast.unparse(call.func) in ("notify", "InputError") and module[-1] != "burt":
+                text = re.sub(r"spell\(.*?['\"]\)|\{.*?\}", "", ast.unparse(call))
+                unspelled += [(module, name) for name in pattern.findall(text)]
+    assert unspelled == []
