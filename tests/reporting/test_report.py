@@ -16,7 +16,7 @@ from smca_accel.reporting.library import drawing_library
 AWKWARD = ["</script><b>x", '<!--<script> "q" \\', "<img src=x onerror=alert(1)>", "constructor"]
 # Whether every figure shows what its controls ask for.
 SETTLED = r"""() => [...document.querySelectorAll("figure")].every(item => item.dataset.shown ===
-    own.dataset.key.replace(/\{(\w+)\}/g, (_, id) => document.getElementById(id).value))"""
+    item.dataset.key.replace(/\{(\w+)\}/g, (_, id) => document.getElementById(id).value))"""
 
 
 @contextmanager
