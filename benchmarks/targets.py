@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 CLASSICAL, SPARSE = "smca fit", "smca fit --variables 200"
 IMPUTING = "smca fit --missing impute"
+ROBUST, VERDICTS = f"{SPARSE} --robust", "a plain fit with its verdicts, large"
 _PLINK2 = "plink2 --pca", "plink2 --pca approx"
 _SPARE_MEMORY = 600e6
 
@@ -44,6 +45,12 @@ def outcomes(results: Results) -> Iterator[Outcome]:
     yield Outcome(f"{IMPUTING}, large: time over the default", cost, 4, at_least=False)
     cost = lead(large, SPARSE, "smca tune")
     yield Outcome("smca tune, 20 settings, large: time over one fit", cost, 5, at_least=False)
+    for noun, figure, bound in ("time", "seconds", 2), ("memory", "peak_bytes", 1.25):
+        cost = lead(large, SPARSE, ROBUST, of=figure)
+        yield Outcome(f"{ROBUST}, large: {noun} over the plain fit", cost, bound, at_least=False)
+    for name in "classical", "sparse":
+        cost = results.get((VERDICTS, name), {}).get("added_by_verdicts")
+        yield Outcome(f"verdicts, {name}, large: share of time added", cost, 0.05, at_least=False)
     whole, bare = (results.get((large, name)) for name in (CLASSICAL, f"{CLASSICAL} --no-report"))
     added = whole["seconds"] - bare["seconds"] if whole and bare else None
     yield Outcome("report.html, large: seconds added", added, 1, at_least=False)
@@ -66,7 +73,7 @@ def outcomes(results: Results) -> Iterator[Outcome]:
         yield Outcome(f"{one}: speed over reading", ratio([reading], (one, rough)), 0.25)
         yield Outcome(f"{many}: speed over float32 BLAS", lead(many, rough, "float32 BLAS"), 12)
 
-    for name, side in product((CLASSICAL, SPARSE), ("variants", "samples")):
+    for name, side in [*product((CLASSICAL, SPARSE), ("variants", "samples")), (ROBUST, "samples")]:
         tenfold, base = (f"whole process, tenfold {side}", name), ("whole process, base", name)
         subject = f"{name}, tenfold {side}"
         yield Outcome(f"{subject}: time over base", ratio([tenfold], base), 12, at_least=False)

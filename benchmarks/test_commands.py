@@ -15,6 +15,7 @@ from numba.core.codegen import get_host_cpu_features
 
 import smca_accel as smca
 from benchmarks.measuring import SMCA, and_repeats
+from benchmarks.targets import ROBUST
 
 N_COMPONENTS, N_VARIABLES = 10, 200
 FITS = {"smca fit": [], f"smca fit --variables {N_VARIABLES}": ["--variables", N_VARIABLES]}
@@ -23,6 +24,7 @@ _TWENTY = ",".join(f"{count:.0f}" for count in np.geomspace(10, 1000, 20))
 OPTIONS = FITS | {
     "smca fit --missing impute": ["--missing", "impute"],
     "smca fit --no-report": ["--no-report"],
+    ROBUST: ["--variables", N_VARIABLES, "--robust"],
     "smca tune": ["--variables", "auto", "--try", _TWENTY],
 }
 _NEEDS_PLINK2 = "needs plink2. On Debian or Ubuntu: apt-get install plink2 libopenblas0"
@@ -72,6 +74,11 @@ def test_fit(fit, cohort, name):
 @pytest.mark.parametrize(("name", "rounds"), [("smca fit --no-report", 5), ("smca tune", 1)])
 def test_without_report_and_with_tuning(fit, name, rounds):
     fit("large", name, rounds)
+
+
+@pytest.mark.parametrize("cohort", and_repeats("large", "base", "tenfold samples"))
+def test_robust_fit(fit, cohort):
+    fit(cohort, ROBUST, rounds=3 if cohort == "large" else 1, warm_up=cohort == "large")
 
 
 @pytest.mark.parametrize("cohort", and_repeats("large", "large, fourfold gaps"))

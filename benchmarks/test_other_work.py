@@ -2,6 +2,8 @@
 
 import json
 import shutil
+from functools import partial
+from time import perf_counter
 
 import numpy as np
 import pytest
@@ -10,6 +12,8 @@ from support import reference_tables
 import smca_accel as smca
 from benchmarks import workloads
 from benchmarks.measuring import SMCA, and_repeats
+from benchmarks.targets import VERDICTS
+from smca_accel.models.analyses import base
 
 needs_shared = pytest.mark.skipif(not workloads.SHARED.exists(), reason="needs ../shared")
 
@@ -65,3 +69,24 @@ def test_overlapping_groups(turn, bed, noun):
     timer = turn(f"SparseMCA(2).fit, {count} of {len(groups):,} {noun}", "smca")
     timer.time(lambda: model.fit(cohort, column_groups=groups), rounds=1)
     timer.record["eigenvalue_sum"] = model.eigenvalues_.sum()
+
+
+@pytest.mark.parametrize("name", and_repeats("classical", "sparse"))
+def test_verdicts(turn, bed, name, monkeypatch):
+    """The verdicts are timed inside the fit, since whole fits vary by more than they take."""
+    model = smca.MCA(10) if name == "classical" else smca.SparseMCA(10, n_variables=200)
+    cohort, timer, seconds = smca.read(bed("large")), turn(VERDICTS, name), {}
+
+    def timed(function, key):
+        def call(*arguments):
+            started = perf_counter()
+            result = function(*arguments)
+            seconds.setdefault(key, []).append(perf_counter() - started)
+            return result
+
+        return call
+
+    monkeypatch.setattr(base, "assessed", timed(base.assessed, "verdicts"))
+    timer.time(partial(timed(model.fit, "fit"), cohort), rounds=3)
+    part, whole = np.median(seconds["verdicts"]), np.median(seconds["fit"])
+    timer.record["added_by_verdicts"] = float(part / (whole - part))

@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from enum import IntEnum
 from itertools import islice
 from numbers import Integral
 
@@ -21,8 +22,20 @@ class BackendError(RuntimeError):
     """An array library or device is unavailable. The message names the cause and the fix."""
 
 
+class Rank(IntEnum):
+    """How much a notice matters. A command lists its notices in this order."""
+
+    # The results may not mean what they seem to.
+    VERDICT = 0
+    ORDINARY = 1
+    # It says what was done, as it would on most data.
+    ROUTINE = 2
+
+
 class Notice(UserWarning):
     """Something about the data or the result that its analyst should know."""
+
+    rank = Rank.ORDINARY
 
 
 _silent = ContextVar("silent", default=False)
@@ -57,14 +70,16 @@ def silenced() -> Iterator[None]:
         _silent.reset(token)
 
 
-def notify(message: str, category: type[Warning] = Notice) -> None:
+def notify(message: str, category: type[Warning] = Notice, rank: Rank = Rank.ORDINARY) -> None:
     """Give a warning that points at the line of the user's code that led here."""
     if _silent.get():
         return
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").startswith(("smca_accel", "contextlib")):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    if isinstance(warning := category(message), Notice):
+        warning.rank = rank
+    warnings.warn(warning, stacklevel=level)
 
 
 def warn_unconverged(subject: str, max_iter: int | None = None) -> None:

@@ -63,6 +63,11 @@ CASES = {
     "tuned_imputer": case(smca.MCAImputer("auto"), LABELS),
     "pca_imputer": case(smca.PCAImputer(2), NUMBERS.mask(CELLS == 4)),
 }
+# Those that format version 1 could not hold.
+SINCE_FORMAT_2 = {
+    "robust": case(smca.SparseMCA(2, n_variables=3, robust=True), cohort()),
+    "adjusted": case(smca.SparseMCA(2, row_radius=3.2), LABELS, {"covariates": GROUPS}),
+}
 
 
 def figures_of(model, data, arguments):
@@ -72,5 +77,8 @@ def figures_of(model, data, arguments):
         "eigenvalues_ explained_inertia_ratio_ row_coordinates_ column_coordinates_ column_cos2_"
     )
     figures = {name: getattr(model, name) for name in names.split()}
-    figures |= {"transform": model.transform(data, **arguments), "row_cos2": model.row_cos2(data)}
+    figures |= {
+        "transform": model.transform(data, **arguments),
+        "row_cos2": model.row_cos2(data, covariates=arguments.get("covariates")),
+    }
     return {name: np.asarray(values).tolist() for name, values in figures.items()}

@@ -29,10 +29,10 @@ LAYERS = {
     ],
     "models": [
         *("estimators", "model_selection", "imputers", "analyses", "fitted", "transform"),
-        *("fitting", "encoding"),
+        *("assessment", "fitting", "encoding"),
     ],
     "solver": ["*", "imputation", "overlap", "projection", "vectors"],
-    "accel": ["__init__ gpu linkage twins", "cpu", "cuda", "*"],
+    "accel": ["__init__ gpu kinship linkage twins", "cpu", "cuda", "*"],
 }
 MODULES = {
     path.relative_to(PACKAGE).with_suffix("").parts: ast.parse(path.read_text("utf-8"))

@@ -16,3 +16,6 @@ MAX_BACKTRACKS = 20
 
 # Up to this many entries, one CUDA block takes a whole problem, and a batch is one launch.
 MAX_ENTRIES_FOR_ONE_BLOCK = 1 << 16
+# The search for relatives first reads this many words of 64 variants. It drops a pair whose kinship
+# is below the limit by the slack over the root of its heterozygous calls: 2.5 standard errors.
+FIRST_KINSHIP_WORDS, KINSHIP_SLACK = 16, 1.25

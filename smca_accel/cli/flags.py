@@ -11,6 +11,8 @@ _EXCEPTIONS = {
     "DataFrame.drop": "--ignore",
     "pandas.qcut": "--bin",
     "drop those variables": "add --drop-ungrouped",
+    "autosomes_only=False": "--no-autosomes-only",
+    "robust=True": "--robust",
     "burt=True": "--burt",
     "decimal='.'": "--decimal '.'",
     "decimal=','": "--decimal ','",

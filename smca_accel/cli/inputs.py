@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 
 from smca_accel.data.genotypes import Genotypes
+from smca_accel.data.labels import make_unique
 from smca_accel.data.tables import columns_of, rows_of, take_columns
 from smca_accel.errors import InputError, name_some
-from smca_accel.io.annotations.group_files import read_row_groups
+from smca_accel.io.annotations.group_files import read_row_groups, read_row_table
 
 Data: TypeAlias = Genotypes | pd.DataFrame
 
@@ -56,6 +57,19 @@ class Source:
 
     def per_row_table(self, flag: str, names: list[str] | None) -> list[pd.Series]:
         return [self.per_row(flag, name) for name in listed(names, self._fields.columns)]
+
+    def covariates(self, names: list[str] | None) -> pd.DataFrame | None:
+        """Return the named columns or .fam fields, and every column of the named files."""
+        parts = [
+            read_row_table(Path(name), self.data, self._encoding)
+            if name not in self._fields.columns and is_file(name)
+            else self.per_row("--covariates", name)
+            for name in listed(names, self._fields.columns)
+        ]
+        if not parts:
+            return None
+        table = pd.concat(parts, axis=1)
+        return table.set_axis(make_unique(table.columns, "covariate name"), axis=1)
 
     def ignore(self, names: list[str] | None) -> None:
         columns = columns_of(self.data)

@@ -38,6 +38,13 @@ def simulate(
     effect: Annotated[
         float, typer.Option(help="How much commoner a planted allele is in carriers of the trait.")
     ] = 0.4,
+    families: Annotated[int, typer.Option(help="The number of families of full siblings.")] = 0,
+    family_size: Annotated[int, typer.Option(help="The number of siblings in a family.")] = 2,
+    duplicates: Annotated[int, typer.Option(help="The number of people who appear twice.")] = 0,
+    sex_variants: Annotated[int, typer.Option(help="The number of SNPs on chromosome X.")] = 0,
+    long_block: Annotated[
+        int, typer.Option(help="The number of SNPs in one long block of strong linkage.")
+    ] = 0,
     seed: Annotated[int, typer.Option(help="The same seed gives the same files.")] = 0,
 ) -> None:
     """Write a simulated PLINK cohort of any size, with the truth beside it.
@@ -60,6 +67,11 @@ def simulate(
             n_traits=traits,
             n_planted=planted,
             effect=effect,
+            n_families=families,
+            family_size=family_size,
+            n_duplicates=duplicates,
+            n_sex_variants=sex_variants,
+            long_block=long_block,
             random_state=seed,
         ).bed
     print_line(f"Simulated {counted(samples, 'sample')} and {counted(variants, 'variant')}: {bed}")

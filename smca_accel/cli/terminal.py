@@ -4,7 +4,7 @@ import re
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import typer
@@ -13,7 +13,7 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, T
 from rich.table import Column, Table
 
 from smca_accel import progress
-from smca_accel.errors import BackendError, InputError, Notice
+from smca_accel.errors import BackendError, InputError, Notice, Rank
 
 _BAD_INPUT = 2
 _CONTROL_CHARACTERS = re.compile(r"[\x00-\x1f\x7f-\x9f]")
@@ -21,8 +21,13 @@ _CONTROL_CHARACTERS = re.compile(r"[\x00-\x1f\x7f-\x9f]")
 
 @contextmanager
 def reporting() -> Iterator[list[str]]:
-    """Show the progress, notices and errors of a command. Yield the list of its notices so far."""
-    console, notices = _console(stderr=True), []
+    """Show the progress, notices and errors of a command. Yield the list of its notices so far.
+
+    The notices are shown at the end, with those that matter most first.
+    """
+    console = _console(stderr=True)
+    notices: list[str] = []
+    kinds: list[tuple[Rank, str]] = []
     bars = Progress(
         *(TextColumn("{task.description}"), BarColumn(), MofNCompleteColumn(), TimeElapsedColumn()),
         console=console,
@@ -31,13 +36,22 @@ def reporting() -> Iterator[list[str]]:
         disable=not console.is_terminal,
     )
 
-    def say(kind: str, message: object) -> str:
-        text = str(message)
-        console.print(f"{kind}: {_printable(text)}", soft_wrap=True)
-        return text
+    def say(kind: str, message: object) -> None:
+        console.print(f"{kind}: {_printable(str(message))}", soft_wrap=True)
 
     def show_warning(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
-        notices.append(say("Notice" if issubclass(category, Notice) else "Warning", message))
+        rank = message.rank if isinstance(message, Notice) else Rank.ORDINARY
+        if str(message) not in notices:
+            place = sum(other <= rank for other, _ in kinds)
+            kinds.insert(place, (rank, "Notice" if issubclass(category, Notice) else "Warning"))
+            notices.insert(place, str(message))
+
+    def show_notices() -> None:
+        n_separate = sum(rank < Rank.ROUTINE for rank, _ in kinds)
+        for (_, kind), text in zip(kinds[:n_separate], notices, strict=False):
+            say(kind, text)
+        if routine := notices[n_separate:]:
+            say("Notice", " ".join(routine))
 
     @contextmanager
     def bar(description: str, total: int | None) -> Iterator[progress.Advance]:
@@ -48,7 +62,8 @@ def reporting() -> Iterator[list[str]]:
             bars.remove_task(task)
 
     try:
-        with warnings.catch_warnings(), bars, progress.reported_to(bar):
+        with ExitStack() as ending, warnings.catch_warnings(), bars, progress.reported_to(bar):
+            ending.callback(show_notices)
             warnings.simplefilter("always", UserWarning)
             warnings.showwarning = show_warning
             yield notices

@@ -7,7 +7,7 @@ import numpy as np
 
 from smca_accel.data.gaps import find_codes
 from smca_accel.data.genotypes import Genotypes
-from smca_accel.data.packing import MISSING_CODE, unpack_codes
+from smca_accel.data.packing import MISSING_CODE, pack_codes, unpack_codes
 from smca_accel.data.ranges import ranges
 from smca_accel.data.stored_calls import map_tiles
 
@@ -17,9 +17,21 @@ _LEAST_VARIANTS = 64
 _LOW_BITS = np.uint64(0x5555555555555555)
 
 
-def code_counts(cohort: Genotypes) -> np.ndarray:
-    """Return how many samples hold each two-bit code: (n_variants, 4)."""
-    return np.vstack([np.zeros((0, 4), dtype=np.int64), *_each(_count_codes, cohort)])
+def code_counts(
+    cohort: Genotypes, variants: np.ndarray | None = None, samples: np.ndarray | None = None
+) -> np.ndarray:
+    """Return how many samples hold each two-bit code: (n_variants, 4).
+
+    `variants` and `samples` are the positions of those to count. By default all are counted.
+    """
+    counted = np.zeros((1, cohort.shape[0]), dtype=np.uint8)
+    counted[0, slice(None) if samples is None else samples] = 0b11
+    count = partial(_count_codes, pack_codes(counted), int(np.count_nonzero(counted)))
+    tiles = _tiles(cohort, cohort.shape[1] if variants is None else len(variants))
+    parts = map_tiles(
+        count, cohort.packed, tiles if variants is None else [variants[t] for t in tiles]
+    )
+    return np.vstack([np.zeros((0, 4), dtype=np.int64), *parts])
 
 
 def missing_per_sample(cohort: Genotypes) -> np.ndarray:
@@ -35,12 +47,11 @@ def samples_without_calls(cohort: Genotypes) -> np.ndarray:
     return uncalled
 
 
-def _count_codes(n_samples: int, packed: np.ndarray) -> np.ndarray:
+def _count_codes(mask: np.ndarray, n_samples: int, packed: np.ndarray) -> np.ndarray:
     width = packed.shape[1]
     padded = np.zeros((len(packed), -(-width // 8) * 8), dtype=np.uint8)
-    padded[:, :width] = packed
-    # A file may hold anything after its last sample.
-    padded[:, width - 1] &= 0xFF >> 2 * (-n_samples % 4)
+    # The mask also clears what a file holds after its last sample.
+    np.bitwise_and(packed, mask, out=padded[:, :width])
     words = padded.view(np.uint64)
     low, high = words & _LOW_BITS, words >> np.uint64(1) & _LOW_BITS
     odd, upper, both = (
@@ -63,6 +74,10 @@ def _uncalled(n_samples: int, packed: np.ndarray) -> np.ndarray:
 def _each(
     function: Callable[[int, np.ndarray], np.ndarray], cohort: Genotypes, part: slice = slice(None)
 ) -> Iterator[np.ndarray]:
-    length = max(_LEAST_VARIANTS, _BYTES_AT_ONCE // cohort.packed.shape[1])
-    tiles = [slice(*tile) for tile in ranges(cohort.shape[1], length)[part]]
+    tiles = _tiles(cohort, cohort.shape[1])[part]
     return map_tiles(partial(function, cohort.shape[0]), cohort.packed, tiles)
+
+
+def _tiles(cohort: Genotypes, n_variants: int) -> list[slice]:
+    length = max(_LEAST_VARIANTS, _BYTES_AT_ONCE // cohort.packed.shape[1])
+    return [slice(*tile) for tile in ranges(n_variants, length)]

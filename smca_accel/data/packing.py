@@ -42,12 +42,16 @@ def unpack_codes(packed: np.ndarray, n_samples: int) -> np.ndarray:
 def take_packed_samples(
     packed: np.ndarray, positions: np.ndarray, in_parallel: bool = True
 ) -> np.ndarray:
+    """Return the packed calls of the samples at `positions`. Only their bytes are unpacked."""
+    used, places = np.unique(positions // 4, return_inverse=True)
+    slots, n_slots = 4 * places + positions % 4, max(1, 4 * len(used))
+    if np.array_equal(slots, np.arange(n_slots)):
+        return packed.take(used, axis=1)
     taken = np.empty((len(packed), bytes_per_variant(len(positions))), dtype=np.uint8)
-    n_slots = 4 * packed.shape[1]
 
     def take(tile: Range) -> None:
-        codes = unpack_codes(packed[slice(*tile)], n_slots)
-        taken[slice(*tile)] = pack_codes(codes.take(positions, axis=1))
+        codes = unpack_codes(packed[slice(*tile)].take(used, axis=1), n_slots)
+        taken[slice(*tile)] = pack_codes(codes.take(slots, axis=1))
 
     tiles = ranges(len(packed), max(1, _CALLS_AT_ONCE // n_slots))
     list(map_in_order(take, tiles) if in_parallel else map(take, tiles))

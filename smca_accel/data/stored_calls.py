@@ -19,6 +19,7 @@ from smca_accel.threads import map_in_order
 Result = TypeVar("Result")
 
 _SELECTED_AT_ONCE = 1 << 21
+_MASKED_AT_ONCE = 1 << 18
 _TILES_IN_A_TASK = 256
 
 
@@ -83,6 +84,25 @@ class CallArray:
 
     def read(self, variants: np.ndarray, out: np.ndarray) -> None:
         np.take(self.packed, variants, axis=0, out=out, mode="clip")
+
+
+@dataclass(frozen=True, eq=False)
+class MaskedCalls:
+    """A stand-in for a `CallFile`, which reads other calls and sets some of them to code 3."""
+
+    source: "CallArray | StoredCalls"
+    # Packed codes that are 0 or 3, (n_masks, bytes per variant), and each variant's mask.
+    masks: np.ndarray
+    mask_of_variant: np.ndarray
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.source.shape
+
+    def read(self, variants: np.ndarray, out: np.ndarray) -> None:
+        self.source.read(variants, out)
+        for first, stop in ranges(len(variants), max(1, _MASKED_AT_ONCE // self.shape[1])):
+            out[first:stop] |= self.masks[self.mask_of_variant[variants[first:stop]]]
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,6 +3,7 @@
 import csv
 import re
 from collections.abc import Iterable
+from itertools import starmap
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
@@ -18,17 +19,23 @@ _FORMULA = re.compile(r"\s*[=+\-@]")
 _SIGNED_NUMBER = re.compile(r"[+-][\d.,]*\d\.?(?:[eE][+-]?\d+)?")
 
 
-def write_csv(labels: pd.DataFrame, figures: pd.DataFrame, path: Path) -> None:
-    """Write the columns of `labels` and then those of `figures`, with NaN blank and no index."""
+def write_csv(
+    labels: pd.DataFrame, figures: pd.DataFrame, path: Path, last: pd.Series | None = None
+) -> None:
+    """Write the columns of `labels`, of `figures` and then `last`, with NaN blank and no index."""
     numbers = figures.to_numpy(dtype=np.float64)
+    names = [*labels.columns, *figures.columns, *([] if last is None else [last.name])]
     with path.open("wb") as file:
-        file.write(text_lines([map(guarded, [*labels.columns, *figures.columns])])[0] + b"\n")
+        file.write(text_lines([map(guarded, names)])[0] + b"\n")
         for start, stop in ranges(len(labels), _LINES_AT_ONCE):
             columns = (_cells(column) for _, column in labels.iloc[start:stop].items())
             texts, chunk = text_lines(zip(*columns, strict=True)), numbers[start:stop]
-            for first, last in ranges(len(chunk), _LINES_IN_CACHE):
-                lines = zip(texts[first:last], _digits(chunk[first:last]), strict=True)
-                file.write(b"".join([b"%b,%b\n" % line for line in lines]))
+            ends = [b""] * len(chunk)
+            if last is not None:
+                ends = text_lines(("", cell) for cell in _cells(last.iloc[start:stop]))
+            for part in starmap(slice, ranges(len(chunk), _LINES_IN_CACHE)):
+                lines = zip(texts[part], _digits(chunk[part]), ends[part], strict=True)
+                file.write(b"".join([b"%b,%b%b\n" % line for line in lines]))
 
 
 def _digits(numbers: np.ndarray) -> list[bytes]:

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from smca_accel.data.memberships import Memberships
-from smca_accel.errors import notify
-from smca_accel.io.csv_writer import write_csv
+from smca_accel.errors import Rank, notify
+from smca_accel.io.csv_writer import guarded, write_csv
 from smca_accel.models.analyses.results import Results, RowResults
 from smca_accel.models.fitted import solution_of, with_solution
 from smca_accel.models.fitting.solution import Solution
@@ -21,7 +21,11 @@ from smca_accel.version import __version__
 MODEL_FILE, SUPPLEMENTARY_FILE = "model.smca", "supplementary.csv"
 REPORT_FILE, GROUPS_FILE = "report.html", "groups.csv"
 TUNING_FILE, STABILITY_FILE = "tuning.csv", "stability.csv"
-_OPTIONAL_FILES = (SUPPLEMENTARY_FILE, GROUPS_FILE, TUNING_FILE, STABILITY_FILE, REPORT_FILE)
+RELATIVES_FILE = "relatives.csv"
+_OPTIONAL_FILES = (
+    *(SUPPLEMENTARY_FILE, GROUPS_FILE, TUNING_FILE),
+    *(STABILITY_FILE, REPORT_FILE, RELATIVES_FILE),
+)
 FILE_NAMES = (
     "eigenvalues.csv",
     "rows.csv",
@@ -50,7 +54,7 @@ def stale_files(directory: Path, fresh: list[str]) -> list[str]:
 
 
 def component_table(model: Results) -> pd.DataFrame:
-    """One line per component: its eigenvalue, shares, number of variables and diagnostics."""
+    """One line per component: its eigenvalue, shares, number of variables, diagnostics, verdict."""
     diagnostics, shares = model.diagnostics_, model.explained_inertia_ratio_
     figures = {
         "eigenvalue": model.eigenvalues_,
@@ -58,25 +62,31 @@ def component_table(model: Results) -> pd.DataFrame:
         "cumulative_inertia_ratio": shares.cumsum(),
         "n_variables": [np.count_nonzero(shares) for shares in solution_of(model).contributions],
     }
-    return pd.DataFrame(figures | model._component_results(), diagnostics.index).join(diagnostics)
+    table = pd.DataFrame(figures | model._component_results(), diagnostics.index)
+    return table.join(diagnostics).join(model.assessment_)
 
 
 def write_tables(
     model: RowResults, directory: Path, row_groups: pd.Series | None, everything: bool = False
 ) -> None:
     """Write the CSV files."""
-    component_table(model).to_csv(directory / "eigenvalues.csv", lineterminator="\n")
+    solution, components = solution_of(model), component_table(model)
+    components["region"] = components["region"].map(guarded)
+    components.to_csv(directory / "eigenvalues.csv", lineterminator="\n")
     rows = [
         model.row_masses_,
         model.row_coordinates_,
         model.row_contributions_.add_prefix("contribution_"),
         model.row_cos2_.add_prefix("cos2_"),
         model.row_inertias_,
+        solution.sample_qc,
     ]
     write_rows(
         [] if row_groups is None else [row_groups.to_frame("group")], rows, directory / "rows.csv"
     )
-    solution = solution_of(model)
+    if (relatives := solution.screening.relatives) is not None:
+        pairs = relatives.drop(columns="kinship").reset_index()
+        write_csv(pairs, relatives[["kinship"]], directory / RELATIVES_FILE)
     if solution.supplementary:
         _write_supplementary(model, directory / SUPPLEMENTARY_FILE)
 
@@ -84,7 +94,8 @@ def write_tables(
         shown = _selected_or_leading(solution)
         notify(
             f"columns.csv and variables.csv hold the {shown.sum():,} selected or leading "
-            f"variables of {len(shown):,}. Add --all for every one."
+            f"variables of {len(shown):,}. Add --all for every one.",
+            rank=Rank.ROUTINE,
         )
         solution = solution.take_variables(shown)
         model = with_solution(model, solution)
@@ -97,8 +108,16 @@ def write_tables(
         *model._column_results(),
     ]
     details = [solution.labels.loci, _membership(solution)]
-    _write(["variable"], details, model._variable_results(), directory / "variables.csv")
-    _write(list(columns[0].index.names), [], columns, directory / "columns.csv")
+    _write(
+        ["variable"],
+        details,
+        [*model._variable_results(), solution.variant_qc],
+        directory / "variables.csv",
+    )
+    levels = columns[0].index
+    genotypes = solution.labels.genotypes_of(levels)
+    letters = None if genotypes is None else pd.Series(genotypes, name="genotype")
+    _write(list(levels.names), [], columns, directory / "columns.csv", letters)
 
 
 def write_rows(details: list[pd.DataFrame], figures: list[Any], path: Path) -> None:
@@ -107,7 +126,8 @@ def write_rows(details: list[pd.DataFrame], figures: list[Any], path: Path) -> N
 
 def write_summary(model: Results, directory: Path, run: Mapping[str, Any]) -> None:
     """Write summary.json: what `run` says of the run, then the model's main figures."""
-    components = component_table(model).reset_index().to_dict("records")
+    table = component_table(model).reset_index()
+    components = table.astype(object).where(table.notna(), None).to_dict("records")
     solution = solution_of(model)
     for number, component in enumerate(components):
         component["selected_variables"] = None
@@ -173,11 +193,15 @@ def _selected_or_leading(solution: Solution) -> np.ndarray:
 
 
 def _write(
-    names: list[str], details: Sequence[pd.DataFrame | None], figures: list[Any], path: Path
+    names: list[str],
+    details: Sequence[pd.DataFrame | None],
+    figures: list[Any],
+    path: Path,
+    last: pd.Series | None = None,
 ) -> None:
     """Write the figures' index under `names`, the details, and the figures, matched by position."""
     labels = [figures[0].index.to_frame(name=names if names[1:] else names[0]), *details]
-    write_csv(_side_by_side(labels), _side_by_side(figures), path)
+    write_csv(_side_by_side(labels), _side_by_side(figures), path, last)
 
 
 def _side_by_side(tables: list[Any]) -> pd.DataFrame:

@@ -15,7 +15,7 @@ def staged(directory: Path, remove: Iterable[str] = ()) -> Iterator[Path]:
     """Yield a scratch folder, whose files move to `directory` only if the block succeeds.
 
     Entering fails at once if `directory` cannot be written, so open it before long work. The
-    files named in `remove` go once the new ones are in place.
+    files named in `remove` go once the new ones are in place, unless they are among those.
     """
     created: list[Path] = []
     try:
@@ -28,7 +28,7 @@ def staged(directory: Path, remove: Iterable[str] = ()) -> Iterator[Path]:
                 _check_replaceable(directory / file.name)
             for file in files:
                 file.replace(directory / file.name)
-            for name in remove:
+            for name in set(remove) - {file.name for file in files}:
                 (directory / name).unlink(missing_ok=True)
     except OSError as error:
         raise InputError(

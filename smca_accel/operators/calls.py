@@ -7,9 +7,10 @@ from types import ModuleType
 import numpy as np
 
 from smca_accel.accel import choose_kernels, room_for_calls
-from smca_accel.backend import Array, Backend
+from smca_accel.backend import Array, Backend, to_host
+from smca_accel.data.packing import pack_codes
 from smca_accel.data.ranges import ranges
-from smca_accel.data.stored_calls import CallArray, StoredCalls
+from smca_accel.data.stored_calls import CallArray, MaskedCalls, StoredCalls
 from smca_accel.memory import MemoryBudget
 from smca_accel.operators.distributed import DistributedOperator
 from smca_accel.operators.margins import MakeMargins, Margins
@@ -17,6 +18,7 @@ from smca_accel.operators.packed import PackedOperator, code_sums, commonest, su
 from smca_accel.operators.streamed import StreamedOperator
 
 _TABULATED_AT_ONCE = 1 << 12
+_MOST_BYTES_COPIED = 1 << 24
 
 CallOperator = PackedOperator | StreamedOperator | DistributedOperator
 
@@ -42,6 +44,13 @@ class Calls:
             return cls(backend, kernels, packed, *map(np.vstack, zip(*parts, strict=True)))
         held = backend.asarray(packed)
         return cls(backend, kernels, held, *code_sums(held, row_weights, kernels, backend))
+
+    def take_variants(self, variants: np.ndarray) -> "Calls":
+        if isinstance(self.packed, StoredCalls):
+            packed = self.packed.take_variants(variants)
+        else:
+            packed = self.backend.xp.take(self.packed, self.backend.asarray(variants), axis=0)
+        return replace(self, packed=packed, counts=self.counts[variants], sums=self.sums[variants])
 
     def operator(
         self, table: np.ndarray, row_masses: np.ndarray, rarest: float, missing_codes: np.ndarray
@@ -92,6 +101,25 @@ def packed_mca(
     calls, n_levels = Calls.of(packed, row_weights, backend), np.full(len(packed), len(level_codes))
     margins = make_margins(row_weights, calls.sums.take(level_codes, axis=1).ravel(), n_levels)
     return calls.mca_operator(margins, level_codes, margins.row_masses), margins
+
+
+def masked_calls(operator: CallOperator, masks: np.ndarray, patterns: np.ndarray) -> CallOperator:
+    """Return the operator with code 3 in the rows that `masks[patterns[k]]` marks, for variant k.
+
+    Large calls are masked as they are read, and so are not copied.
+    """
+    whole = operator if isinstance(operator, PackedOperator) else operator.whole
+    calls, packed_masks = whole.packed, pack_codes(3 * masks.astype(np.uint8))
+    if isinstance(calls, StoredCalls):
+        source = MaskedCalls(calls.for_worker(slice(None)), packed_masks, patterns)
+        calls = replace(calls, files=(source,), variants=np.arange(len(patterns)))
+    elif (size := calls.shape[0] * calls.shape[1]) <= _MOST_BYTES_COPIED:
+        return replace(whole, packed=calls | whole.backend.asarray(packed_masks[patterns]))
+    else:
+        source = MaskedCalls(CallArray(to_host(calls)), packed_masks, patterns)
+        budget = MemoryBudget(max(4 * _MOST_BYTES_COPIED, size // 2))
+        calls = StoredCalls((source,), np.arange(len(patterns)), whole.shape[0], budget)
+    return _blocked_kind(calls)(replace(whole, packed=calls))
 
 
 def _within_device(

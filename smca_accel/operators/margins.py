@@ -13,13 +13,15 @@ class Margins:
     r and c are the masses, and w is the weight of the column's variable. A column without mass is
     zero.
 
-    ====  ==================  =========================  =============  ======
+    ====  ==================  =========================  =============  =========
     ..    y                   centre                     w              c
-    ====  ==================  =========================  =============  ======
-    MCA   indicator           the level's frequency, f   sums to 1      w f
+    ====  ==================  =========================  =============  =========
+    MCA   indicator           the level's frequency, f   sums to 1      w (f + ρ)
     CA    row profile         the mean profile           1              centre
     PCA   standardised value  0                          as given       w
-    ====  ==================  =========================  =============  ======
+    ====  ==================  =========================  =============  =========
+
+    ρ is the `ridge`, which limits the scale of a rare level. In the classical MCA it is 0.
     """
 
     row_masses: np.ndarray
@@ -28,6 +30,7 @@ class Margins:
     centres: np.ndarray
     column_masses: np.ndarray
     column_inertias: np.ndarray
+    ridge: float = 0.0
 
     @classmethod
     def of_levels(
@@ -37,6 +40,7 @@ class Margins:
         n_levels: np.ndarray,
         variable_weights: np.ndarray | None = None,
         passive: tuple[np.ndarray, np.ndarray] | None = None,
+        ridge: float = 0.0,
     ) -> "Margins":
         """Compute the margins of an MCA from the weights of the rows and of the levels.
 
@@ -54,12 +58,14 @@ class Margins:
         total, observed = row_weights.sum(), np.bincount(variable, level_weights)
         frequencies = level_weights / np.where(observed > 0, observed, np.inf)[variable]
         masses = weights[variable]
-        masses *= frequencies
+        masses *= frequencies + ridge
         masses *= active
         inertias = (weights * observed / total)[variable]
         inertias *= 1 - frequencies
         inertias *= active
-        return cls(row_weights / total, variable, weights, frequencies, masses, inertias)
+        if ridge:
+            inertias *= frequencies / (frequencies + ridge)
+        return cls(row_weights / total, variable, weights, frequencies, masses, inertias, ridge)
 
     def restandardised(
         self, shifts: np.ndarray, variances: np.ndarray
@@ -70,9 +76,12 @@ class Margins:
         """
         scales = self.column_scales
         ratios = 1 + np.divide(shifts, scales * self.centres, out=0 * shifts, where=scales > 0)
+        centres = self.centres * ratios
+        if self.ridge:
+            ratios = (centres + self.ridge) / (self.centres + self.ridge)
         return ratios**-0.5, replace(
             self,
-            centres=self.centres * ratios,
+            centres=centres,
             column_masses=self.column_masses * ratios,
             column_inertias=variances / ratios,
         )

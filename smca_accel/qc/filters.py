@@ -12,7 +12,7 @@ from smca_accel.data.call_counts import code_counts, missing_per_sample
 from smca_accel.data.chromosomes import chromosome_codes, chromosome_key, has_places
 from smca_accel.data.genotypes import Genotypes
 from smca_accel.data.packing import CODE_OF_COUNT
-from smca_accel.errors import InputError, counted, name_some, notify, spell, whole_number
+from smca_accel.errors import InputError, Rank, counted, name_some, notify, spell, whole_number
 from smca_accel.qc.pruning import unlinked
 
 _LD_WINDOW = 50
@@ -137,7 +137,10 @@ class _Survivors:
             )
         self.kept &= passed
         which = f": {name_some(removed, 4)}" if len(removed) else ""
-        notify(f"{spell(option)} removed {len(removed):,} of {counted(before, self._noun)}{which}.")
+        notify(
+            f"{spell(option)} removed {len(removed):,} of {counted(before, self._noun)}{which}.",
+            rank=Rank.ROUTINE,
+        )
 
     def by_name(self, to_keep: Any, to_drop: Any) -> None:
         for verb, listed in ("keep", to_keep), ("drop", to_drop):

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from smca_accel.errors import InputError, counted, spell
 from smca_accel.models.fitted import solution_of, with_solution
@@ -32,10 +33,10 @@ class ColumnMap:
         coordinates, self.are_arrows = part.column_coordinates_, model._columns_are_directions
         self._owners = solution.labels.variables.get_indexer(coordinates.index.get_level_values(0))
         self._noun = "Levels" if coordinates.index.nlevels > 1 else "Columns"
-        self._names, self._points = (
-            np.array(texts(coordinates.index), object),
-            coordinates.to_numpy(),
-        )
+        names = coordinates.index
+        if (genotypes := solution_of(part).labels.genotypes_of(names)) is not None:
+            names = pd.MultiIndex.from_arrays([names.get_level_values(0), genotypes])
+        self._names, self._points = np.array(texts(names), object), coordinates.to_numpy()
         self._inertias = part.column_contributions_.to_numpy() * solution.values**2
         self._eigenvalues = solution.values**2
         self._correlations = None

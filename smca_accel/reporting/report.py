@@ -97,10 +97,11 @@ def write_report(
     figures = Figures(model, colourings, groups, tuning, stability)
     content = orjson.dumps({"figures": figures.specs, "datasets": figures.datasets})
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
+    summary = Summary(model, figures.associations, tuning, stability)
     text = environment.from_string(_asset("page.html")).render(
-        summary=Summary(model, figures.associations, tuning, stability),
+        summary=summary,
         figures=figures,
-        notices=notices,
+        notices=[notice for notice in notices if notice != summary.warning],
         facts=facts,
         version=__version__,
         # No text of the user's can then end the script element, or open a comment in it.

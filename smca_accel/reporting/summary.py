@@ -3,6 +3,8 @@
 from typing import Any, NamedTuple
 
 from smca_accel.errors import counted, name_some
+from smca_accel.models.assessment.advice import warning_of
+from smca_accel.models.assessment.finding import UNCHECKED
 from smca_accel.models.fitted import parameters_of, solution_of, title_of
 from smca_accel.models.fitting.sparsity import SPARSITY_OPTIONS
 from smca_accel.models.model_selection.stability import Stability
@@ -46,10 +48,28 @@ class Summary:
         return f"{lead}. Inertia is the spread of the rows."
 
     @property
+    def warning(self) -> str:
+        """What the verdicts have against any component, or "" if nothing."""
+        return warning_of(self._model.assessment_)
+
+    @property
+    def verdicts(self) -> str:
+        table = self._model.assessment_
+        names = table.groupby("verdict", sort=False).groups
+        listed = "; ".join(
+            f"{name_some(dimensions)}: {verdict}" for verdict, dimensions in names.items()
+        )
+        unchecked = (
+            " Unchecked means that no artefact was found, and that noise was not tested for."
+        )
+        return f"{listed}.{unchecked * (UNCHECKED in names)}"
+
+    @property
     def settings(self) -> str:
         parameters = parameters_of(self._model)
         shown = (name for name in _SHOWN_PARAMETERS if parameters.get(name) is not None)
-        return ", ".join(f"{name}={parameters[name]}" for name in shown)
+        robust = ["robust=True"] if parameters.get("robust") else []
+        return ", ".join([*(f"{name}={parameters[name]}" for name in shown), *robust])
 
     @property
     def components(self) -> Table:
@@ -60,6 +80,7 @@ class Summary:
             "eigenvalue": [f"{value:.4g}" for value in model.eigenvalues_],
             "inertia": list(map(percent, model.explained_inertia_ratio_)),
             "variables": [f"{(shares > 0).sum():,}" for shares in solution.contributions],
+            "verdict": list(model.assessment_["verdict"]),
             "leading variables": [", ".join(texts(names)) for names in top.values()],
         }
         for key, noun in ("columns", "column groups"), ("rows", "row groups"):
@@ -84,6 +105,9 @@ class Summary:
         if self._associations.has_genome:
             assert solution.labels.loci is not None
             columns["place"] = places(solution.labels.loci, order)
+        if (loci := solution.labels.loci) is not None and {"allele1", "allele2"} <= set(loci):
+            alleles = (texts(loci[name].iloc[order]) for name in ("allele1", "allele2"))
+            columns["alleles"] = list(map("/".join, zip(*alleles, strict=True)))
         columns["contribution"] = list(map(percent, shares[order]))
         columns[self.measure] = [
             f"{value:.3f}" for value in self._associations.values[component, order]

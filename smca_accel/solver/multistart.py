@@ -106,6 +106,10 @@ class _Search:
 
     def finish(self) -> Array:
         """Converge, and widen the working set until no other group would enter. Return Xᵀp."""
+        while self.settings.widens_early and self.working is not self.whole:
+            self._run(max(_ROUND_TOLERANCE, self.settings.tol), _LONGEST_ROUND)
+            if self._complete(self.whole.operator.apply_adjoint(self.state.rows.x, True)):
+                break
         while True:
             self._converge()
             self._settle_rows()

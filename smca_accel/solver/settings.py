@@ -1,6 +1,6 @@
 """What the solver is asked for: the sparsity of each component, and how hard to search."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 
@@ -27,6 +27,9 @@ class Settings:
     tol: float
     max_iter: int
     seed: int
+    # Whether to complete the working set before converging on it, instead of after. Among many
+    # similar axes that takes half the iterations, but it can lead to another local optimum.
+    widens_early: bool = field(default=False, repr=False)
 
     @property
     def exact(self) -> bool:

@@ -73,15 +73,18 @@ def sgsvd(
     plan: Sequence[Limits],
     settings: Settings,
     guess: Array | None = None,
+    leading: Array | None = None,
 ) -> Decomposition:
     """Find one component for each entry of `plan`, or fewer if the rank of X runs out.
 
     `rows` and `columns` hold the groups, and have no limit yet. Their bases hold the trivial
     vectors of X, if it has any. `guess` holds row vectors near the leading singular ones.
+    Sparse components start from `leading` if it is given, instead of from singular vectors of X.
     """
     checkpoint = current_checkpoint()
     checkpoint.begin(operator, rows, columns, plan, settings)
     search = _Search(CountingOperator(operator), len(plan), settings, guess)
+    search.starts.leading = leading
     components, bases = search.components, _Bases(rows, columns, min(len(plan), *operator.shape))
 
     with progress.task("Components", len(plan)) as advance:

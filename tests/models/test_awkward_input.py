@@ -121,7 +121,7 @@ def test_a_row_with_no_answers_is_named_and_sits_at_the_origin():
 
 def test_an_axis_of_rare_levels_is_pointed_out():
     table = survey().assign(**{f"rare{k}": np.arange(120) < 2 for k in range(5)})
-    with pytest.warns(Notice, match="At most 5 rows carry over half of dim1"):
+    with pytest.warns(Notice, match=r"dim1 .*few rows.* 2 rows \(0, 1\) carry"):
         SparseMCA(1, column_radius=2.2).fit(table)
 
 

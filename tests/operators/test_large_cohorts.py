@@ -26,6 +26,7 @@ MODELS = [
     SparseMCA(3, n_variables=[None, 20, 300], n_starts=4),
     PCA(2, scale="binomial"),
     MCA(2, missing="impute", min_frequency=0.01),
+    SparseMCA(2, n_variables=20, n_starts=2, robust=True),
 ]
 
 
@@ -56,9 +57,12 @@ def assert_same(model, expected):
     for dimension, names in expected.selected_variables_.items():
         assert set(model.selected_variables_[dimension]) == set(names)
     close(model.row_cos2_, expected.row_cos2_, 1e-6)
+    pd.testing.assert_frame_equal(
+        *(fit.assessment_.drop(columns="cause") for fit in (model, expected)), rtol=1e-3, atol=1e-5
+    )
 
 
-@pytest.mark.parametrize("model", MODELS, ids=["mca", "sparse", "pca", "imputing"])
+@pytest.mark.parametrize("model", MODELS, ids=["mca", "sparse", "pca", "imputing", "robust"])
 def test_fits_and_projections_equal_those_in_memory(model, storage, simulation):
     held, stored = smca.read(simulation.bed), smca.read(simulation.bed, **storage)
     weights = np.arange(1203) % 3

@@ -82,7 +82,7 @@ def test_r2_is_over_the_samples_called_in_both(module, n_samples):
 
 @pytest.mark.parametrize(("r2", "window"), [(0.2, 50), (0.1, 7)])
 def test_pruning_agrees_with_plink2(program, simulation, tmp_path, monkeypatch, r2, window):
-    monkeypatch.setattr("smca_accel.qc.pruning._PAIRS_AT_ONCE", 5000)
+    monkeypatch.setattr("smca_accel.qc.linkage._PAIRS_AT_ONCE", 5000)
     source = "plink2", "--bfile", simulation.bed.with_suffix(""), "--out", tmp_path / "ld"
     program(*source, "--indep-pairwise", window, 1, r2)
     theirs = set((tmp_path / "ld.prune.in").read_text().split())
@@ -118,7 +118,7 @@ def test_a_component_on_one_region_is_pointed_out():
     counts = rng.binomial(2, 0.4, (400, 150)).astype(np.int8)
     counts[120:140] = np.where(rng.random((20, 150)) < 0.9, counts[120], counts[120:140])
     cohort = placed(counts, per_chromosome=100, spacing=400_000)
-    with pytest.warns(Notice, match=r"region carries over half of dim1 \(\d+% in chr2:\d+-\d+\)"):
+    with pytest.warns(Notice, match="dim1 .*one region.* chr2:8400000-16000000 carry"):
         MCA(1).fit(cohort)
     for option in {"exclude_regions": "2:8400000-16000000"}, {"ld_r2": 0.3}:
         rest = filter_genotypes(cohort, **option)
@@ -132,5 +132,5 @@ def test_a_component_on_rare_levels_is_pointed_out():
     for number in range(8):
         rows = (np.arange(5) + 2 * number) % 16
         table[f"rare{number}"] = table.index.isin(rows)
-    with pytest.warns(Notice, match="Levels held by at most 5 rows carry over half of dim1"):
+    with pytest.warns(Notice, match="dim1 .*few rows.*levels that at most 5 rows hold"):
         MCA(1).fit(table)

@@ -16,7 +16,7 @@ def band_r2(planes: np.ndarray, reach: int) -> np.ndarray:
 
 
 @intrinsic
-def _bits(context: Any, word: Any) -> Any:
+def count_bits(context: Any, word: Any) -> Any:
     return types.int64(types.uint64), lambda _, builder, __, words: builder.ctpop(words[0])
 
 
@@ -28,13 +28,13 @@ def _fill_band(planes: np.ndarray, r2: np.ndarray) -> None:
             n = xx = yy = x_low = y_low = alike = opposite = 0
             for word in range(planes.shape[2]):
                 both = ours[1, word] & theirs[1, word]
-                n += _bits(ours[0, word] & theirs[0, word])
-                xx += _bits(ours[1, word] & theirs[0, word])
-                yy += _bits(theirs[1, word] & ours[0, word])
-                x_low += _bits(ours[2, word] & theirs[0, word])
-                y_low += _bits(theirs[2, word] & ours[0, word])
-                alike += _bits(both)
-                opposite += _bits(both & (ours[2, word] ^ theirs[2, word]))
+                n += count_bits(ours[0, word] & theirs[0, word])
+                xx += count_bits(ours[1, word] & theirs[0, word])
+                yy += count_bits(theirs[1, word] & ours[0, word])
+                x_low += count_bits(ours[2, word] & theirs[0, word])
+                y_low += count_bits(theirs[2, word] & ours[0, word])
+                alike += count_bits(both)
+                opposite += count_bits(both & (ours[2, word] ^ theirs[2, word]))
             x, y = xx - 2 * x_low, yy - 2 * y_low
             spread = float(n * xx - x * x) * float(n * yy - y * y)
             if spread > 0:

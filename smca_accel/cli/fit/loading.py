@@ -27,7 +27,7 @@ from smca_accel.io.tables.parsing import Hints
 from smca_accel.models.encoding.dataset import weights_of
 from smca_accel.qc.filters import filter_genotypes
 
-_MOST_COLOURS = 40
+_MOST_COLOURS, _MOST_COVARIATES_SHOWN = 40, 5
 
 
 class Loaded(NamedTuple):
@@ -55,6 +55,8 @@ def load_inputs(options: FitOptions, reading: ReadOptions) -> Loaded:
         weights = weights_of(weights, rows_of(source.data)) * ~placed
     supplementary = _supplementary(options, source)
     arguments: dict[str, Any] = {"sample_weight": weights, **supplementary}
+    if (covariates := source.covariates(options.covariates)) is not None:
+        arguments["covariates"] = covariates
     source.ignore(options.ignore)
     source.bin(options.bins)
 
@@ -67,7 +69,11 @@ def load_inputs(options: FitOptions, reading: ReadOptions) -> Loaded:
             Path(path), columns_of(data), encoding
         )
     colours = [column for column in (row_groups, subgroups) if column is not None]
-    colours += [column for table in supplementary.values() for _, column in table.items()]
+    tables = [
+        *supplementary.values(),
+        *([] if covariates is None else [covariates.iloc[:, :_MOST_COVARIATES_SHOWN]]),
+    ]
+    colours += [column for table in tables for _, column in table.items()]
     if isinstance(data, Genotypes):
         fields = (data.samples.get(name) for name in ("phenotype", "family", "sex"))
         colours += [

@@ -26,6 +26,41 @@ _SCALES = {"sd": True, "none": False, "binomial": "binomial"}
 _SPARSITY, _CHOOSING = Panel("Sparsity"), Panel("Choosing and trusting the sparsity")
 _FILTERS, _GROUPS = Panel("Filters for genotypes"), Panel("Genes and other groups of variables")
 _PLACED, _METHOD = Panel("Placed on the axes without shaping them"), Panel("One method only")
+_REAL_DATA = Panel("Real data: artefacts and noise")
+
+
+@dataclass(frozen=True)
+class Robustness:
+    """The parameters of a robust fit and of its assessment."""
+
+    robust: bool = _REAL_DATA.switch(
+        "--robust",
+        "Keep rare levels, linkage, sex chromosomes, relatives and large row groups from "
+        "dominating the components. It turns on the options below. Use it for cohorts.",
+    )
+    ridge: float | None = _REAL_DATA.option(
+        "R", "Scale a level of frequency f by 1/sqrt(f + R). With --robust it is 0.2."
+    )
+    linkage_weights: bool | None = _REAL_DATA.option(
+        None,
+        "Weigh variants so that a block of linked ones counts about once.",
+        "--linkage-weights/--no-linkage",
+    )
+    autosomes_only: bool | None = _REAL_DATA.option(
+        None, "Give no weight to sex chromosomes and organelles."
+    )
+    max_kinship: float | None = _REAL_DATA.option(
+        "K",
+        "Set aside and then project closer relatives. With --robust it is 0.0884; 0.5 keeps all.",
+    )
+    balance_row_groups: bool | None = _REAL_DATA.option(
+        None,
+        "Keep a row group from being selected for its size.",
+        "--balance-row-groups/--no-balance",
+    )
+    noise_floor: bool | None = _REAL_DATA.option(
+        None, "Test each component against noise. By default only a robust sparse fit does."
+    )
 
 
 @dataclass(frozen=True)
@@ -164,6 +199,12 @@ class FitOptions:
     row_subgroups: str | None = _SPARSITY.option(
         "COLUMN|FILE", "The subgroups that are selected within --row-groups, given like it."
     )
+    robustness: Robustness = field(default_factory=Robustness)
+    covariates: list[str] | None = DATA.option(
+        "COLUMNS|FILE",
+        "Keep the components orthogonal to these, such as batch or sex. Give columns, .fam fields, "
+        "or a file of IDs and values as plink2's --covar takes.",
+    )
     choosing: Choosing = field(default_factory=Choosing)
     groups: ColumnGroups = field(default_factory=ColumnGroups)
     missing: str | None = DATA.option(
@@ -256,6 +297,8 @@ class FitOptions:
             "max_iter": self.max_iter,
             "solver": self.solver,
             "n_starts": self.starts,
+            **asdict(self.robustness),
+            "robust": self.robustness.robust or None,
         }
         return without_none(parameters) | self._limits
 
@@ -287,7 +330,7 @@ class FitOptions:
     def per_row(self) -> list[str]:
         """The columns or files that hold something about each row."""
         names = self.row_groups, self.row_subgroups, self.weights, *self.supplementary_names
-        return [name for name in names if name]
+        return [name for name in (*names, *(self.covariates or ())) if name]
 
     @property
     def inputs(self) -> list[Any]:

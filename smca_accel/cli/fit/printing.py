@@ -6,9 +6,8 @@ from typing import Any
 
 from smca_accel.cli.terminal import print_line, print_table
 from smca_accel.errors import name_some
-from smca_accel.io.result_files import (
-    component_table,
-)
+from smca_accel.io.result_files import component_table
+from smca_accel.models.assessment.finding import UNCHECKED
 from smca_accel.models.fitted import solution_of
 from smca_accel.models.model_selection.stability import STABLE, Stability
 from smca_accel.models.model_selection.tuning import Tuning
@@ -40,13 +39,18 @@ class Outcome:
                 f"{row.eigenvalue:.6g}",
                 percent(row.explained_inertia_ratio),
                 f"{row.n_variables:,}",
+                row.verdict,
                 ", ".join(map(str, top[row.Index])),
             ]
             for row in component_table(model).itertuples()
         ]
         figures = ["eigenvalue", "inertia", "variables"]
-        print_table(figures, ["dimension", *figures, "top variables"], lines)
+        print_table(figures, ["dimension", *figures, "verdict", "top variables"], lines)
         print_line()
+        if (model.assessment_["verdict"] == UNCHECKED).any():
+            print_line(
+                "Unchecked means that no artefact was found. To test for noise, add --noise-floor."
+            )
         for axis, selected in solution_of(model).selected_groups.items():
             for dimension, names in selected.items():
                 print_line(f"{dimension} selects these groups of {axis}: {name_some(names)}")

@@ -26,6 +26,7 @@ from smca_accel.io.result_files import (
     FILE_NAMES,
     GROUPS_FILE,
     MODEL_FILE,
+    RELATIVES_FILE,
     REPORT_FILE,
     STABILITY_FILE,
     SUPPLEMENTARY_FILE,
@@ -42,7 +43,7 @@ from smca_accel.models.analyses.ca import CA, SparseCA
 from smca_accel.models.analyses.mca import MCA
 from smca_accel.models.analyses.pca import PCA, SparsePCA
 from smca_accel.models.analyses.sparse_mca import SparseMCA
-from smca_accel.models.fitted import parameters_of, title_of
+from smca_accel.models.fitted import parameters_of, solution_of, title_of
 from smca_accel.models.model_selection.stability import Stability, stability
 from smca_accel.models.model_selection.tuning import Tuning, tune
 from smca_accel.reporting.report import write_report
@@ -56,7 +57,8 @@ def run_fit(options: FitOptions, notices: list[str]) -> Outcome:
     output, files = options.output, _files(options)
     started, model = perf_counter(), _estimator(options)
     stale = stale_files(output, files)
-    protect_inputs(options.inputs, output, files + stale)
+    may_set_aside = options.robustness.robust or options.robustness.max_kinship is not None
+    protect_inputs(options.inputs, output, files + stale + [RELATIVES_FILE] * may_set_aside)
     with (
         options.cohort.reading(options.reading.options()) as reading,
         checkpoint(output / "checkpoint") if options.checkpoint else nullcontext(),
@@ -69,6 +71,8 @@ def run_fit(options: FitOptions, notices: list[str]) -> Outcome:
             variables = columns_of(loaded.data)
             model.passive_levels = [level_of(text, variables) for text in options.passive_levels]
         model, tuning, stable = _fit(model, loaded, options)
+        if solution_of(model).screening.relatives is not None:
+            files.append(RELATIVES_FILE)
         run = {**_description(options, model), **computation, "notices": notices, "files": files}
         # Much of the writing is work on long arrays, which releases the GIL.
         with progress.task("Writing"), ThreadPoolExecutor(2) as background:
@@ -107,6 +111,7 @@ def _estimator(options: FitOptions) -> Any:
     kind: Any = _METHODS[options.method][sparse]
     names |= {"passive_levels"} if options.passive_levels else set()
     names |= {"variable_weights"} if options.variable_weights else set()
+    names |= {"covariates"} if options.covariates else set()
     accepted = {*inspect.signature(kind).parameters, *inspect.signature(kind.fit).parameters}
     if others := sorted(names - accepted):
         raise InputError(
@@ -157,6 +162,7 @@ def _description(options: FitOptions, model: Any) -> dict[str, Any]:
         **asdict(options.groups),
         "weights": options.weights,
         "variable_weights": options.variable_weights,
+        "covariates": options.covariates or [],
         "supplementary_rows": options.supplementary_rows or [],
         "ignored": options.ignore or [],
         "bins": options.bins or [],
@@ -173,7 +179,7 @@ def _facts(run: dict[str, Any]) -> dict[str, str]:
         "Data": name_some([Path(path).name for path in run["inputs"]]),
         "Filters": filters or "none",
     }
-    for name in "row_groups", "row_subgroups", "column_groups", "weights", "ignored":
+    for name in "row_groups", "row_subgroups", "column_groups", "weights", "covariates", "ignored":
         if run[name]:
             facts[name.replace("_", " ").capitalize()] = spelled(run[name]).rpartition(os.sep)[2]
     return facts

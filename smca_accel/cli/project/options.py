@@ -29,6 +29,10 @@ class ProjectOptions:
     min_overlap: float = DATA.option(
         "SHARE", "The least share of the model's variants that the input must have.", default=0.5
     )
+    covariates: list[str] | None = DATA.option(
+        "COLUMNS|FILE",
+        "The rows' covariates, if the fit had any. By default they are the columns of those names.",
+    )
     row_groups: str | None = _ROWS.option(
         "COLUMN|FILE", "Each row's group, if the fit selected by group."
     )

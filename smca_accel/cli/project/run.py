@@ -28,6 +28,7 @@ _FILES = ["rows.csv", "summary.json"]
 def run_projection(options: ProjectOptions, notices: list[str]) -> list[str]:
     """Place the rows and write the files. Return the lines that say what was done."""
     output, per_row = options.output, [options.row_groups, options.row_subgroups, options.weights]
+    per_row += options.covariates or []
     protect_inputs([options.model, *options.sources, *per_row], output, _FILES)
     if (output / MODEL_FILE).exists() and (output / "eigenvalues.csv").exists():
         raise InputError(
@@ -46,17 +47,22 @@ def run_projection(options: ProjectOptions, notices: list[str]) -> list[str]:
     ):
         with progress.task("Reading"):
             model = _load_model(options.model, options.unseen)
-            hints = Hints(solution_of(model).inputs.append(pd.Index(per_row)), complete=True)
+            adjustment = solution_of(model).adjustment
+            named = [*per_row, *([] if adjustment is None else adjustment.names)]
+            hints = Hints(solution_of(model).inputs.append(pd.Index(named)), complete=True)
             reading = replace(reading, keep_case=reading.keep_case or _minds_case(model))
             source = Source(read_data(options.sources, reading, hints), reading.encoding)
             groups = source.groups("--row-groups", options.row_groups)
             subgroups = source.groups("--row-subgroups", options.row_subgroups)
             nested = groups if groups is None or subgroups is None else Nested(groups, subgroups)
             weights = source.per_row("--weights", options.weights, "weight")
+            covariates = source.covariates(options.covariates)
         with progress.task("Projecting"):
             data = source.data
-            coordinates = model.transform(data, row_groups=nested, sample_weight=weights, **placing)
-            details, figures = _more_about_rows(model, data)
+            coordinates = model.transform(
+                data, row_groups=nested, sample_weight=weights, covariates=covariates, **placing
+            )
+            details, figures = _more_about_rows(model, data, covariates)
             matches = _match_counts(model, data)
         if groups is not None:
             details.insert(0, groups.to_frame("group"))
@@ -68,6 +74,7 @@ def run_projection(options: ProjectOptions, notices: list[str]) -> list[str]:
             "row_groups": options.row_groups,
             "row_subgroups": options.row_subgroups,
             "weights": options.weights,
+            "covariates": options.covariates or [],
             **placing,
             **computation,
             "notices": notices,
@@ -118,14 +125,16 @@ def _match_counts(model: Any, data: Data) -> dict[str, int]:
     return model.match_variants(data).value_counts(sort=False).to_dict()
 
 
-def _more_about_rows(model: Any, data: Data) -> tuple[list[pd.DataFrame], list[pd.DataFrame]]:
+def _more_about_rows(
+    model: Any, data: Data, covariates: pd.DataFrame | None
+) -> tuple[list[pd.DataFrame], list[pd.DataFrame]]:
     """Return the model's predictions, and the cos² if the data has every variable for them."""
     details, figures = [], []
     with silenced():  # `transform` has given the notices
         if labels := model._predicted_labels(data):
             details.append(pd.DataFrame(labels))
         with suppress(InputError):
-            figures.append(model.row_cos2(data).add_prefix("cos2_"))
+            figures.append(model.row_cos2(data, covariates=covariates).add_prefix("cos2_"))
     if not figures:
         notify("rows.csv has no cos2, which needs all the variables of the fit, selected or not.")
     return details, figures

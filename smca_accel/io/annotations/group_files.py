@@ -7,10 +7,13 @@ import numpy as np
 import pandas as pd
 
 from smca_accel.data.genotypes import Genotypes
+from smca_accel.data.labels import PLAIN_NUMBER
 from smca_accel.errors import InputError, counted, name_some, notify
 from smca_accel.io.tables.delimited import DELIMITERS, read_cells
 
 MISSING_TEXTS = ("", "NA")
+# What PLINK takes for a missing covariate.
+_MISSING_COVARIATES = ("-9", "nan", "NaN", "NONE", ".")
 # Any other unknown name on a first line may be a misspelt variable.
 _HEADER = re.compile(
     r"#?(var(iable|iant)?|snp|rs|marker|gene|column|item|question)?[ _]?(id|name)?s?", re.IGNORECASE
@@ -30,7 +33,36 @@ def read_row_groups(
             f"The row {noun}s are field {others.columns[-1] + 1} of {path.name}, which starts with "
             f"{others.iloc[0, -1]!r}."
         )
-    labels = pd.DataFrame({"key": keys, "group": others.iloc[:, -1]})
+    return _by_row(others.iloc[:, -1], keys, wanted, rows, path, noun)
+
+
+def read_row_table(
+    path: Path, data: Genotypes | pd.DataFrame, encoding: str | None = None
+) -> pd.DataFrame:
+    """Read every field beside the rows' IDs, as text. A first line that is no row names them."""
+    lines = _read_lines(path, encoding)
+    id_fields, keys, wanted = _join_keys(lines, data, path)
+    others = lines.drop(columns=id_fields)
+    if isinstance(data, Genotypes) and id_fields == [1] and lines.shape[1] > 2:
+        others = others.drop(columns=0)  # family IDs that differ from the cohort's
+    names = [f"covariate{number}" for number in range(1, others.shape[1] + 1)]
+    first, rest = others.iloc[0], others.iloc[1:]
+    # The first line can also be a row that the data lacks, whose values are like the others'.
+    is_value = first.map(lambda cell: bool(PLAIN_NUMBER.fullmatch(cell))) | (rest == first).any()
+    if keys[0] not in wanted and not is_value.any():
+        names = first.tolist()
+    rows = data.samples.index if isinstance(data, Genotypes) else data.index
+    columns = [
+        _by_row(values.mask(values.isin(_MISSING_COVARIATES), ""), keys, wanted, rows, path, name)
+        for name, (_, values) in zip(names, others.items(), strict=True)
+    ]
+    return pd.concat(columns, axis=1).set_axis(names, axis=1)
+
+
+def _by_row(
+    values: pd.Series, keys: pd.Series, wanted: pd.Index, rows: pd.Index, path: Path, noun: str
+) -> pd.Series:
+    labels = pd.DataFrame({"key": keys, "group": values})
     labels = labels[keys.isin(wanted) & ~labels["group"].isin(MISSING_TEXTS)].drop_duplicates()
     if len(torn := labels["key"][labels["key"].duplicated()].unique()):
         raise InputError(

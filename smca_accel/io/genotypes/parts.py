@@ -9,7 +9,7 @@ import pandas as pd
 from smca_accel.data.genotypes import Genotypes
 from smca_accel.data.labels import make_unique
 from smca_accel.data.packing import take_packed_samples
-from smca_accel.errors import InputError, counted, name_some, notify, spell
+from smca_accel.errors import InputError, Rank, counted, name_some, notify, spell
 from smca_accel.io.genotypes.storage import Packed, Storage
 
 BIM_FIELDS = ["chromosome", "id", "centimorgans", "position", "allele1", "allele2"]
@@ -129,6 +129,7 @@ def _named_variants(variants: pd.DataFrame) -> pd.DataFrame:
         names[unnamed] = variants.loc[unnamed, "chromosome"].str.cat(parts, sep=":")
         notify(
             f"Named {counted(int(unnamed.sum()), 'variant')} without an ID as "
-            "chromosome:position:allele1:allele2."
+            "chromosome:position:allele1:allele2.",
+            rank=Rank.ROUTINE,
         )
     return variants.set_axis(make_unique(pd.Index(names, name="variant"), "variant ID"))

@@ -27,7 +27,8 @@ class Simulation:
     bed : Path
         The .bed file.
     samples : DataFrame
-        For each sample, whether it carries each trait, and its population.
+        For each sample, whether it carries each trait, and its population. If they are simulated,
+        it also has its sex, and its family under the name of the first member.
     planted : Series
         For each planted variant, its trait.
     """
@@ -52,6 +53,11 @@ def simulate(
     n_traits: int = 1,
     n_planted: int = 0,
     effect: float = 0.4,
+    n_families: int = 0,
+    family_size: int = 2,
+    n_duplicates: int = 0,
+    n_sex_variants: int = 0,
+    long_block: int = 0,
     random_state: int = 0,
 ) -> Simulation:
     """Write a random cohort as a PLINK set, a block at a time.
@@ -84,6 +90,16 @@ def simulate(
         The number of variants planted for each trait. They are neither drifted nor linked.
     effect : float
         The frequency of a planted allele in carriers of the trait, less that in the others.
+    n_families : int
+        The number of families of full siblings. They are the first samples.
+    family_size : int
+        The number of siblings in a family.
+    n_duplicates : int
+        The number of samples that repeat another. They are among the last.
+    n_sex_variants : int
+        The number of variants on chromosome X, which are the last. Males have one copy of them.
+    long_block : int
+        The number of variants in one long block of strong linkage, at the start of chromosome 1.
     random_state : int
         The seed. The same seed gives the same files.
 
@@ -112,6 +128,11 @@ def simulate(
         n_planted=n_planted,
         effect=effect,
         seed=random_state,
+        n_families=n_families,
+        family_size=family_size,
+        n_duplicates=n_duplicates,
+        n_sex_variants=n_sex_variants,
+        long_block=long_block,
     )
     prefix = Path(str(prefix).removesuffix(".bed")).expanduser()
     _refuse_to_replace_real_data(prefix)
@@ -127,8 +148,9 @@ def simulate(
         with Path(f"{stem}.bim").open("w") as bim:
             bim.writelines(_bim_line(cohort, position) for position in range(cohort.n_variants))
         with Path(f"{stem}.fam").open("w") as fam:
-            families = samples["population"].items()
-            fam.writelines(f"{family}\t{name}\t0\t0\t0\t-9\n" for name, family in families)
+            sexes = (2 - cohort.males) * bool(n_sex_variants)
+            fields = zip(samples["population"], samples.index, sexes, strict=True)
+            fam.writelines("{}\t{}\t0\t0\t{}\t-9\n".format(*line) for line in fields)
         samples.to_csv(f"{stem}.samples.csv")
         planted.to_csv(f"{stem}.planted.csv")
     return Simulation(Path(f"{prefix}.bed"), samples, planted)
@@ -147,6 +169,12 @@ def _truth(cohort: CohortDesign) -> tuple[pd.DataFrame, pd.Series]:
         :, [cohort.n_planted > 0] * len(traits)
     ]
     samples["population"] = [f"pop{number + 1}" for number in cohort.populations]
+    if cohort.n_sex_variants:
+        samples["sex"] = np.where(cohort.males, "male", "female")
+    if cohort.n_families or cohort.n_duplicates:
+        firsts = cohort.originals.copy()
+        firsts[cohort.families] = cohort.families[:, :1]
+        samples["family"] = names[firsts]
     variants = pd.Index(
         [_variant_name(position) for position in cohort.planted.flat], name="variant"
     )
@@ -160,7 +188,8 @@ def _variant_name(position: int) -> str:
 def _bim_line(cohort: CohortDesign, position: int) -> str:
     # Whole blocks, so that linkage never crosses a chromosome's end.
     length = cohort.block_size * -(-cohort.n_variants // (cohort.block_size * _N_CHROMOSOMES))
-    chromosome, offset = divmod(position, length)
-    return (
-        f"{chromosome + 1}\t{_variant_name(position)}\t0\t{(offset + 1) * _VARIANT_SPACING}\tA\tG\n"
-    )
+    number, offset = divmod(position, max(length, cohort.long_block))
+    chromosome = str(number + 1)
+    if position >= (first_on_x := cohort.n_variants - cohort.n_sex_variants):
+        chromosome, offset = "X", position - first_on_x
+    return f"{chromosome}\t{_variant_name(position)}\t0\t{(offset + 1) * _VARIANT_SPACING}\tA\tG\n"

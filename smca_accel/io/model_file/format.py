@@ -19,11 +19,13 @@ from smca_accel.io.staging import file_path, staged
 from smca_accel.io.text import unreadable
 from smca_accel.models.encoding.coding import Labels
 from smca_accel.models.encoding.counts import CountCoding
+from smca_accel.models.encoding.covariates import Adjustment
 from smca_accel.models.encoding.fuzzy import FuzzyCoding
 from smca_accel.models.encoding.genotypes import GenotypeCoding
 from smca_accel.models.encoding.incomplete import Imputation, LowRank
 from smca_accel.models.encoding.levels import LevelCoding
 from smca_accel.models.encoding.measurements import MeasurementCoding
+from smca_accel.models.encoding.screening import Screening
 from smca_accel.models.fitted import (
     FitRecord,
     Fitted,
@@ -40,12 +42,12 @@ from smca_accel.models.imputers.pca_model import PCAImputerModel
 from smca_accel.operators.margins import Margins
 from smca_accel.version import __version__
 
-FORMAT, FORMAT_VERSION = "smca model", 1
+FORMAT, FORMAT_VERSION = "smca model", 2
 _MANIFEST = "manifest.json"
 _ZIP_SIGNATURE = b"PK\x03\x04"
 # These tags and the stored names of the classes' fields are the format. A new field needs a
-# default, and a renamed one an entry in `stored_names`. Any other change needs a migration and a
-# new version.
+# default, and a new version so that older releases refuse it clearly. A renamed one needs an entry
+# in `stored_names`, and any other change a migration.
 _RECORDS: dict[str, type] = {
     "solution": Solution,
     "labels": Labels,
@@ -63,6 +65,8 @@ _RECORDS: dict[str, type] = {
     "measure_coding": MeasurementCoding,
     "imputation": Imputation,
     "low_rank": LowRank,
+    "screening": Screening,
+    "adjustment": Adjustment,
     "level_fill": MCAImputerModel,
     "measure_fill": PCAImputerModel,
 }

@@ -16,14 +16,24 @@ from smca_accel.data.tables import as_table, frame_of, is_labelled
 from smca_accel.docstrings import documented_by
 from smca_accel.errors import InputError, name_some, spell, whole_number
 from smca_accel.models.analyses.results import Results
+from smca_accel.models.assessment.advice import report_verdicts
+from smca_accel.models.assessment.noise import NoiseFloor, Null
+from smca_accel.models.assessment.verdicts import assessed
 from smca_accel.models.encoding.dataset import Dataset, backend_for, weights_of
 from smca_accel.models.encoding.problem import Problem
+from smca_accel.models.encoding.robust import check_switch
 from smca_accel.models.fitting.imputation import ImputationSettings, completed
 from smca_accel.models.fitting.solution import Baseline, Solution, ratio, share
 from smca_accel.models.fitting.solve import FitTask, fit_sparse, settings_of
 from smca_accel.models.transform.column_matching import MIN_OVERLAP, named_as_in_fit
 from smca_accel.models.transform.corrections import shrinkage_factors
-from smca_accel.models.transform.new_rows import Placement, Projected, project_rows, shrunk
+from smca_accel.models.transform.new_rows import (
+    Placement,
+    Projected,
+    new_covariates,
+    project_rows,
+    shrunk,
+)
 from smca_accel.models.transform.supplementary import place_columns, place_levels, place_quantities
 from smca_accel.models.transform.variant_matching import OUTCOMES, match_variants
 from smca_accel.solver.settings import Settings
@@ -36,9 +46,13 @@ class Model(Results, ABC):
     ----------
     n_components : int
         The number of components. Fewer are returned, with a notice, if the data's rank is lower.
+    noise_floor : bool
+        Whether to repeat the fit on data without structure, so that `assessment_` can tell
+        "structure" from "noise". By default only a robust sparse fit does.
     """
 
     n_components: Any
+    noise_floor: bool | None
     tol: Any
     max_iter: int
     random_state: Any
@@ -57,6 +71,7 @@ class Model(Results, ABC):
         *,
         row_groups: Any = None,
         sample_weight: Any = None,
+        covariates: Any = None,
         shrink: bool = True,
         least_squares: bool = False,
         correct_shrinkage: bool = False,
@@ -74,6 +89,9 @@ class Model(Results, ABC):
         sample_weight : array of shape (n_rows,)
             The weight of each row, which matters only if the fit selected single rows. By default
             it is the mean weight of the fit.
+        covariates : Series, DataFrame or array
+            The covariates of the rows, if the fit had any. By default they are the columns of `X`,
+            or of `X.samples`, that have their names.
         shrink : bool
             Whether to shrink the rows as a sparse fit did. False gives the plain projections, X q /
             √r, which need no groups.
@@ -95,7 +113,7 @@ class Model(Results, ABC):
             raise InputError(
                 f"{spell('min_overlap')} must be a share from 0 to 1, not {min_overlap!r}."
             )
-        new = self._project(X, least_squares=least_squares, min_overlap=min_overlap)
+        new = self._project(X, covariates, least_squares=least_squares, min_overlap=min_overlap)
         values = shrunk(self._fitted, new, row_groups, sample_weight) if shrink else new.projections
         if correct_shrinkage:
             values = values / self._shrinkage()[:, None]
@@ -142,7 +160,7 @@ class Model(Results, ABC):
         return like_input(X, self.fit(X, y, **arguments).row_coordinates_)
 
     @documented_by(transform)
-    def row_cos2(self, X: Any) -> Any:
+    def row_cos2(self, X: Any, *, covariates: Any = None) -> Any:
         """Compute the squared cosines of new rows, which must have every variable of the fit.
 
         Returns
@@ -150,13 +168,15 @@ class Model(Results, ABC):
         DataFrame of shape (n_rows, n_components)
             The share of each row's inertia that lies along each component.
         """
-        new = self._project(X, distances=True)
+        new = self._project(X, covariates, distances=True)
         assert new.squared_distances is not None
         cos2 = share(new.projections**2, new.squared_distances)
         return like_input(X, self._fitted.table(cos2, new.rows))
 
-    @documented_by(Dataset)
-    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+    @documented_by(transform, Dataset)
+    def score(
+        self, X: Any, y: Any = None, sample_weight: Any = None, *, covariates: Any = None
+    ) -> float:
         """Measure how well the components describe new rows.
 
         Parameters
@@ -171,7 +191,7 @@ class Model(Results, ABC):
         float
             The share of the rows' inertia that lies along the components.
         """
-        new = self._project(X, distances=True)
+        new = self._project(X, covariates, distances=True)
         masses = new.sizes * weights_of(sample_weight, new.rows)
         return float(ratio((new.projections**2 @ masses).sum(), masses @ new.squared_distances))
 
@@ -197,7 +217,7 @@ class Model(Results, ABC):
         return settings_of(self.tol, self.max_iter, self.random_state)
 
     def _store(self, solution: Solution, task: FitTask) -> None:
-        """Place the supplementary variables on the axes, and make `solution` this model's."""
+        """Assess `solution`, place the supplementary variables, and make it this model's."""
         frames, placed = task.dataset.supplementary, {}
         if (frame := frames.get("supplementary_categorical")) is not None:
             # In an MCA a level lies beyond the barycentre of its rows, and otherwise at it.
@@ -207,7 +227,21 @@ class Model(Results, ABC):
             placed["quantities"] = place_quantities(frame, solution, self._scales_quantities)
         if (frame := frames.get("supplementary_columns")) is not None:
             placed["columns"] = place_columns(frame, solution, task.dataset.weights)
+        solution = assessed(solution, task.problem, task.dataset, self._floor(solution, task))
         self._solution = replace(solution, supplementary=placed)
+        report_verdicts(self.assessment_)
+
+    def _floor(
+        self, solution: Solution, task: FitTask, null: Null | None = None
+    ) -> NoiseFloor | None:
+        """Return the noise floor of a fit, if it is to be measured."""
+        check_switch("noise_floor", self.noise_floor)
+        wanted = self._measures_floor_by_default if self.noise_floor is None else self.noise_floor
+        return NoiseFloor(task, solution, null) if wanted else None
+
+    @property
+    def _measures_floor_by_default(self) -> bool:
+        return False
 
     @property
     def _scales_quantities(self) -> bool:
@@ -224,10 +258,11 @@ class Model(Results, ABC):
     def _shrinkage(self) -> np.ndarray:
         return shrinkage_factors(self._fitted)
 
-    def _project(self, X: Any, **options: Any) -> Projected:
+    def _project(self, X: Any, covariates: Any = None, **options: Any) -> Projected:
         fitted = self._fitted
-        how = Placement(not self._allows_missing_cells, self._refuses_unseen_levels(), **options)
         table = named_as_in_fit(X, fitted.inputs, type(self).__name__, self._takes_sparse_matrices)
+        options["covariates"] = new_covariates(fitted, table, covariates)
+        how = Placement(not self._allows_missing_cells, self._refuses_unseen_levels(), **options)
         return project_rows(fitted, table, backend_for(X), how)
 
     def _predicted_labels(self, X: Any) -> dict[str, np.ndarray]:
@@ -294,8 +329,8 @@ class SparseModel(Model):
     n_starts: int | None
     solver: str
 
-    # What `fit` does with its task. Only `_fit_by` changes it.
-    _solve: Callable[[FitTask], Solution] = staticmethod(fit_sparse)
+    # What `fit` does with its task instead of `fit_sparse`. Only `_fit_by` sets it.
+    _solve: Callable[[FitTask], Solution] | None = None
 
     @property
     def classical_eigenvalues_(self) -> np.ndarray:
@@ -351,7 +386,7 @@ class SparseModel(Model):
         """Fit a copy of this model with `solve` in place of `fit_sparse`, and return its solution.
 
         Tuning and stability selection use this to see the encoded data. It goes through `fit`, so
-        that it respects a subclass that overrides that.
+        that it respects a subclass that overrides that. The solution is not assessed.
         """
         model = copy(self)
         model._solve = solve
@@ -359,7 +394,10 @@ class SparseModel(Model):
         return model._fitted
 
     def _fit_sparse(self, task: FitTask) -> None:
-        self._store(self._solve(task), task)
+        if self._solve is None:
+            self._store(fit_sparse(task), task)
+        else:
+            self._solution = self._solve(task)
 
 
 def like_input(X: Any, result: pd.DataFrame) -> Any:

@@ -11,9 +11,10 @@ from smca_accel.docstrings import documented_by
 from smca_accel.errors import one_of
 from smca_accel.models.analyses.base import Model, SparseModel, like_input
 from smca_accel.models.analyses.results import RowResults
+from smca_accel.models.assessment.noise import NoiseFloor, Null, independent_counts
 from smca_accel.models.encoding.counts import CountCoding, ca_problem
 from smca_accel.models.encoding.dataset import Dataset, weights_of
-from smca_accel.models.fitting.solution import ratio
+from smca_accel.models.fitting.solution import Solution, ratio
 from smca_accel.models.fitting.solve import FitTask, fit_classical, settings_of
 from smca_accel.models.fitting.sparsity import Sparsity
 from smca_accel.solver.svd import truncated_svd
@@ -144,6 +145,11 @@ class BaseCA(Model, RowResults):
         counts = self._reconstituted(coordinates) * weights_of(totals, rows, "totals")[:, None]
         return like_input(X, pd.DataFrame(counts, rows, self._fitted.labels.variables))
 
+    def _floor(
+        self, solution: Solution, task: FitTask, null: Null | None = None
+    ) -> NoiseFloor | None:
+        return super()._floor(solution, task, independent_counts(solution, task.problem))
+
     def _summary_results(self) -> dict[str, Any]:
         return {"chi2_test": self.chi2_test_._asdict()}
 
@@ -187,11 +193,13 @@ class CA(BaseCA):
         self,
         n_components: int = 5,
         *,
+        noise_floor: bool | None = None,
         tol: float = 1e-10,
         max_iter: int = 500,
         random_state: Any = 0,
     ) -> None:
         self.n_components = n_components
+        self.noise_floor = noise_floor
         self.tol = tol
         self.max_iter = max_iter
         self.random_state = random_state
@@ -264,6 +272,7 @@ class SparseCA(BaseCA, SparseModel):
         column_radius: float | Sequence[float | None] | None = None,
         row_radius: float | Sequence[float | None] | None = None,
         n_variables: int | Sequence[int | None] | None = None,
+        noise_floor: bool | None = None,
         solver: str = "exact",
         n_starts: int | None = None,
         tol: float = 1e-8,
@@ -274,6 +283,7 @@ class SparseCA(BaseCA, SparseModel):
         self.column_radius = column_radius
         self.row_radius = row_radius
         self.n_variables = n_variables
+        self.noise_floor = noise_floor
         self.solver = solver
         self.n_starts = n_starts
         self.tol = tol

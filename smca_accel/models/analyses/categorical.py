@@ -10,6 +10,7 @@ from smca_accel.docstrings import documented_by
 from smca_accel.errors import one_of
 from smca_accel.models.analyses.base import ImputingModel, like_input
 from smca_accel.models.analyses.results import Results, RowResults
+from smca_accel.models.analyses.robust import RobustModel
 from smca_accel.models.encoding.categorical import mca_problem
 from smca_accel.models.encoding.dataset import Dataset
 from smca_accel.models.encoding.level_options import LevelOptions
@@ -45,7 +46,11 @@ class CategoricalModel(ImputingModel):
         the variable is selected or not.
         """
         fitted = self._fitted
-        if fitted.gradients is None:
+        if ridge := fitted.margins.ridge:
+            centres = fitted.margins.centres
+            unridged = fitted.column_gradients() * np.sqrt(ratio(centres + ridge, centres))
+            inertias = fitted.squares_by_variable(unridged)
+        elif fitted.gradients is None:
             inertias = fitted.contributions * fitted.values[:, None] ** 2
         else:
             inertias = fitted.squares_by_variable(fitted.gradients)
@@ -131,7 +136,7 @@ class CategoricalModel(ImputingModel):
         return mca_problem(dataset, options, count)
 
 
-class BaseMCA(CategoricalModel, RowResults):
+class BaseMCA(CategoricalModel, RobustModel, RowResults):
     @property
     def test_values_(self) -> pd.DataFrame:
         """DataFrame of shape (n_columns, n_components): The test value of each level.

@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Mapping, Sequence
 from copy import copy
 from dataclasses import replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -20,24 +21,27 @@ from smca_accel.errors import InputError, Notice, counted, name_some, notify, sp
 from smca_accel.models.analyses.base import ImputingModel, Model, SparseModel
 from smca_accel.models.analyses.categorical import CategoricalModel
 from smca_accel.models.analyses.results import RowResults
+from smca_accel.models.assessment.advice import report_verdicts
+from smca_accel.models.assessment.verdicts import assessed
 from smca_accel.models.encoding.dataset import Dataset
 from smca_accel.models.encoding.level_options import MAX_LEVELS, LevelOptions
 from smca_accel.models.encoding.problem import Problem
 from smca_accel.models.fitted import with_solution
 from smca_accel.models.fitting.collect import project
 from smca_accel.models.fitting.groups import members_of
-from smca_accel.models.fitting.solution import ratio, share
+from smca_accel.models.fitting.solution import Solution, ratio, share
 from smca_accel.models.fitting.solve import FitTask, fit_sparse, settings_of
 from smca_accel.models.fitting.sparsity import Sparsity
 from smca_accel.models.transform.new_rows import Projected, shrunk
 from smca_accel.models.transform.supplementary import barycentres
+from smca_accel.operators.base import Operator
 from smca_accel.operators.dense import DenseOperator
 
 # Below this share of the rows' inertia, that of the groups is rounding.
 _LEAST_BETWEEN = 1e-24
 
 
-@documented_by(Sparsity, LevelOptions, CategoricalModel, ImputingModel, settings_of)
+@documented_by(Model, Sparsity, LevelOptions, CategoricalModel, ImputingModel, settings_of)
 class DiscriminantMCA(CategoricalModel, SparseModel):
     """The axes that best separate known groups of rows, and the nearest group for new rows.
 
@@ -79,6 +83,7 @@ class DiscriminantMCA(CategoricalModel, SparseModel):
         fuzzy: bool = False,
         unseen: str = "missing",
         max_levels: int = MAX_LEVELS,
+        noise_floor: bool | None = None,
         solver: str = "exact",
         n_starts: int | None = None,
         tol: float = 1e-8,
@@ -95,6 +100,7 @@ class DiscriminantMCA(CategoricalModel, SparseModel):
         self.fuzzy = fuzzy
         self.unseen = unseen
         self.max_levels = max_levels
+        self.noise_floor = noise_floor
         self.solver = solver
         self.n_starts = n_starts
         self.tol = tol
@@ -142,19 +148,24 @@ class DiscriminantMCA(CategoricalModel, SparseModel):
         )
         with self._encoded(dataset, variable_weights, count) as problem:
             problem = self._imputed(problem, count, settings)
-            solution = fit_sparse(
-                FitTask(_merged(problem, members, names), dataset, count, settings, sparsity)
-            )
+            task = FitTask(_merged(problem, members, names), dataset, count, settings, sparsity)
+            solution = fit_sparse(task)
             rows, projections = problem.labels.rows, project(problem, solution.q)
             distances = to_host(problem.operator.squared_distances())
+            floor = self._floor(solution, task, partial(_shuffled, problem, members, names))
+            judged = assessed(_of_rows(solution, problem, projections), problem, dataset, floor)
         new = Projected(rows, projections, np.ones(len(rows)), distances)
         placed = {
             "coordinates": solution.table(shrunk(solution, new, None, None), rows),
             "cos2": solution.table(share(projections**2, distances), rows),
         }
         self._solution = replace(
-            solution, supplementary={"rows": placed}, row_groups=names[members]
+            solution,
+            supplementary={"rows": placed},
+            row_groups=names[members],
+            assessment=judged.assessment,
         )
+        report_verdicts(self.assessment_)
         return self
 
     @property
@@ -287,8 +298,28 @@ def _groups(y: Any, rows: pd.Index) -> tuple[np.ndarray, pd.Index]:
     return members, names
 
 
-def _merged(problem: Problem, members: np.ndarray, names: pd.Index) -> Problem:
-    """Return the problem with each group's rows merged into one."""
+def _of_rows(solution: Solution, problem: Problem, projections: np.ndarray) -> Solution:
+    """Return the solution with the rows in place of their groups, to look for artefacts in."""
+    vectors = projections * np.sqrt(problem.margins.row_masses)
+    p = ratio(vectors, np.linalg.norm(vectors, axis=1, keepdims=True))
+    return replace(
+        solution, labels=problem.labels, margins=problem.margins, p=p, row_coordinates=projections
+    )
+
+
+def _shuffled(
+    problem: Problem, members: np.ndarray, names: pd.Index, _: list[int], rng: np.random.Generator
+) -> Operator:
+    """Return the operator of groups whose labels are shuffled among the rows with weight."""
+    held, members = problem.margins.row_masses > 0, members.copy()
+    members[held] = rng.permutation(members[held])
+    return _group_operator(problem, members, names)[0]
+
+
+def _group_operator(
+    problem: Problem, members: np.ndarray, names: pd.Index
+) -> tuple[DenseOperator, np.ndarray]:
+    """Return the operator of the groups' barycentres, and their masses."""
     backend, margins = problem.operator.backend, problem.margins
     masses = np.bincount(members, margins.row_masses, len(names))
     rows = backend.xp.concat(
@@ -296,8 +327,13 @@ def _merged(problem: Problem, members: np.ndarray, names: pd.Index) -> Problem:
     )
     roots = np.sqrt(masses)
     points = rows * backend.asarray(ratio(np.ones_like(roots), roots)[:, None])
-    operator = DenseOperator(backend, points, backend.asarray(roots))
-    inertias = operator.column_inertias()
+    return DenseOperator(backend, points, backend.asarray(roots)), masses
+
+
+def _merged(problem: Problem, members: np.ndarray, names: pd.Index) -> Problem:
+    """Return the problem with each group's rows merged into one."""
+    operator, masses = _group_operator(problem, members, names)
+    margins, inertias = problem.margins, operator.column_inertias()
     if inertias.sum() <= _LEAST_BETWEEN * margins.column_inertias.sum():
         raise InputError(
             "Every class in y has the same level frequencies, so no axis separates them."

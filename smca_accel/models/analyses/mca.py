@@ -8,12 +8,13 @@ import pandas as pd
 
 from smca_accel.docstrings import documented_by
 from smca_accel.errors import InputError, notify, one_of, spell, whole_number
-from smca_accel.models.analyses.base import ImputingModel
+from smca_accel.models.analyses.base import ImputingModel, Model
 from smca_accel.models.analyses.categorical import BaseMCA, CategoricalModel
 from smca_accel.models.encoding.dataset import Dataset
 from smca_accel.models.encoding.level_options import MAX_LEVELS, LevelOptions
+from smca_accel.models.encoding.robust import RobustOptions
 from smca_accel.models.fitting.solution import ratio, share
-from smca_accel.models.fitting.solve import FitTask, fit_classical, settings_of
+from smca_accel.models.fitting.solve import fit_classical, settings_of
 from smca_accel.models.fitting.spectrum import WholeSpectrum
 from smca_accel.solver.svd import truncated_svd
 
@@ -21,7 +22,9 @@ from smca_accel.solver.svd import truncated_svd
 _USUAL_COMPONENTS = 2
 
 
-@documented_by(LevelOptions, CategoricalModel, ImputingModel, truncated_svd, settings_of)
+@documented_by(
+    Model, LevelOptions, CategoricalModel, ImputingModel, RobustOptions, truncated_svd, settings_of
+)
 class MCA(BaseMCA):
     """Multiple correspondence analysis, which is PCA for categorical data.
 
@@ -67,6 +70,12 @@ class MCA(BaseMCA):
         max_levels: int = MAX_LEVELS,
         burt: bool = False,
         correction: str | None = None,
+        robust: bool = False,
+        ridge: float | None = None,
+        linkage_weights: bool | None = None,
+        autosomes_only: bool | None = None,
+        max_kinship: float | None = None,
+        noise_floor: bool | None = None,
         tol: float = 1e-6,
         max_iter: int = 500,
         random_state: Any = 0,
@@ -81,6 +90,12 @@ class MCA(BaseMCA):
         self.max_levels = max_levels
         self.burt = burt
         self.correction = correction
+        self.robust = robust
+        self.ridge = ridge
+        self.linkage_weights = linkage_weights
+        self.autosomes_only = autosomes_only
+        self.max_kinship = max_kinship
+        self.noise_floor = noise_floor
         self.tol = tol
         self.max_iter = max_iter
         self.random_state = random_state
@@ -93,6 +108,7 @@ class MCA(BaseMCA):
         *,
         sample_weight: Any = None,
         variable_weights: Any = None,
+        covariates: Any = None,
         supplementary_categorical: Any = None,
         supplementary_quantitative: Any = None,
     ) -> Self:
@@ -107,20 +123,20 @@ class MCA(BaseMCA):
         automatic = isinstance(self.n_components, str) and self.n_components == "auto"
         count = 1 if automatic else whole_number("n_components", self.n_components)
         purpose = self._needs_whole_spectrum() or (automatic and "n_components='auto'")
-        dataset = Dataset.of(
+        dataset = self._dataset(
             X,
             sample_weight,
+            covariates=covariates,
             supplementary_categorical=supplementary_categorical,
             supplementary_quantitative=supplementary_quantitative,
         )
         with self._encoded(dataset, variable_weights, count) as problem:
-            problem = self._imputed(problem, _USUAL_COMPONENTS if automatic else count, settings)
-            spectrum = WholeSpectrum(problem, purpose) if purpose else None
+            task = self._task(problem, dataset, _USUAL_COMPONENTS if automatic else count, settings)
+            spectrum = WholeSpectrum(task.problem, purpose) if purpose else None
             if spectrum and (automatic or self.correction) and not spectrum.n_above_average:
                 notify("No eigenvalue is above 1/K: the variables show no association.")
             if spectrum and automatic:
-                count = max(1, spectrum.n_above_average)
-            task = FitTask(problem, dataset, count, settings)
+                task = task._replace(n_components=max(1, spectrum.n_above_average))
             solution = fit_classical(task)
             if spectrum and self.burt:
                 solution = replace(solution, rescaling=spectrum.burt(solution.values))

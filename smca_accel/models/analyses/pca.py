@@ -12,14 +12,16 @@ from smca_accel.docstrings import documented_by
 from smca_accel.errors import InputError, spell, whole_number
 from smca_accel.models.analyses.base import ImputingModel, Model, SparseModel, like_input
 from smca_accel.models.analyses.results import RowResults
+from smca_accel.models.analyses.robust import RobustModel
 from smca_accel.models.encoding.dataset import Dataset
 from smca_accel.models.encoding.measurements import (
     MeasurementCoding,
     MeasurementOptions,
     pca_problem,
 )
+from smca_accel.models.encoding.robust import RobustOptions
 from smca_accel.models.fitting.solution import ratio
-from smca_accel.models.fitting.solve import FitTask, fit_classical, settings_of
+from smca_accel.models.fitting.solve import fit_classical, settings_of
 from smca_accel.models.fitting.sparsity import Sparsity
 from smca_accel.solver.svd import truncated_svd
 
@@ -27,7 +29,7 @@ from smca_accel.solver.svd import truncated_svd
 _GENOTYPE_TOLERANCE, _TABLE_TOLERANCE = 1e-6, 1e-10
 
 
-class BasePCA(ImputingModel, RowResults):
+class BasePCA(RobustModel, RowResults):
     scale: bool | str
 
     _association_name: ClassVar[str] = "r²"
@@ -78,6 +80,9 @@ class BasePCA(ImputingModel, RowResults):
         values = centred + coding.moments.offsets + coding.moments.origins
         return like_input(X, pd.DataFrame(values, rows, self._fitted.labels.variables))
 
+    def _takes_ridge(self, dataset: Dataset) -> bool:
+        return bool(self.scale) and isinstance(dataset.table, Genotypes)
+
     def _column_results(self) -> list[pd.DataFrame]:
         return [self.correlations_.add_prefix("correlation_")]
 
@@ -101,7 +106,7 @@ class BasePCA(ImputingModel, RowResults):
         return np.clip(ratio(covariances, coding.moments.deviations / coding.scales), -1, 1)
 
 
-@documented_by(Model, MeasurementOptions, ImputingModel, truncated_svd, settings_of)
+@documented_by(Model, MeasurementOptions, ImputingModel, RobustOptions, truncated_svd, settings_of)
 class PCA(BasePCA):
     """Principal component analysis of measurements, or of genotypes as dosages.
 
@@ -134,6 +139,12 @@ class PCA(BasePCA):
         scale: bool | str = True,
         missing: str = "mean",
         impute_components: int | None = None,
+        robust: bool = False,
+        ridge: float | None = None,
+        linkage_weights: bool | None = None,
+        autosomes_only: bool | None = None,
+        max_kinship: float | None = None,
+        noise_floor: bool | None = None,
         tol: float | None = None,
         max_iter: int = 500,
         random_state: Any = 0,
@@ -142,6 +153,12 @@ class PCA(BasePCA):
         self.scale = scale
         self.missing = missing
         self.impute_components = impute_components
+        self.robust = robust
+        self.ridge = ridge
+        self.linkage_weights = linkage_weights
+        self.autosomes_only = autosomes_only
+        self.max_kinship = max_kinship
+        self.noise_floor = noise_floor
         self.tol = tol
         self.max_iter = max_iter
         self.random_state = random_state
@@ -155,6 +172,7 @@ class PCA(BasePCA):
         sample_weight: Any = None,
         variable_weights: Any = None,
         metric: Any = None,
+        covariates: Any = None,
         supplementary_categorical: Any = None,
         supplementary_quantitative: Any = None,
     ) -> Self:
@@ -177,19 +195,20 @@ class PCA(BasePCA):
         )
         count = whole_number("n_components", self.n_components)
         options = MeasurementOptions(self.scale, self.missing, variable_weights, metric)
-        dataset = Dataset.of(
+        dataset = self._dataset(
             X,
             sample_weight,
+            covariates=covariates,
             supplementary_categorical=supplementary_categorical,
             supplementary_quantitative=supplementary_quantitative,
         )
         with pca_problem(dataset, options, count) as problem:
-            task = FitTask(self._imputed(problem, count, settings), dataset, count, settings)
+            task = self._task(problem, dataset, count, settings)
             self._store(fit_classical(task), task)
         return self
 
 
-@documented_by(Model, Sparsity, MeasurementOptions, ImputingModel, settings_of)
+@documented_by(Model, Sparsity, MeasurementOptions, ImputingModel, RobustOptions, settings_of)
 class SparsePCA(BasePCA, SparseModel):
     """PCA whose components each use a few variables, or rows, and stay orthogonal.
 
@@ -219,6 +238,13 @@ class SparsePCA(BasePCA, SparseModel):
         scale: bool | str = True,
         missing: str = "mean",
         impute_components: int | None = None,
+        robust: bool = False,
+        ridge: float | None = None,
+        linkage_weights: bool | None = None,
+        autosomes_only: bool | None = None,
+        max_kinship: float | None = None,
+        balance_row_groups: bool | None = None,
+        noise_floor: bool | None = None,
         solver: str = "exact",
         n_starts: int | None = None,
         tol: float = 1e-8,
@@ -232,6 +258,13 @@ class SparsePCA(BasePCA, SparseModel):
         self.scale = scale
         self.missing = missing
         self.impute_components = impute_components
+        self.robust = robust
+        self.ridge = ridge
+        self.linkage_weights = linkage_weights
+        self.autosomes_only = autosomes_only
+        self.max_kinship = max_kinship
+        self.balance_row_groups = balance_row_groups
+        self.noise_floor = noise_floor
         self.solver = solver
         self.n_starts = n_starts
         self.tol = tol
@@ -251,6 +284,7 @@ class SparsePCA(BasePCA, SparseModel):
         column_group_weights: Mapping[Any, float] | None = None,
         variable_weights: Any = None,
         metric: Any = None,
+        covariates: Any = None,
         supplementary_categorical: Any = None,
         supplementary_quantitative: Any = None,
     ) -> Self:
@@ -263,9 +297,11 @@ class SparsePCA(BasePCA, SparseModel):
         """
         settings = self._settings()
         options = MeasurementOptions(self.scale, self.missing, variable_weights, metric)
-        dataset = Dataset.of(
+        dataset = self._dataset(
             X,
             sample_weight,
+            row_groups,
+            covariates=covariates,
             supplementary_categorical=supplementary_categorical,
             supplementary_quantitative=supplementary_quantitative,
         )
@@ -277,6 +313,7 @@ class SparsePCA(BasePCA, SparseModel):
             column_groups,
             row_group_weights,
             column_group_weights,
+            dataset.screening.balances_row_groups,
         )
         with pca_problem(dataset, options, self.n_components) as problem:
             if sparsity.limits_columns and problem.coding.mixes_columns:
@@ -285,6 +322,5 @@ class SparsePCA(BasePCA, SparseModel):
                     f"not leave one out. Give {spell('variable_weights')} instead, or only "
                     f"{spell('row_radius')}."
                 )
-            problem = self._imputed(problem, self.n_components, settings)
-            self._fit_sparse(FitTask(problem, dataset, self.n_components, settings, sparsity))
+            self._fit_sparse(self._task(problem, dataset, self.n_components, settings, sparsity))
         return self

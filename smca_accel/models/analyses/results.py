@@ -8,6 +8,7 @@ import pandas as pd
 from smca_accel.data.memberships import Memberships, Nested
 from smca_accel.docstrings import documented_by
 from smca_accel.errors import whole_number
+from smca_accel.models.assessment.advice import assessment_of
 from smca_accel.models.fitted import Fitted
 from smca_accel.models.fitting.solution import Solution, ratio, share
 
@@ -25,6 +26,7 @@ class Results(Fitted[Solution]):
     # What `_associations` measures, and whether maps draw the columns as arrows.
     _association_name: ClassVar[str] = "cos²"
     _columns_are_directions: ClassVar[bool] = False
+    _takes_robust: ClassVar[bool] = False
 
     @property
     def n_components_(self) -> int:
@@ -168,6 +170,16 @@ class Results(Fitted[Solution]):
         constraints.
         """
         return self._fitted.diagnostics.copy()
+
+    @property
+    def assessment_(self) -> pd.DataFrame:
+        """DataFrame: The `verdict` on each component, with its `cause`, `remedy` and evidence.
+
+        A verdict is "structure", "noise", or one of the artefacts "few rows", "one region", "sex",
+        "call rate" and "heterozygosity". "unchecked" means that no artefact was found, and that the
+        noise floor was not measured.
+        """
+        return assessment_of(self._fitted, self._takes_robust)
 
     @property
     def kernels_(self) -> str:

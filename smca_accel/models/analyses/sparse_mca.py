@@ -9,11 +9,14 @@ from smca_accel.models.analyses.base import ImputingModel, Model, SparseModel
 from smca_accel.models.analyses.categorical import BaseMCA, CategoricalModel
 from smca_accel.models.encoding.dataset import Dataset
 from smca_accel.models.encoding.level_options import MAX_LEVELS, LevelOptions
-from smca_accel.models.fitting.solve import FitTask, settings_of
+from smca_accel.models.encoding.robust import RobustOptions
+from smca_accel.models.fitting.solve import settings_of
 from smca_accel.models.fitting.sparsity import Sparsity
 
 
-@documented_by(Model, Sparsity, LevelOptions, CategoricalModel, ImputingModel, settings_of)
+@documented_by(
+    Model, Sparsity, LevelOptions, CategoricalModel, ImputingModel, RobustOptions, settings_of
+)
 class SparseMCA(BaseMCA, SparseModel):
     """MCA whose components each use a few variables, or groups of rows, and stay orthogonal.
 
@@ -48,6 +51,13 @@ class SparseMCA(BaseMCA, SparseModel):
         fuzzy: bool = False,
         unseen: str = "missing",
         max_levels: int = MAX_LEVELS,
+        robust: bool = False,
+        ridge: float | None = None,
+        linkage_weights: bool | None = None,
+        autosomes_only: bool | None = None,
+        max_kinship: float | None = None,
+        balance_row_groups: bool | None = None,
+        noise_floor: bool | None = None,
         solver: str = "exact",
         n_starts: int | None = None,
         tol: float = 1e-8,
@@ -65,6 +75,13 @@ class SparseMCA(BaseMCA, SparseModel):
         self.fuzzy = fuzzy
         self.unseen = unseen
         self.max_levels = max_levels
+        self.robust = robust
+        self.ridge = ridge
+        self.linkage_weights = linkage_weights
+        self.autosomes_only = autosomes_only
+        self.max_kinship = max_kinship
+        self.balance_row_groups = balance_row_groups
+        self.noise_floor = noise_floor
         self.solver = solver
         self.n_starts = n_starts
         self.tol = tol
@@ -83,6 +100,7 @@ class SparseMCA(BaseMCA, SparseModel):
         row_group_weights: Mapping[Any, float] | None = None,
         column_group_weights: Mapping[Any, float] | None = None,
         variable_weights: Any = None,
+        covariates: Any = None,
         supplementary_categorical: Any = None,
         supplementary_quantitative: Any = None,
     ) -> Self:
@@ -94,9 +112,11 @@ class SparseMCA(BaseMCA, SparseModel):
             The fitted model.
         """
         settings = self._settings()
-        dataset = Dataset.of(
+        dataset = self._dataset(
             X,
             sample_weight,
+            row_groups,
+            covariates=covariates,
             supplementary_categorical=supplementary_categorical,
             supplementary_quantitative=supplementary_quantitative,
         )
@@ -108,8 +128,8 @@ class SparseMCA(BaseMCA, SparseModel):
             column_groups,
             row_group_weights,
             column_group_weights,
+            dataset.screening.balances_row_groups,
         )
         with self._encoded(dataset, variable_weights, self.n_components) as problem:
-            problem = self._imputed(problem, self.n_components, settings)
-            self._fit_sparse(FitTask(problem, dataset, self.n_components, settings, sparsity))
+            self._fit_sparse(self._task(problem, dataset, self.n_components, settings, sparsity))
         return self

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from smca_accel.data.genotypes import Genotypes
-from smca_accel.errors import InputError, counted, name_some, notify
+from smca_accel.errors import InputError, Rank, counted, name_some, notify
 from smca_accel.models.encoding.coding import Coding
 from smca_accel.models.encoding.dataset import Dataset, variable_weights_of
 from smca_accel.models.encoding.fuzzy import encode_fuzzy
@@ -32,7 +32,7 @@ def _encode(dataset: Dataset, options: LevelOptions) -> Problem:
     else:
         problem = encode_table(dataset, options)
     if options.for_analysis:
-        _check_variables(problem, options)
+        _check_variables(problem, options, dataset)
 
     def restandardise(*moments: np.ndarray) -> tuple[np.ndarray, Margins, Coding]:
         return *problem.margins.restandardised(*moments), problem.coding
@@ -40,7 +40,7 @@ def _encode(dataset: Dataset, options: LevelOptions) -> Problem:
     return replace(problem, restandardise=restandardise)
 
 
-def _check_variables(problem: Problem, options: LevelOptions) -> None:
+def _check_variables(problem: Problem, options: LevelOptions, dataset: Dataset) -> None:
     variables, margins = problem.labels.variables, problem.margins
     if not margins.column_masses.any():
         raise InputError(
@@ -48,9 +48,12 @@ def _check_variables(problem: Problem, options: LevelOptions) -> None:
             f"one of them active, among the {np.count_nonzero(margins.row_masses):,} rows with "
             "weight, so there is nothing to analyse. Check the table and the options."
         )
-    wanted = variable_weights_of(options.variable_weights, variables) > 0
+    wanted = (
+        dataset.screening.weighted(variable_weights_of(options.variable_weights, variables)) > 0
+    )
     if len(names := variables[wanted & ~margins.informative]):
         notify(
             f"No weight for {counted(len(names), 'variable')} with one observed value or none: "
-            f"{name_some(names)}."
+            f"{name_some(names)}.",
+            rank=Rank.ROUTINE,
         )

@@ -10,6 +10,7 @@ import pandas as pd
 
 from smca_accel.backend import Backend
 from smca_accel.data.chromosomes import chromosome_codes
+from smca_accel.data.coded_table import MISSING_LEVEL
 from smca_accel.data.genotypes import Genotypes
 from smca_accel.data.tables import Table
 from smca_accel.operators.base import DataOperator
@@ -51,6 +52,18 @@ class Labels:
     def has_levels(self) -> bool:
         """Whether the columns are the levels of categorical variables."""
         return self.columns.nlevels > 1
+
+    def genotypes_of(self, columns: pd.Index) -> np.ndarray | None:
+        """Spell pairs (variant, count) by their alleles, as "A/G". It is None for other data."""
+        loci = self.loci
+        if loci is None or not self.has_levels or not {"allele1", "allele2"} <= set(loci.columns):
+            return None
+        variants = self.variables.get_indexer(columns.get_level_values(0))
+        first, second = (loci[name].to_numpy(object)[variants] for name in ("allele1", "allele2"))
+        counts = columns.get_level_values(1).to_numpy(object)
+        pairs = np.where(counts == 0, second, first), np.where(counts == 2, first, second)
+        spelled = np.array([f"{one}/{other}" for one, other in zip(*pairs, strict=True)], object)
+        return np.where(counts == MISSING_LEVEL, counts, spelled)
 
     def expected_shapes(self, margins: Margins) -> Shapes:
         variable_of = margins.variable_of_column

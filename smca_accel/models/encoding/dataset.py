@@ -1,20 +1,21 @@
 """The data that `fit` is given, and its weights."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import array_api_compat
 import numpy as np
 import pandas as pd
 
-from smca_accel.backend import Backend, backend_of, get_backend
+from smca_accel.backend import Backend, backend_of, get_backend, to_host
 from smca_accel.data.call_counts import samples_without_calls
 from smca_accel.data.genotypes import Genotypes
 from smca_accel.data.labels import aligned, aligned_table
 from smca_accel.data.polars_frames import from_polars
 from smca_accel.data.tables import Table, as_table, columns_of, frame_of, rows_of, take_columns
 from smca_accel.errors import InputError, counted, name_some, notify, spell
+from smca_accel.models.encoding.screening import Screening
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +30,11 @@ class Dataset:
         Ignored. It is there for scikit-learn's pipelines.
     sample_weight : array of shape (n_rows,)
         The weight of each row. A row of weight 0 is placed on the axes without shaping them.
+    covariates : list of column names, Series, DataFrame or array
+        Variables such as batch, sex or known ancestry, to which the components are kept
+        orthogonal. They are regressed out of the data. Text, categories and whole numbers with at
+        most 10 values are labels. Named columns of `X` are left out of the analysis; for genotypes
+        the names are those of `X.samples`.
     supplementary_categorical : list of column names, Series or DataFrame
         Categorical variables to place on the axes without shaping them. Named columns of `X` are
         left out of the analysis. A Series or DataFrame has one line for each row.
@@ -47,10 +53,18 @@ class Dataset:
     backend: Backend
     # The supplementary tables, keyed by the name of the argument that gave each.
     supplementary: dict[str, pd.DataFrame]
+    covariates: pd.DataFrame | None = None
+    screening: Screening = field(default_factory=Screening)
 
     @classmethod
     def of(
-        cls, X: Any, sample_weight: Any = None, *, sparse: bool = False, **supplementary: Any
+        cls,
+        X: Any,
+        sample_weight: Any = None,
+        *,
+        sparse: bool = False,
+        covariates: Any = None,
+        **supplementary: Any,
     ) -> "Dataset":
         whole = as_table(X, sparse=sparse)
         rows, inputs = rows_of(whole), columns_of(whole)
@@ -62,6 +76,10 @@ class Dataset:
             elif argument is not None and len(positions := _positions(argument, inputs, option)):
                 analysed[positions] = False
                 extras[option] = frame_of(take_columns(whole, positions))
+        if covariates is not None:
+            if names_columns(covariates, whole) and not isinstance(whole, Genotypes):
+                analysed[_positions(covariates, inputs, "covariates")] = False
+            covariates = covariates_of(covariates, whole)
         table = take_columns(whole, np.flatnonzero(analysed))
         _refuse_too_small(*table.shape)
         weights = weights_of(sample_weight, rows)
@@ -73,7 +91,40 @@ class Dataset:
         if isinstance(table, Genotypes):
             weights = _without_uncalled(weights, table)
         largest = float(weights.max())
-        return cls(table, inputs, weights / largest, largest, backend_for(X), extras)
+        return cls(table, inputs, weights / largest, largest, backend_for(X), extras, covariates)
+
+    def screened(self, screening: Screening) -> "Dataset":
+        """Return the dataset with the weights of a robust fit."""
+        weights = self.weights * screening.stays(rows_of(self.table))
+        return replace(self, weights=weights, screening=screening)
+
+
+def names_columns(covariates: Any, table: Table) -> bool:
+    """Return whether `covariates` names columns, instead of holding a value for each row."""
+    if not isinstance(covariates, list | tuple):
+        return isinstance(covariates, str | pd.Index)
+    return len(covariates) != table.shape[0] and all(map(np.isscalar, covariates))
+
+
+def covariates_of(covariates: Any, table: Table) -> pd.DataFrame | None:
+    """Return the covariates with a line for each row of `table`, or None if there are none."""
+    if names_columns(covariates, table):
+        positions = _positions(covariates, fields_of(table), "covariates")
+        if isinstance(table, Genotypes):
+            frame = table.samples.iloc[:, positions]
+        else:
+            frame = frame_of(take_columns(table, positions))
+    else:
+        if array_api_compat.is_array_api_obj(covariates := from_polars(covariates)):
+            covariates = to_host(covariates)
+        frame = frame_of(as_table(pd.DataFrame(covariates)))
+        frame = aligned_table(frame, rows_of(table), "covariates")
+    return frame if frame.shape[1] else None
+
+
+def fields_of(table: Table) -> pd.Index:
+    """Return the names that covariates can be given by."""
+    return table.samples.columns if isinstance(table, Genotypes) else columns_of(table)
 
 
 def backend_for(data: Any) -> Backend:

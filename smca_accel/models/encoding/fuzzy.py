@@ -59,7 +59,7 @@ def encode_fuzzy(dataset: Dataset, options: LevelOptions) -> Problem:
             f"The shares in column {frame.columns[empty.argmax()]} add up to "
             f"{weights[empty][0]:g}, but a level's mass must be positive. Correct or drop it."
         )
-    make_margins = options.margins(variables, levels.__getitem__)
+    make_margins = options.margins(variables, levels.__getitem__, dataset.screening)
     margins = make_margins(dataset.weights, weights, np.bincount(variable_of))
     operator = _operator(shares, observed, margins, margins.row_masses, dataset.backend)
     # Unlike that of 0s and 1s, the spread of fractions does not follow from their mean.

@@ -9,7 +9,7 @@ from smca_accel.data.coded_table import MISSING_LEVEL
 from smca_accel.data.genotypes import Genotypes
 from smca_accel.data.packing import CODE_IF_FLIPPED, CODE_OF_COUNT, MISSING_CODE
 from smca_accel.data.pooling import merge_genotypes
-from smca_accel.errors import counted, name_some, notify
+from smca_accel.errors import Rank, counted, name_some, notify
 from smca_accel.models.encoding.coding import Coding, Labels, NewRows, loci_of
 from smca_accel.models.encoding.dataset import Dataset
 from smca_accel.models.encoding.level_options import LevelOptions, refuse_missing
@@ -63,7 +63,7 @@ class GenotypeCoding(Coding):
 def encode_genotypes(cohort: Genotypes, dataset: Dataset, options: LevelOptions) -> Problem:
     variables, width = cohort.variants.index, 3 + (options.missing == "level")
     codes, names = _CODES[:width], list(_LEVELS[:width])
-    make_margins = options.margins(variables, lambda _: names)
+    make_margins = options.margins(variables, lambda _: names, dataset.screening)
     calls = Calls.of(cohort.packed, dataset.weights, dataset.backend)
     n_missing, sums, recoding = calls.counts[:, MISSING_CODE], calls.sums, None
     if options.missing == "error":
@@ -84,12 +84,13 @@ def encode_genotypes(cohort: Genotypes, dataset: Dataset, options: LevelOptions)
     )
     labels = Labels(cohort.samples.index, variables, levels, np.flatnonzero(shown), loci_of(cohort))
     coding = GenotypeCoding(width, recoding)
-    return Problem(operator, margins, labels, coding)
+    return Problem(operator, margins, labels, coding, calls=calls)
 
 
 def _report_merged(variants: pd.Index, min_frequency: float) -> None:
     if len(variants):
         notify(
             f"Merged genotypes rarer than {min_frequency:g} into their neighbour in "
-            f"{counted(len(variants), 'variant')}: {name_some(variants)}."
+            f"{counted(len(variants), 'variant')}: {name_some(variants)}.",
+            rank=Rank.ROUTINE,
         )

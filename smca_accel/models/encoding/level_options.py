@@ -13,6 +13,7 @@ from smca_accel.data.coded_table import CodedTable
 from smca_accel.data.labels import positions_among
 from smca_accel.errors import InputError, counted, name_some, notify, one_of, spell, whole_number
 from smca_accel.models.encoding.dataset import variable_weights_of
+from smca_accel.models.encoding.screening import Screening
 from smca_accel.operators.margins import MakeMargins, Margins
 
 MISSING_OPTIONS = ("frequency", "level", "impute", "error")
@@ -65,12 +66,16 @@ class LevelOptions:
                 f"0.02, not {least!r}. For a count of rows, divide it by their number."
             )
 
-    def margins(self, variables: pd.Index, levels_of: Callable[[int], list[Any]]) -> MakeMargins:
+    def margins(
+        self, variables: pd.Index, levels_of: Callable[[int], list[Any]], screening: Screening
+    ) -> MakeMargins:
         """Return the function that makes the margins. `levels_of` lists a variable's levels."""
-        weights = self.variable_weights
         return partial(
             Margins.of_levels,
-            variable_weights=None if weights is None else variable_weights_of(weights, variables),
+            variable_weights=screening.weighted(
+                variable_weights_of(self.variable_weights, variables)
+            ),
+            ridge=screening.ridge,
             passive=_passive(self.passive_levels, variables, levels_of),
         )
 

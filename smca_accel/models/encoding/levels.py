@@ -84,7 +84,7 @@ def encode_table(dataset: Dataset, options: LevelOptions) -> Problem:
         _report_pooled(unpooled, table, options.min_frequency)
     check_levels(table, options.max_levels)
     n_levels = np.array(list(map(len, table.levels)))
-    make_margins = options.margins(table.variables, table.levels.__getitem__)
+    make_margins = options.margins(table.variables, table.levels.__getitem__, dataset.screening)
     operator, margins = _operator(table, n_levels, dataset, make_margins)
 
     levels, variable_of = level_index(table.variables, table.levels), margins.variable_of_column

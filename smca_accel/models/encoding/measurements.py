@@ -14,7 +14,7 @@ from smca_accel.data.moments import Moments
 from smca_accel.data.numbers import as_numbers
 from smca_accel.data.packing import CODE_IF_FLIPPED, CODE_OF_COUNT, MISSING_CODE
 from smca_accel.data.tables import Table, columns_of, frame_of, rows_of
-from smca_accel.errors import InputError, counted, name_some, notify, one_of, spell
+from smca_accel.errors import InputError, Rank, counted, name_some, notify, one_of, spell
 from smca_accel.models.encoding.coding import Coding, Labels, NewRows, loci_of
 from smca_accel.models.encoding.dataset import Dataset
 from smca_accel.models.encoding.level_options import refuse_missing
@@ -196,6 +196,13 @@ def _encode(dataset: Dataset, options: MeasurementOptions) -> Problem:
     loci = loci_of(table) if isinstance(table, Genotypes) else None
     labels = Labels.plain(rows_of(table), columns_of(table), loci)
     weights, root = metric_of(options.variable_weights, options.metric, labels.variables)
+    screening = dataset.screening
+    if root is not None and (screening.ridge or screening.variant_weights is not None):
+        raise InputError(
+            f"A metric that is not diagonal cannot be combined with the variant weights of "
+            f"{spell('robust')}. Give {spell('variable_weights')} instead."
+        )
+    weights = screening.weighted(weights)
     if root is not None and options.missing == "impute":
         impute = spell("missing='impute'")
         raise InputError(
@@ -215,13 +222,16 @@ def _encode(dataset: Dataset, options: MeasurementOptions) -> Problem:
     _refuse_extremes(spreads * np.sqrt(weights), labels.variables)
     if root is None:
         weights = weights * varies
+    if screening.ridge:  # a dosage is then divided by √(scale² + ridge)
+        weights *= scales**2 / (scales**2 + screening.ridge)
     margins = Margins(masses, labels.positions, weights, 0 * weights, weights, weights * spreads**2)
     coding = MeasurementCoding(moments, scales, root)
     operator = coding.operator(cells, margins, masses)
     if root is not None:
         margins.column_inertias[:] = cast(DenseOperator, operator).column_inertias()
     restandardise = partial(_restandardised, options.scale, coding, margins)
-    return Problem(operator, margins, labels, coding, restandardise=restandardise)
+    calls = cells.calls if isinstance(cells, _Dosages) else None
+    return Problem(operator, margins, labels, coding, restandardise=restandardise, calls=calls)
 
 
 def _restandardised(
@@ -271,7 +281,10 @@ def _report_constant(variables: pd.Index, varies: np.ndarray, wanted: np.ndarray
             "nothing to analyse. Check that this is the right table."
         )
     if len(names := variables[wanted & ~varies]):
-        notify(f"No weight for {counted(len(names), 'constant column')}: {name_some(names)}.")
+        notify(
+            f"No weight for {counted(len(names), 'constant column')}: {name_some(names)}.",
+            rank=Rank.ROUTINE,
+        )
 
 
 def _refuse_extremes(spreads: np.ndarray, variables: pd.Index) -> None:

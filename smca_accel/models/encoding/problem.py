@@ -2,21 +2,26 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
 from smca_accel.accel import device_for, solving_with
 from smca_accel.backend import Array, Backend
 from smca_accel.data.genotypes import Genotypes
 from smca_accel.data.tables import SparseTable, Table
+from smca_accel.errors import InputError, spell
 from smca_accel.models.encoding.coding import Coding, Labels
+from smca_accel.models.encoding.covariates import Adjustment
 from smca_accel.models.encoding.incomplete import Imputation
 from smca_accel.operators.base import DataOperator
+from smca_accel.operators.calls import Calls
 from smca_accel.operators.margins import Margins
 
 # Four blocks of sixteen vectors, and the operator's tables.
 _WORKING_VECTORS = 80
+_LEAST_RESIDUAL = 1e-10
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +42,47 @@ class Problem:
     guess: Array | None = None
     # Whether an indicator table has cells between 0 and 1, because it is fuzzy or imputed.
     has_fractions: bool = False
+    # The calls, if the data are genotypes.
+    calls: Calls | None = None
+    # The covariates that have been regressed out of `operator`.
+    adjustment: Adjustment | None = None
+    # The operator before any imputation or regression, if there was one.
+    observed: DataOperator | None = None
+
+    @property
+    def covariate_scores(self) -> np.ndarray:
+        """The rows' standardised covariates: (n_scores, n_rows)."""
+        return (
+            np.zeros((0, len(self.labels.rows)))
+            if self.adjustment is None
+            else self.adjustment.scores
+        )
+
+    @property
+    def covariate_vectors(self) -> np.ndarray:
+        """The orthonormal row vectors of the covariates."""
+        return self.covariate_scores * np.sqrt(self.margins.row_masses)
+
+    def adjusted(self, covariates: pd.DataFrame | None) -> "Problem":
+        """Return the problem of the residuals from a regression on `covariates`."""
+        if covariates is None:
+            return self
+        adjustment = Adjustment.fit(covariates, self.operator, self.margins.row_masses)
+        before = self.margins.column_inertias
+        inertias = np.maximum(before - (adjustment.slopes**2).sum(axis=0), 0)
+        if inertias.sum() <= _LEAST_RESIDUAL * before.sum():
+            raise InputError(
+                f"The {spell('covariates')} explain all of the data, so nothing is left to "
+                "analyse. Give fewer."
+            )
+        return replace(
+            self,
+            operator=adjustment.applied_to(self.operator, self.margins.row_masses),
+            margins=replace(self.margins, column_inertias=inertias),
+            adjustment=adjustment,
+            observed=self.observed or self.operator,
+            guess=None,
+        )
 
 
 @contextmanager

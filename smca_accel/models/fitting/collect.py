@@ -48,7 +48,16 @@ def collect(
     projections = coordinates if only_svd and masses.all() else project(problem, q)
     placed = projections
     if not only_svd:
-        rule, standard = fit_rule(ordered, np.argsort(order), signs, p, projections, masses, rows)
+        rule, standard = fit_rule(
+            ordered,
+            np.argsort(order),
+            signs,
+            p,
+            projections,
+            masses,
+            rows,
+            problem.covariate_scores,
+        )
         placed = np.zeros_like(standard)
         placed[rule.order] = (values[:, None] * standard)[rule.order]
     coordinates[:, masses == 0] = placed[:, masses == 0]
@@ -73,6 +82,8 @@ def collect(
         diagnostics=diagnostics(ordered, order),
         kernels=problem.operator.description,
         imputation=problem.imputation,
+        screening=dataset.screening,
+        adjustment=problem.adjustment,
     )
 
 

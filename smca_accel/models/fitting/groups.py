@@ -52,11 +52,21 @@ class Atoms(NamedTuple):
     groups: Memberships | None = None
 
 
-def group_rows(problem: Problem, groups: Any = None, weights: Any = None) -> Grouping:
-    """Group the rows as the user asks, or else singly. A group's weight is 1 unless given."""
+def group_rows(
+    problem: Problem, groups: Any = None, weights: Any = None, balanced: bool = False
+) -> Grouping:
+    """Group the rows as the user asks, or else singly.
+
+    Unless given, a group's weight is 1 or, if `balanced`, the root of its mass over the mean mass.
+    """
     atoms, masses = row_atoms(groups, problem.labels.rows), problem.margins.row_masses
     names = atoms.names if atoms.groups is None else atoms.groups.names
-    chosen = group_weights("row_group_weights", weights, names, np.ones(len(names)))
+    defaults = np.ones(len(names))
+    if balanced:
+        of_atoms = np.bincount(atoms.members, masses)
+        of_groups = of_atoms if atoms.groups is None else atoms.groups.total(of_atoms)
+        defaults = np.sqrt(of_groups / of_groups.mean(where=of_groups > 0))
+    chosen = group_weights("row_group_weights", weights, names, defaults)
     backend, noun = problem.operator.backend, "row" if groups is None else "row group"
     if atoms.groups is None:
         result = grouping(
@@ -72,7 +82,12 @@ def group_rows(problem: Problem, groups: Any = None, weights: Any = None) -> Gro
     else:
         structure = atoms.members, atoms.groups, _inner_share(groups)
         result = _overlapping_grouping(backend, *structure, chosen, masses, noun, centred=True)
-    return replace(result, atom_names=atoms.names)
+    basis = backend.xp.concat(
+        [result.constraints.basis, backend.asarray(problem.covariate_vectors)]
+    )
+    return replace(
+        result, constraints=replace(result.constraints, basis=basis), atom_names=atoms.names
+    )
 
 
 def row_atoms(groups: Any, rows: pd.Index) -> Atoms:
@@ -239,6 +254,9 @@ def _constraint_fields(
     # An empty group must not seem to allow a smaller radius than the others do.
     weights = np.where(live, weights, weights[live].max())
     basis = np.sqrt(masses)[None, :] if centred else np.zeros((0, len(masses)))
+    # With a ridge, the levels' masses add up to more than 1.
+    if centred and masses.sum() > 1 + 1e-9:
+        basis /= np.linalg.norm(basis)
     return _partition(backend, members), backend.asarray(weights), backend.asarray(basis)
 
 

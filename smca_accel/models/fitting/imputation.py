@@ -92,7 +92,7 @@ def completed(problem: Problem, settings: ImputationSettings) -> Problem:
         converged=converged,
     )
     _report(imputation, rows, labels.rows, labels.variables[np.unique(variable_of[excluded])])
-    return replace(current, imputation=imputation, guess=guess)
+    return replace(current, imputation=imputation, guess=guess, observed=problem.operator)
 
 
 def _axes(

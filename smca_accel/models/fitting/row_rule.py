@@ -1,7 +1,7 @@
 """The function that takes a row's projections to its coordinates in a sparse model.
 
-The last half-step made p from z = X q − Bᵀμ, where B holds √r and the earlier p. Divided by √r,
-that is a statement about one row at a time, so it can be replayed for a new one.
+The last half-step made p from z = X q − Bᵀμ, where B holds √r, any covariates and the earlier
+p. Divided by √r, that is a statement about one row at a time, so it can be replayed for a new one.
 """
 
 from dataclasses import dataclass
@@ -22,31 +22,36 @@ _NEGLIGIBLE = 1e-9
 
 @dataclass(frozen=True, eq=False)
 class RowRule:
-    """For each component, t = factor · S(projection − μ · [1, t], threshold / √mass).
+    """For each component, t = factor · S(projection − μ · [1, t, z], threshold / √mass).
 
-    t is the standard coordinate p / √r, and S shrinks towards zero. Components are numbered as in
-    the results; one that is not in `order` has no such function.
+    t is the standard coordinate p / √r, z holds the scores of any covariates, and S shrinks towards
+    zero. Components are numbered as in the results; one that is not in `order` has no such
+    function.
     """
 
     order: np.ndarray
-    multipliers: np.ndarray  # (n_components, 1 + n_components)
+    multipliers: np.ndarray  # (n_components, 1 + n_components + n_covariates)
     thresholds: np.ndarray
     factors: np.ndarray  # (n_components, n_groups)
     # None if the factors do not depend on a group.
     groups: pd.Index | None
 
     def replay(
-        self, projections: np.ndarray, members: np.ndarray, masses: np.ndarray
+        self,
+        projections: np.ndarray,
+        members: np.ndarray,
+        masses: np.ndarray,
+        covariates: np.ndarray,
     ) -> np.ndarray:
         """Return the standard coordinates of rows in the groups `members`, by component."""
-        known = np.vstack([np.ones_like(masses), np.zeros_like(projections)])
+        known = np.vstack([np.ones_like(masses), np.zeros_like(projections), covariates])
         for component in self.order:
             rest = projections[component] - self.multipliers[component] @ known
             if threshold := self.thresholds[component]:
                 with np.errstate(divide="ignore"):
                     rest = np.sign(rest) * np.maximum(np.abs(rest) - threshold / np.sqrt(masses), 0)
             known[1 + component] = self.factors[component, members] * rest
-        return known[1:] + 0.0
+        return known[1 : 1 + len(projections)] + 0.0
 
 
 def fit_rule(
@@ -57,6 +62,7 @@ def fit_rule(
     projections: np.ndarray,
     masses: np.ndarray,
     rows: Grouping,
+    covariates: np.ndarray,
 ) -> tuple[RowRule, np.ndarray]:
     """Return the rule, and the standard coordinates that it gives the fitted rows.
 
@@ -70,12 +76,13 @@ def fit_rule(
     members = (
         to_host(rows.constraints.groups.labels) if grouped else np.zeros(len(masses), dtype=int)
     )
-    multipliers, thresholds = np.zeros((count, 1 + count)), np.zeros(count)
+    multipliers, thresholds = np.zeros((count, 1 + count + len(covariates))), np.zeros(count)
     factors = np.zeros((count, members.max() + 1))
+    fixed = np.append(0, 1 + count + np.arange(len(covariates)))
     for turn, number in enumerate(extraction):
         earlier, gradient = extraction[:turn], roots * projections[number]
         basis, vector, step = (
-            np.vstack([roots, p[earlier]]),
+            np.vstack([roots, covariates * roots, p[earlier]]),
             p[number],
             components[number].triplet.row_step,
         )
@@ -84,16 +91,20 @@ def fit_rule(
         else:
             # Start from the solver's multipliers, since the selected rows may not determine them
             # all.
-            mu = to_host(step.multipliers)[0] * signs[number] * np.append(1, signs[earlier])
+            mu = (
+                to_host(step.multipliers)[0]
+                * signs[number]
+                * np.append(np.ones(len(fixed)), signs[earlier])
+            )
             if grouped:
                 mu, factors[number] = _fit_groups(gradient, vector, basis, mu, members)
             else:
                 fitted = _fit_single_rows(gradient, vector, basis, mu, float(step.threshold[0, 0]))
                 mu, factors[number], thresholds[number] = fitted
-        multipliers[number, np.append(0, 1 + earlier)] = mu
+        multipliers[number, np.append(fixed, 1 + earlier)] = mu
 
     parts = multipliers, thresholds, factors, rows.atom_names if grouped else None
-    standard = RowRule(extraction, *parts).replay(projections, members, masses)
+    standard = RowRule(extraction, *parts).replay(projections, members, masses, covariates)
     reproduced = np.abs(standard * roots - p).max(axis=1) <= _TOLERANCE
     return RowRule(extraction[np.logical_and.accumulate(reproduced[extraction])], *parts), standard
 

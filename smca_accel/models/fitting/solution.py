@@ -10,7 +10,9 @@ import pandas as pd
 from smca_accel.data.memberships import Memberships
 from smca_accel.data.partition import Partition
 from smca_accel.models.encoding.coding import Coding, Labels, Shapes
+from smca_accel.models.encoding.covariates import Adjustment
 from smca_accel.models.encoding.incomplete import Imputation
+from smca_accel.models.encoding.screening import Screening
 from smca_accel.models.fitting.row_rule import RowRule
 from smca_accel.models.fitting.spectrum import Rescaling
 from smca_accel.operators.margins import Margins
@@ -82,6 +84,14 @@ class Solution:
     # The groups that each sparse component uses, with the largest first. They are keyed by "rows"
     # or "columns", and then by the dimension.
     selected_groups: dict[str, dict[str, pd.Index]] = field(default_factory=dict)
+    screening: Screening = field(default_factory=Screening)
+    adjustment: Adjustment | None = None
+    # The verdicts with their evidence. A model file of format 1 has none.
+    assessment: pd.DataFrame | None = None
+    # For genotypes: the samples' call rate and heterozygosity, and the variants' call rate and
+    # allele frequency. They are matched to the labels by position.
+    sample_qc: pd.DataFrame | None = None
+    variant_qc: pd.DataFrame | None = None
 
     @property
     def dimensions(self) -> pd.Index:
@@ -164,6 +174,7 @@ class Solution:
             q=self.q.compress(columns, axis=1),
             gradients=None if self.gradients is None else self.gradients.compress(columns, axis=1),
             rescaling=self.rescaling and self.rescaling.take_columns(columns),
+            variant_qc=None if self.variant_qc is None else self.variant_qc[chosen],
         )
 
     def expected_shapes(self) -> Shapes:
@@ -176,6 +187,7 @@ class Solution:
             ((n_rows,), [self.margins.row_masses, self.squared_distances]),
             *self.labels.expected_shapes(self.margins),
             *(self.imputation.expected_shapes(self.labels) if self.imputation else []),
+            *(self.adjustment.expected_shapes(n_rows, self.q.shape[1]) if self.adjustment else []),
         ]
 
     @cached_property

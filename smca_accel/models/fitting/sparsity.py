@@ -73,6 +73,7 @@ class Sparsity:
     column_groups: Any = None
     row_group_weights: Any = None
     column_group_weights: Any = None
+    balances_row_groups: bool = False
 
     @property
     def options(self) -> dict[str, Any]:
@@ -91,7 +92,7 @@ class Sparsity:
     def groupings(self, problem: Problem) -> tuple[Grouping, Grouping]:
         """Divide the rows and the columns of `problem` into their groups."""
         return (
-            group_rows(problem, self.row_groups, self.row_group_weights),
+            group_rows(problem, self.row_groups, self.row_group_weights, self.balances_row_groups),
             group_columns(problem, self.column_groups, self.column_group_weights),
         )
 

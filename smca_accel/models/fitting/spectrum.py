@@ -39,6 +39,7 @@ class WholeSpectrum:
     def __init__(self, problem: Problem, purpose: str) -> None:
         self._operator, self._margins, self._purpose = problem.operator, problem.margins, purpose
         self._has_fractions = problem.has_fractions
+        self._is_adjusted = problem.adjustment is not None
         if (short := min(self._operator.shape)) > MAX_SHORT_SIDE:
             raise InputError(
                 f"{purpose} needs every eigenvalue, and so a {short:,} x {short:,} matrix; the "
@@ -86,10 +87,17 @@ class WholeSpectrum:
     @cached_property
     def _n_variables(self) -> int:
         weights = self._margins.variable_weights[self._margins.informative]
+        if self._margins.ridge or self._is_adjusted:
+            cause = "robust" if self._margins.ridge else "covariates"
+            raise InputError(
+                f"{self._purpose} compares eigenvalues with 1/K, which holds only for the "
+                f"classical MCA. Leave out either it or {spell(cause)}."
+            )
         if len(weights) < 2 or np.ptp(weights) > 0:
             raise InputError(
                 f"{self._purpose} compares eigenvalues with 1/K, which needs K variables of equal "
-                f"weight, and at least two. Leave out either it or {spell('variable_weights')}."
+                f"weight, and at least two. Leave out either it, or {spell('variable_weights')} "
+                f"and {spell('linkage_weights')}."
             )
         return len(weights)
 

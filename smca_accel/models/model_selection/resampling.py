@@ -1,6 +1,7 @@
 """Refitting a sparse model to some of its rows. The others get weight 0, so nothing is copied."""
 
 from collections.abc import Callable
+from copy import copy
 from dataclasses import replace
 from numbers import Real
 from typing import Any
@@ -9,10 +10,11 @@ import numpy as np
 
 from smca_accel.data.folds import assign_folds
 from smca_accel.data.tables import as_table, rows_of
-from smca_accel.errors import InputError, silenced
+from smca_accel.errors import InputError, silenced, spell
 from smca_accel.models.analyses.base import SparseModel
 from smca_accel.models.analyses.results import RowResults
-from smca_accel.models.encoding.dataset import weights_of
+from smca_accel.models.analyses.robust import RobustModel
+from smca_accel.models.encoding.dataset import Dataset, weights_of
 from smca_accel.models.fitting.groups import row_atoms
 from smca_accel.models.fitting.solution import Solution
 from smca_accel.models.fitting.solve import FitTask
@@ -28,12 +30,19 @@ class Resampler:
                 f"{purpose} takes a SparseMCA, SparseCA or SparsePCA, and then the data, as in "
                 f"{purpose}(SparseMCA(3), data). It got a {type(model).__name__}."
             )
-        self._model, self._X, self._arguments = model, X, arguments
+        self._model: SparseModel = model
+        self._X, self._arguments = X, arguments
         with silenced():
             self.rows = rows_of(as_table(X, sparse=model._takes_sparse_matrices))
             self.weights = weights_of(arguments.get("sample_weight"), self.rows)
             groups = arguments.get("row_groups")
             self._strata = None if groups is None else row_atoms(groups, self.rows).members
+            if isinstance(model, RobustModel):
+                # A relative among the held-out rows would make a family look like structure.
+                screening = model._screen(Dataset.of(X, self.weights), groups)
+                self.weights = self.weights * screening.stays(self.rows)
+                self._model = copy(model)
+                self._model._screening = screening
 
     def folds(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """Return each row's fold. Every row group is spread evenly over them."""
@@ -61,3 +70,15 @@ class Resampler:
         with silenced():
             arguments = self._arguments | {"sample_weight": self.weights * training}
             return self._model._fit_by(solve, self._X, **arguments)
+
+
+def with_robust(model: Any, robust: bool | None) -> Any:
+    """Return the model or, if it differs in `robust`, a copy with that value that is not fitted."""
+    if robust is None or robust == getattr(model, "robust", False):
+        return model
+    if not isinstance(model, RobustModel):
+        raise InputError(f"{spell('robust')} applies only to an MCA or a PCA. Leave it out.")
+    other = copy(model)
+    other.robust = robust
+    vars(other).pop("_solution", None)
+    return other

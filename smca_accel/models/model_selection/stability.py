@@ -15,7 +15,7 @@ from smca_accel.models.fitted import solution_of
 from smca_accel.models.fitting.solution import Solution, ratio
 from smca_accel.models.fitting.solve import FitTask, fit_sparse, seed_of
 from smca_accel.models.fitting.sparsity import COLUMN_OPTIONS
-from smca_accel.models.model_selection.resampling import Resampler
+from smca_accel.models.model_selection.resampling import Resampler, with_robust
 from smca_accel.solver.checkpoint import saving_to
 
 STABLE = 0.8
@@ -66,7 +66,9 @@ class Stability:
 
 
 @documented_by()
-def stability(model: Any, X: Any, *, n_resamples: int = 40, **fit_arguments: Any) -> Stability:
+def stability(
+    model: Any, X: Any, *, n_resamples: int = 40, robust: bool | None = None, **fit_arguments: Any
+) -> Stability:
     """Refit a sparse model to random halves of the rows, and count what it selects.
 
     The halves come in complementary pairs. Each is fitted from new starts, because a start from the
@@ -80,6 +82,8 @@ def stability(model: Any, X: Any, *, n_resamples: int = 40, **fit_arguments: Any
         The data.
     n_resamples : int
         The number of halves. Each takes about as long as a fit.
+    robust : bool
+        Whether the fits are robust. By default they are if `model` is.
     **fit_arguments : dict
         Further arguments of the model's `fit`, such as `column_groups`.
 
@@ -98,6 +102,7 @@ def stability(model: Any, X: Any, *, n_resamples: int = 40, **fit_arguments: Any
     >>> sorted(found.stable_variables(1.0)["dim1"])
     [0, 1, 2, 3]
     """
+    model = with_robust(model, robust)
     resampler = Resampler("stability", model, X, fit_arguments)
     n_resamples = whole_number("n_resamples", n_resamples, minimum=2)
     if not model.__sklearn_is_fitted__():

@@ -14,7 +14,7 @@ from smca_accel.models.fitting.solution import Solution
 from smca_accel.models.fitting.solve import FitTask, seed_of
 from smca_accel.models.fitting.sparsity import Sparsity
 from smca_accel.models.model_selection.grids import Grid, Setting, at_setting
-from smca_accel.models.model_selection.resampling import Resampler
+from smca_accel.models.model_selection.resampling import Resampler, with_robust
 from smca_accel.models.model_selection.scoring import PathFit, Score, Split
 
 RULES = {
@@ -72,6 +72,7 @@ def tune(
     rule: str | None = None,
     n_folds: int = 5,
     n_splits: int = 1,
+    robust: bool | None = None,
     **fit_arguments: Any,
 ) -> Tuning:
     """Try a range of sparsities, choose one, and fit a copy of `model` with it.
@@ -99,6 +100,8 @@ def tune(
         The number of folds into which the rows are divided.
     n_splits : int
         How many of the folds are held out, one after another.
+    robust : bool
+        Whether the fits are robust. By default they are if `model` is.
     **fit_arguments : dict
         Further arguments of the model's `fit`, such as `column_groups`.
 
@@ -116,6 +119,7 @@ def tune(
     >>> smca.tune(smca.SparsePCA(1), table).best
     {'n_variables': 4}
     """
+    model = with_robust(model, robust)
     resampler = Resampler("tune", model, X, fit_arguments)
     sparsity = Sparsity(model.column_radius, model.row_radius, model.n_variables)
     grid = Grid.of(sparsity, to_try=Sparsity(column_radius, row_radius, n_variables))

@@ -1,5 +1,6 @@
 """New rows, placed on the axes of a solution."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from smca_accel.data.labels import positions_among
 from smca_accel.data.tables import Table, rows_of
 from smca_accel.errors import InputError, counted, name_some, notify, spell
 from smca_accel.models.encoding.coding import NewRows
-from smca_accel.models.encoding.dataset import weights_of
+from smca_accel.models.encoding.dataset import covariates_of, fields_of, weights_of
 from smca_accel.models.encoding.problem import on_device
 from smca_accel.models.fitting.groups import row_atoms
 from smca_accel.models.fitting.solution import Solution
@@ -27,6 +28,8 @@ class Projected(NamedTuple):
     # The factor by which each row's content scales its mass.
     sizes: np.ndarray
     squared_distances: np.ndarray | None
+    # The rows' standardised covariates, (n_scores, n_rows), if the fit had any.
+    covariates: np.ndarray | None = None
 
 
 class Placement(NamedTuple):
@@ -36,12 +39,37 @@ class Placement(NamedTuple):
     distances: bool = False
     least_squares: bool = False
     min_overlap: float = MIN_OVERLAP
+    covariates: pd.DataFrame | None = None
+
+
+def new_covariates(solution: Solution, table: Table, covariates: Any) -> pd.DataFrame | None:
+    """Return the covariates of new rows: those given, or else the fields of the same names."""
+    if (adjustment := solution.adjustment) is None:
+        if covariates is not None:
+            raise InputError(f"The fit had no {spell('covariates')}. Leave them out.")
+        return None
+    # An array's columns are numbered as unnamed covariates are, but are other variables.
+    names = adjustment.names
+    if (
+        covariates is None
+        and names.isin(fields_of(table).difference(solution.labels.variables)).all()
+    ):
+        covariates = names
+    if covariates is None or (frame := covariates_of(covariates, table)) is None:
+        raise InputError(
+            f"The fit took out the effects of {name_some(names)}, so the new rows need "
+            f"their values too. Give {spell('covariates')}."
+        )
+    return frame
 
 
 def project_rows(solution: Solution, table: Table, backend: Backend, how: Placement) -> Projected:
     """Compute X q / √r for the rows of `table`."""
     labels, margins, q = solution.labels, solution.margins, solution.q
-    imputation = solution.imputation
+    imputation, adjustment = solution.imputation, solution.adjustment
+    if adjustment is not None:
+        assert how.covariates is not None
+        adjustment = adjustment.for_rows(how.covariates)
     joint = solution.coding.joint_columns(labels)
     if joint is None:
         needed = margins.informative & (margins.used_by(q) | how.distances)
@@ -76,19 +104,38 @@ def project_rows(solution: Solution, table: Table, backend: Backend, how: Placem
         else:
             (operator, of_absent), sizes = imputation.encode(new, solution.q), 1.0
         projections = to_host(operator.project_rows(backend.asarray(q))) + of_absent
+        if adjustment is not None:
+            of_chosen = replace(
+                adjustment, slopes=adjustment.slopes[:, chosen[margins.variable_of_column]]
+            )
+            operator = of_chosen.applied_to(operator, new.masses)
         squares = to_host(operator.squared_distances()) if how.distances else None
         if (
             how.least_squares
             and (fitted := least_squares(solution, new, rows_of(table))) is not None
         ):
             projections = fitted
+    if adjustment is not None:
+        # Least squares and imputation also estimate the part of the variables that are absent.
+        axes, slopes = (
+            (solution.q, adjustment.slopes)
+            if how.least_squares or imputation
+            else (q, of_chosen.slopes)
+        )
+        projections = projections - (axes @ slopes.T) @ adjustment.scores
     absent = 1 - np.einsum("ij,ij->i", q, q).min(initial=1)
     if absent > _NOTICEABLE and not (how.least_squares or imputation):
         notify(
             f"The absent variants hold up to {absent:.0%} of a component, which draws the rows "
             f"towards the origin. To correct for that, give {spell('least_squares=True')}."
         )
-    return Projected(rows_of(table), projections + 0.0, sizes * new.masses, squares)
+    return Projected(
+        rows_of(table),
+        projections + 0.0,
+        sizes * new.masses,
+        squares,
+        None if adjustment is None else adjustment.scores,
+    )
 
 
 def shrunk(solution: Solution, new: Projected, row_groups: Any, sample_weight: Any) -> np.ndarray:
@@ -103,7 +150,8 @@ def shrunk(solution: Solution, new: Projected, row_groups: Any, sample_weight: A
     if rule.groups is not None and solution.sparse_rows[rule.order].any():
         members = _members(row_groups, new.rows, rule.groups)
     coordinates = new.projections.copy()
-    standard = rule.replay(new.projections, members, masses)
+    covariates = np.zeros((0, len(masses))) if new.covariates is None else new.covariates
+    standard = rule.replay(new.projections, members, masses, covariates)
     coordinates[rule.order] = (solution.values[:, None] * standard)[rule.order]
     if len(others := solution.dimensions.delete(rule.order)):
         notify(

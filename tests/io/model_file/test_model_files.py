@@ -10,13 +10,14 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.sparse import csr_array, issparse
-from stored_models import CASES, figures_of
+from stored_models import CASES as FORMAT_1
+from stored_models import SINCE_FORMAT_2, figures_of
 from support import DATA, contingency, survey
 
 import smca_accel as smca
 from smca_accel import MCA, InputError
 
-VERSION_1 = DATA / "format-1"
+CASES = FORMAT_1 | SINCE_FORMAT_2
 
 
 def assert_equal(actual, expected):
@@ -61,10 +62,13 @@ def test_a_round_trip_keeps_every_result(name, path):
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_files_of_format_version_1_still_open(name):
+def test_files_of_every_format_still_open(name):
     """The files are frozen: never write them again."""
-    expected = json.loads((VERSION_1 / "expected.json").read_text())[name]
-    actual = figures_of(smca.load(VERSION_1 / f"{name}.smca"), *CASES[name]()[1:])
+    folder = DATA / f"format-{1 + (name in SINCE_FORMAT_2)}"
+    expected = json.loads((folder / "expected.json").read_text())[name]
+    model = smca.load(folder / f"{name}.smca")
+    assert name.endswith("imputer") or len(model.assessment_) == model.n_components_
+    actual = figures_of(model, *CASES[name]()[1:])
     for key, values in expected.items():
         np.testing.assert_allclose(actual[key], values, rtol=0, atol=1e-10, err_msg=key)
 
@@ -169,8 +173,8 @@ def as_npy(array):
     [
         (
             "manifest.json",
-            lambda old: old.replace(b'_version":1', b'_version":2'),
-            "version 2.*upgrade",
+            lambda old: old.replace(b'_version":2', b'_version":3'),
+            "version 3.*upgrade",
         ),
         ("manifest.json", lambda old: b"{}", "not a model file"),
         ("solution/q.npy", lambda old: as_npy(np.ones((2, 3))), "do not fit together"),

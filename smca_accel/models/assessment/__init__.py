@@ -1,0 +1,1 @@
+"""The verdict on each component: structure, one of several artefacts, or noise."""

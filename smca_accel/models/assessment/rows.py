@@ -1,0 +1,130 @@
+"""The check for a component that describes a few rows, or one family."""
+
+from functools import cached_property
+
+import numpy as np
+
+from smca_accel.errors import counted, name_some
+from smca_accel.models.assessment.finding import FEW_ROWS, MOST, STRUCTURE, Axis, Finding
+from smca_accel.qc.kinship import SECOND_DEGREE, Kinship
+
+# "A few" is one row in a hundred, within these bounds.
+_FEW = 5, 10
+# Under a normal distribution, 12% of the rows carry half of the variance.
+_SMALL_MASS_IN_A_COHORT, _SMALL_MASS_IN_A_TABLE = 0.08, 0.05
+# One row is too few even in a small table, if it carries this much with at most this mass.
+_LONE_SHARE, _LONE_MASS = 0.75, 1 / 6
+# Families are looked for if at most this many rows, with at most this mass, carry half.
+_FAMILY_ROWS, _FAMILY_MASS, _TWO_SIDED_FAMILY_MASS = 64, 0.25, 0.1
+_UNRELATED_ROWS = 16
+# A population has this many unrelated members, this many standard deviations from the other rows.
+_SMALLEST_POPULATION, _APART = 4, 2.5
+_SMALL_POPULATION = Finding(
+    STRUCTURE, "A few unrelated samples differ from the rest all over the genome."
+)
+
+
+class Concentration:
+    """How few rows carry a component."""
+
+    def __init__(self, axis: Axis) -> None:
+        self._axis, self._masses = axis, axis.masses
+        self._shares = axis.solution.p[axis.number] ** 2
+        self._order = np.argsort(-self._shares.round(12), kind="stable")
+        self.n_rows = _needed_for_half(self._shares[self._order])
+        self._mass = self._masses[self._order[: self.n_rows]].sum()
+        self._few = int(np.clip(np.count_nonzero(self._masses) // 100, *_FEW))
+        in_a_table = axis.solution.labels.loci is None
+        self._small_mass = _SMALL_MASS_IN_A_TABLE if in_a_table else _SMALL_MASS_IN_A_COHORT
+
+    def finding(self) -> Finding | None:
+        """Report a few rows or, with the verdict of structure, a small population."""
+        axis, top = self._axis, self._order[0]
+        is_small = self._mass <= self._small_mass + 1e-9
+        is_lone = self._shares[top] > _LONE_SHARE and self._masses[top] <= _LONE_MASS
+        if is_lone or (is_small and self.n_rows == 1):
+            return self._of_rows()
+        # Rows that were selected are meant to be few.
+        if axis.solution.sparse_rows[axis.number]:
+            return None
+        n_families = _needed_for_half(np.array([self._shares[f].sum() for f in self._families]))
+        leading = self._families[:n_families]
+        rows = np.hstack(leading)
+        are_related = len(rows) > n_families and self._shares[rows].sum() > MOST
+        if are_related and n_families <= 2:
+            return self._of_families(leading)
+        if is_small and (n_families if are_related else self.n_rows) <= self._few:
+            return _SMALL_POPULATION if self._is_population() else self._of_rows()
+        return self._of_rare_levels()
+
+    def _of_rows(self) -> Finding:
+        rows = self._order[: self.n_rows]
+        names, verb = self._axis.solution.labels.rows[rows], "carry" if len(rows) > 1 else "carries"
+        cause = (
+            f"{counted(len(rows), 'row')} ({name_some(names, 5)}) {verb} "
+            f"{self._shares[rows].sum():.0%} of it."
+        )
+        return Finding(FEW_ROWS, cause, is_slight=len(rows) > 1)
+
+    def _of_families(self, families: list[np.ndarray]) -> Finding:
+        rows = np.hstack(families)
+        kin = "one family" if len(families) == 1 else f"{len(families)} families"
+        return Finding(
+            FEW_ROWS,
+            f"{len(rows)} close relatives or duplicates in {kin} "
+            f"({name_some(self._axis.solution.labels.rows[rows], 5)}) carry "
+            f"{self._shares[rows].sum():.0%} of it.",
+        )
+
+    def _of_rare_levels(self) -> Finding | None:
+        solution = self._axis.solution
+        unit = solution.weighting.unit_mass
+        n_holders = min(self._few, int(self._small_mass / unit + 1e-9))
+        if not (solution.labels.has_levels and n_holders):
+            return None
+        q = self._axis.q[solution.margins.centres < (n_holders + 0.5) * unit]
+        if (share := q @ q) <= MOST or self._is_population():
+            return None
+        cause = f"Levels that at most {counted(n_holders, 'row')} hold carry {share:.0%} of it."
+        return Finding(FEW_ROWS, cause, is_slight=True)
+
+    def _is_population(self) -> bool:
+        """Return whether enough unrelated rows stand out together, and all over the genome."""
+        scores = self._axis.scores
+        typical = np.abs(scores[self._order[: self.n_rows]]).min()
+        scores = scores * np.sign(scores[self._order[0]])
+        outlying = scores >= typical / 2
+        n_families = sum(bool(outlying[family].any()) for family in self._families)
+        if n_families < _SMALLEST_POPULATION:
+            return False
+        predicted = self._axis.predicted_by_ancestry(scores)
+        others = predicted[~outlying & (self._masses > 0)]
+        return bool(np.median(predicted[outlying]) > others.mean() + _APART * others.std())
+
+    @cached_property
+    def _families(self) -> list[np.ndarray]:
+        """The leading rows, with close relatives together, by decreasing share."""
+        cohort, rows = self._axis.cohort, self._order[: 2 * self.n_rows + 2]
+        rows = rows[self._masses[rows] > 0]
+        signs = np.sign(self._axis.scores[rows])
+        one_sided = abs(signs[: self.n_rows].sum()) == self.n_rows
+        small = self._mass <= (_FAMILY_MASS if one_sided else _TWO_SIDED_FAMILY_MASS)
+        if cohort is None or self.n_rows > _FAMILY_ROWS or not small:
+            return list(rows[: 2 * _FAMILY_ROWS, None])
+        others = self._order[len(rows) :]
+        others = others[self._masses[others] > 0][-_UNRELATED_ROWS:]
+        kinship = Kinship(cohort.cohort, np.append(rows, others), cohort.calls.counts)
+        values = kinship.between(np.arange(len(rows)), np.arange(len(rows) + len(others)))
+        # In a cross, everyone is related. A family is closer than its members are to the rest.
+        usual = max(0.0, np.median(values[:, len(rows) :])) if len(others) else 0.0
+        limit = usual + max(SECOND_DEGREE, kinship.least_detectable())
+        linked = (values[:, : len(rows)] > limit) & (signs[:, None] == signs)
+        labels = np.arange(len(rows))
+        for ours, theirs in np.argwhere(np.tril(linked, -1)):
+            labels[labels == labels[ours]] = labels[theirs]
+        families = [rows[labels == label] for label in np.unique(labels)]
+        return sorted(families, key=lambda family: -self._shares[family].sum())
+
+
+def _needed_for_half(shares: np.ndarray) -> int:
+    return min(len(shares), int(np.searchsorted(shares.cumsum(), MOST + 1e-9)) + 1)

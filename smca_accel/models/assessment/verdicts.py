@@ -1,0 +1,123 @@
+"""The table of verdicts. docs/real-cohorts.md gives the rules and their error rates."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from smca_accel.data.chromosomes import chromosome_kinds
+from smca_accel.data.genotypes import Genotypes
+from smca_accel.models.assessment.cohort import CohortEvidence
+from smca_accel.models.assessment.finding import (
+    ARTEFACTS,
+    CALL_RATE,
+    HETEROZYGOSITY,
+    NOISE,
+    SEX,
+    STRUCTURE,
+    UNCHECKED,
+    Axis,
+    Finding,
+)
+from smca_accel.models.assessment.noise import CLEAR_RATIO, LEAST_RATIO, NoiseFloor
+from smca_accel.models.assessment.regions import Genome
+from smca_accel.models.assessment.rows import Concentration
+from smca_accel.models.assessment.samples import SampleChecks
+from smca_accel.models.encoding.dataset import Dataset
+from smca_accel.models.encoding.problem import Problem
+from smca_accel.models.fitting.solution import Solution
+
+# Above this `ancestry_share`, a sparse component is structure whatever the floor.
+_PLAINLY_ANCESTRY = 0.7
+_UNCHECKED = Finding(UNCHECKED, "No artefact was found, and the noise floor was not measured.")
+
+
+def assessed(
+    solution: Solution, problem: Problem, dataset: Dataset, floor: NoiseFloor | None
+) -> Solution:
+    """Return the solution with its verdicts and, for genotypes, the figures of its calls."""
+    if problem.calls is None or not isinstance(dataset.table, Genotypes):
+        return replace(solution, assessment=verdicts(solution, None, floor))
+    cohort = CohortEvidence(dataset.table, problem.calls, solution.margins.row_masses)
+    return replace(
+        solution,
+        assessment=verdicts(solution, cohort, floor),
+        sample_qc=cohort.sample_qc,
+        variant_qc=cohort.variant_qc,
+    )
+
+
+def verdicts(
+    solution: Solution, cohort: CohortEvidence | None = None, floor: NoiseFloor | None = None
+) -> pd.DataFrame:
+    """Return a line for each component, with its verdict and the evidence."""
+    genome, loci = Genome.of(solution.labels), solution.labels.loci
+    kinds = cohort.kinds if cohort else None if loci is None else chromosome_kinds(loci)
+    numbers = range(len(solution.values))
+    # Each axis is made anew when needed, since it holds a figure for every variable.
+    checked = [_check(Axis(solution, number, cohort), genome, kinds) for number in numbers]
+    findings, ratios = [finding for finding, _ in checked], np.full(len(numbers), np.nan)
+    if floor is None:
+        findings = [f if f and f.verdict in ARTEFACTS else _UNCHECKED for f in findings]
+    else:
+        findings = [f or _plain_ancestry(Axis(solution, n, cohort)) for n, f in enumerate(findings)]
+        # Ancestry would raise the floor from within each block, so it is taken out first.
+        removed = [n for n, f in enumerate(findings) if f and f.verdict == STRUCTURE]
+        for number, finding in enumerate(findings):
+            ratios[number] = floor.ratio(number, removed)
+            findings[number] = judged = _against_the_floor(finding, ratios[number])
+            if judged.verdict != NOISE:
+                removed = sorted({*removed, number})
+    lines = [
+        {"verdict": finding.verdict, "cause": finding.cause, **evidence, "noise_ratio": ratio}
+        for finding, (_, evidence), ratio in zip(
+            filter(None, findings), checked, ratios, strict=True
+        )
+    ]
+    return pd.DataFrame(lines, solution.dimensions)
+
+
+def _check(
+    axis: Axis, genome: Genome | None, kinds: np.ndarray | None
+) -> tuple[Finding | None, dict[str, Any]]:
+    """Return the first artefact that accounts for a component, and the evidence of every check."""
+    rows, samples = Concentration(axis), SampleChecks(axis, genome, kinds)
+    region = genome and genome.region(axis.contributions)
+    of_rows = rows.finding()
+    finding = (
+        (of_rows if of_rows and of_rows.verdict in ARTEFACTS else None)
+        or samples.sex()
+        or samples.call_rate()
+        or (genome and region and genome.finding(axis, region))
+        or samples.sex_chromosomes()
+        or samples.heterozygosity()
+        or of_rows
+    )
+    return finding, {
+        "rows_for_half": rows.n_rows,
+        "region": genome.name(region) if genome and region else "",
+        "region_share": region.share if region else np.nan,
+        "sex_chromosome_share": samples.sex_chromosome_share,
+        "sex_r2": samples.r2_with(SEX),
+        "call_rate_r2": samples.r2_with(CALL_RATE),
+        "heterozygosity_r2": samples.r2_with(HETEROZYGOSITY),
+    }
+
+
+def _plain_ancestry(axis: Axis) -> Finding | None:
+    if axis.selected.any() and axis.is_ancestry(least=_PLAINLY_ANCESTRY):
+        return Finding(STRUCTURE, "The variants that it does not select show the same axis.")
+    return None
+
+
+def _against_the_floor(finding: Finding | None, ratio: float) -> Finding:
+    # The floor of a concentrated component varies more, so that needs a wider margin.
+    needed = CLEAR_RATIO if finding and finding.is_slight else LEAST_RATIO
+    if ratio > needed and (finding is None or finding.verdict == STRUCTURE):
+        return Finding(STRUCTURE, f"Its eigenvalue is {ratio:.3g} times the noise floor.")
+    if finding is not None and (ratio > needed or not finding.is_slight):
+        return finding
+    return Finding(
+        NOISE, f"Its eigenvalue is {ratio:.2f} times the noise floor, and {needed:g} is needed."
+    )

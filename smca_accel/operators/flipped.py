@@ -1,0 +1,131 @@
+"""X with the signs of some cells flipped, which keeps their sizes and destroys their structure."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import cast
+
+import numpy as np
+
+from smca_accel.backend import Array, Backend, to_host
+from smca_accel.data.partition import Partition
+from smca_accel.data.ranges import ranges
+from smca_accel.operators.base import Operator, WithoutShortcuts
+from smca_accel.operators.calls import CallOperator, masked_calls
+from smca_accel.operators.coded import CodedOperator
+from smca_accel.operators.dense import DenseOperator
+from smca_accel.operators.packed import PackedOperator
+
+_ENTRIES_AT_ONCE = 1 << 19
+
+
+@dataclass(frozen=True, eq=False)
+class SignFlipped(WithoutShortcuts):
+    """X[i, j] = signs[patterns[j], i] * (whole − row_vectorsᵀ loadings)[i, j] * scales[j].
+
+    Flipping the sign of a cell is the same as taking twice the data without it, less all the data.
+    So two ordinary products give this one, and the kernels need to know nothing of signs. `masked`
+    holds zero in the flipped cells or, since packed calls may have no code for zero, the entry of
+    code 3. The first row vector is √r, and its loadings take that entry out again.
+    """
+
+    whole: Operator
+    masked: Operator
+    signs: Array
+    patterns: np.ndarray
+    row_vectors: Array
+    loadings: Array
+    scales: Array
+
+    @classmethod
+    def of(
+        cls,
+        whole: Operator,
+        flips: np.ndarray,
+        pattern_of_variable: np.ndarray,
+        variable_of_column: np.ndarray,
+        row_vectors: np.ndarray,
+        scales: np.ndarray,
+    ) -> "SignFlipped":
+        """Flip the rows that `flips`, (n_patterns, n_rows), marks for each variable.
+
+        `row_vectors` are orthonormal and start with √r. X is first projected off them.
+        `scales` has a factor for each variable.
+        """
+        backend, patterns = whole.backend, pattern_of_variable[variable_of_column]
+        xp, vectors = backend.xp, backend.asarray(row_vectors)
+        masked: Operator
+        loadings = whole.apply_adjoint(vectors)
+        if isinstance(whole, DenseOperator):
+            masked = replace(
+                whole, matrix=xp.where(backend.asarray(flips[patterns].T), 0.0, whole.matrix)
+            )
+        elif isinstance(whole, CodedOperator):
+            masked = replace(
+                whole, codes=backend.asarray(to_host(whole.codes) * ~flips[pattern_of_variable])
+            )
+        else:
+            calls = cast(CallOperator, whole)
+            masked = masked_calls(calls, flips, pattern_of_variable)
+            table = (calls if isinstance(calls, PackedOperator) else calls.whole).table
+            loadings[0, :] = -xp.reshape(table[:, 3, :], (-1,))
+        signs, factors = map(backend.asarray, (1.0 - 2.0 * flips, scales[variable_of_column]))
+        return cls(whole, masked, signs, patterns, vectors, loadings, factors)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.whole.shape
+
+    @property
+    def backend(self) -> Backend:
+        return self.whole.backend
+
+    def apply(self, q: Array, approximate: bool = False) -> Array:
+        xp, (signs, groups) = self.backend.xp, self._by_pattern
+        q = q * self.scales
+        result = 2 * self.masked.apply(q, approximate) - self.whole.apply(q, approximate)
+        result += (q @ self.loadings[:1, :].T) * self.row_vectors[0, :]
+        for some in self._batches(q):
+            sums = groups.sum(q[some, ...][:, None, :] * self.loadings)
+            signed = xp.reshape(sums, (-1, signs.shape[0])) @ signs
+            terms = xp.reshape(signed, (-1, *self.row_vectors.shape)) * self.row_vectors
+            result[some, :] = result[some, :] - xp.sum(terms, axis=1)
+        return result
+
+    def apply_adjoint(self, p: Array, approximate: bool = False) -> Array:
+        xp, (signs, groups) = self.backend.xp, self._by_pattern
+        terms = xp.reshape(p[:, None, :] * self.row_vectors, (-1, self.shape[0]))
+        sums = xp.reshape(terms @ signs.T, (p.shape[0], -1, signs.shape[0]))
+        sums[:, 0, :] = sums[:, 0, :] - p @ self.row_vectors[:1, :].T
+        result = self.masked.apply_adjoint(2 * p, approximate)
+        # A few vectors at a time, since a second result for a whole genome would add to the peak.
+        for first, stop in ranges(p.shape[0], max(4, 4 * _ENTRIES_AT_ONCE // self.shape[1])):
+            result[first:stop, :] -= self.whole.apply_adjoint(p[first:stop, :], approximate)
+        for first, stop in ranges(self.shape[1], max(1, _ENTRIES_AT_ONCE // terms.shape[0])):
+            spread = xp.take(sums, groups.labels[first:stop], axis=2)
+            result[:, first:stop] -= xp.sum(spread * self.loadings[:, first:stop], axis=1)
+        result *= self.scales
+        return result
+
+    def restrict(self, columns: Array) -> Operator:
+        return replace(
+            self,
+            whole=self.whole.restrict(columns),
+            masked=self.masked.restrict(columns),
+            patterns=self.patterns[to_host(columns)],
+            loadings=self.backend.xp.take(self.loadings, columns, axis=1),
+            scales=self.backend.xp.take(self.scales, columns),
+        )
+
+    @cached_property
+    def _by_pattern(self) -> tuple[Array, Partition]:
+        """The signs of the patterns in use, and the columns of each."""
+        used = np.bincount(self.patterns) > 0
+        labels, positions = (used.cumsum() - 1)[self.patterns], np.flatnonzero(used)
+        signs = self.signs
+        if len(positions) < signs.shape[0]:
+            signs = self.backend.xp.take(signs, self.backend.asarray(positions), axis=0)
+        return signs, Partition(self.backend.asarray(labels))
+
+    def _batches(self, q: Array) -> list[slice]:
+        length = max(1, _ENTRIES_AT_ONCE // (self.loadings.shape[0] * max(self.shape)))
+        return [slice(*batch) for batch in ranges(q.shape[0], length)]

@@ -1,0 +1,201 @@
+"""Close relatives and duplicates, found without a matrix of all the pairs."""
+
+import heapq
+from collections import defaultdict
+from functools import cached_property
+from statistics import NormalDist
+from typing import NamedTuple
+
+import numpy as np
+
+from smca_accel import progress
+from smca_accel.accel.kinship import candidates_for, kinship
+from smca_accel.accel.linkage import bit_planes
+from smca_accel.data.call_counts import code_counts
+from smca_accel.data.chromosomes import AUTOSOME, chromosome_kinds, genome_order
+from smca_accel.data.genotypes import Genotypes
+from smca_accel.data.packing import CODE_OF_COUNT, pack_codes, take_packed_samples, unpack_codes
+from smca_accel.data.ranges import Range, evenly_spaced, ranges
+from smca_accel.data.stored_calls import map_tiles
+from smca_accel.threads import map_in_order
+
+# The least kinship of each relationship, from Manichaikul et al. (2010).
+SECOND_DEGREE, DUPLICATE = 0.0884, 0.354
+_RELATIONSHIPS = {
+    "duplicate or twin": DUPLICATE,
+    "first degree": 0.177,
+    "second degree": SECOND_DEGREE,
+    "third degree": 0.0442,
+    "distant": -np.inf,
+}
+# The commonest variants among an even sample of them. They give a standard error of about 0.005.
+_VARIANTS_READ, _VARIANTS_USED = 48_000, 16_000
+_SAMPLES_AT_ONCE, _PAIRS_AT_ONCE, _VARIANTS_AT_ONCE = 64, 1024, 512
+# The accepted chance that any two unrelated samples pass for relatives.
+_FALSE_ALARMS = 0.01
+# For unlinked variants, the standard error is about this over the root of the heterozygous calls.
+_LEAST_ERROR = 0.55
+_STRETCHES = 16
+_MOST_RELATIVES_EACH = 200
+
+
+class RelatedPairs(NamedTuple):
+    """Pairs of samples, as positions among those compared."""
+
+    later: np.ndarray
+    earlier: np.ndarray
+    kinship: np.ndarray
+
+    def above(self, limit: float) -> "RelatedPairs":
+        return RelatedPairs(*(part[self.kinship > limit] for part in self))
+
+
+class TooManyRelatives(Exception):
+    """So many pairs are related that their list would grow with the square of the samples."""
+
+
+class Kinship:
+    """The kinship among the `samples` of a cohort, from some of its autosomal variants.
+
+    `counts` are the cohort's `code_counts`, if they are known already.
+    """
+
+    def __init__(
+        self, cohort: Genotypes, samples: np.ndarray, counts: np.ndarray | None = None
+    ) -> None:
+        variants = _common_variants(cohort, samples, counts)
+        # Relatives share long stretches, so the first few variants must come from everywhere.
+        self._ranks = np.random.default_rng(0).permutation(len(variants))
+        self._planes = _planes_by_sample(cohort, variants[self._ranks], samples)
+
+    @property
+    def n_calls(self) -> np.ndarray:
+        return np.bitwise_count(self._planes[:, 0]).sum(axis=1, dtype=np.int64)
+
+    def between(self, ours: np.ndarray, theirs: np.ndarray) -> np.ndarray:
+        """Return the kinship of each of a few samples with each of a few others."""
+        return kinship(self._planes[ours, None], self._planes[theirs])[0]
+
+    def least_detectable(self) -> float:
+        """Return the kinship that a typical pair needs, to be told from chance."""
+        n_heterozygous = kinship(self._some_planes, self._some_planes)[1]
+        return float(self._by_chance(np.median(n_heterozygous)))
+
+    def related_pairs(self, limit: float) -> RelatedPairs:
+        """List the pairs whose kinship is above `limit`, and above what chance gives."""
+        n_samples, _, n_words = self._planes.shape
+        candidates = candidates_for(64 * n_words * n_samples)
+        least = max(limit, self.least_detectable() / 2)
+
+        def search(tile: Range) -> RelatedPairs:
+            later, earlier = np.nonzero(candidates(self._planes, *tile, least))
+            later, values = later + tile[0], np.full(len(later), -np.inf)
+            for first, stop in ranges(len(later), _PAIRS_AT_ONCE):
+                pairs = self._planes[later[first:stop]], self._planes[earlier[first:stop]]
+                found, n_heterozygous = kinship(*pairs)
+                values[first:stop] = np.where(found > self._by_chance(n_heterozygous), found, -1)
+            related = values > limit
+            return RelatedPairs(later[related], earlier[related], values[related])
+
+        tiles, parts, n_pairs = ranges(n_samples, _SAMPLES_AT_ONCE), [], 0
+        with progress.task("Kinship", len(tiles)) as advance:
+            for part in map_in_order(search, tiles):
+                parts.append(part)
+                if (n_pairs := n_pairs + len(part.later)) > _MOST_RELATIVES_EACH * n_samples:
+                    raise TooManyRelatives
+                advance(1)
+        return RelatedPairs(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def _by_chance(self, n_heterozygous: np.ndarray) -> np.ndarray:
+        n_pairs = max(1, len(self._planes) * (len(self._planes) - 1) // 2)
+        z = NormalDist().inv_cdf(1 - _FALSE_ALARMS / n_pairs)
+        # The error is relative to 1 − 2 × kinship, which is 0 for duplicates.
+        return -np.expm1(-2 * z * self._error / np.sqrt(np.maximum(n_heterozygous, 1))) / 2
+
+    @cached_property
+    def _some_planes(self) -> np.ndarray:
+        return evenly_spaced(self._planes, _SAMPLES_AT_ONCE // 2)
+
+    @cached_property
+    def _error(self) -> float:
+        """The standard error times the root of the heterozygous calls, which linkage increases.
+
+        It comes from the difference between two halves of the genome, in which ancestry cancels.
+        """
+        planes, in_half = self._some_planes, self._ranks * _STRETCHES // len(self._ranks) % 2 == 1
+        # As codes, the marks are homozygous calls of one kind or the other.
+        mask = bit_planes(pack_codes(3 * in_half[None].astype(np.uint8)), len(in_half))[0, 2]
+        later, earlier = np.tril_indices(len(planes), -1)
+        (first, n_first), (second, n_second) = (
+            kinship(planes[later] & half, planes[earlier] & half) for half in (mask, ~mask)
+        )
+        known = (n_first > 0) & (n_second > 0)
+        first, second, counts = first[known], second[known], (n_first + n_second)[known]
+        errors = np.abs(first - second) / 2 * np.sqrt(counts) / np.maximum(1 - first - second, 1)
+        usual = np.median(errors) / NormalDist().inv_cdf(0.75) if known.any() else 0.0
+        return max(_LEAST_ERROR, float(usual))
+
+
+def relationship(value: float) -> str:
+    return next(name for name, least in _RELATIONSHIPS.items() if value > least)
+
+
+def to_set_aside(pairs: RelatedPairs, n_calls: np.ndarray) -> dict[int, tuple[int, float]]:
+    """Choose samples so that no pair is left. Map each to its closest relative that stays.
+
+    The sample with the most relatives goes first, and of equal ones, that with fewer calls.
+    """
+    relatives: defaultdict[int, dict[int, float]] = defaultdict(dict)
+    for later, earlier, value in zip(*(part.tolist() for part in pairs), strict=True):
+        relatives[later][earlier] = relatives[earlier][later] = value
+    degrees = {sample: len(others) for sample, others in relatives.items()}
+    queue = [(-degree, n_calls[sample], -sample) for sample, degree in degrees.items()]
+    heapq.heapify(queue)
+    removed: dict[int, None] = {}
+    while queue:
+        negated, calls, key = heapq.heappop(queue)
+        if (degree := degrees[-key]) and degree < -negated:
+            heapq.heappush(queue, (-degree, calls, key))
+        elif degree:
+            removed[-key] = None
+            for other in relatives[-key]:
+                degrees[other] -= 1
+    # A sample can return if all its relatives went after it.
+    for sample in reversed(list(removed)):
+        if all(other in removed for other in relatives[sample]):
+            del removed[sample]
+    return {
+        sample: max(
+            (pair for pair in relatives[sample].items() if pair[0] not in removed),
+            key=lambda pair: pair[1],
+        )
+        for sample in sorted(removed)
+    }
+
+
+def _common_variants(
+    cohort: Genotypes, samples: np.ndarray, counts: np.ndarray | None
+) -> np.ndarray:
+    """Choose variants that are often heterozygous, in genome order."""
+    order = genome_order(cohort.variants)
+    autosomal = chromosome_kinds(cohort.variants)[order] == AUTOSOME
+    read = evenly_spaced(order[autosomal] if autosomal.any() else order, _VARIANTS_READ)
+    if len(read) <= _VARIANTS_USED:
+        return read
+    counts = code_counts(cohort, read, samples) if counts is None else counts[read]
+    none, one, two = counts[:, CODE_OF_COUNT].T
+    expected = (2 * none + one) * (2 * two + one) / np.maximum(none + one + two, 1)
+    return read[np.sort(np.argsort(-expected, kind="stable")[:_VARIANTS_USED])]
+
+
+def _planes_by_sample(cohort: Genotypes, variants: np.ndarray, samples: np.ndarray) -> np.ndarray:
+    def transposed(packed: np.ndarray) -> np.ndarray:
+        codes = unpack_codes(take_packed_samples(packed, samples, in_parallel=False), len(samples))
+        return bit_planes(pack_codes(codes.T), len(packed))
+
+    tiles = ranges(len(variants), _VARIANTS_AT_ONCE)
+    parts = map_tiles(transposed, cohort.packed, [variants[slice(*tile)] for tile in tiles])
+    planes = np.empty((len(samples), 3, -(-len(variants) // 64)), dtype=np.uint64)
+    for (first, _), part in zip(tiles, parts, strict=True):
+        planes[:, :, first // 64 : first // 64 + part.shape[2]] = part
+    return planes

@@ -1,0 +1,101 @@
+"""Linkage between neighbouring variants, and the weights that make a block count about once."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from smca_accel import progress
+from smca_accel.accel.linkage import band_r2_for, bit_planes
+from smca_accel.data.chromosomes import (
+    UNPLACED,
+    chromosome_codes,
+    genome_order,
+    genome_places,
+    has_places,
+)
+from smca_accel.data.genotypes import Genotypes
+from smca_accel.data.packing import take_packed_samples
+from smca_accel.data.ranges import evenly_spaced, ranges
+from smca_accel.data.stored_calls import map_tiles
+
+ROUNDING = 1 + 1e-12
+_BYTES_AT_ONCE = 1 << 21
+_PAIRS_AT_ONCE = 1 << 20
+_NEIGHBOURS, _BASES, _LEAST_R2 = 100, 10**6, 0.2
+# With this many samples, an r² of 0.2 has a standard error of 0.02.
+_MOST_SAMPLES = 1024
+
+
+class LinkedPairs(NamedTuple):
+    """Pairs of variants, sorted by the later one and then from the furthest earlier one."""
+
+    later: np.ndarray
+    earlier: np.ndarray
+    r2: np.ndarray
+
+
+def linkage_weights(cohort: Genotypes, samples: np.ndarray) -> np.ndarray:
+    """Return 1/ℓ for each variant, where ℓ is 1 plus its r² with each linked neighbour.
+
+    The r² are those among `samples`, which are positions. An unplaced variant has no neighbours.
+    """
+    variants, scores = cohort.variants, np.ones(cohort.shape[1])
+    if not has_places(variants):
+        return scores
+    codes, keys = chromosome_codes(variants["chromosome"])
+    places = genome_places(codes, variants["position"])
+    placed = (keys != UNPLACED)[codes] & (variants["position"].to_numpy() > 0)
+    for later, earlier, r2 in linked_pairs(cohort, _NEIGHBOURS, _LEAST_R2, _some_of(samples)):
+        near = (places[later] - places[earlier] <= _BASES) & placed[later] & placed[earlier]
+        for positions in later, earlier:
+            np.add.at(scores, positions[near], r2[near])
+    return 1 / scores
+
+
+def linked_pairs(
+    cohort: Genotypes, reach: int, r2: float, samples: np.ndarray | None = None
+) -> Iterator[LinkedPairs]:
+    """Yield, in genome order, the pairs at most `reach` variants apart whose r² is above `r2`.
+
+    A pair can span two chromosomes. With `samples`, only those are read.
+    """
+    (n_samples, n_variants), order = cohort.shape, genome_order(cohort.variants)
+    reach = min(reach, n_variants - 1)
+    length = min(_BYTES_AT_ONCE // cohort.packed.shape[1], _PAIRS_AT_ONCE // max(1, reach))
+    tiles = ranges(n_variants, max(1, reach, length))
+    windows = [order[max(0, first - reach) : stop] for first, stop in tiles]
+    find = partial(_pairs_in, n_samples, n_variants, reach, r2, samples)
+    with progress.task("Linkage", len(tiles)) as advance:
+        pairs_by_tile = map_tiles(find, cohort.packed, windows)
+        for (first, _), positions, pairs in zip(tiles, windows, pairs_by_tile, strict=True):
+            # The overlap with the tile before has been dealt with.
+            new = pairs.later >= min(first, reach)
+            yield LinkedPairs(
+                positions[pairs.later[new]], positions[pairs.earlier[new]], pairs.r2[new]
+            )
+            advance(1)
+
+
+def _some_of(samples: np.ndarray) -> np.ndarray:
+    """Choose samples in runs of four, which are usually whole bytes and need no unpacking."""
+    if len(samples) <= _MOST_SAMPLES:
+        return samples
+    runs = evenly_spaced(np.arange(len(samples) // 4), _MOST_SAMPLES // 4)
+    return samples[(4 * runs[:, None] + np.arange(4)).ravel()]
+
+
+def _pairs_in(
+    n_samples: int,
+    n_variants: int,
+    reach: int,
+    r2: float,
+    samples: np.ndarray | None,
+    packed: np.ndarray,
+) -> LinkedPairs:
+    if samples is not None:
+        packed, n_samples = take_packed_samples(packed, samples, in_parallel=False), len(samples)
+    band = band_r2_for(n_samples * n_variants)(bit_planes(packed, n_samples), reach)[:, ::-1]
+    later, steps = np.nonzero(band > r2 * ROUNDING)
+    return LinkedPairs(later, later - reach + steps, band[later, steps])
