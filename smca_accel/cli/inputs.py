@@ -8,11 +8,13 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
+from smca_accel.data.column_names import chosen_columns, matching_columns
 from smca_accel.data.genotypes import Genotypes
 from smca_accel.data.labels import make_unique
 from smca_accel.data.tables import columns_of, rows_of, take_columns
 from smca_accel.errors import InputError, name_some
 from smca_accel.io.annotations.group_files import read_row_groups, read_row_table
+from smca_accel.io.annotations.name_lists import read_lines, read_sample_names
 
 Data: TypeAlias = Genotypes | pd.DataFrame
 
@@ -56,7 +58,7 @@ class Source:
         return read_row_groups(Path(name), data, self._encoding, noun).rename(Path(name).stem)
 
     def per_row_table(self, flag: str, names: list[str] | None) -> list[pd.Series]:
-        return [self.per_row(flag, name) for name in listed(names, self._fields.columns)]
+        return [self.per_row(flag, name) for name in self._per_row_sources(names)]
 
     def covariates(self, names: list[str] | None) -> pd.DataFrame | None:
         """Return the named columns or .fam fields, and every column of the named files."""
@@ -64,7 +66,7 @@ class Source:
             read_row_table(Path(name), self.data, self._encoding)
             if name not in self._fields.columns and is_file(name)
             else self.per_row("--covariates", name)
-            for name in listed(names, self._fields.columns)
+            for name in self._per_row_sources(names)
         ]
         if not parts:
             return None
@@ -72,19 +74,35 @@ class Source:
         return table.set_axis(make_unique(table.columns, "covariate name"), axis=1)
 
     def ignore(self, names: list[str] | None) -> None:
-        columns = columns_of(self.data)
-        names = [name for name in listed(names, columns) if name != rows_of(self.data).name]
-        if unknown := [name for name in names if name not in columns]:
-            raise InputError(
-                f"--ignore names {name_some(unknown)}, but the columns are "
-                f"{name_some(columns, 20)}."
+        columns, index = columns_of(self.data), rows_of(self.data).name
+        texts = [name for name in self._listed(names, columns) if name != index]
+        self._taken.update(columns[chosen_columns("ignore", texts, columns)])
+
+    def keep(self, names: list[str] | None) -> None:
+        if names is not None:
+            columns = columns_of(self.data)
+            self._taken.update(
+                columns[~chosen_columns("columns", self._listed(names, columns), columns)]
             )
-        self._taken.update(names)
+
+    def _listed(self, values: list[str] | None, known: Collection[str]) -> list[str]:
+        return listed_names(values, known, self._encoding)
+
+    def _per_row_sources(self, names: list[str] | None) -> list[str]:
+        """Expand ranges, patterns and files of names. A file of IDs and values stays."""
+        columns, sources = self._fields.columns, []
+        for text in listed(names, columns):
+            if text not in columns and is_file(text):
+                lines = read_lines(Path(text), self._encoding)
+                sources += lines if lines and columns.isin(lines[:1]).any() else [text]
+            else:
+                sources += list(columns[matching_columns(text, columns)]) or [text]
+        return list(dict.fromkeys(sources))
 
     def bin(self, texts: list[str] | None) -> None:
         """Cut columns at their quantiles. The outer bins are open, so they hold any new row."""
         columns = columns_of(self.data)
-        for text in listed(texts, columns):
+        for text in self._listed(texts, columns):
             whole = text in columns or "=" not in text
             name, count = (text, _USUAL_BINS) if whole else text.rsplit("=", 1)
             numbers = [] if isinstance(self.data, Genotypes) else self.data.select_dtypes("number")
@@ -101,7 +119,16 @@ class Source:
 
     def marked_rows(self, flag: str, names: list[str]) -> np.ndarray:
         rows = rows_of(self.data).astype(str)
-        names = listed(names, rows)
+        if isinstance(cohort := self.data, Genotypes):
+            lists = (
+                read_sample_names(Path(t), cohort, self._encoding)
+                if t not in rows and is_file(t)
+                else [t]
+                for t in listed(names, rows)
+            )
+            names = [name for texts in lists for name in texts]
+        else:
+            names = self._listed(names, rows)
         if unknown := [name for name in names if name not in rows]:
             raise InputError(
                 f"{flag} names {name_some(unknown)}, but the rows are {name_some(rows)}."
@@ -134,3 +161,14 @@ def listed(values: list[str] | None, known: Collection[str]) -> list[str]:
     """
     whole = (([v] if v in known or is_file(v) else v.split(",")) for v in values or [])
     return list(dict.fromkeys(name for names in whole for name in names))
+
+
+def listed_names(
+    values: list[str] | None, known: Collection[str], encoding: str | None = None
+) -> list[str]:
+    """Collect names as `listed` does, and read those of a file, which has one on each line."""
+    lists = (
+        read_lines(Path(v), encoding) if v not in known and is_file(v) else [v]
+        for v in listed(values, known)
+    )
+    return [name for names in lists for name in names]

@@ -21,8 +21,8 @@ Inputs = Annotated[
     list[Path],
     typer.Argument(
         metavar="INPUT...",
-        help="PLINK 1 or 2, VCF, BCF or .npy genotypes, in one file or one per chromosome; or a "
-        "CSV, TSV, Excel or Parquet table.",
+        help="Genotypes (PLINK, VCF, BGEN, EIGENSTRAT and others), in one file or one per "
+        "chromosome; or a table (CSV, TSV, Excel, Parquet, SPSS or Stata).",
     ),
 ]
 Output = Annotated[
@@ -38,7 +38,9 @@ class Reading:
         "COLUMN", "The column that names the rows, or 'none'. By default this is guessed."
     )
     missing_values: list[str] | None = _READING.option(
-        "TEXTS", "Values that mean missing, besides an empty cell and NA."
+        "TEXTS",
+        "Values that mean missing, besides an empty cell and NA. For some columns only, write "
+        "q1:q9=99.",
     )
     keep_na: bool = _READING.switch("--keep-na", "Read NA as a real answer, and not as missing.")
     keep_case: bool = _READING.switch(
@@ -53,24 +55,67 @@ class Reading:
     encoding: str | None = _READING.option(
         "NAME", "The encoding of text that is not Unicode, such as cp1251."
     )
+    header: bool | None = _READING.option(
+        None, "Whether the first line names the columns. By default this is guessed."
+    )
+    no_tick_boxes: bool = _READING.switch(
+        "--no-tick-boxes", "Read an empty tick box as missing, and not as no."
+    )
+    keep_bookkeeping: bool = _READING.switch(
+        "--keep-bookkeeping", "Keep the IDs, times and free text of a survey tool's export."
+    )
+    no_value_labels: bool = _READING.switch(
+        "--no-value-labels", "Read the codes of an SPSS or Stata file, as pca and ca do."
+    )
 
     def options(self) -> "ReadOptions":
         from smca_accel.io.read_options import ReadOptions
 
-        texts = self.missing_values or []
+        values = asdict(self)
         converted: dict[str, Any] = {
             "row_names": False if self.row_names == "none" else self.row_names,
-            "missing_values": [part for text in texts for part in text.split(",")],
+            "missing_values": _by_column(self.missing_values or []),
+            "tick_boxes": not values.pop("no_tick_boxes"),
+            "value_labels": False if values.pop("no_value_labels") else None,
         }
-        return ReadOptions(**asdict(self) | converted)
+        return ReadOptions(**values | converted)
+
+
+def _by_column(texts: list[str]) -> dict[str | None, list[str]]:
+    """Sort codes by their columns. In "?,q1=8,9", the 9 is for q1 too, and the ? is for all."""
+    codes: dict[str | None, list[str]] = {}
+    for text in texts:
+        columns = None
+        for part in text.split(","):
+            name, _, code = part.rpartition("=")
+            columns = name or columns
+            codes.setdefault(columns, []).append(code if name else part)
+    return codes
 
 
 @dataclass(frozen=True)
 class Cohort:
-    """The options of reading that apply to genotypes alone."""
+    """The options of reading that do not apply to a table that is only filled."""
 
     split_multiallelic: bool = _READING.switch(
         "--split-multiallelic", "Make each alternate allele of a site a variant."
+    )
+    split: list[str] | None = _READING.option(
+        "COLUMNS", "Make each of the answers that their cells list a yes-or-no variable."
+    )
+    dosages: bool | None = _READING.option(
+        None,
+        "Read dosages, or hard calls. By default a VCF file that has both gives its hard calls.",
+    )
+    pass_only: bool = _READING.switch("--pass-only", "Skip the sites whose FILTER is not PASS.")
+    min_depth: int | None = _READING.option("N", "A VCF call with fewer reads (DP) is missing.")
+    min_genotype_quality: int | None = _READING.option(
+        "N", "A VCF call with a lower GQ is missing.", "--min-gq"
+    )
+    n_autosomes: int | None = _READING.option(
+        "N",
+        "The species' number of autosomes. The next four numbers mean X, Y, XY and MT.",
+        "--autosome-count",
     )
     memory_limit: str | None = LARGE_COHORTS.option(
         "SIZE",
@@ -89,9 +134,12 @@ class Cohort:
     def reading(self, options: "ReadOptions") -> Iterator["ReadOptions"]:
         """Yield `options` together with these, connected to the scheduler if there is one."""
         from smca_accel.cli.cluster import connected
+        from smca_accel.cli.inputs import listed_names
 
         with nullcontext() if self.scheduler is None else connected(self.scheduler) as client:
             fields = {name: value for name, value in asdict(self).items() if name != "scheduler"}
+            if self.split is not None:
+                fields["split"] = listed_names(self.split, ())
             yield replace(options, client=client, **fields)
 
 

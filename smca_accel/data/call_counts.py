@@ -6,7 +6,8 @@ from functools import partial, reduce
 import numpy as np
 
 from smca_accel.data.gaps import find_codes
-from smca_accel.data.genotypes import Genotypes
+from smca_accel.data.genotypes import Genotypes, map_counts
+from smca_accel.data.moments import Moments
 from smca_accel.data.packing import MISSING_CODE, pack_codes, unpack_codes
 from smca_accel.data.ranges import ranges
 from smca_accel.data.stored_calls import map_tiles
@@ -14,6 +15,7 @@ from smca_accel.data.stored_calls import map_tiles
 _BYTES_AT_ONCE = 1 << 19
 # With fewer variants in a tile, a result for each sample would be as large as the calls.
 _LEAST_VARIANTS = 64
+_ROUNDING = 1e-12
 _LOW_BITS = np.uint64(0x5555555555555555)
 
 
@@ -32,6 +34,22 @@ def code_counts(
         count, cohort.packed, tiles if variants is None else [variants[t] for t in tiles]
     )
     return np.vstack([np.zeros((0, 4), dtype=np.int64), *parts])
+
+
+def dosage_moments(cohort: Genotypes, masses: np.ndarray) -> Moments:
+    """Return the moments of each variant's dosages, under masses that add up to 1."""
+
+    def of_tile(_: slice, values: np.ndarray) -> np.ndarray:
+        missing = np.isnan(values)
+        values[missing] = 0
+        called = ~missing @ masses
+        means = values @ masses / np.where(called > 0, called, 1.0)
+        values -= means[:, None]
+        values[missing] = 0
+        return np.array([means, np.sqrt(np.square(values, out=values) @ masses)])
+
+    means, deviations = np.hstack(list(map_counts(of_tile, cohort)))
+    return Moments(0 * means, means, deviations * (deviations > _ROUNDING))
 
 
 def missing_per_sample(cohort: Genotypes) -> np.ndarray:

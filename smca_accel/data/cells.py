@@ -13,6 +13,8 @@ from smca_accel.errors import InputError, spell
 
 AnyTable = TypeVar("AnyTable", pd.DataFrame, Genotypes)
 
+_IMPUTE = "missing='impute'"
+
 
 def numbers_at(table: AnyTable, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
     """Return some cells of a table of numbers, with NaN where one is missing."""
@@ -51,11 +53,15 @@ def with_cells(
 
 
 def _held(cohort: Genotypes) -> np.ndarray:
+    if cohort.dosages is not None:
+        raise InputError(
+            "Dosages and polyploid calls cannot be filled in place. Give `to_frame()` of them, or "
+            f"fit them with {spell(_IMPUTE)}."
+        )
     if not isinstance(cohort.packed, np.ndarray):
-        impute = spell("missing='impute'")
         raise InputError(
             "Filling or hiding calls needs a cohort that is held in memory. Read it without a "
-            f"client and with a larger {spell('memory_limit')}, or fit it with {impute}."
+            f"client and with a larger {spell('memory_limit')}, or fit it with {spell(_IMPUTE)}."
         )
     return cohort.packed
 

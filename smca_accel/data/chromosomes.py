@@ -1,36 +1,80 @@
 """Chromosome names, which files spell in several ways."""
 
 import re
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-# PLINK's numbers for human chromosomes. The pseudo-autosomal regions have X's positions.
-_SYNONYMS = {"23": "X", "24": "Y", "25": "X", "XY": "X", "PAR1": "X", "PAR2": "X"}
-_SYNONYMS |= {"26": "MT", "M": "MT", ".": "0"}
+HUMAN_AUTOSOMES = 22
+# A table of variants has this column if its species has another number of autosomes.
+AUTOSOME_COUNT = "n_autosomes"
 UNPLACED = "0"
 LAST_POSITION = 2**39
 AUTOSOME, SEX, ORGANELLE = range(3)
+
+# PLINK gives these the numbers after the last autosome. The third, XY, has X's positions.
+_NUMBERED = "X", "Y", "X", "MT"
+_SYNONYMS = {"XY": "X", "PAR1": "X", "PAR2": "X", "M": "MT", ".": UNPLACED}
 # Birds and moths have Z and W. NC_000023, NC_000024 and NC_012920 are the human X, Y and MT.
-_SEX_CHROMOSOME = re.compile(r"(SUPER_)?[XYZW]\d?(_.*)?|XY|PAR[12]|NC_00002[34](\.\d+)?")
-_ORGANELLE = re.compile(r"MT?|MITO\w*|MTDNA|PT|PLTD|CHLOROPLAST|NC_012920(\.\d+)?")
+_SEX_CHROMOSOME = re.compile(r"(SUPER_)?[XYZW]\d?(_.*)?|NC_00002[34](\.\d+)?")
+_ORGANELLE = re.compile(r"MT|MITO\w*|MTDNA|PT|PLTD|CHLOROPLAST|NC_012920(\.\d+)?")
 
 
-def chromosome_key(name: Any) -> str:
+def likely_autosome_count(names: Iterable[Any], plink_codes: bool = True) -> int:
+    """Guess from a file's chromosomes whether 23 to 26 are PLINK's codes or autosomes.
+
+    They are autosomes if the file also names X or Z, counts higher, or has no `plink_codes`.
+    """
+    plain = {_plain_name(name) for name in names}
+    last = max((int(name) for name in plain if name.isdecimal()), default=0)
+    are_codes = plink_codes and last <= HUMAN_AUTOSOMES + 4 and plain.isdisjoint("XZ")
+    return HUMAN_AUTOSOMES if are_codes else max(last, HUMAN_AUTOSOMES)
+
+
+def autosome_count(variants: pd.DataFrame) -> int:
+    if AUTOSOME_COUNT in variants and len(variants):
+        return int(variants[AUTOSOME_COUNT].iloc[0])
+    return likely_autosome_count(variants["chromosome"].unique())
+
+
+def chromosome_key(name: Any, n_autosomes: int) -> str:
     """Return one spelling for each chromosome: the same for 1, 01 and chr1, and for 23 and X."""
     text = _plain_name(name)
+    if text.isdecimal() and 0 < (beyond := int(text) - n_autosomes) <= len(_NUMBERED):
+        return _NUMBERED[beyond - 1]
     return _SYNONYMS.get(text, text)
 
 
-def chromosome_codes(names: pd.Series) -> tuple[np.ndarray, pd.Index]:
+def chromosome_codes(
+    variants: pd.DataFrame, n_autosomes: int | None = None
+) -> tuple[np.ndarray, pd.Index]:
     """Number each variant's chromosome, and list the chromosomes in order of appearance."""
-    codes, spellings = pd.factorize(names, use_na_sentinel=False)
-    merged, keys = pd.factorize(
-        pd.Index([chromosome_key(spelling) for spelling in spellings], dtype=object)
-    )
-    return merged[codes], keys
+    codes, spellings = pd.factorize(variants["chromosome"], use_na_sentinel=False)
+    if n_autosomes is None:
+        is_stated = AUTOSOME_COUNT in variants
+        n_autosomes = autosome_count(variants) if is_stated else likely_autosome_count(spellings)
+    keys = [chromosome_key(spelling, n_autosomes) for spelling in spellings]
+    merged, distinct = pd.factorize(pd.Index(keys, dtype=object))
+    return merged[codes], distinct
+
+
+def chromosome_kinds(variants: pd.DataFrame) -> np.ndarray:
+    """Return `AUTOSOME`, `SEX` or `ORGANELLE` for each variant. An unplaced one is autosomal."""
+    if "chromosome" not in variants:
+        return np.full(len(variants), AUTOSOME)
+    codes, keys = chromosome_codes(variants)
+    kinds = [
+        SEX
+        if _SEX_CHROMOSOME.fullmatch(key)
+        else ORGANELLE
+        if _ORGANELLE.fullmatch(key)
+        else AUTOSOME
+        for key in keys
+    ]
+    return np.array(kinds)[codes]
 
 
 def has_places(variants: pd.DataFrame | None) -> bool:
@@ -42,31 +86,11 @@ def genome_places(codes: ArrayLike, positions: ArrayLike) -> np.ndarray:
     return np.asarray(codes, np.int64) * 2 * LAST_POSITION + np.asarray(positions, np.int64)
 
 
-def chromosome_kinds(variants: pd.DataFrame) -> np.ndarray:
-    """Return `AUTOSOME`, `SEX` or `ORGANELLE` for each variant. An unplaced one is autosomal."""
-    if "chromosome" not in variants:
-        return np.full(len(variants), AUTOSOME)
-    codes, spellings = pd.factorize(variants["chromosome"], use_na_sentinel=False)
-    names = [_plain_name(spelling) for spelling in spellings]
-    numbers = {int(name) for name in names if name.isdecimal()}
-    # Many species have autosomes 23 to 26. Their files name the sex chromosomes, or count higher.
-    is_human = max(numbers, default=0) <= 26 and {"X", "Z"}.isdisjoint(names)
-
-    def kind(name: str) -> int:
-        if is_human and name.isdecimal():
-            name = _SYNONYMS.get(name, name)
-        if _SEX_CHROMOSOME.fullmatch(name):
-            return SEX
-        return ORGANELLE if _ORGANELLE.fullmatch(name) else AUTOSOME
-
-    return np.array([kind(name) for name in names])[codes]
-
-
 def genome_order(variants: pd.DataFrame) -> np.ndarray:
     """Return the variants' positions in the table, sorted by chromosome and place if known."""
     if not has_places(variants):
         return np.arange(len(variants))
-    codes, _ = chromosome_codes(variants["chromosome"])
+    codes, _ = chromosome_codes(variants)
     return np.argsort(genome_places(codes, variants["position"]), kind="stable")
 
 

@@ -1,12 +1,13 @@
 """A table of categorical variables as small integer codes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from smca_accel.data.batch_coding import code_together, column_batches
+from smca_accel.data.scales import scale_order
 from smca_accel.errors import CellTypeError
 from smca_accel.threads import map_in_order
 
@@ -25,6 +26,8 @@ class CodedTable:
         Each variable's levels, declared but unused ones included.
     missing_codes : array of shape (n_variables,)
         The code of the level made for missing cells, or 0.
+    declared_scales : dict
+        The number of categories of each variable that is an ordered categorical, by its position.
     """
 
     codes: np.ndarray
@@ -32,12 +35,20 @@ class CodedTable:
     rows: pd.Index
     variables: pd.Index
     missing_codes: np.ndarray
+    declared_scales: dict[int, int] = field(default_factory=dict)
+
+    def scale_of(self, variable: int) -> list[int]:
+        """Return the positions of a variable's levels that form a scale, in its order."""
+        if variable in self.declared_scales:
+            return list(range(self.declared_scales[variable]))
+        return list(scale_order(tuple(self.levels[variable])))
 
 
 def encode(frame: pd.DataFrame, *, missing_as_level: bool = False) -> CodedTable:
     """Code every column of `frame` as a categorical variable, whatever its dtype."""
     codes = np.empty(frame.shape[::-1], dtype=np.uint8)
     all_levels: list[list[Any]] = []
+    declared_scales, declared_orders = {}, set()
     batches = list(column_batches(frame))
     for batch, coded in zip(batches, map_in_order(code_together, batches), strict=True):
         first = len(all_levels)
@@ -51,6 +62,14 @@ def encode(frame: pd.DataFrame, *, missing_as_level: bool = False) -> CodedTable
                 codes = codes.astype(np.int32)
             np.add(column_codes, 1, out=codes[position], dtype=codes.dtype, casting="unsafe")
             all_levels.append(levels)
+            if isinstance(column.dtype, pd.CategoricalDtype):
+                if column.dtype.ordered:
+                    declared_scales[position] = len(levels)
+                if column.dtype.ordered or not column.categories.is_monotonic_increasing:
+                    declared_orders.add(position)
+    for position, levels in enumerate(all_levels):
+        if len(levels) > 2 and isinstance(levels[0], str) and position not in declared_orders:
+            all_levels[position] = _in_scale_order(codes[position], levels)
     missing_codes = np.zeros(len(all_levels), dtype=np.int64)
     if missing_as_level:
         for position in np.flatnonzero(~codes.all(axis=1)).tolist():
@@ -59,7 +78,16 @@ def encode(frame: pd.DataFrame, *, missing_as_level: bool = False) -> CodedTable
                 label = f"<{label}>"
             levels.append(label)
             column_codes[column_codes == 0] = missing_codes[position] = len(levels)
-    return CodedTable(codes, all_levels, frame.index, frame.columns, missing_codes)
+    return CodedTable(codes, all_levels, frame.index, frame.columns, missing_codes, declared_scales)
+
+
+def _in_scale_order(codes: np.ndarray, levels: list[Any]) -> list[Any]:
+    """Put the answers of a known scale in its order, before any others. This recodes in place."""
+    if not (scale := scale_order(tuple(levels))) or scale == tuple(range(len(scale))):
+        return levels
+    order = [*scale, *sorted(set(range(len(levels))) - set(scale))]
+    codes[:] = np.append(0, 1 + np.argsort(order)).astype(codes.dtype).take(codes)
+    return [levels[level] for level in order]
 
 
 def factorize(column: Any, subject: str) -> tuple[np.ndarray, list[Any]]:

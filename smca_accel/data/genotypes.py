@@ -1,22 +1,27 @@
 """A cohort's biallelic calls, kept packed as PLINK stores them."""
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
+from smca_accel.data.dosages import Dosages
 from smca_accel.data.labels import make_unique
 from smca_accel.data.packing import (
     COUNT_OF_CODE,
+    MISSING_CODE,
     bytes_per_variant,
     pack,
-    take_packed_samples,
     unpack_codes,
 )
 from smca_accel.data.ranges import ranges
-from smca_accel.data.stored_calls import StoredCalls
+from smca_accel.data.stored_calls import StoredCalls, with_samples, with_variants
 from smca_accel.errors import InputError
+from smca_accel.threads import map_in_order
+
+Result = TypeVar("Result")
 
 _CALLS_AT_ONCE = 1 << 20
 
@@ -36,6 +41,9 @@ class Genotypes:
         One line for each sample, indexed by a unique name. It holds the fields of its file as text.
     variants : DataFrame
         One line for each variant, indexed by a unique name. It holds the fields of a .bim file.
+    dosages : object, optional
+        Imputed dosages or polyploid calls, which `read` provides and `to_frame` shows. `packed`
+        then holds the nearest whole calls.
 
     Examples
     --------
@@ -46,6 +54,7 @@ class Genotypes:
     packed: np.ndarray | StoredCalls
     samples: pd.DataFrame
     variants: pd.DataFrame
+    dosages: Dosages | None = None
 
     def __post_init__(self) -> None:
         n_samples, n_variants = self.shape
@@ -99,6 +108,11 @@ class Genotypes:
         """The number of samples and the number of variants."""
         return len(self.samples), len(self.variants)
 
+    @property
+    def ploidy(self) -> int:
+        """The number of copies of a chromosome, which is the largest count of an allele."""
+        return 2 if self.dosages is None else self.dosages.scale.ploidy
+
     def take_variants(self, positions: Any) -> "Genotypes":
         """Restrict the cohort to some variants.
 
@@ -114,9 +128,9 @@ class Genotypes:
         """
         if _is_everything(positions, len(self.variants)):
             return self
-        stored = self.packed if isinstance(self.packed, StoredCalls) else None
-        packed = self.packed[positions] if stored is None else stored.take_variants(positions)
-        return Genotypes(packed, self.samples, self.variants.iloc[positions])
+        dosages = self.dosages and self.dosages.take_variants(np.arange(self.shape[1])[positions])
+        packed = with_variants(self.packed, positions)
+        return Genotypes(packed, self.samples, self.variants.iloc[positions], dosages)
 
     def take_samples(self, positions: Any) -> "Genotypes":
         """Restrict the cohort to some samples.
@@ -134,9 +148,8 @@ class Genotypes:
         if _is_everything(positions, len(self.samples)):
             return self
         indices, samples = np.arange(len(self.samples))[positions], self.samples.iloc[positions]
-        if isinstance(self.packed, StoredCalls):
-            return Genotypes(self.packed.take_samples(indices), samples, self.variants)
-        return Genotypes(take_packed_samples(self.packed, indices), samples, self.variants)
+        dosages = self.dosages and self.dosages.take_samples(indices)
+        return Genotypes(with_samples(self.packed, indices), samples, self.variants, dosages)
 
     def to_frame(self) -> pd.DataFrame:
         """Unpack the calls, which takes 16 times their memory.
@@ -144,13 +157,33 @@ class Genotypes:
         Returns
         -------
         DataFrame of shape (n_samples, n_variants)
-            The copies of `allele1`, with NaN where a call is missing.
+            The copies or the dosage of `allele1`, with NaN where a call is missing.
         """
-        counts = COUNT_OF_CODE[unpack_codes(self.packed[:], len(self.samples))]
+        counts = allele_counts(self, np.arange(self.shape[1]))
         return pd.DataFrame(counts.T, index=self.samples.index, columns=self.variants.index)
 
     def __repr__(self) -> str:
         return "Genotypes({:,} samples x {:,} variants)".format(*self.shape)
+
+
+def allele_counts(cohort: Genotypes, variants: np.ndarray) -> np.ndarray:
+    """Return the copies of allele 1, (n_variants, n_samples), with NaN where a call is missing."""
+    codes = unpack_codes(cohort.packed[variants], cohort.shape[0])
+    if (dosages := cohort.dosages) is None:
+        return COUNT_OF_CODE[codes]
+    values = dosages.scale.values(dosages.digits[dosages.scale.rows_of(variants)], cohort.shape[0])
+    values[codes == MISSING_CODE] = np.nan
+    return values
+
+
+def map_counts(
+    function: Callable[[slice, np.ndarray], Result], cohort: Genotypes
+) -> Iterator[Result]:
+    """Yield `function` of each tile of variants and of its `allele_counts`, in order."""
+    tiles = ranges(cohort.shape[1], max(1, _CALLS_AT_ONCE // 4 // cohort.shape[0]))
+    return map_in_order(
+        lambda tile: function(slice(*tile), allele_counts(cohort, np.arange(*tile))), tiles
+    )
 
 
 def _is_everything(positions: Any, count: int) -> bool:

@@ -20,6 +20,7 @@ PLAIN_NUMBER = re.compile(
 
 # AA, Aa, a/a, AaBb, and pairs of nucleotides or of array calls: the case is the allele.
 _GENOTYPE = re.compile(r"(?:([a-z])[/|]?\1[\s_;-]?)+|[abcgt][/|]?[abcgt]", re.IGNORECASE)
+LETTER_GENOTYPE = re.compile(r"([ACGT])([/|: _]?)([ACGT])")
 
 
 def case_key(label: str) -> str:
@@ -90,6 +91,12 @@ def positions_among(known: list[Any], labels: list[Any]) -> list[int]:
     def near(spelling: str | float) -> int:
         if spelling in by_text:
             return by_text[spelling]
+        if (
+            isinstance(spelling, str)
+            and LETTER_GENOTYPE.fullmatch(spelling)
+            and spelling[::-1] in exact
+        ):
+            return exact[spelling[::-1]]
         if isinstance(spelling, str):
             return by_case[key] if cases[key := case_key(spelling)] == 1 else -1
         numeric = (
@@ -117,7 +124,7 @@ def aligned(values: Any, rows: pd.Index, name: str, noun: str = "row") -> pd.Ser
                 f"this {type(values).__name__} has shape {tuple(array.shape)}."
             )
         values = pd.Series(array)
-    elif not values.index.equals(rows) and _names_rows(values.index, rows):
+    elif not values.index.equals(rows) and _names_rows(values.index, rows, name, noun):
         return values.reindex(rows)
     if len(values) != len(rows):
         raise InputError(
@@ -132,7 +139,20 @@ def aligned_table(frame: pd.DataFrame, rows: pd.Index, name: str) -> pd.DataFram
     return frame.iloc[order.to_numpy()].set_axis(rows)
 
 
-def _names_rows(index: pd.Index, rows: pd.Index) -> bool:
-    # The default 0, 1, 2, ... is a position, not a name.
-    positional = index.equals(pd.RangeIndex(len(index)))
-    return not positional and index.is_unique and bool(rows.isin(index).all())
+def _names_rows(index: pd.Index, rows: pd.Index, name: str, noun: str) -> bool:
+    """Return whether `index` has every row, and refuse one that has only some of them."""
+    if index.nlevels != rows.nlevels:
+        return False
+    found = rows.isin(index)
+    if found.all() and index.is_unique:
+        return True
+    # The default 0, 1, 2, ... is a position, unless the other index is made of the same numbers.
+    if found.any() and not any(one.equals(pd.RangeIndex(len(one))) for one in (index, rows)):
+        fault = f"lacks {name_some(rows[~found], 4)}"
+        if found.all():
+            fault = f"repeats {name_some(index[index.duplicated()].unique(), 4)}"
+        raise InputError(
+            f"{spell(name)} is matched to the {noun}s by its index, which {fault}. Correct it or, "
+            "to match by position, pass its `to_numpy()`."
+        )
+    return False

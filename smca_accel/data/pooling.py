@@ -1,6 +1,7 @@
 """Rare levels merged into others, so that no axis rests on a few rows."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -14,28 +15,52 @@ _JUST_BELOW = 1 - 1e-12
 def pool_levels(
     table: CodedTable, row_weights: np.ndarray, min_frequency: float
 ) -> tuple[CodedTable, list[list[int]]]:
-    """Merge each variable's rare levels, and the next rarest if together they are still rare.
+    """Merge each variable's rare levels. Also return, for each, the new code of each old code.
 
-    Also returns, for each variable, the new code of each old code.
+    A rare level of a scale joins its rarer neighbour. Other rare levels join each other, and the
+    next rarest if together they are still rare.
     """
     codes, missing_codes = table.codes.copy(), table.missing_codes.copy()
     all_levels, recodings = [], []
     for position, levels in enumerate(table.levels):
         weights = np.bincount(codes[position], row_weights, len(levels) + 1)[1:]
-        pooled = _to_pool(weights, min_frequency * weights.sum() * _JUST_BELOW)
-        recoding = np.arange(len(levels) + 1)
-        if len(pooled):
-            name = "+".join(str(levels[level]) for level in pooled)
-            while name in levels:
-                name = f"<{name}>"
-            common = np.setdiff1d(np.arange(len(levels)), pooled)
-            levels = [*(levels[level] for level in common), name]
-            recoding[1 + common], recoding[1 + pooled] = 1 + np.arange(len(common)), len(levels)
+        least, recoding = min_frequency * weights.sum() * _JUST_BELOW, np.arange(len(levels) + 1)
+        if ((weights > 0) & (weights < least)).any():
+            groups = _along_scale(table.scale_of(position), weights, least)
+            pooled = _to_pool(np.array([weights[group].sum() for group in groups]), least).tolist()
+            if pooled:
+                rest = [group for at, group in enumerate(groups) if at not in pooled]
+                groups = [*rest, [level for at in pooled for level in groups[at]]]
+            for code, group in enumerate(groups, 1):
+                recoding[1 + np.array(group)] = code
+            levels = [_name_of(group, levels) for group in groups]
             codes[position] = recoding[codes[position]]
             missing_codes[position] = recoding[missing_codes[position]]
         all_levels.append(levels)
         recodings.append(recoding.tolist())
     return replace(table, codes=codes, levels=all_levels, missing_codes=missing_codes), recodings
+
+
+def _along_scale(scale: list[int], weights: np.ndarray, least: float) -> list[list[int]]:
+    """Group the levels so that none on the scale is rare, unless the whole scale is."""
+    groups = [[level] for level in scale if weights[level] > 0]
+    sums = [weights[group[0]] for group in groups]
+    while len(sums) > 1 and min(sums) < least:
+        at = int(np.argmin(sums))
+        first = at - 1 if at == len(sums) - 1 or (at and sums[at - 1] <= sums[at + 1]) else at
+        groups[first] += groups.pop(first + 1)
+        sums[first] += sums.pop(first + 1)
+    grouped = {level for group in groups for level in group}
+    return sorted([*groups, *([level] for level in range(len(weights)) if level not in grouped)])
+
+
+def _name_of(group: list[int], levels: list[Any]) -> Any:
+    if len(group) == 1:
+        return levels[group[0]]
+    name = "+".join(str(levels[level]) for level in group)
+    while name in levels:
+        name = f"<{name}>"
+    return name
 
 
 def _to_pool(weights: np.ndarray, least: float) -> np.ndarray:

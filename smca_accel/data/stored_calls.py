@@ -85,6 +85,9 @@ class CallArray:
     def read(self, variants: np.ndarray, out: np.ndarray) -> None:
         np.take(self.packed, variants, axis=0, out=out, mode="clip")
 
+    def take_samples(self, positions: np.ndarray) -> "CallArray":
+        return CallArray(take_packed_samples(self.packed, positions))
+
 
 @dataclass(frozen=True, eq=False)
 class MaskedCalls:
@@ -160,6 +163,27 @@ class StoredCalls:
 
     def for_worker(self, positions: Any) -> "StoredCalls":
         return replace(self, variants=self.variants[positions], client=None, scratch=None)
+
+
+def with_variants(packed: np.ndarray | StoredCalls, positions: Any) -> np.ndarray | StoredCalls:
+    return packed.take_variants(positions) if isinstance(packed, StoredCalls) else packed[positions]
+
+
+def with_samples(
+    packed: np.ndarray | StoredCalls, positions: np.ndarray
+) -> np.ndarray | StoredCalls:
+    if isinstance(packed, StoredCalls):
+        return packed.take_samples(positions)
+    return take_packed_samples(packed, positions)
+
+
+def with_more(packed: np.ndarray | StoredCalls, more: np.ndarray) -> np.ndarray | StoredCalls:
+    """Return the calls followed by those of `more` variants."""
+    if not isinstance(packed, StoredCalls):
+        return np.concatenate([packed, more])
+    n_stored = sum(file.shape[0] for file in packed.files)
+    variants = np.append(packed.variants, n_stored + np.arange(len(more)))
+    return replace(packed, files=(*packed.files, CallArray(more)), variants=variants)
 
 
 def map_tiles(

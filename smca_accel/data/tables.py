@@ -28,6 +28,26 @@ class SparseTable:
 
 Table: TypeAlias = pd.DataFrame | Genotypes | SparseTable
 
+# Keys in a DataFrame's `attrs`: for its columns' long labels, and for those that were tick boxes.
+LABELS, TICK_BOXES = "labels", "tick_boxes"
+
+
+class SharedLabels(dict[str, str]):
+    """pandas copies `attrs` for every column that it returns, which this makes cheap."""
+
+    def __deepcopy__(self, _: Any) -> "SharedLabels":
+        return self
+
+
+def questions_of(table: Table) -> list[str] | None:
+    """Return each column's long label, or "", if any column has one."""
+    if not (
+        isinstance(table, pd.DataFrame) and isinstance(labels := table.attrs.get(LABELS), dict)
+    ):
+        return None
+    questions = [str(labels.get(name, "")) for name in table.columns]
+    return questions if any(questions) else None
+
 
 def is_sparse_matrix(data: Any) -> bool:
     # If `data` is a sparse matrix, SciPy is loaded already. It is too slow to load only for this
@@ -76,6 +96,12 @@ def frame_of(table: Table) -> pd.DataFrame:
     if isinstance(table, SparseTable):
         return pd.DataFrame(table.matrix.toarray(), table.index, table.columns)
     return table.to_frame() if isinstance(table, Genotypes) else table
+
+
+def labels_of(table: Table) -> pd.DataFrame:
+    """Return the table for an analysis of labels, in which a dosage is its nearest whole call."""
+    frame = frame_of(table)
+    return np.floor(frame + 0.5) if isinstance(table, Genotypes) and table.dosages else frame
 
 
 def _is_sparse_count(dtype: Any) -> bool:

@@ -3,7 +3,7 @@
 import csv
 import re
 from collections.abc import Iterable
-from itertools import starmap
+from itertools import chain, starmap
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
@@ -28,20 +28,29 @@ def write_csv(
     with path.open("wb") as file:
         file.write(text_lines([map(guarded, names)])[0] + b"\n")
         for start, stop in ranges(len(labels), _LINES_AT_ONCE):
-            columns = (_cells(column) for _, column in labels.iloc[start:stop].items())
-            texts, chunk = text_lines(zip(*columns, strict=True)), numbers[start:stop]
-            ends = [b""] * len(chunk)
+            starts, chunk = _label_lines(labels.iloc[start:stop]), numbers[start:stop]
+            ends = [b""] * len(starts)
             if last is not None:
                 ends = text_lines(("", cell) for cell in _cells(last.iloc[start:stop]))
             for part in starmap(slice, ranges(len(chunk), _LINES_IN_CACHE)):
-                lines = zip(texts[part], _digits(chunk[part]), ends[part], strict=True)
-                file.write(b"".join([b"%b,%b%b\n" % line for line in lines]))
+                texts = chain.from_iterable(zip(starts[part], ends[part], strict=True))
+                file.write(_template(chunk[part]) % tuple(texts))
 
 
-def _digits(numbers: np.ndarray) -> list[bytes]:
-    """Write each row as the shortest exact decimals. pandas takes thirty times as long."""
+def _template(numbers: np.ndarray) -> bytes:
+    """Write each row as the shortest exact decimals, between places for its labels.
+
+    pandas takes thirty times as long.
+    """
     text = orjson.dumps(np.ascontiguousarray(numbers), option=orjson.OPT_SERIALIZE_NUMPY)[2:-2]
-    return (text if np.isfinite(numbers).all() else text.replace(b"null", b"")).split(b"],[")
+    text = text if np.isfinite(numbers).all() else text.replace(b"null", b"")
+    return b"%b," + text.replace(b"],[", b"%b\n%b,") + b"%b\n"
+
+
+def _label_lines(labels: pd.DataFrame) -> list[bytes]:
+    if labels.shape[1] == 1 and labels.dtypes.iloc[0] == np.int64:
+        return orjson.dumps(labels.iloc[:, 0].tolist())[1:-1].split(b",")
+    return text_lines(zip(*(_cells(column) for _, column in labels.items()), strict=True))
 
 
 def text_lines(rows: Iterable[Iterable[Any]], delimiter: str = ",") -> list[bytes]:

@@ -1,12 +1,14 @@
 """What a user can say about how to read a file."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-from smca_accel.errors import InputError, one_of
+from smca_accel.data.column_names import as_list
+from smca_accel.errors import InputError, one_of, whole_number
 
 
 @dataclass(frozen=True)
@@ -24,18 +26,36 @@ class ReadOptions:
     memory_limit: Any = None
     client: Any = None
     scratch_dir: Any = None
+    header: bool | None = None
+    tick_boxes: bool = True
+    keep_bookkeeping: bool = False
+    value_labels: bool | None = None
+    split: Any = None
+    dosages: bool | None = None
+    pass_only: bool = False
+    min_depth: int | None = None
+    min_genotype_quality: int | None = None
+    n_autosomes: int | None = None
 
     def __post_init__(self) -> None:
         if self.decimal is not None:
             one_of("decimal", self.decimal, (".", ","))
+        for name, least in ("min_depth", 0), ("min_genotype_quality", 0), ("n_autosomes", 1):
+            if getattr(self, name) is not None:
+                whole_number(name, getattr(self, name), least)
+
+    @cached_property
+    def missing_codes(self) -> list[tuple[Any, str]]:
+        """Each of `missing_values` with the columns that it is for, or None if it is for all."""
+        values = self.missing_values
+        by_column = values.items() if isinstance(values, Mapping) else [(None, values)]
+        return [(key, str(code).strip()) for key, codes in by_column for code in as_list(codes)]
 
     @cached_property
     def missing_texts(self) -> frozenset[str]:
-        values = [] if self.missing_values is None else self.missing_values
-        listed = [values] if isinstance(values, str | int | float) else values
-        return frozenset(
-            ["", *["NA"] * (not self.keep_na), *(str(value).strip() for value in listed)]
-        )
+        """The texts that mean missing in every column."""
+        given = (code for columns, code in self.missing_codes if columns is None)
+        return frozenset(["", *["NA"] * (not self.keep_na), *given])
 
 
 def library_for(path: Path, module: str, extra: str) -> Any:

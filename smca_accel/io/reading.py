@@ -2,7 +2,8 @@
 
 import glob
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from dataclasses import fields
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -10,27 +11,68 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from smca_accel.data.column_names import as_list, chosen_columns
 from smca_accel.data.genotypes import Genotypes
+from smca_accel.data.tables import columns_of, take_columns
 from smca_accel.docstrings import documented_by
-from smca_accel.errors import InputError, name_some, notify
-from smca_accel.io.genotypes import pgen, plink, vcf
+from smca_accel.errors import InputError, name_some, notify, spell
+from smca_accel.io.genotypes import bgen, eigenstrat, matrices, ped, pgen, plink, vcf
 from smca_accel.io.genotypes.parts import Part, joined
 from smca_accel.io.genotypes.storage import Storage
 from smca_accel.io.read_options import ReadOptions
-from smca_accel.io.tables.parsing import Hints, parse_table
+from smca_accel.io.tables.hints import Hints
+from smca_accel.io.tables.parsing import parse_table
+from smca_accel.io.tables.several_answers import split_answers
 from smca_accel.io.text import damaged, read_bytes
 
+Reader = Callable[[Path, ReadOptions, Storage], Part]
+
 # What a prefix is completed by, in order of preference.
-_GENOTYPE_SUFFIXES = (".bed", ".pgen", *vcf.SUFFIXES, ".npy")
-_MAIN_MEMBERS = dict.fromkeys(plink.SUFFIXES, ".bed") | dict.fromkeys(pgen.SUFFIXES, ".pgen")
+_GENOTYPE_SUFFIXES = (
+    ".bed",
+    ".pgen",
+    *vcf.SUFFIXES,
+    ".npy",
+    ".bgen",
+    ".ped",
+    ".tped",
+    ".geno",
+    ".012",
+)
+_MAIN_MEMBERS = {
+    **dict.fromkeys((*plink.SUFFIXES, ".bim.zst"), (".bed", ".pgen")),
+    **dict.fromkeys(pgen.SUFFIXES, (".pgen",)),
+    ".bed": (".bed",),
+}
+# These endings are common enough that a file is taken for a member only if its set is there.
+_POSSIBLE_MEMBERS = {
+    ".map": ".ped",
+    ".tfam": ".tped",
+    ".sample": ".bgen",
+    ".snp": ".geno",
+    ".ind": ".geno",
+    ".indv": "",
+    ".pos": "",
+}
+_READERS = {
+    ".pgen": pgen.read_pgen,
+    ".bgen": bgen.read_bgen,
+    ".ped": ped.read_ped,
+    ".tped": ped.read_tped,
+    ".geno": eigenstrat.read_eigenstrat,
+    ".012": matrices.read_headless,
+}
 # Formats that would otherwise be mistaken for text tables, and how to convert each.
 _CONVERSIONS = {
-    (".ped", ".map"): "Convert it with `plink --file PREFIX --make-bed`.",
-    (".bgen", ".gen"): "Convert it with `plink2 --bgen FILE ref-first --make-pgen` (or --gen).",
-    (".tbi", ".csi"): "It is an index: give the file that it belongs to.",
-    (".sav", ".dta", ".sas7bdat", ".rds", ".rda", ".rdata"): "Export it as CSV.",
-    (".zip", ".zst", ".bz2", ".xz", ".bed.gz"): "Decompress it first.",
+    (".gen",): "Convert it with `plink2 --gen FILE ref-first --make-pgen`.",
+    (".map",): "It lists variants only: give the .ped file that it belongs to.",
+    (".tbi", ".csi", ".bgi"): "It is an index: give the file that it belongs to.",
+    (".rds", ".rda", ".rdata"): "Export it as CSV.",
+    (".zip", ".bz2", ".xz", ".bed.gz", ".vcf.zst"): "Decompress it first.",
 }
+# The options that only some formats can honour.
+_FOR_VCF = "min_depth", "min_genotype_quality"
+_FOR_GENOTYPES = *_FOR_VCF, "dosages", "pass_only", "n_autosomes", "split_multiallelic"
 
 
 @documented_by()
@@ -48,20 +90,34 @@ def read(
     memory_limit: int | str | None = None,
     client: Any = None,
     scratch_dir: str | PathLike[str] | None = None,
+    columns: Any = None,
+    ignore: Any = None,
+    header: bool | None = None,
+    tick_boxes: bool = True,
+    split: Any = None,
+    keep_bookkeeping: bool = False,
+    value_labels: bool | None = None,
+    dosages: bool | None = None,
+    pass_only: bool = False,
+    min_depth: int | None = None,
+    min_genotype_quality: int | None = None,
+    n_autosomes: int | None = None,
 ) -> Genotypes | pd.DataFrame:
     """Read genotype files as `Genotypes`, or a table as a DataFrame.
 
     Parameters
     ----------
     path : path, list of paths, or array
-        A CSV, TSV, Excel or Parquet table, or genotypes. Genotypes are a VCF, BCF or .npy file, the
-        prefix or any member of a PLINK 1 or 2 set, or an array for `Genotypes.from_array`. Several
-        genotype files with the same samples are given as a list, or as a pattern like "chr*.bed".
+        A CSV, TSV, Excel, Parquet, SPSS, Stata or SAS table, or genotypes. Genotypes are a VCF,
+        BCF, BGEN, .raw, .012 or .npy file, the prefix or any member of a PLINK or EIGENSTRAT set,
+        or an array for `Genotypes.from_array`. Several genotype files with the same samples are
+        given as a list, or as a pattern like "chr*.bed".
     row_names : str or bool
         The column of a table that names its rows. True takes the first, and False none. By default
         the first does if it differs in every row and holds no fractions.
-    missing_values : list
-        The values that mean missing in a table, besides an empty cell and NA.
+    missing_values : list or mapping
+        The values that mean missing in a table, besides an empty cell and NA. A mapping gives them
+        by column, as in {"q1:q9": [9], "age": -99}.
     keep_na : bool
         Whether NA is a real answer, and not a missing one.
     keep_case : bool
@@ -82,6 +138,34 @@ def read(
     scratch_dir : path
         The folder where formats other than .bed are packed, for streaming or for a cluster. The
         default is the system's temporary folder.
+    columns : list of str
+        The only columns to keep: names, ranges such as "q1:q9", and patterns such as "q*".
+    ignore : list of str
+        Columns to leave out, given like `columns`.
+    header : bool
+        Whether the first line of a table names the columns. By default it does, unless it looks
+        like the other lines.
+    tick_boxes : bool
+        Whether adjacent columns that each hold one text or nothing are yes-or-no variables.
+    split : list of str
+        The columns, given like `columns`, whose cells list several answers. Each answer becomes a
+        yes-or-no variable.
+    keep_bookkeeping : bool
+        Whether to keep the IDs, times, addresses and free text of a survey tool's export.
+    value_labels : bool
+        Whether an SPSS or Stata file gives its labels, as it does by default, or their codes.
+    dosages : bool
+        Whether to read dosages instead of hard calls. By default they are read, except from a VCF
+        file that has hard calls for all of them too.
+    pass_only : bool
+        Whether to skip the sites of a VCF or .pvar file whose FILTER is neither PASS nor empty.
+    min_depth : int
+        A call of a VCF file with fewer reads (DP) than this is missing.
+    min_genotype_quality : int
+        A call of a VCF file with a lower genotype quality (GQ) than this is missing.
+    n_autosomes : int
+        The species' number of autosomes. The next four numbers stand for X, Y, XY and MT, as in
+        PLINK. By default 23 to 26 do, in a PLINK file that neither names X nor counts higher.
 
     Returns
     -------
@@ -95,10 +179,8 @@ def read(
     >>> smca.read("cohort.bed")
     Genotypes(50 samples x 440 variants)
     """
-    options = ReadOptions(
-        *(encoding, row_names, missing_values, keep_na, keep_case, decimal, sheet),
-        *(split_multiallelic, memory_limit, client, scratch_dir),
-    )
+    arguments = locals()
+    options = ReadOptions(**{field.name: arguments[field.name] for field in fields(ReadOptions)})
     if isinstance(path, np.ndarray) and path.ndim == 2:
         storage = Storage(options)
         return joined([_array_part(Path(), path, storage)], storage)
@@ -107,7 +189,12 @@ def read(
         raise InputError(
             f"read takes a path, a list of paths or a 2-D array of calls, not {path!r:.60}."
         )
-    return read_data(list(map(Path, paths)), options, Hints())
+    data = read_data(list(map(Path, paths)), options, Hints(as_list(columns)))
+    names = columns_of(data)
+    kept = ~chosen_columns("ignore", ignore, names)
+    if columns is not None:
+        kept &= chosen_columns("columns", columns, names)
+    return take_columns(data, np.flatnonzero(kept))
 
 
 def read_data(paths: list[Path], options: ReadOptions, hints: Hints) -> Genotypes | pd.DataFrame:
@@ -116,9 +203,15 @@ def read_data(paths: list[Path], options: ReadOptions, hints: Hints) -> Genotype
         for suffixes, advice in _CONVERSIONS.items():
             if file.name.lower().endswith(suffixes):
                 raise InputError(f"{file.name} is not in a format that can be read. {advice}")
-    if all(map(is_genotype_file, files)):
+    readers = [_reader_of(file, options.header) for file in files]
+    _report_idle_options(options, readers, files[0])
+    if all(readers):
         storage = Storage(options)
-        return joined([_read_part(file, options, storage) for file in files], storage)
+        parts = [
+            reader(file, options, storage)
+            for reader, file in zip(filter(None, readers), files, strict=True)
+        ]
+        return joined(parts, storage, options.n_autosomes)
     if len(files) > 1:
         raise InputError(
             "Only genotypes can come in several files, and these are something else: "
@@ -127,11 +220,37 @@ def read_data(paths: list[Path], options: ReadOptions, hints: Hints) -> Genotype
     frame = parse_table(files[0], options, hints).frame
     if options.memory_limit is not None or options.client is not None:
         notify(f"Only genotypes are streamed or distributed. {files[0].name} is held in memory.")
-    return frame
+    return frame if options.split is None else split_answers(frame, options.split)
 
 
-def is_genotype_file(path: Path) -> bool:
-    return path.name.lower().endswith((*_GENOTYPE_SUFFIXES, *_MAIN_MEMBERS)) or vcf.looks_like(path)
+def is_genotype_file(path: Path, header: bool | None = None) -> bool:
+    return _reader_of(_main_file(path), header) is not None
+
+
+def _reader_of(path: Path, header: bool | None) -> Reader | None:
+    """Return the function that reads a file of genotypes, or None for any other file."""
+    name = path.name.lower()
+    if name.endswith(".bed"):
+        return plink.read_plink
+    if name.endswith(".npy"):
+        return lambda path, _, storage: _array_part(path, _read_npy(path), storage)
+    suffix = Path(name.removesuffix(".gz")).suffix
+    if suffix in _READERS:
+        return _READERS[suffix]
+    if name.endswith(vcf.SUFFIXES) or vcf.looks_like(path):
+        return vcf.read_vcf
+    if suffix == ".raw" and matrices.is_raw(path):
+        return matrices.read_raw
+    return matrices.read_headless if header is None and matrices.is_headless(path) else None
+
+
+def _report_idle_options(options: ReadOptions, readers: list[Reader | None], path: Path) -> None:
+    names: tuple[str, ...] = _FOR_GENOTYPES
+    if all(readers):
+        names = ("missing_values", "split", "sheet") + _FOR_VCF * (vcf.read_vcf not in readers)
+        names += ("pass_only",) * {vcf.read_vcf, pgen.read_pgen}.isdisjoint(readers)
+    if idle := [spell(name) for name in names if getattr(options, name)]:
+        notify(f"{name_some(idle)} had no effect on a file such as {path.name}.")
 
 
 def _matches(path: Path) -> list[Path]:
@@ -144,9 +263,14 @@ def _matches(path: Path) -> list[Path]:
 
 def _main_file(path: Path) -> Path:
     """Return the file that holds the calls, for a prefix or another member of a set."""
-    for suffix, main in _MAIN_MEMBERS.items():
+    for suffix, mains in _MAIN_MEMBERS.items():
         if path.name.endswith(suffix):
-            return path.with_name(path.name.removesuffix(suffix) + main)
+            options = [path.with_name(path.name.removesuffix(suffix) + main) for main in mains]
+            return next((option for option in options if option.exists()), options[0])
+    if path.suffix in _POSSIBLE_MEMBERS:
+        main = path.with_suffix(_POSSIBLE_MEMBERS[path.suffix])
+        if main.suffix in _READERS and main.is_file():
+            return main
     if path.is_file():
         return path
     candidates = [
@@ -157,17 +281,6 @@ def _main_file(path: Path) -> Path:
     if len(candidates) > 1:
         notify(f"Of {name_some([candidate.name for candidate in candidates])}, the first is read.")
     return candidates[0] if candidates else path
-
-
-def _read_part(path: Path, options: ReadOptions, storage: Storage) -> Part:
-    match path.suffix.lower():
-        case ".bed":
-            return plink.read_plink(path, options.encoding, storage)
-        case ".pgen":
-            return pgen.read_pgen(path, options, storage)
-        case ".npy":
-            return _array_part(path, _read_npy(path), storage)
-    return vcf.read_vcf(path, options, storage)
 
 
 def _read_npy(path: Path) -> np.ndarray:

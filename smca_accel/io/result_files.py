@@ -12,6 +12,7 @@ from smca_accel.data.memberships import Memberships
 from smca_accel.errors import Rank, notify
 from smca_accel.io.csv_writer import guarded, write_csv
 from smca_accel.models.analyses.results import Results, RowResults
+from smca_accel.models.encoding.coding import LOCUS_FIELDS
 from smca_accel.models.fitted import solution_of, with_solution
 from smca_accel.models.fitting.solution import Solution
 from smca_accel.models.model_selection.stability import Stability
@@ -107,12 +108,14 @@ def write_tables(
         model.column_inertias_,
         *model._column_results(),
     ]
-    details = [solution.labels.loci, _membership(solution)]
+    loci = solution.labels.loci
+    details = [None if loci is None else loci.filter(items=LOCUS_FIELDS), _membership(solution)]
     _write(
         ["variable"],
         details,
         [*model._variable_results(), solution.variant_qc],
         directory / "variables.csv",
+        None if solution.questions is None else solution.questions["label"],
     )
     levels = columns[0].index
     genotypes = solution.labels.genotypes_of(levels)

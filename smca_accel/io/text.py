@@ -10,6 +10,7 @@ from pathlib import Path
 from smca_accel.errors import InputError, notify
 
 GZIP_SIGNATURE = b"\x1f\x8b"
+_ZSTD_SIGNATURE = b"\x28\xb5\x2f\xfd"
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -54,6 +55,8 @@ def read_text(path: Path, encoding: str | None = None) -> str:
             data = gzip.decompress(data)
         except (OSError, EOFError, zlib.error) as error:
             raise damaged(path, error) from error
+    elif data.startswith(_ZSTD_SIGNATURE):
+        data = _without_zstd(data, path)
     text = _decoded(data, path, encoding)
     if "\0" in text:
         raise InputError(
@@ -63,6 +66,22 @@ def read_text(path: Path, encoding: str | None = None) -> str:
     # An accent can be saved as a character of its own, which would make a second level.
     text = unicodedata.normalize("NFC", text)
     return text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
+
+
+def _without_zstd(data: bytes, path: Path) -> bytes:
+    import zstandard
+
+    parts = []
+    try:
+        while data:
+            frame = zstandard.ZstdDecompressor().decompressobj()
+            parts.append(frame.decompress(data))
+            if not frame.eof:
+                raise damaged(path, "its last block stops short")
+            data = frame.unused_data
+    except zstandard.ZstdError as error:
+        raise damaged(path, error) from error
+    return b"".join(parts)
 
 
 def _decoded(data: bytes, path: Path, named: str | None) -> str:

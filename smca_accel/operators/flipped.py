@@ -13,6 +13,7 @@ from smca_accel.operators.base import Operator, WithoutShortcuts
 from smca_accel.operators.calls import CallOperator, masked_calls
 from smca_accel.operators.coded import CodedOperator
 from smca_accel.operators.dense import DenseOperator
+from smca_accel.operators.dosage import DosageOperator
 from smca_accel.operators.packed import PackedOperator
 
 _ENTRIES_AT_ONCE = 1 << 19
@@ -52,22 +53,10 @@ class SignFlipped(WithoutShortcuts):
         `scales` has a factor for each variable.
         """
         backend, patterns = whole.backend, pattern_of_variable[variable_of_column]
-        xp, vectors = backend.xp, backend.asarray(row_vectors)
-        masked: Operator
+        vectors = backend.asarray(row_vectors)
         loadings = whole.apply_adjoint(vectors)
-        if isinstance(whole, DenseOperator):
-            masked = replace(
-                whole, matrix=xp.where(backend.asarray(flips[patterns].T), 0.0, whole.matrix)
-            )
-        elif isinstance(whole, CodedOperator):
-            masked = replace(
-                whole, codes=backend.asarray(to_host(whole.codes) * ~flips[pattern_of_variable])
-            )
-        else:
-            calls = cast(CallOperator, whole)
-            masked = masked_calls(calls, flips, pattern_of_variable)
-            table = (calls if isinstance(calls, PackedOperator) else calls.whole).table
-            loadings[0, :] = -xp.reshape(table[:, 3, :], (-1,))
+        masked, fill = _masked(whole, flips, pattern_of_variable, patterns)
+        loadings[0, :] = -fill
         signs, factors = map(backend.asarray, (1.0 - 2.0 * flips, scales[variable_of_column]))
         return cls(whole, masked, signs, patterns, vectors, loadings, factors)
 
@@ -129,3 +118,26 @@ class SignFlipped(WithoutShortcuts):
     def _batches(self, q: Array) -> list[slice]:
         length = max(1, _ENTRIES_AT_ONCE // (self.loadings.shape[0] * max(self.shape)))
         return [slice(*batch) for batch in ranges(q.shape[0], length)]
+
+
+def _masked(
+    whole: Operator, flips: np.ndarray, of_variables: np.ndarray, of_columns: np.ndarray
+) -> tuple[Operator, Array]:
+    """Return X with one entry for each column in the flipped cells, and those entries."""
+    backend = whole.backend
+    xp, zeros = backend.xp, backend.zeros(whole.shape[1])
+    if isinstance(whole, DenseOperator):
+        matrix = xp.where(backend.asarray(flips[of_columns].T), 0.0, whole.matrix)
+        return replace(whole, matrix=matrix), zeros
+    if isinstance(whole, CodedOperator):
+        codes = to_host(whole.codes) * ~flips[of_variables]
+        return replace(whole, codes=backend.asarray(codes)), zeros
+    if isinstance(whole, DosageOperator):
+        of_digits = of_variables.repeat(whole.n_digits)
+        calls, fill = _masked(whole.calls, flips, of_variables, of_columns)
+        digits, fills = _masked(whole.digits, flips, of_digits, of_digits)
+        fill = fill + xp.sum(xp.reshape(fills, (-1, whole.n_digits)), axis=1)
+        return replace(whole, calls=calls, digits=digits), fill
+    packed = cast(CallOperator, whole)
+    table = (packed if isinstance(packed, PackedOperator) else packed.whole).table
+    return masked_calls(packed, flips, of_variables), xp.reshape(table[:, 3, :], (-1,))

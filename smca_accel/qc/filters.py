@@ -8,11 +8,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from smca_accel.data.call_counts import code_counts, missing_per_sample
-from smca_accel.data.chromosomes import chromosome_codes, chromosome_key, has_places
+from smca_accel.data.call_counts import code_counts, dosage_moments, missing_per_sample
+from smca_accel.data.chromosomes import (
+    AUTOSOME,
+    autosome_count,
+    chromosome_codes,
+    chromosome_key,
+    chromosome_kinds,
+    has_places,
+)
 from smca_accel.data.genotypes import Genotypes
+from smca_accel.data.labels import aligned
 from smca_accel.data.packing import CODE_OF_COUNT
 from smca_accel.errors import InputError, Rank, counted, name_some, notify, spell, whole_number
+from smca_accel.qc.hardy_weinberg import hardy_weinberg_p
 from smca_accel.qc.pruning import unlinked
 
 _LD_WINDOW = 50
@@ -32,8 +41,10 @@ def filter_genotypes(
     min_sample_call_rate: float | None = None,
     min_call_rate: float | None = None,
     min_maf: float | None = None,
+    min_hwe_p: float | None = None,
     ld_r2: float | None = None,
     ld_window: int | None = None,
+    sample_weight: Any = None,
 ) -> Genotypes:
     """Filter the samples and variants of a cohort.
 
@@ -62,10 +73,16 @@ def filter_genotypes(
         The least share of the samples in which a variant must have a call.
     min_maf : float, optional
         The least minor allele frequency.
+    min_hwe_p : float, optional
+        The least p-value of the exact test of Hardy-Weinberg equilibrium, such as 1e-6. Only
+        autosomal variants are tested. A mixture of populations also fails the test.
     ld_r2 : float, optional
         Prune variants until no two in a window have a larger squared correlation than this.
     ld_window : int, optional
         The number of variants in that window. The default is 50.
+    sample_weight : array of shape (n_samples,), optional
+        The weights that the fit will have. Samples of weight 0 do not count in the filters of the
+        variants, since they do not shape the axes.
 
     Returns
     -------
@@ -83,12 +100,20 @@ def filter_genotypes(
     _check_share("min_sample_call_rate", min_sample_call_rate, 1)
     _check_share("min_call_rate", min_call_rate, 1)
     _check_share("min_maf", min_maf, 0.5)
+    _check_share("min_hwe_p", min_hwe_p, 1)
     _check_share("ld_r2", ld_r2, 1)
     if ld_window is not None and ld_r2 is None:
         raise InputError(
             f"{spell('ld_window')} needs {spell('ld_r2')}, the r² above which variants are pruned."
         )
     window = whole_number("ld_window", _LD_WINDOW if ld_window is None else ld_window, minimum=2)
+
+    if min_hwe_p is not None and cohort.ploidy != 2:
+        raise InputError(f"{spell('min_hwe_p')} tests diploid calls only. Leave it out.")
+    active = np.ones(cohort.shape[0], dtype=bool)
+    if sample_weight is not None:
+        weights = aligned(sample_weight, cohort.samples.index, "sample_weight")
+        active = pd.to_numeric(weights, errors="coerce").to_numpy(float, na_value=np.nan) > 0
 
     samples, variants = _Survivors(cohort.samples, "sample"), _Survivors(cohort.variants, "variant")
     samples.by_name(keep_samples, drop_samples)
@@ -97,26 +122,40 @@ def filter_genotypes(
         variants.keep("chromosomes", _on_chromosomes(cohort.variants, chromosomes))
     if exclude_regions is not None:
         variants.keep("exclude_regions", ~_in_regions(cohort.variants, exclude_regions))
-    cohort = cohort.take_variants(variants.kept).take_samples(samples.kept)
+    cohort, active = (
+        cohort.take_variants(variants.kept).take_samples(samples.kept),
+        active[samples.kept],
+    )
 
     if min_sample_call_rate is not None:
         samples, n_variants = _Survivors(cohort.samples, "sample"), cohort.shape[1]
         rates = (n_variants - missing_per_sample(cohort)) / n_variants
         samples.keep("min_sample_call_rate", rates >= min_sample_call_rate)
-        cohort = cohort.take_samples(samples.kept)
-    if min_call_rate is None and min_maf is None and ld_r2 is None:
+        cohort, active = cohort.take_samples(samples.kept), active[samples.kept]
+    if min_call_rate is None and min_maf is None and min_hwe_p is None and ld_r2 is None:
         return cohort
-    variants, counts = _Survivors(cohort.variants, "variant"), code_counts(cohort)[:, CODE_OF_COUNT]
+    if not len(counted_samples := np.flatnonzero(active)):
+        raise InputError(
+            f"{spell('sample_weight')} is zero for every sample that is left. Give some weight."
+        )
+    variants = _Survivors(cohort.variants, "variant")
+    counts = code_counts(cohort, samples=counted_samples)[:, CODE_OF_COUNT]
     called, copies = counts.sum(axis=1), counts @ np.arange(3)
     frequencies = np.minimum(copies, 2 * called - copies) / np.maximum(2 * called, 1)
+    if cohort.dosages is not None:
+        shares = dosage_moments(cohort, active / active.sum()).means / cohort.ploidy
+        frequencies = np.minimum(shares, 1 - shares).round(12)
     if min_call_rate is not None:
-        variants.keep("min_call_rate", called / cohort.shape[0] >= min_call_rate)
+        variants.keep("min_call_rate", called / len(counted_samples) >= min_call_rate)
     if min_maf is not None:
         variants.keep("min_maf", frequencies >= min_maf)
+    if min_hwe_p is not None:
+        untested = chromosome_kinds(cohort.variants) != AUTOSOME
+        variants.keep("min_hwe_p", untested | (hardy_weinberg_p(counts) >= min_hwe_p))
     if ld_r2 is not None:
         candidates = variants.kept & (counts.max(axis=1) < called)
         if candidates.any():
-            remaining = cohort.take_variants(candidates)
+            remaining = cohort.take_variants(candidates).take_samples(active)
             candidates[candidates] = unlinked(remaining, frequencies[candidates], ld_r2, window)
         variants.keep("ld_r2", candidates)
     return cohort.take_variants(variants.kept)
@@ -162,18 +201,17 @@ def _on_chromosomes(variants: pd.DataFrame, chromosomes: Any) -> np.ndarray:
         ends = _CHROMOSOME_RANGE.fullmatch(name)
         wanted += range(int(ends[1]), int(ends[2]) + 1) if ends else [name]
     codes, keys = _chromosomes(variants, "chromosomes")
-    _report_absent("chromosomes", wanted, keys)
-    return keys.isin(list(map(chromosome_key, wanted)))[codes]
+    return keys.isin(_keys_of("chromosomes", wanted, variants, keys))[codes]
 
 
 def _in_regions(variants: pd.DataFrame, excluded: Any) -> np.ndarray:
     one = isinstance(excluded, tuple) and len(excluded) == 3 and isinstance(excluded[1], Real)
     regions = [_region(region) for region in ([excluded] if one else _listed(excluded))]
     codes, keys = _chromosomes(variants, "exclude_regions")
-    _report_absent("exclude_regions", [chromosome for chromosome, *_ in regions], keys)
+    named = _keys_of("exclude_regions", [chromosome for chromosome, *_ in regions], variants, keys)
     positions, inside = variants["position"].to_numpy(), np.zeros(len(variants), dtype=bool)
-    for chromosome, first, last in regions:
-        if (key := chromosome_key(chromosome)) in keys:
+    for key, (_, first, last) in zip(named, regions, strict=True):
+        if key in keys:
             inside |= (codes == keys.get_loc(key)) & (first <= positions) & (positions <= last)
     return inside
 
@@ -198,12 +236,16 @@ def _chromosomes(variants: pd.DataFrame, option: str) -> tuple[np.ndarray, pd.In
         raise InputError(
             f"{spell(option)} needs chromosomes and positions, which these genotypes lack."
         )
-    return chromosome_codes(variants["chromosome"])
+    return chromosome_codes(variants)
 
 
-def _report_absent(option: str, names: list[Any], keys: pd.Index) -> None:
-    if absent := dict.fromkeys(name for name in names if chromosome_key(name) not in keys):
+def _keys_of(option: str, names: list[Any], variants: pd.DataFrame, keys: pd.Index) -> list[str]:
+    """Return the keys of the chromosomes that an option names, and report any not in `keys`."""
+    n_autosomes = autosome_count(variants)
+    named = [chromosome_key(name, n_autosomes) for name in names]
+    if absent := {name: key for name, key in zip(names, named, strict=True) if key not in keys}:
         notify(f"{spell(option)} names {name_some(absent)}, where the data has no variants.")
+    return named
 
 
 def _listed(value: Any) -> list[Any]:

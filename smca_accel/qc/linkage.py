@@ -44,7 +44,7 @@ def linkage_weights(cohort: Genotypes, samples: np.ndarray) -> np.ndarray:
     variants, scores = cohort.variants, np.ones(cohort.shape[1])
     if not has_places(variants):
         return scores
-    codes, keys = chromosome_codes(variants["chromosome"])
+    codes, keys = chromosome_codes(variants)
     places = genome_places(codes, variants["position"])
     placed = (keys != UNPLACED)[codes] & (variants["position"].to_numpy() > 0)
     for later, earlier, r2 in linked_pairs(cohort, _NEIGHBOURS, _LEAST_R2, _some_of(samples)):

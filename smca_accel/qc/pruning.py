@@ -5,7 +5,7 @@ from operator import itemgetter
 
 import numpy as np
 
-from smca_accel.data.chromosomes import chromosome_codes, has_places
+from smca_accel.data.chromosomes import UNPLACED, chromosome_codes, has_places
 from smca_accel.data.genotypes import Genotypes
 from smca_accel.qc.linkage import ROUNDING, linked_pairs
 
@@ -14,7 +14,10 @@ def unlinked(cohort: Genotypes, frequencies: np.ndarray, r2: float, window: int)
     """Mark the variants that stay. Of a linked pair, the one with the rarer minor allele goes."""
     chromosomes = np.zeros(cohort.shape[1], dtype=int)
     if has_places(cohort.variants):
-        chromosomes, _ = chromosome_codes(cohort.variants["chromosome"])
+        chromosomes, keys = chromosome_codes(cohort.variants)
+        # Unplaced variants are not neighbours, so each gets a chromosome of its own.
+        unplaced = (keys == UNPLACED)[chromosomes]
+        chromosomes = np.where(unplaced, -1 - np.arange(len(unplaced)), chromosomes)
     stays, minor = [True] * cohort.shape[1], frequencies.tolist()
     for found in linked_pairs(cohort, window - 1, r2):
         together = chromosomes[found.later] == chromosomes[found.earlier]

@@ -102,6 +102,8 @@ class Summary:
         sparse, used = solution.diagnostics["sparse_columns"][dimension], int((shares > 0).sum())
         order = solution.ranking(component, _MOST_LISTED if sparse else _LISTED_IF_DENSE)
         columns = {"variable": texts(solution.labels.variables[order])}
+        if solution.questions is not None:
+            columns["label"] = texts(solution.questions["label"].iloc[order])
         if self._associations.has_genome:
             assert solution.labels.loci is not None
             columns["place"] = places(solution.labels.loci, order)

@@ -10,7 +10,7 @@ import pytest
 import smca_accel as smca
 from smca_accel import InputError
 from smca_accel.io.annotations import group_files, name_lists
-from smca_accel.io.genotypes.pgen import _read_samples
+from smca_accel.io.genotypes.plink import read_samples
 
 ROUNDS = int(os.getenv("SMCA_FUZZ_ROUNDS", "150"))
 PIECES = [
@@ -31,6 +31,16 @@ FILES = {
     "regions.txt": b"chr1 5 15 x\n2 1 9\n",
     "v.vcf": b"##fileformat=VCFv4.2\n#CHROM\tPOS\tID\tREF\tALT\tQUAL\tFILTER\tINFO\tFORMAT\ta\tb\n"
     b"1\t5\t.\tA\tG,T\t.\t.\t.\tGT\t0/1\t2|.\n1\t9\trs\tA\tG\t.\t.\t.\tGT:DP\t1:2\t0/0:3\n",
+    "d.vcf": b"##fileformat=VCFv4.2\n#CHROM\tPOS\tID\tREF\tALT\tQUAL\tFILTER\tINFO\tFORMAT\ta\tb\n"
+    b"1\t5\t.\tA\tG\t.\t.\t.\tDS\t0.5\t.\n1\t9\trs\tA\tG\t.\t.\t.\tGP\t0,1,0\t.1,.2,.7\n",
+    "p.ped": b"f a 0 0 1 -9 A G 0 0\nf b 0 0 2 -9 G G C T\n",
+    "p.map": b"1 rs1 0 10\n1 rs2 0 20\n",
+    "r.raw": b"FID IID PAT MAT SEX PHENOTYPE rs1_A rs2_C\nf a 0 0 1 -9 1 NA\nf b 0 0 2 -9 0 1.5\n",
+    "m.012": b"0\t1\t-1\n1\t2\t0\n",
+    "e.geno": b"01\n92\n",
+    "e.snp": b"rs1 1 0.1 10 A G\nrs2 23 0.2 20 C X\n",
+    "q.csv": b'Respondent ID,Q,,How\n,a,b,Response\n1,x,,"u, v"\n2,,y,u\n3,x,y,v\n4,x,,"u, w"\n',
+    "known.txt": b"#FID IID site age\nf a X 1\nf b Y 2.5\n",
 }
 VARIABLES = pd.Index(["rs1", "rs2"])
 
@@ -41,8 +51,14 @@ def cohort(path):
 
 READERS = [
     *((name, smca.read) for name in ("t.csv", "s.csv", "c.fam", "c.bim", "c.bed")),
+    *(
+        (name, smca.read)
+        for name in ("d.vcf", "p.ped", "p.map", "r.raw", "m.012", "e.geno", "e.snp")
+    ),
+    ("q.csv", lambda path: smca.read(path, split="How", missing_values={"Q*": 9})),
+    ("known.txt", lambda path: group_files.read_row_table(path, cohort(path))),
     ("v.vcf", lambda path: smca.read(path, split_multiallelic=True)),
-    ("c.psam", lambda path: _read_samples(path, None)),
+    ("c.psam", lambda path: read_samples(path, None)),
     ("rows.txt", lambda path: group_files.read_row_groups(path, cohort(path))),
     ("rows.txt", lambda path: name_lists.read_sample_names(path, cohort(path), None)),
     ("columns.txt", lambda path: group_files.read_column_groups(path, VARIABLES)),

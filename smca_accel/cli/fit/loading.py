@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -11,10 +11,11 @@ import numpy as np
 import pandas as pd
 
 from smca_accel.cli.fit.options import ColumnGroups, Filters, FitOptions
-from smca_accel.cli.inputs import Data, Source, is_file
+from smca_accel.cli.inputs import Data, Source, is_file, listed_names
 from smca_accel.cli.options import without_none
 from smca_accel.data.genotypes import Genotypes
 from smca_accel.data.labels import PLAIN_NUMBER
+from smca_accel.data.long_counts import widened
 from smca_accel.data.memberships import Memberships, Nested
 from smca_accel.data.tables import columns_of, rows_of, take_columns
 from smca_accel.errors import InputError, counted, name_some, notify, spell
@@ -23,11 +24,12 @@ from smca_accel.io.annotations.group_files import read_variable_weights
 from smca_accel.io.annotations.name_lists import read_names, read_regions, read_sample_names
 from smca_accel.io.read_options import ReadOptions
 from smca_accel.io.reading import read_data
-from smca_accel.io.tables.parsing import Hints
+from smca_accel.io.tables.hints import Hints
 from smca_accel.models.encoding.dataset import weights_of
 from smca_accel.qc.filters import filter_genotypes
 
 _MOST_COLOURS, _MOST_COVARIATES_SHOWN = 40, 5
+_FILTERS_BY_CALLS = "min_call_rate", "min_maf", "min_hwe_p", "ld_r2", "ld_window"
 
 
 class Loaded(NamedTuple):
@@ -44,19 +46,31 @@ def load_inputs(options: FitOptions, reading: ReadOptions) -> Loaded:
     named |= {
         name.rpartition("=")[0] or name for text in options.bins or [] for name in text.split(",")
     }
-    hints, encoding = Hints(named, numeric=options.method != "mca"), reading.encoding
+    named |= {name for text in options.columns or [] for name in text.split(",")}
+    hints, encoding = (
+        Hints(named, numeric=options.method != "mca", categorical=True),
+        reading.encoding,
+    )
     read = read_data(options.sources, reading, hints)
-    source = Source(filtered(read, options.filters, encoding), encoding)
+    if options.method == "ca" and not (options.per_row or options.ignore or options.columns):
+        read = widened(read)
+    # The filters of the variants count only the rows with weight, and so have to wait for those.
+    by_calls = {name: getattr(options.filters, name) for name in _FILTERS_BY_CALLS}
+    source = Source(
+        filtered(read, replace(options.filters, **dict.fromkeys(by_calls)), encoding), encoding
+    )
     row_groups = source.groups("--row-groups", options.row_groups)
     subgroups = source.groups("--row-subgroups", options.row_subgroups)
     weights = source.per_row("--weights", options.weights, "weight")
     if options.supplementary_rows:
         placed = source.marked_rows("--supplementary-rows", options.supplementary_rows)
         weights = weights_of(weights, rows_of(source.data)) * ~placed
+    source.data = filtered(source.data, Filters(**by_calls), encoding, weights)
     supplementary = _supplementary(options, source)
     arguments: dict[str, Any] = {"sample_weight": weights, **supplementary}
     if (covariates := source.covariates(options.covariates)) is not None:
         arguments["covariates"] = covariates
+    source.keep(options.columns)
     source.ignore(options.ignore)
     source.bin(options.bins)
 
@@ -75,7 +89,7 @@ def load_inputs(options: FitOptions, reading: ReadOptions) -> Loaded:
     ]
     colours += [column for table in tables for _, column in table.items()]
     if isinstance(data, Genotypes):
-        fields = (data.samples.get(name) for name in ("phenotype", "family", "sex"))
+        fields = (data.samples.get(name) for name in ("phenotype", "population", "family", "sex"))
         colours += [
             column
             for column in fields
@@ -118,7 +132,7 @@ def level_of(text: str, variables: pd.Index) -> tuple[str, str]:
     )
 
 
-def filtered(data: Data, filters: Filters, encoding: str | None) -> Data:
+def filtered(data: Data, filters: Filters, encoding: str | None, weights: Any = None) -> Data:
     filter_values = without_none(asdict(filters))
     if not filter_values:
         return data
@@ -145,7 +159,9 @@ def filtered(data: Data, filters: Filters, encoding: str | None) -> Data:
             for text in filter_values["exclude_regions"]
             for region in _regions(text, encoding)
         ]
-    return filter_genotypes(data, **filter_values)
+    if "chromosomes" in filter_values:
+        filter_values["chromosomes"] = listed_names(filter_values["chromosomes"], (), encoding)
+    return filter_genotypes(data, **filter_values, sample_weight=weights)
 
 
 def _names(

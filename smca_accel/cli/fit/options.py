@@ -80,7 +80,7 @@ class Filters:
         "NAMES|FILE", "Remove these variants, given as for --keep-variants."
     )
     chromosomes: list[str] | None = _FILTERS.option(
-        "NAMES", "Keep only these chromosomes, as in 1-22,X."
+        "NAMES|FILE", "Keep only these chromosomes, as in 1-22,X."
     )
     exclude_regions: list[str] | None = _FILTERS.option(
         "REGIONS|FILE",
@@ -95,6 +95,9 @@ class Filters:
     )
     min_maf: float | None = _FILTERS.option(
         "SHARE", "Remove variants with a lower minor allele frequency."
+    )
+    min_hwe_p: float | None = _FILTERS.option(
+        "P", "Remove autosomal variants with a lower Hardy-Weinberg p-value, such as 1e-6."
     )
     ld_r2: float | None = _FILTERS.option(
         "R2", "Prune variants whose squared correlation is above this, such as 0.2."
@@ -213,7 +216,12 @@ class FitOptions:
     impute_components: int | None = DATA.option(
         "N", "The number of components that impute a cell. The default is -k."
     )
-    ignore: list[str] | None = DATA.option("COLUMNS", "Columns to leave out.")
+    columns: list[str] | None = DATA.option(
+        "COLUMNS",
+        "The only columns to analyse: names, ranges such as q1:q9, patterns such as 'q*', or a "
+        "file of them.",
+    )
+    ignore: list[str] | None = DATA.option("COLUMNS", "Columns to leave out, given like --columns.")
     weights: str | None = DATA.option("COLUMN|FILE", "Each row's weight, given like --row-groups.")
     variable_weights: str | None = DATA.option(
         "FILE", "A file that pairs variables with weights. The other variables weigh 1."
@@ -239,7 +247,7 @@ class FitOptions:
         "COLUMNS", "Supplementary variables that are read as measurements."
     )
     supplementary_rows: list[str] | None = _PLACED.option(
-        "NAMES", "Supplementary rows, by name or number."
+        "NAMES|FILE", "Supplementary rows, by name or number."
     )
     min_frequency: float | None = _METHOD.option(
         "SHARE", "For mca, pool the levels that are rarer than this, such as 0.02."
@@ -336,6 +344,14 @@ class FitOptions:
     def inputs(self) -> list[Any]:
         """Every value that can name a file to read."""
         groups = [self.groups.column_groups, self.groups.genes, self.groups.gene_sets]
+        lists = (
+            self.columns,
+            self.ignore,
+            self.supplementary_rows,
+            self.cohort.split,
+            self.passive_levels,
+        )
+        groups += [text for texts in lists for text in texts or []]
         return [*self.sources, *groups, self.variable_weights, *self.per_row, *self.filters.lists]
 
     def for_tuning(self) -> "FitOptions":

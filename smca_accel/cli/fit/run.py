@@ -15,7 +15,7 @@ from smca_accel import progress
 from smca_accel.cli.fit.loading import Loaded, level_of, load_inputs
 from smca_accel.cli.fit.options import FitOptions
 from smca_accel.cli.fit.printing import Outcome
-from smca_accel.cli.inputs import protect_inputs
+from smca_accel.cli.inputs import is_file, listed_names, protect_inputs
 from smca_accel.cli.options import without_none
 from smca_accel.data.genotypes import Genotypes
 from smca_accel.data.tables import columns_of
@@ -68,8 +68,11 @@ def run_fit(options: FitOptions, notices: list[str]) -> Outcome:
         with progress.task("Reading"):
             loaded = load_inputs(options, reading)
         if options.passive_levels:
-            variables = columns_of(loaded.data)
-            model.passive_levels = [level_of(text, variables) for text in options.passive_levels]
+            variables, texts = columns_of(loaded.data), options.passive_levels
+            passive = listed_names(
+                texts, [text for text in texts if not is_file(text)], reading.encoding
+            )
+            model.passive_levels = [level_of(text, variables) for text in passive]
         model, tuning, stable = _fit(model, loaded, options)
         if solution_of(model).screening.relatives is not None:
             files.append(RELATIVES_FILE)
@@ -164,6 +167,7 @@ def _description(options: FitOptions, model: Any) -> dict[str, Any]:
         "variable_weights": options.variable_weights,
         "covariates": options.covariates or [],
         "supplementary_rows": options.supplementary_rows or [],
+        "columns": options.columns or [],
         "ignored": options.ignore or [],
         "bins": options.bins or [],
         "filters": without_none(asdict(options.filters)),

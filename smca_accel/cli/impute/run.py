@@ -12,7 +12,8 @@ from smca_accel.errors import InputError, counted, name_some, notify, one_of
 from smca_accel.io.reading import is_genotype_file
 from smca_accel.io.staging import staged
 from smca_accel.io.tables.completed import delimiter_for, write_completed
-from smca_accel.io.tables.parsing import Hints, parse_table
+from smca_accel.io.tables.hints import Hints
+from smca_accel.io.tables.parsing import parse_table
 from smca_accel.models.encoding.level_options import is_measurement, many_levels
 from smca_accel.models.imputers.mca_imputer import MCAImputer
 from smca_accel.models.imputers.pca_imputer import PCAImputer
@@ -42,7 +43,7 @@ def fill_table(options: ImputeOptions) -> list[Outcome]:
     one_of("--method", method, ("auto", *_IMPUTERS))
     delimiter_for(output)
     protect_inputs([path, weights], output.parent, [output.name])
-    if is_genotype_file(path):
+    if is_genotype_file(path, reading.header):
         raise InputError(
             "smca impute takes tables. For genotypes, add --missing impute to smca fit, or use "
             "MCAImputer in Python."

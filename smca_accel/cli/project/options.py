@@ -29,6 +29,14 @@ class ProjectOptions:
     min_overlap: float = DATA.option(
         "SHARE", "The least share of the model's variants that the input must have.", default=0.5
     )
+    match_by: str = DATA.option(
+        "HOW",
+        "How variants are found: by position or, for another genome build, by id.",
+        default="position",
+    )
+    absent_as_reference: bool = DATA.switch(
+        "--absent-as-reference", "Take the variants that the input lacks as reference calls."
+    )
     covariates: list[str] | None = DATA.option(
         "COLUMNS|FILE",
         "The rows' covariates, if the fit had any. By default they are the columns of those names.",

@@ -18,7 +18,8 @@ from smca_accel.io.model_file.format import load
 from smca_accel.io.reading import read_data
 from smca_accel.io.result_files import MODEL_FILE, write_json, write_rows
 from smca_accel.io.staging import staged
-from smca_accel.io.tables.parsing import Hints
+from smca_accel.io.tables.hints import Hints
+from smca_accel.io.tables.several_answers import NO
 from smca_accel.models.analyses.base import Model
 from smca_accel.models.fitted import parameters_of, solution_of, title_of
 
@@ -39,6 +40,8 @@ def run_projection(options: ProjectOptions, notices: list[str]) -> list[str]:
         "correct_shrinkage": options.correct_shrinkage,
         "min_overlap": options.min_overlap,
         "shrink": options.shrink,
+        "match_by": options.match_by,
+        "absent_as_reference": options.absent_as_reference,
     }
     with (
         options.cohort.reading(options.reading.options()) as reading,
@@ -49,7 +52,13 @@ def run_projection(options: ProjectOptions, notices: list[str]) -> list[str]:
             model = _load_model(options.model, options.unseen)
             adjustment = solution_of(model).adjustment
             named = [*per_row, *([] if adjustment is None else adjustment.names)]
-            hints = Hints(solution_of(model).inputs.append(pd.Index(named)), complete=True)
+            known = solution_of(model).inputs.append(pd.Index(named))
+            hints = Hints(
+                known,
+                complete=True,
+                numeric=not model._is_categorical,
+                yes_or_no=solution_of(model).tick_boxes,
+            )
             reading = replace(reading, keep_case=reading.keep_case or _minds_case(model))
             source = Source(read_data(options.sources, reading, hints), reading.encoding)
             groups = source.groups("--row-groups", options.row_groups)
@@ -58,12 +67,12 @@ def run_projection(options: ProjectOptions, notices: list[str]) -> list[str]:
             weights = source.per_row("--weights", options.weights, "weight")
             covariates = source.covariates(options.covariates)
         with progress.task("Projecting"):
-            data = source.data
+            data = _with_unchosen_answers(source.data, model, reading.split)
             coordinates = model.transform(
                 data, row_groups=nested, sample_weight=weights, covariates=covariates, **placing
             )
             details, figures = _more_about_rows(model, data, covariates)
-            matches = _match_counts(model, data)
+            matches = _match_counts(model, data, options.match_by)
         if groups is not None:
             details.insert(0, groups.to_frame("group"))
         write_rows(details, [coordinates, *figures], scratch / "rows.csv")
@@ -119,10 +128,21 @@ def _minds_case(model: Any) -> bool:
     )
 
 
-def _match_counts(model: Any, data: Data) -> dict[str, int]:
+def _with_unchosen_answers(data: Data, model: Any, split: list[str] | None) -> Data:
+    """Add the variables of answers that were split in the fit, and that no new row chose."""
+    if isinstance(data, Genotypes) or not split:
+        return data
+    questions = {name.partition(": ")[0] for name in data.columns if ": " in name}
+    absent = solution_of(model).inputs.difference(data.columns)
+    return data.assign(
+        **{name: NO for name in absent if name.partition(": ")[0] in {*questions, *split}}
+    )
+
+
+def _match_counts(model: Any, data: Data, match_by: str) -> dict[str, int]:
     if not isinstance(data, Genotypes) or solution_of(model).labels.loci is None:
         return {}
-    return model.match_variants(data).value_counts(sort=False).to_dict()
+    return model.match_variants(data, match_by=match_by).value_counts(sort=False).to_dict()
 
 
 def _more_about_rows(

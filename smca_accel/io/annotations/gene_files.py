@@ -12,6 +12,7 @@ import pandas as pd
 
 from smca_accel.data.chromosomes import (
     LAST_POSITION,
+    autosome_count,
     chromosome_codes,
     chromosome_key,
     genome_places,
@@ -105,7 +106,7 @@ def _in_intervals(
             f"{path.name} holds intervals, but the data has no chromosomes and positions. Give a "
             "file that pairs each variable with its group."
         )
-    codes, keys = chromosome_codes(loci["chromosome"])
+    codes, keys = chromosome_codes(loci, n_autosomes := autosome_count(loci))
     places = genome_places(codes, loci["position"].to_numpy())
     order = np.argsort(places, kind="stable")
     places, names = places[order], variables.to_numpy(dtype=object)[order]
@@ -113,7 +114,7 @@ def _in_intervals(
     pieces: dict[str, list[Any]] = defaultdict(list)
     for chromosome, first, last, name in read_intervals(path, encoding):
         intervals = pieces[name or f"{chromosome}:{first}-{last}"]
-        if (code := code_of.get(chromosome_key(chromosome))) is not None:
+        if (code := code_of.get(chromosome_key(chromosome, n_autosomes))) is not None:
             ends = max(0, first - window), min(last + window, LAST_POSITION) + 1
             intervals.append(names[slice(*places.searchsorted(genome_places(code, ends)))])
     return {name: _union(intervals) for name, intervals in pieces.items()}

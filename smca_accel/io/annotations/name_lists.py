@@ -11,6 +11,12 @@ _HEADERS = {"fid", "iid", "id", "sample", "snp", "variant", "chr", "chrom", "chr
 _SEPARATORS = re.compile(r'[\s,;"]+')
 
 
+def read_lines(path: Path, encoding: str | None) -> list[str]:
+    """Read a name from each line. It can hold spaces and commas, as a column's name can."""
+    lines = (line.strip() for line in read_text(path, encoding).split("\n"))
+    return [line[1:-1] if line[0] == line[-1] == '"' else line for line in lines if line]
+
+
 def read_names(path: Path, encoding: str | None) -> list[str]:
     """Read the first field of each line or, in a .bim file, the ID."""
     at = 1 if path.suffix == ".bim" else 0

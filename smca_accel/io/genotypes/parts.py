@@ -1,16 +1,26 @@
 """The calls of one genotype file, and how those of one or several files become a cohort."""
 
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from smca_accel.data.genotypes import Genotypes
+from smca_accel.data.chromosomes import (
+    AUTOSOME_COUNT,
+    HUMAN_AUTOSOMES,
+    has_places,
+    likely_autosome_count,
+)
+from smca_accel.data.dosages import Dosages, DosageScale
+from smca_accel.data.genotypes import Genotypes, map_counts
 from smca_accel.data.labels import make_unique
 from smca_accel.data.packing import take_packed_samples
-from smca_accel.errors import InputError, Rank, counted, name_some, notify, spell
-from smca_accel.io.genotypes.storage import Packed, Storage
+from smca_accel.data.stored_calls import StoredCalls
+from smca_accel.errors import InputError, Rank, counted, name_some, notify
+from smca_accel.io.genotypes.storage import CallCollector, Packed, Storage
 
 BIM_FIELDS = ["chromosome", "id", "centimorgans", "position", "allele1", "allele2"]
 BIM_NUMBERS = {"centimorgans": np.float64, "position": np.int64}
@@ -24,66 +34,103 @@ class Part(NamedTuple):
     packed: Packed
     samples: pd.DataFrame
     variants: pd.DataFrame
+    dosages: Dosages | None = None
+    # Whether the numbers after the last autosome can stand for X, Y, XY and MT.
+    has_plink_codes: bool = True
+    # Those that the file declares, whether it has variants on them or not.
+    chromosomes: Sequence[str] = ()
 
 
-class Sites:
-    """The variants of a file whose sites have a reference allele and any number of others."""
-
-    def __init__(self, path: Path, split: bool) -> None:
-        self._path, self._split = path, split
-        self._variants: list[tuple[str, str, float, int, str, str]] = []
-        self._multiallelic: list[str] = []
-
-    def add(self, chromosome: str, name: str, position: int, alleles: list[str]) -> range:
-        """Add a site. Return the numbers of the `alleles` that get a variant, where 0 is REF."""
-        reference, *others = alleles
-        if len(others) > 1:
-            self._multiallelic.append(f"{chromosome}:{position}" if name == "." else name)
-            if not self._split:
-                return range(0)
-        for allele in others or ["."]:
-            variant_id = f"{name}:{allele}" if len(others) > 1 and name != "." else name
-            self._variants.append((chromosome, variant_id, 0.0, position, allele, reference))
-        return range(1, max(2, len(alleles)))
-
-    def table(self) -> pd.DataFrame:
-        sites = (
-            f"{counted(len(self._multiallelic), 'site')} of {self._path.name} with several "
-            f"alternate alleles: {name_some(self._multiallelic)}."
-        )
-        advice = f"To make each allele a variant, give {spell('split_multiallelic=True')}."
-        if not self._variants:
-            cause = (
-                f"There are only {sites} {advice}" if self._multiallelic else "Check the export."
-            )
-            raise InputError(f"{self._path.name} has no variant to analyse. {cause}")
-        if self._multiallelic:
-            notify(f"Split {sites}" if self._split else f"Skipped {sites} {advice}")
-        return pd.DataFrame(self._variants, columns=BIM_FIELDS, dtype=object).astype(BIM_NUMBERS)
-
-
-def joined(parts: list[Part], storage: Storage) -> Genotypes:
+def joined(parts: list[Part], storage: Storage, n_autosomes: int | None = None) -> Genotypes:
     """Join the variants of the parts in order, with the samples in the order of the first."""
     first = parts[0]
     if len({"id" in part.variants for part in parts}) > 1:
-        raise InputError("A .npy file has no IDs, so it cannot be joined to other formats.")
+        raise InputError("A file without variant IDs cannot be joined to other formats.")
     variants, orders = first.variants, [None, *(_order_of(first, part) for part in parts[1:])]
     if parts[1:]:
         variants = pd.concat([part.variants for part in parts], ignore_index=True)
-    names = _named_samples(first), _named_variants(variants)
+        if "end" in variants:
+            variants["end"] = variants["end"].fillna(variants["position"]).astype(np.int64)
+    variants = _with_autosome_count(_named_variants(variants), parts, n_autosomes)
+    scale, dosages, n_samples = _common_scale(parts), None, len(first.samples)
+    if scale is not None:
+        digits = [_digits(part, scale, storage) for part in parts]
+        dosages = Dosages(scale, _stacked(digits, orders, storage, n_samples))
+    packed = _stacked([part.packed for part in parts], orders, storage, n_samples)
+    return _without_excluded(Genotypes(packed, _named_samples(first), variants, dosages))
+
+
+def _stacked(
+    parts: list[Packed], orders: list[np.ndarray | None], storage: Storage, n_samples: int
+) -> np.ndarray | StoredCalls:
     if storage.has_room:
-        held = [p.packed if isinstance(p.packed, np.ndarray) else p.packed.mapped() for p in parts]
-        pairs = zip(held, orders, strict=True)
+        pairs = zip(map(_in_memory, parts), orders, strict=True)
         held = [
             calls if order is None else take_packed_samples(calls, order) for calls, order in pairs
         ]
-        return Genotypes(np.concatenate(held) if parts[1:] else held[0], *names)
-    files = [storage.file_of(part.packed) for part in parts]
-    files = [
-        file if order is None else file.take_samples(order)
-        for file, order in zip(files, orders, strict=True)
-    ]
-    return Genotypes(storage.stored(files, len(first.samples)), *names)
+        return np.concatenate(held) if parts[1:] else held[0]
+    files = zip(map(storage.file_of, parts), orders, strict=True)
+    return storage.stored(
+        [f if order is None else f.take_samples(order) for f, order in files], n_samples
+    )
+
+
+def _in_memory(packed: Packed) -> np.ndarray:
+    return packed if isinstance(packed, np.ndarray) else packed.mapped()
+
+
+def _common_scale(parts: list[Part]) -> DosageScale | None:
+    scales = [part.dosages.scale for part in parts if part.dosages]
+    if not scales:
+        return None
+    ploidies = {part.dosages.scale.ploidy if part.dosages else 2: part.path.name for part in parts}
+    if len(ploidies) > 1:
+        found = ", ".join(f"{ploidy} in {name}" for ploidy, name in ploidies.items())
+        raise InputError(f"The files differ in their ploidy: {found}. Join only those that agree.")
+    return DosageScale(scales[0].ploidy, all(scale.is_whole for scale in scales))
+
+
+def _digits(part: Part, scale: DosageScale, storage: Storage) -> Packed:
+    """Return a part's dosages on the scale of the whole cohort."""
+    if part.dosages and part.dosages.scale == scale:
+        return part.dosages.digits
+    dosages = part.dosages and replace(part.dosages, digits=_in_memory(part.dosages.digits))
+    cohort = Genotypes(_in_memory(part.packed), part.samples, part.variants, dosages)
+    sink = CallCollector(storage, len(part.samples))
+    for digits in map_counts(lambda _, values: scale.digits(values), cohort):
+        sink.add(digits)
+    return sink.finish()
+
+
+def _with_autosome_count(
+    variants: pd.DataFrame, parts: list[Part], count: int | None
+) -> pd.DataFrame:
+    """Record the number of autosomes, unless it is the human one and the names show that."""
+    if "chromosome" not in variants:
+        return variants
+    names = variants["chromosome"].unique()
+    if count is None:
+        declared = (name for part in parts for name in part.chromosomes)
+        count = likely_autosome_count([*names, *declared], any(p.has_plink_codes for p in parts))
+    is_plain = count == HUMAN_AUTOSOMES == likely_autosome_count(names)
+    return variants if is_plain else variants.assign(**{AUTOSOME_COUNT: count})
+
+
+def _without_excluded(cohort: Genotypes) -> Genotypes:
+    """Leave out the variants with a negative position, which is how PLINK files exclude one."""
+    if (
+        not has_places(cohort.variants)
+        or not (negative := cohort.variants["position"].to_numpy() < 0).any()
+    ):
+        return cohort
+    if negative.all():
+        raise InputError("Every variant has a negative position, which excludes it. Correct them.")
+    names = cohort.variants.index[negative]
+    notify(
+        f"Left out {counted(len(names), 'variant')} with a negative position, as PLINK does: "
+        f"{name_some(names)}."
+    )
+    return cohort.take_variants(~negative)
 
 
 def _order_of(first: Part, part: Part) -> np.ndarray | None:
@@ -102,20 +149,33 @@ def _order_of(first: Part, part: Part) -> np.ndarray | None:
     return theirs.get_indexer(ours)
 
 
+def _naming_fields(samples: pd.DataFrame) -> list[str]:
+    """Return the fewest of the fields that tell the samples apart, or else all of them."""
+    choices = [
+        ["individual"],
+        ["individual", "SID"],
+        ["family", "individual"],
+        ["family", "individual", "SID"],
+    ]
+    possible = [fields for fields in choices if set(fields) <= set(samples.columns)]
+    return next((f for f in possible if not samples.duplicated(f).any()), possible[-1])
+
+
 def _sample_keys(samples: pd.DataFrame) -> pd.Index:
     if "individual" not in samples:
         return samples.index
-    names = samples["individual"]
-    if not names.is_unique and "family" in samples:
-        names = samples["family"] + ":" + names
+    first, *others = _naming_fields(samples)
+    names = samples[first]
+    for field in others:
+        names = names + ":" + samples[field]
     return pd.Index(names, name="sample")
 
 
 def _named_samples(part: Part) -> pd.DataFrame:
     samples = part.samples
-    if "family" in samples and not samples["individual"].is_unique:
+    if "individual" in samples and len(fields := _naming_fields(samples)) > 1:
         notify(
-            f"Individual IDs repeat in {part.path.stem}, so samples are named family:individual."
+            f"Individual IDs repeat in {part.path.stem}, so samples are named {':'.join(fields)}."
         )
     return samples.set_axis(make_unique(_sample_keys(samples), "sample name"))
 
@@ -124,7 +184,7 @@ def _named_variants(variants: pd.DataFrame) -> pd.DataFrame:
     if "id" not in variants:
         return variants
     names = variants["id"].copy()
-    if (unnamed := names.to_numpy() == ".").any():
+    if has_places(variants) and (unnamed := names.to_numpy() == ".").any():
         parts = variants.loc[unnamed, ["position", "allele1", "allele2"]].astype(str)
         names[unnamed] = variants.loc[unnamed, "chromosome"].str.cat(parts, sep=":")
         notify(

@@ -1,5 +1,6 @@
 """PLINK 2 file sets, through pgenlib: calls in .pgen, variants in .pvar, samples in .psam."""
 
+import gzip
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -7,65 +8,121 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from smca_accel import progress
+from smca_accel.data.dosages import DosageScale
 from smca_accel.data.packing import pack
 from smca_accel.data.ranges import ranges
-from smca_accel.errors import InputError, counted
-from smca_accel.io.genotypes.parts import CALLS_AT_ONCE, Part, Sites
-from smca_accel.io.genotypes.plink import FAM_FIELDS, read_fields
-from smca_accel.io.genotypes.storage import CallCollector, Storage
+from smca_accel.errors import counted
+from smca_accel.io.genotypes.parts import CALLS_AT_ONCE, Part
+from smca_accel.io.genotypes.plink import beside, read_bim, read_samples
+from smca_accel.io.genotypes.sites import Sites
+from smca_accel.io.genotypes.storage import CallCollector, DosageCollector, Storage
 from smca_accel.io.read_options import ReadOptions, library_for
-from smca_accel.io.text import damaged, read_bytes, read_text
+from smca_accel.io.text import damaged, read_bytes
 
 SUFFIXES = (".pgen", ".pvar", ".pvar.zst", ".psam")
-_PSAM_FIELDS = dict(zip(["FID", "IID", "PAT", "MAT", "SEX", "PHENO1"], FAM_FIELDS, strict=True))
+# From the .pgen specification: its storage modes, and the bits of a record's type for dosages.
+_FIXED_DOSAGE_MODES, _VARIABLE_MODES = (0x03, 0x04), (0x10, 0x11)
+_DOSAGE_BITS, _VARIANTS_IN_A_BLOCK, _HEADER_BYTES = 0x60, 1 << 16, 12
 
 
 def read_pgen(path: Path, options: ReadOptions, storage: Storage) -> Part:
-    """Read the hard calls, as copies of the alternate allele."""
+    """Read the dosages if there are any, or else the hard calls, as copies of the ALT allele."""
     pgenlib = library_for(path, "pgenlib", "pgen")
     read_bytes(path, count=1)
-    psam, pvar = path.with_suffix(".psam"), path.with_suffix(".pvar")
-    if not pvar.exists() and (compressed := path.with_suffix(".pvar.zst")).exists():
-        pvar = compressed
-    samples, sites = _read_samples(psam, options.encoding), Sites(path, options.split_multiallelic)
-    read_bytes(pvar, count=1)
-    with _parsing(pvar):
-        listed = pgenlib.PvarReader(os.fsencode(pvar))
-        wanted = [
-            (at, allele)
-            for at in range(listed.get_variant_ct())
-            for allele in _add(sites, listed, at)
-        ]
-    variants = sites.table()
+    psam, pvar = beside(path, ".psam", ".fam"), beside(path, ".pvar", ".bim")
+    samples, listed = read_samples(psam, options.encoding), None
+    if ".bim" in pvar.suffixes[-2:]:
+        variants = read_bim(pvar, options.encoding)
+        n_sites, wanted = len(variants), [(at, 1) for at in range(len(variants))]
+    else:
+        read_bytes(pvar, count=1)
+        with _parsing(pvar):
+            listed, sites = pgenlib.PvarReader(os.fsencode(pvar)), Sites(path, options)
+            n_sites, failed = listed.get_variant_ct(), _failed_sites(pvar)
+            wanted = [
+                (at, allele)
+                for at in range(n_sites)
+                for allele in sites.add(*_site(listed, at), passed=at not in failed)
+            ]
+        variants = sites.table()
 
-    sink = CallCollector(storage, len(samples))
     expectation = (
         f" It must hold the {counted(len(samples), 'sample')} of {psam.name} and the "
-        f"{counted(listed.get_variant_ct(), 'variant')} of {pvar.name}"
+        f"{counted(n_sites, 'variant')} of {pvar.name}"
     )
+    sizes = {"variant_ct": n_sites} if listed is None else {"pvar": listed}
     with (
         _parsing(path, expectation),
-        pgenlib.PgenReader(os.fsencode(path), raw_sample_ct=len(samples), pvar=listed) as reader,
+        pgenlib.PgenReader(os.fsencode(path), raw_sample_ct=len(samples), **sizes) as reader,
         progress.task(f"Reading {path.name}", len(wanted)) as advance,
     ):
-        for first, stop in ranges(len(wanted), max(1, CALLS_AT_ONCE // len(samples))):
-            counts = np.empty((stop - first, len(samples)), dtype=np.int8)
-            for row, (site, allele) in zip(counts, wanted[first:stop], strict=True):
-                reader.read(site, row, allele_idx=allele)
-            sink.add(pack(np.maximum(counts, -1)))
-            advance(stop - first)
-    return Part(path, sink.finish(), samples, variants)
+
+        def blocks(read: Any, dtype: type) -> Iterator[np.ndarray]:
+            for first, stop in ranges(len(wanted), max(1, CALLS_AT_ONCE // len(samples))):
+                block: np.ndarray = np.empty((stop - first, len(samples)), dtype=dtype)
+                for row, (site, allele) in zip(block, wanted[first:stop], strict=True):
+                    read(site, row, allele_idx=allele)
+                yield block
+                advance(stop - first)
+
+        if options.dosages is not False and _has_dosages(path, n_sites):
+            values = DosageCollector(storage, len(samples), DosageScale(2, is_whole=False))
+            for block in blocks(reader.read_dosages, np.float32):
+                values.add(np.where(block < 0, np.nan, block))
+            packed, dosages = values.finish()
+            return Part(path, packed, samples, variants, dosages)
+        calls = CallCollector(storage, len(samples))
+        for block in blocks(reader.read, np.int8):
+            calls.add(pack(np.maximum(block, -1)))
+    return Part(path, calls.finish(), samples, variants)
 
 
-def _add(sites: Sites, listed: Any, at: int) -> range:
+def _site(listed: Any, at: int) -> tuple[str, str, int, list[str]]:
     alleles = [
         listed.get_allele_code(at, number).decode() for number in range(listed.get_allele_ct(at))
     ]
     chromosome, name = listed.get_variant_chrom(at).decode(), listed.get_variant_id(at).decode()
-    return sites.add(chromosome, name, listed.get_variant_pos(at), alleles)
+    return chromosome, name, listed.get_variant_pos(at), alleles
+
+
+def _failed_sites(pvar: Path) -> set[int]:
+    """Return the sites whose FILTER is not PASS, which pgenlib does not read."""
+    import zstandard
+
+    opener: Any = {".zst": zstandard.open, ".gz": gzip.open}.get(pvar.suffix, open)
+    with opener(pvar, "rt", encoding="latin-1") as file:
+        header = next((line for line in file if not line.startswith("##")), "").split()
+        if "FILTER" not in header:
+            return set()
+        at = header.index("FILTER")
+        fields = (line.split(None, at + 1) for line in file if line.strip())
+        return {
+            site
+            for site, line in enumerate(fields)
+            if line[at : at + 1] not in (["PASS"], ["."], [])
+        }
+
+
+def _has_dosages(path: Path, n_sites: int) -> bool:
+    """Look at the types of the records, which the header lists a block of variants at a time."""
+    header = read_bytes(path, count=_HEADER_BYTES)
+    if header[2] not in _VARIABLE_MODES:
+        return header[2] in _FIXED_DOSAGE_MODES
+    layout, blocks = header[11], ranges(n_sites, _VARIANTS_IN_A_BLOCK)
+    if not 4 <= layout & 15 < 8:  # types of four bits, which have no room for dosages
+        return False
+    start = _HEADER_BYTES + 8 * len(blocks)
+    for first, stop in blocks:
+        count = stop - first
+        if (np.frombuffer(read_bytes(path, start, count), np.uint8) & _DOSAGE_BITS).any():
+            return True
+        # The types, the lengths, any numbers of alleles, and any flags for a provisional REF.
+        start += count * (2 + (layout & 3) + (layout >> 4 & 3)) + (layout >> 6 == 3) * -(
+            -count // 8
+        )
+    return False
 
 
 @contextmanager
@@ -74,17 +131,3 @@ def _parsing(path: Path, remark: str = "") -> Iterator[None]:
         yield
     except (RuntimeError, UnicodeError, MemoryError, OverflowError) as error:
         raise damaged(path, f"{str(error).strip().rstrip('.')}.{remark}") from error
-
-
-def _read_samples(psam: Path, encoding: str | None) -> pd.DataFrame:
-    """Read every column that the header names or, with no header, the fields of a .fam file."""
-    lines, fields = read_text(psam, encoding).split("\n"), FAM_FIELDS
-    for number, line in enumerate(lines):
-        if line.startswith(("#FID", "#IID")):
-            fields = [_PSAM_FIELDS.get(name, name) for name in line[1:].split()]
-        elif line.strip() and not line.startswith("#"):
-            break
-        lines[number] = ""
-    if "individual" not in fields or len(set(fields)) < len(fields):
-        raise InputError(f"The header of {psam.name} needs IID, and each name once. Correct it.")
-    return read_fields("\n".join(lines), psam, fields, {})

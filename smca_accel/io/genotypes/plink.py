@@ -15,19 +15,21 @@ from smca_accel.data.stored_calls import CallFile
 from smca_accel.errors import InputError, counted
 from smca_accel.io.genotypes.parts import BIM_FIELDS, BIM_NUMBERS, Part
 from smca_accel.io.genotypes.storage import Storage
+from smca_accel.io.read_options import ReadOptions
 from smca_accel.io.text import read_text, unreadable
 
 SUFFIXES = (".bed", ".bim", ".fam")
 BED_HEADER = b"\x6c\x1b\x01"
 FAM_FIELDS = ["family", "individual", "father", "mother", "sex", "phenotype"]
+_PSAM_FIELDS = dict(zip(["FID", "IID", "PAT", "MAT", "SEX", "PHENO1"], FAM_FIELDS, strict=True))
 _LARGEST = 2**39
+_GLIMPSE = 4096
 
 
-def read_plink(bed: Path, encoding: str | None, storage: Storage) -> Part:
+def read_plink(bed: Path, options: ReadOptions, storage: Storage) -> Part:
     """Read the samples and the variants. The calls stay in their file."""
-    bim, fam, size = bed.with_suffix(".bim"), bed.with_suffix(".fam"), _checked_size(bed)
-    samples = read_fields(read_text(fam, encoding), fam, FAM_FIELDS, {})
-    variants = read_fields(read_text(bim, encoding), bim, BIM_FIELDS, BIM_NUMBERS)
+    bim, fam, size = beside(bed, ".bim"), beside(bed, ".fam", ".psam"), _checked_size(bed)
+    samples, variants = read_samples(fam, options.encoding), read_bim(bim, options.encoding)
     shape = len(variants), bytes_per_variant(len(samples))
     expected = len(BED_HEADER) + shape[0] * shape[1]
     if size != expected:
@@ -39,6 +41,54 @@ def read_plink(bed: Path, encoding: str | None, storage: Storage) -> Part:
         )
     storage.count(size)
     return Part(bed, CallFile.at(bed, len(BED_HEADER), shape), samples, variants)
+
+
+def beside(path: Path, *suffixes: str) -> Path:
+    """Return the first member of the set that exists, compressed or not, or else the first."""
+    path = path.with_suffix("") if path.suffix == ".gz" else path
+    candidates = [
+        path.with_suffix(suffix + ending) for suffix in suffixes for ending in ("", ".zst", ".gz")
+    ]
+    return next((candidate for candidate in candidates if candidate.exists()), candidates[0])
+
+
+def read_bim(path: Path, encoding: str | None, fields: list[str] = BIM_FIELDS) -> pd.DataFrame:
+    """Read a .bim file, or with `fields` a .map file. Either may lack the centimorgans."""
+    text = read_text(path, encoding)
+    if (width := _width(text)) == len(fields) - 1:
+        present = [name for name in fields if name != "centimorgans"]
+        return read_fields(text, path, present, BIM_NUMBERS).assign(centimorgans=0.0)[fields]
+    extras = [f"field{number + 1}" for number in range(len(fields), width)]
+    return read_fields(text, path, fields + extras, BIM_NUMBERS)[fields]
+
+
+def read_samples(path: Path, encoding: str | None) -> pd.DataFrame:
+    """Read the columns that a .psam header names or, with no header, the fields of a .fam file."""
+    lines, header = read_text(path, encoding).split("\n"), []
+    for number, line in enumerate(lines):
+        if line.startswith(("#FID", "#IID")):
+            header = line[1:].split()
+        elif line.strip() and not (line.startswith("#") and (header or ".psam" in path.suffixes)):
+            break
+        lines[number] = ""
+    if header and ("IID" not in header or len(set(header)) < len(header)):
+        raise InputError(f"The header of {path.name} needs IID, and each name once. Correct it.")
+    # A phenotype can have the name that we give to a standard field.
+    named = [_PSAM_FIELDS[name] for name in header if name in _PSAM_FIELDS]
+    fields = [
+        _PSAM_FIELDS.get(name, f"{name}_phenotype" if name in (*named, *FAM_FIELDS[:2]) else name)
+        for name in header
+    ] or FAM_FIELDS
+    text = "\n".join(lines)
+    extras = [f"field{number + 1}" for number in range(len(fields), _width(text))]
+    return read_fields(text, path, fields + extras, {})
+
+
+def _width(text: str) -> int:
+    """Return the usual number of fields in the first lines."""
+    lines = filter(str.strip, text[:_GLIMPSE].split("\n")[:-1] or [text])
+    widths = [len(re.findall(r"[^ \t]+", line)) for line in lines]
+    return max(widths, key=widths.count, default=0)
 
 
 def _checked_size(bed: Path) -> int:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from smca_accel.data.dosages import Dosages, DosageScale
 from smca_accel.data.packing import bytes_per_variant
 from smca_accel.data.stored_calls import CallFile, StoredCalls
 from smca_accel.errors import InputError, notify, spell
@@ -15,6 +16,8 @@ from smca_accel.io.read_options import ReadOptions
 from smca_accel.memory import MemoryBudget, available_memory, parse_size, spelled_size
 
 Packed = np.ndarray | CallFile
+
+_NEARLY_WHOLE = 1e-5
 
 
 class Storage:
@@ -31,15 +34,17 @@ class Storage:
         self._limit = parse_size(options.memory_limit) if self._given else available_memory()
         # Filters and working sets copy the calls, so those that are held get half.
         self._room = 0 if self._client is not None else self._limit // 2
+        self._size = 0
         self._scratch: _Scratch | None = None
+        self._budget: MemoryBudget | None = None
 
     @property
     def has_room(self) -> bool:
         """Whether all the calls counted so far can be held in memory."""
-        return self._room >= 0
+        return self._size <= self._room
 
     def count(self, size: int) -> None:
-        self._room -= size
+        self._size += size
 
     def append(self, path: Path | None, block: Any) -> Path:
         """Add bytes to a temporary file, or to a new one."""
@@ -61,6 +66,13 @@ class Storage:
         return CallFile.at(self.append(None, np.ascontiguousarray(packed).data), 0, packed.shape)
 
     def stored(self, files: list[CallFile], n_samples: int) -> StoredCalls:
+        self._budget = self._budget or self._budget_for(n_samples)
+        variants = np.arange(sum(file.shape[0] for file in files))
+        return StoredCalls(
+            tuple(files), variants, n_samples, self._budget, self._client, self._scratch
+        )
+
+    def _budget_for(self, n_samples: int) -> MemoryBudget:
         limit, least = self._limit, MemoryBudget.least(bytes_per_variant(n_samples))
         if not self._given:
             limit = max(least, limit // 3)  # labels, results and vectors need the other two thirds
@@ -69,17 +81,13 @@ class Storage:
                 f"{spell('memory_limit')} is {limit:,} bytes, but streaming {n_samples:,} samples "
                 f"takes at least {spelled_size(least)}. Raise it to that."
             )
-        variants = np.arange(sum(file.shape[0] for file in files))
-        calls = StoredCalls(
-            tuple(files), variants, n_samples, MemoryBudget(limit), self._client, self._scratch
-        )
         if not self._given and self._client is None:
             notify(
-                f"The calls take {spelled_size(calls.nbytes)}, and {spelled_size(self._limit)} of "
+                f"The calls take {spelled_size(self._size)}, and {spelled_size(self._limit)} of "
                 f"memory is available, so they are streamed from disk within "
                 f"{spelled_size(limit)}. Choose another size with {spell('memory_limit')}."
             )
-        return calls
+        return MemoryBudget(limit)
 
 
 class CallCollector:
@@ -102,6 +110,29 @@ class CallCollector:
         if self._path is None:
             return np.frombuffer(self._held, dtype=np.uint8).reshape(-1, self._width)
         return CallFile.at(self._path, 0, (self._n_variants, self._width))
+
+
+class DosageCollector:
+    """Collects a file's allele counts, as hard calls and as digits."""
+
+    def __init__(self, storage: Storage, n_samples: int, scale: DosageScale) -> None:
+        self._storage, self._scale = storage, scale
+        self._calls, self._digits = (CallCollector(storage, n_samples) for _ in range(2))
+        self._needs_digits = scale.ploidy != 2
+
+    def add(self, values: np.ndarray) -> None:
+        """Add variants' copies of allele 1, (n_variants, n_samples), with NaN where missing."""
+        if len(values):
+            self._calls.add(self._scale.hard_calls(values))
+            self._digits.add(self._scale.digits(values))
+            self._needs_digits |= bool((np.abs(values - np.rint(values)) > _NEARLY_WHOLE).any())
+
+    def finish(self) -> tuple[Packed, Dosages | None]:
+        """Return the hard calls, and the dosages unless the calls say it all."""
+        digits = self._digits.finish()
+        if not self._needs_digits:
+            self._storage.count(-digits.shape[0] * digits.shape[1])
+        return self._calls.finish(), Dosages(self._scale, digits) if self._needs_digits else None
 
 
 class _Scratch:

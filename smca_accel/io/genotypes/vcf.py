@@ -1,9 +1,12 @@
 """VCF and BCF files, through cyvcf2."""
 
 import gzip
+import re
 import zlib
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Callable, Iterable
 from contextlib import closing, suppress
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -11,10 +14,12 @@ import numpy as np
 import pandas as pd
 
 from smca_accel import progress
-from smca_accel.data.packing import pack
-from smca_accel.errors import InputError, counted, notify
-from smca_accel.io.genotypes.parts import CALLS_AT_ONCE, Part, Sites
-from smca_accel.io.genotypes.storage import CallCollector, Packed, Storage
+from smca_accel.data.dosages import MOST_COPIES
+from smca_accel.errors import InputError, counted, name_some
+from smca_accel.io.genotypes.parts import CALLS_AT_ONCE, Part
+from smca_accel.io.genotypes.sites import UNSEEN_ALLELES, Sites
+from smca_accel.io.genotypes.storage import Storage
+from smca_accel.io.genotypes.vcf_calls import ABSENT, DOSAGE_FIELDS, MISSING, VcfCalls
 from smca_accel.io.read_options import ReadOptions, library_for
 from smca_accel.io.text import GZIP_SIGNATURE, damaged, read_bytes
 
@@ -23,8 +28,8 @@ _SIGNATURES = (b"##fileformat=VCF", b"BCF\x02")
 # The empty block that closes every file from bgzip.
 _BGZF_END = bytes.fromhex("1f8b08040000000000ff0600424302001b0003000000000000000000")
 _FIXED_FIELDS = 9
-# How htslib marks an allele that is missing, and the place of one that a haploid call lacks.
-_MISSING, _ABSENT = -1, -2
+_CONTIG = re.compile(r"^##contig=<ID=([^,>]+)", re.MULTILINE)
+_LEAST_SURVEYED, _MOST_SURVEYED = 20, 200
 _NO_HTSLIB_MESSAGES = 0
 
 
@@ -38,114 +43,112 @@ def looks_like(path: Path) -> bool:
 
 
 def read_vcf(path: Path, options: ReadOptions, storage: Storage) -> Part:
-    """Read the GT field, as copies of the alternate allele."""
-    cyvcf2 = library_for(path, "cyvcf2", "vcf")
+    """Read the calls or the dosages, as copies of the alternate allele."""
     _check_end(path)
-    with suppress(AttributeError):  # an older cyvcf2 only prints more
-        cyvcf2.cyvcf2.set_htslib_log_level(_NO_HTSLIB_MESSAGES)
-    try:
-        # An absolute path, which htslib cannot take for a URL.
-        reader = cyvcf2.VCF(str(path.absolute()))
-        names = reader.samples
-    except Exception as error:  # cyvcf2 raises the base class
-        raise InputError(
-            f"{path.name} has no valid VCF header. It must start with ##fileformat=VCF, end with "
-            "a #CHROM line separated by tabs, and name each sample once."
-        ) from error
-    sites, calls = Sites(path, options.split_multiallelic), _Calls(len(names), storage)
-    with closing(reader), progress.task(f"Reading {path.name}") as advance:
+    with closing(_opened(path)) as reader:
+        names, header = reader.samples, reader.raw_header
         if not names:
             raise InputError(
                 f"{path.name} lists sites but no samples, so it has no genotypes. Give the file "
                 "that has the sample columns."
             )
-        for site, alleles, pairs in _records(reader, len(names), path):
-            for allele in sites.add(*site, alleles):
-                calls.add(pairs, allele)
-            advance(1)
-    variants, packed = sites.table(), calls.finish(path)
-    return Part(path, packed, pd.DataFrame({"individual": names}, dtype=object), variants)
+        ploidies, lacks_calls = _survey(reader, len(names), path)
+    use_dosages = lacks_calls if options.dosages is None else options.dosages
+    sites, calls = Sites(path, options), VcfCalls(path, options, storage, ploidies, use_dosages)
+
+    def add(record: Any, fields: list[str]) -> None:
+        alleles, passed = [record.REF, *record.ALT], record.FILTER is None
+        # POS has only 32 bits.
+        site = record.CHROM, record.ID or ".", record.start + 1
+        if numbers := sites.add(*site, alleles, passed, record.end):
+            unseen = [number for number, allele in enumerate(alleles) if allele in UNSEEN_ALLELES]
+            calls.add(record, fields, numbers, unseen)
+        advance(1)
+
+    with closing(_opened(path)) as reader, progress.task(f"Reading {path.name}") as advance:
+        _visit(reader, add, path)
+    variants, (packed, dosages) = sites.table(), calls.finish()
+    samples, contigs = pd.DataFrame({"individual": names}, dtype=object), _CONTIG.findall(header)
+    return Part(path, packed, samples, variants, dosages, "##source=PLINK" in header, contigs)
 
 
-def _records(
-    reader: Any, n_samples: int, path: Path
-) -> Iterator[tuple[tuple[str, str, int], list[str], np.ndarray | None]]:
-    """Each site, its alleles, and its calls' allele numbers, (n_samples, 1 or 2), if it has any."""
-    number, place = 1, ""
+def _opened(path: Path) -> Any:
+    cyvcf2 = library_for(path, "cyvcf2", "vcf")
+    with suppress(AttributeError):  # an older cyvcf2 only prints more
+        cyvcf2.cyvcf2.set_htslib_log_level(_NO_HTSLIB_MESSAGES)
     try:
-        for record in reader:
+        # An absolute path, which htslib cannot take for a URL.
+        reader = cyvcf2.VCF(str(path.absolute()))
+        _ = reader.samples, reader.raw_header
+    except Exception as error:  # cyvcf2 raises the base class
+        if repeated := _repeated_samples(path):
+            raise InputError(
+                f"{path.name} names {counted(len(repeated), 'sample')} more than once: "
+                f"{name_some(repeated)}. Give each a name of its own, with `bcftools reheader -s`."
+            ) from error
+        raise InputError(
+            f"{path.name} has no valid VCF header. It must start with ##fileformat=VCF, and end "
+            "with a #CHROM line separated by tabs."
+        ) from error
+    return reader
+
+
+def _repeated_samples(path: Path) -> list[str]:
+    opener: Any = gzip.open if read_bytes(path, count=2) == GZIP_SIGNATURE else open
+    with suppress(OSError, EOFError, zlib.error), opener(path, "rt", errors="replace") as file:
+        line = next((line for line in file if not line.startswith("##")), "")
+        counts = Counter(line.rstrip("\r\n").split("\t")[_FIXED_FIELDS:])
+        return [name for name, count in counts.items() if count > 1]
+    return []
+
+
+def _visit(records: Iterable[Any], action: Callable[[Any, list[str]], None], path: Path) -> None:
+    """Call `action` with each record and the names of its fields, and name one that is damaged."""
+    number, last = 1, None
+    try:
+        for record in records:
             # This comes first: on a line that stops before its alleles, cyvcf2's REF crashes.
             if not (fields := record.FORMAT):
                 raise ValueError("it has no sample columns")
-            site, pairs = (record.CHROM, record.ID or ".", record.POS), None
-            alleles = [record.REF, *record.ALT]
-            if "GT" in fields:
-                pairs = record.genotype.array()[:, :-1]
-                if len(pairs) != n_samples or pairs.max() >= len(alleles):
-                    raise ValueError("a call names an allele that the site does not list")
-                if pairs.shape[1] > 2:
-                    raise InputError(
-                        f"{path.name} has a call with more than two alleles at {site[0]}:"
-                        f"{site[2]}. Only haploid and diploid calls can be read: drop that site."
-                    )
-            yield site, alleles, pairs
-            number, place = number + 1, f", after {site[0]}:{site[2]},"
+            action(record, fields)
+            number, last = number + 1, record
     except InputError:
         raise
     except Exception as error:
         cause = error if type(error) is ValueError else "it has too few fields, or an invalid one"
+        place = "" if last is None else f", after {last.CHROM}:{last.start + 1},"
         raise damaged(path, f"record {number:,}{place} cannot be read, as {cause}") from error
 
 
-class _Calls:
-    """Collects variants' calls, and packs them a block at a time."""
+def _survey(reader: Any, n_samples: int, path: Path) -> tuple[np.ndarray, bool]:
+    """From the first records, find each sample's ploidy, and whether only dosages are complete."""
+    tallies, lacking = np.zeros((n_samples, MOST_COPIES + 2), dtype=int), []
 
-    def __init__(self, n_samples: int, storage: Storage) -> None:
-        self._block = np.empty((2, max(1, CALLS_AT_ONCE // max(1, n_samples)), n_samples), np.int16)
-        self._alleles: list[int] = []
-        self._sink = CallCollector(storage, n_samples)
-        self._n_half = self._n_haploid = self._n_without_field = 0
+    def look(record: Any, fields: list[str]) -> None:
+        has_dosages = not set(DOSAGE_FIELDS).isdisjoint(fields)
+        if "GT" not in fields:
+            return lacking.append(has_dosages)
+        if len(calls := record.genotype.array()[:, :-1]) == n_samples:
+            lengths, called = (calls != ABSENT).sum(axis=1), (calls != MISSING).all(axis=1)
+            tallies[called, np.minimum(lengths[called], MOST_COPIES + 1)] += 1
+            if has_dosages and not called.all() and "DS" in fields:
+                lacking.append(str(record.format("DS")[~called].ravel()[0]) not in ("nan", "."))
 
-    def add(self, pairs: np.ndarray | None, allele: int) -> None:
-        slot = self._block[:, len(self._alleles)]
-        if pairs is None:
-            slot[:] = _MISSING
-            self._n_without_field += 1
-        else:
-            slot[0], slot[1] = pairs[:, 0], pairs[:, 1] if pairs.shape[1] > 1 else _ABSENT
-        self._alleles.append(allele)
-        if len(self._alleles) == self._block.shape[1]:
-            self._pack()
-
-    def finish(self, path: Path) -> Packed:
-        self._pack()
-        packed = self._sink.finish()
-        if self._n_without_field == packed.shape[0]:
-            raise InputError(
-                f"{path.name} has no genotypes: no site has a GT field. For dosages, make hard "
-                "calls with `plink2 --vcf FILE dosage=DS --make-pgen`."
-            )
-        for count, noun, treatment in (
-            (self._n_without_field, "variant", "without a GT field as missing"),
-            (self._n_half, "half-missing call", "(such as 0/.) as missing"),
-            (self._n_haploid, "haploid call", "as homozygous"),
-        ):
-            if count:
-                notify(f"Read {counted(count, noun)} of {path.name} {treatment}.")
-        return packed
-
-    def _pack(self) -> None:
-        first, second = self._block[:, : len(self._alleles)]
-        haploid = second == _ABSENT
-        np.copyto(second, first, where=haploid)
-        alleles = np.array(self._alleles, dtype=np.int16)[:, None]
-        counts = (first == alleles).view(np.int8) + (second == alleles).view(np.int8)
-        first_missing, second_missing = first < 0, second < 0
-        counts[first_missing | second_missing] = -1
-        self._n_half += int(np.count_nonzero(first_missing != second_missing))
-        self._n_haploid += int(np.count_nonzero(haploid & ~first_missing))
-        self._sink.add(pack(counts))
-        self._alleles.clear()
+    _visit(
+        islice(reader, max(_LEAST_SURVEYED, min(_MOST_SURVEYED, CALLS_AT_ONCE // n_samples))),
+        look,
+        path,
+    )
+    # A sample with few calls to judge by has the ploidy of most.
+    tallies = tallies[:, 2:]
+    usual = tallies.sum(axis=0).argmax()
+    ploidies = 2 + np.where(tallies.max(axis=1) > 2, tallies.argmax(axis=1), usual)
+    if ploidies.max() > MOST_COPIES:
+        raise InputError(
+            f"{path.name} has calls of over {MOST_COPIES} alleles, as pooled samples do. Give the "
+            "allele frequencies as a table, for a PCA."
+        )
+    return ploidies, any(lacking)
 
 
 def _check_end(path: Path) -> None:

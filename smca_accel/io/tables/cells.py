@@ -1,7 +1,7 @@
 """A table in any format as a rectangle of texts, and where in it the header is."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import chain, islice
 from pathlib import Path
 
@@ -29,6 +29,11 @@ class Cells:
     texts: np.ndarray
     # None unless the file is delimited text.
     delimiter: str | None
+    # The lines that the file has as its header, if that is not just `first`.
+    header_lines: list[list[str]] | None = None
+    # By the column's position: its question or other label, and its declared categories.
+    labels: dict[int, str] = field(default_factory=dict)
+    categories: dict[int, pd.CategoricalDtype] = field(default_factory=dict)
 
     @classmethod
     def of(cls, first: list[str], records: Iterator[list[str]], delimiter: str | None) -> "Cells":
@@ -41,6 +46,14 @@ class Cells:
             )
             chunks.append(texts.positions(distinct)[codes].reshape(-1, width))
         return cls(list(map(trimmed, first)), np.concatenate(chunks), texts.array(), delimiter)
+
+    def line(self, number: int) -> list[str]:
+        """Return a line of the body, or empty cells if there is none."""
+        return (
+            list(self.texts[self.body[number]])
+            if number < len(self.body)
+            else [""] * len(self.first)
+        )
 
 
 class Texts:

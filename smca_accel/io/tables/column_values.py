@@ -9,9 +9,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from smca_accel.data.labels import PLAIN_NUMBER, case_key
+from smca_accel.data.column_names import as_list, matching_columns
+from smca_accel.data.labels import LETTER_GENOTYPE, PLAIN_NUMBER, case_key
 from smca_accel.errors import name_some, notify, spell
 from smca_accel.io.read_options import ReadOptions
+from smca_accel.io.tables.cells import Cells
+from smca_accel.io.tables.hints import Hints
+from smca_accel.io.tables.missing_codes import MissingCodes
+from smca_accel.io.tables.several_answers import (
+    NO,
+    YES,
+    are_lists_of_codes,
+    report_lists,
+    separator_in,
+    tick_boxes,
+)
+from smca_accel.threads import map_in_order
 
 _WHOLE = r"-?(?:\d*|[1-9]\d{{0,2}}(?:[{}\s'’]\d{{3}})+)"
 _NOTATIONS = {
@@ -19,16 +32,26 @@ _NOTATIONS = {
     ".": re.compile(_WHOLE.format(",") + r"(?:\.\d+)?(?:[eE][-+]\d+)?"),
 }
 _NOT_OF_THE_NUMBER = {",": re.compile(r"[.\s'’]"), ".": re.compile(r"[,\s'’]")}
+_MOST_GENOTYPES = 32
+_ROWS_FOR_THREADS, _ROWS_TO_SEE_A_GAP = 50_000, 30
 
 
 class Columns:
-    """The columns of `body`, whose cells are positions in `texts`."""
+    """Some columns of `cells`, in some of their rows."""
 
     def __init__(
-        self, names: list[str], body: np.ndarray, texts: np.ndarray, options: ReadOptions
+        self, cells: Cells, rows: np.ndarray, positions: list[int], options: ReadOptions
     ) -> None:
-        self._names, self._body, self._texts, self._options = names, body, texts, options
-        self._missing = np.fromiter(map(options.missing_texts.__contains__, texts), bool)
+        self._names, self._options = [cells.first[at] for at in positions], options
+        self._categories = [cells.categories.get(at) for at in positions]
+        some = slice(None) if len(rows) == len(cells.body) else rows
+        each = map_in_order if len(rows) > _ROWS_FOR_THREADS else map
+        coded = list(each(lambda at: _factorize(cells.body[some, at]), positions))
+        # For each column: its distinct texts, and the position of each cell among them.
+        self._texts = [cells.texts[distinct] for _, distinct in coded]
+        self._codes = [codes for codes, _ in coded]
+        self._missing_codes = MissingCodes(self._names, options)
+        self._to_split = np.isin(self._names, self._names_to_split())
 
     def decimal_commas(self, delimiter: str | None) -> np.ndarray:
         """Mark the columns whose numbers have decimal commas, or points between thousands."""
@@ -60,53 +83,136 @@ class Columns:
             )
         return with_commas
 
-    def values(self, commas: np.ndarray) -> dict[int, Any]:
+    def values(self, commas: np.ndarray, ticks: list[int], hints: Hints) -> dict[int, Any]:
         """Convert each column. It is numbers if all its values are, so 1 and 1.0 are one level."""
-        columns, merged = {}, []
+        columns, merged, swapped, lists = {}, [], [], []
         for position, name in enumerate(self._names):
-            codes, distinct = pd.factorize(self._body[:, position])
-            texts, missing = self._texts[distinct], self._missing[distinct]
+            codes, texts = self._codes[position], self._texts[position]
             mark = "," if commas[position] else self._options.decimal
-            plain = (
-                texts if mark is None else np.array([_plain(text, mark) for text in texts], object)
-            )
-            if all(map(PLAIN_NUMBER.fullmatch, plain[~missing])):
-                columns[position] = self._numbers(np.where(missing, "nan", plain))[codes]
-                continue
-            texts = np.where(missing, np.array(None), texts)
-            if not self._options.keep_case:
-                merged += [
-                    f"{name}={spellings}" for spellings in _merge_cases(texts, np.bincount(codes))
+            plain = texts
+            if mark is not None and not self._to_split[position]:
+                plain = np.array([_plain(text, mark) for text in texts], object)
+            missing = self._missing_codes.marks(position, texts, plain)
+            if position in ticks:
+                missing &= texts != ""
+                as_numbers = hints.numeric or "1" in texts
+                texts = plain = np.array(["0", "1"] if as_numbers else [NO, YES], object)[
+                    1 * (texts != "")
                 ]
-            # Converted before they are repeated, since pandas would look at every cell.
-            columns[position] = pd.Series(texts).array.take(codes)
+            declared = self._categories[position]
+            is_scale = declared is not None and declared.ordered and not hints.numeric
+            if not is_scale and all(map(PLAIN_NUMBER.fullmatch, plain[~missing])):
+                columns[position] = self._numbers(position, np.where(missing, "nan", plain))[codes]
+                continue
+            missing |= self._missing_codes.no_calls(texts, missing)
+            self._missing_codes.examine_texts(position, texts[~missing])
+            if not self._to_split[position] and separator_in(texts[~missing]):
+                lists.append(name)
+            texts = np.where(missing, np.array(None), texts)
+            if not self._options.keep_case and declared is None:
+                merged += [f"{name}={spellings}" for spellings in _merge_cases(texts, codes)]
+            swapped += [name] * _merge_genotypes(texts)
+            columns[position] = _labels(
+                texts, codes, None if position in ticks else declared, hints
+            )
         if merged:
             notify(
                 f"Merged levels that differ only in letter case: {name_some(merged)}. To keep them "
                 f"apart, give {spell('keep_case=True')}."
             )
+        if swapped:
+            notify(
+                f"Genotypes such as A/G and G/A are read as one level, in {name_some(swapped, 4)}."
+            )
+        report_lists(lists)
+        self._missing_codes.report()
         return columns
 
-    def _numbers(self, texts: np.ndarray) -> Any:
+    def tick_boxes(self, hints: Hints) -> list[int]:
+        """List the columns in which an empty cell means no."""
+        if not self._options.tick_boxes:
+            return []
+        if hints.yes_or_no is not None:
+            single = (
+                at for at, texts in enumerate(self._texts) if len(set(texts) - {"", "NA"}) <= 1
+            )
+            return [
+                at
+                for at in single
+                if self._names[at] in hints.yes_or_no and not {NO, "0"} & set(self._texts[at])
+            ]
+        if ticks := tick_boxes(self._texts, len(self._codes[0]) if self._codes else 0):
+            notify(
+                f"Read {name_some([self._names[at] for at in ticks])} as tick boxes, in which an "
+                f"empty cell means no. If it means missing, give {spell('tick_boxes=False')}."
+            )
+        return ticks
+
+    def _names_to_split(self) -> list[str]:
+        names = pd.Index(self._names).unique()
+        found = (matching_columns(text, names) for text in as_list(self._options.split))
+        return [name for positions in found for name in names[positions]]
+
+    def _numbers(self, position: int, texts: np.ndarray) -> Any:
         numbers = texts.astype(np.float64)
-        codes = filter(PLAIN_NUMBER.fullmatch, self._options.missing_texts)
-        numbers[np.isin(numbers, list(map(float, codes)))] = np.nan
         present = numbers[~np.isnan(numbers)]
+        if len(self._codes[position]) >= _ROWS_TO_SEE_A_GAP:
+            self._missing_codes.examine_numbers(position, present)
         if (present % 1).any() or (np.abs(present) >= 2**53).any():
             return numbers
         return numbers.astype(int) if len(present) == len(numbers) else pd.array(numbers, "Int64")
 
     def _all_numbers(self, mark: str) -> np.ndarray:
-        return self._all(
+        passed = self._all(
             lambda text: (
                 _NOTATIONS[mark].fullmatch(text) and PLAIN_NUMBER.fullmatch(_plain(text, mark))
             )
         )
+        if mark == "," and self._options.decimal is None:
+            for position in np.flatnonzero(passed):
+                passed[position] = not are_lists_of_codes(list(filter(None, self._texts[position])))
+        return passed & ~self._to_split
 
     def _all(self, test: Callable[[str], Any]) -> np.ndarray:
         """Mark the columns whose every value passes."""
-        passed = np.array([bool(test(text)) for text in self._texts]) | self._missing
-        return np.ones(len(self._names), bool) if passed.all() else passed[self._body].all(axis=0)
+        missing = {*self._options.missing_texts, *(code for _, code in self._options.missing_codes)}
+        return np.array(
+            [all(text in missing or test(text) for text in texts) for texts in self._texts], bool
+        )
+
+
+def _factorize(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Number a column's texts. Counting is quicker than hashing, unless the file has very many."""
+    if (largest := int(cells.max())) > 4 * len(cells):
+        return pd.factorize(cells)
+    used = np.zeros(largest + 1, dtype=bool)
+    used[cells] = True
+    distinct = np.flatnonzero(used)
+    return (used.cumsum() - 1).astype(np.min_scalar_type(len(distinct))).take(cells), distinct
+
+
+def _labels(texts: np.ndarray, codes: np.ndarray, declared: Any, hints: Hints) -> Any:
+    """Convert the distinct texts before repeating them, since pandas would look at every cell."""
+    if declared is not None:
+        held = declared.categories[declared.categories.isin(texts)]
+        return pd.Categorical(texts, held, declared.ordered).take(codes)
+    return (pd.Categorical(texts) if hints.categorical else pd.Series(texts).array).take(codes)
+
+
+def _merge_genotypes(levels: np.ndarray) -> bool:
+    """Write A/G for G/A in place, if both occur among genotypes. Return whether any changed."""
+    texts = [level for level in levels if level is not None]
+    if len(texts) > _MOST_GENOTYPES or not all(map(LETTER_GENOTYPE.fullmatch, texts)):
+        return False
+    # Two letters alone could be states or countries, unless they are those of one SNP.
+    if len(set("".join(texts))) > 2 and any(len(text) == 2 for text in texts):
+        return False
+    first: dict[str, str] = {}
+    spelling = {
+        text: first.setdefault("".join(sorted(text[0] + text[-1])), text) for text in sorted(texts)
+    }
+    levels[:] = [spelling.get(level) for level in levels]
+    return len(first) < len(spelling)
 
 
 def _plain(text: str, mark: str) -> str:
@@ -116,7 +222,7 @@ def _plain(text: str, mark: str) -> str:
     return _NOT_OF_THE_NUMBER[mark].sub("", text).replace(",", ".")
 
 
-def _merge_cases(levels: np.ndarray, counts: np.ndarray) -> list[str]:
+def _merge_cases(levels: np.ndarray, codes: np.ndarray) -> list[str]:
     """Give each level its commonest spelling, in place, and list what was merged."""
     spellings = defaultdict(list)
     for position, level in enumerate(levels):
@@ -126,6 +232,7 @@ def _merge_cases(levels: np.ndarray, counts: np.ndarray) -> list[str]:
     for key, positions in spellings.items():
         # With no other letter in its column, A and a are alleles.
         if len(positions) > 1 and not (len(key) == len(spellings) == 1):
+            counts = np.bincount(codes)
             positions.sort(key=lambda position: (-counts[position], levels[position]))
             merged.append(" / ".join(levels[positions]))
             levels[positions] = levels[positions[0]]

@@ -1,6 +1,7 @@
 """A table written again with its gaps filled. Every other cell keeps its text."""
 
 import gzip
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
@@ -31,7 +32,8 @@ def write_completed(
     if delimiter == "," and cells.delimiter in (";", "|"):
         delimiter = cells.delimiter
     safe = np.array(list(map(guarded, cells.texts)), dtype=object)
-    header, grid = list(map(guarded, cells.first)), safe[cells.body[table.rows]]
+    lines = [cells.first] if cells.header_lines is None else cells.header_lines
+    header, grid = [list(map(guarded, line)) for line in lines], safe[cells.body[table.rows]]
     for name, filled in (*labels.items(), *measures.items()):
         position, original = table.frame.columns.get_loc(name), table.frame[name]
         texts, seen = grid[:, table.columns[position]], original.notna().to_numpy()
@@ -42,11 +44,11 @@ def write_completed(
         else:
             spelling = dict(zip(original[seen][::-1], texts[seen][::-1], strict=True))
             texts[gaps] = [spelling[label] for label in filled[gaps]]
-    pairs = zip((*cells.first, *cells.texts), (*header, *safe), strict=True)
+    pairs = zip(chain(*lines, cells.texts), chain(*header, safe), strict=True)
     if formulas := [text for text, written in pairs if text != written]:
         notify(
             f"Wrote {counted(len(formulas), 'label')} after an apostrophe, or a spreadsheet would "
             f"run them as formulas: {name_some(formulas)}."
         )
-    content = b"\n".join([*text_lines([header, *grid.tolist()], delimiter), b""])
+    content = b"\n".join([*text_lines([*header, *grid.tolist()], delimiter), b""])
     path.write_bytes(gzip.compress(content, mtime=0) if path.suffix.lower() == ".gz" else content)

@@ -6,11 +6,16 @@ from collections.abc import Iterator
 from itertools import chain, islice
 from pathlib import Path
 
+import numpy as np
+
 from smca_accel.errors import InputError, counted
-from smca_accel.io.tables.cells import SNIFFED_RECORDS, Cells, title_lines
+from smca_accel.io.tables.cells import SNIFFED_RECORDS, Cells, Texts, title_lines, trimmed
 from smca_accel.io.text import read_text
+from smca_accel.threads import thread_count
 
 DELIMITERS = "\t;,|"
+_LARGE_TEXT, _ARROW_BLOCK = 1 << 20, 1 << 22
+_MOST_ARROW_COLUMNS = 2000
 
 
 def read_cells(
@@ -34,6 +39,13 @@ def read_cells(
     if headed and _lacks_row_names_header(islice(_records(text, delimiter, path), skipped, None)):
         first = ["", *first]
 
+    # Arrow's cost for each column outweighs its speed in a table of genotypes.
+    width_is_modest = 1 < len(first) <= _MOST_ARROW_COLUMNS
+    if len(text) > _LARGE_TEXT and delimiter != " " and width_is_modest and len(top) > skipped + 1:
+        body = _read_by_arrow(text, top[skipped + 1][0], delimiter, len(first))
+        if body is not None:
+            return Cells(list(map(trimmed, first)), *body, delimiter)
+
     def rectangular() -> Iterator[list[str]]:
         for line, record in records:
             if len(record) == len(first):
@@ -46,6 +58,48 @@ def read_cells(
                 )
 
     return Cells.of(first, rectangular(), delimiter)
+
+
+def _read_by_arrow(
+    text: str, first_line: int, delimiter: str, width: int
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """Read the body quickly. Return None if pyarrow is missing, or the text is at all unusual."""
+    try:
+        import pyarrow as pa
+        from pyarrow import csv as arrow_csv
+    except ImportError:
+        return None
+    names, offset = (
+        list(map(str, range(width))),
+        sum(len(line.encode()) for line in islice(_lines(text), first_line - 1)),
+    )
+    try:
+        table = arrow_csv.read_csv(
+            pa.py_buffer(text.encode()).slice(offset),
+            arrow_csv.ReadOptions(
+                column_names=names, block_size=_ARROW_BLOCK, use_threads=thread_count() > 1
+            ),
+            arrow_csv.ParseOptions(delimiter=delimiter),
+            arrow_csv.ConvertOptions(
+                column_types=dict.fromkeys(names, pa.dictionary(pa.int32(), pa.string()))
+            ),
+        )
+    except (pa.ArrowException, ValueError):
+        return None
+    texts, body = Texts(), np.empty((width, table.num_rows), dtype=np.int32)
+    for cells, column in zip(body, table.columns, strict=True):
+        start = 0
+        for chunk in column.chunks:
+            values = chunk.dictionary.to_pylist()
+            # The two readers differ on quotes and line ends inside a value.
+            if not {'"', "\n"}.isdisjoint("".join(values)):
+                return None
+            texts.positions(values).take(
+                chunk.indices.to_numpy(),
+                out=cells[start : (start := start + len(chunk))],
+                mode="clip",
+            )
+    return body.T, texts.array()
 
 
 def _lines(text: str) -> Iterator[str]:

@@ -1,7 +1,6 @@
 """Tables with a header, in any format, as DataFrames."""
 
 import re
-from collections.abc import Container
 from pathlib import Path
 from typing import NamedTuple
 
@@ -9,12 +8,16 @@ import numpy as np
 import pandas as pd
 
 from smca_accel.data.labels import PLAIN_NUMBER, make_unique
-from smca_accel.errors import InputError, counted, name_some, notify
+from smca_accel.data.tables import LABELS, TICK_BOXES, SharedLabels
+from smca_accel.errors import InputError, counted, name_some, notify, spell
 from smca_accel.io.read_options import ReadOptions
-from smca_accel.io.tables import sheets
+from smca_accel.io.tables import labelled, sheets
+from smca_accel.io.tables.bookkeeping import bookkeeping_columns, response_ids
 from smca_accel.io.tables.cells import Cells
 from smca_accel.io.tables.column_values import Columns
 from smca_accel.io.tables.delimited import read_cells
+from smca_accel.io.tables.headers import with_header
+from smca_accel.io.tables.hints import Hints
 
 _FRACTION = re.compile(r"-?\d*[.,]\d+")
 _NUMBER = re.compile(r"-?[\d.,]*\d")
@@ -22,19 +25,6 @@ _COMPARED = 50
 _HEADER_OF_NAMES = re.compile(
     r"(?i:|#|no\.?|[fi]?id|.*[ _.]id|row|index|name|sample|subject)|.*[a-z]I[Dd]"
 )
-
-
-class Hints(NamedTuple):
-    """What a command knows that helps to tell whether the first column names the rows."""
-
-    # The names of columns that are known to be data.
-    columns: Container[str] = ()
-    # Whether `columns` lists every column that is data.
-    complete: bool = False
-    # Whether the data is numbers, so that a column of distinct numbers need not be names.
-    numeric: bool = False
-    # Whether an empty row between others is always a row, and never spacing.
-    every_row: bool = False
 
 
 class ParsedTable(NamedTuple):
@@ -48,13 +38,23 @@ class ParsedTable(NamedTuple):
 
 
 def parse_table(path: Path, options: ReadOptions, hints: Hints) -> ParsedTable:
-    cells = _cells(path, options)
+    cells = _cells(path, options, hints)
     # Spreadsheets export the empty columns that were once touched.
     used = [i for i, name in enumerate(cells.first) if name or cells.body[:, i].any()]
     if not cells.body.any():
         raise InputError(f"{path.name} has a header but no data under it. Check the export.")
-    naming = _naming_column(cells, used, options, hints, path)
-    columns = [i for i in used if i != naming]
+    aside = [] if options.keep_bookkeeping else bookkeeping_columns(cells)
+    aside = [i for i in aside if cells.first[i] not in hints.columns]
+    naming = response_ids(cells) if aside and options.row_names is None else None
+    if naming is None:
+        guessed = options.row_names is None and used[0] in aside
+        naming = None if guessed else _naming_column(cells, used, options, hints, path)
+    columns = [i for i in used if i != naming and i not in aside]
+    if names := [cells.first[i] for i in aside if i != naming]:
+        notify(
+            f"Set aside {counted(len(names), 'column')} of IDs, times, addresses or free text: "
+            f"{name_some(names, 30)}. To keep them, give {spell('keep_bookkeeping=True')}."
+        )
     if unnamed := [i + 1 for i in columns if not cells.first[i]]:
         raise InputError(
             f"The header of {path.name} has no name for {counted(len(unnamed), 'column')}: "
@@ -62,26 +62,36 @@ def parse_table(path: Path, options: ReadOptions, hints: Hints) -> ParsedTable:
         )
     rows, index = _real_rows(cells, columns, naming is not None, options, hints, path), None
     if naming is not None:
-        labels = pd.Index(cells.texts[cells.body[rows, naming]], name=cells.first[naming] or None)
-        index = make_unique(labels, "row name")
-    names, body = [cells.first[i] for i in columns], cells.body[rows][:, columns]
-    _report_odd_ends(body, cells.texts, path)
-    content = Columns(names, body, cells.texts, options)
-    commas = content.decimal_commas(cells.delimiter)
-    frame = pd.DataFrame(content.values(commas), index=index)
-    frame = frame.set_axis(make_unique(pd.Index(names), "column name"), axis=1)
+        ids = pd.Index(cells.texts[cells.body[rows, naming]], name=cells.first[naming] or None)
+        index = make_unique(ids, "row name")
+    content = Columns(cells, rows, columns, options)
+    commas, ticks = content.decimal_commas(cells.delimiter), content.tick_boxes(hints)
+    ends = rows if len(rows) <= 2 * _COMPARED else np.append(rows[:_COMPARED], rows[-_COMPARED:])
+    _report_odd_ends(cells.body[ends][:, np.delete(columns, ticks).astype(int)], cells.texts, path)
+    frame = pd.DataFrame(content.values(commas, ticks, hints), index=index, copy=False)
+    names = make_unique(pd.Index([cells.first[i] for i in columns]), "column name")
+    frame = frame.set_axis(names, axis=1)
+    if labels := {
+        name: cells.labels[i] for name, i in zip(names, columns, strict=True) if i in cells.labels
+    }:
+        frame.attrs[LABELS] = SharedLabels(labels)
+    if ticks:
+        frame.attrs[TICK_BOXES] = tuple(names[ticks])
     return ParsedTable(frame, cells, rows, columns, commas)
 
 
-def _cells(path: Path, options: ReadOptions) -> Cells:
-    suffix = path.suffix.lower()
+def _cells(path: Path, options: ReadOptions, hints: Hints) -> Cells:
+    suffix, headed = path.suffix.lower(), options.header is not False
     if suffix in sheets.WORKBOOK_SUFFIXES:
-        return sheets.read_workbook(path, options.sheet)
+        return with_header(sheets.read_workbook(path, options.sheet, headed), options.header, path)
     if options.sheet is not None:
         raise InputError(f"{path.name} is not a workbook, so it has no sheet to choose.")
     if suffix in sheets.PARQUET_SUFFIXES:
         return sheets.read_parquet(path)
-    return read_cells(path, options.encoding)
+    if suffix in labelled.SUFFIXES:
+        wanted = not hints.numeric if options.value_labels is None else options.value_labels
+        return labelled.read_labelled(path, options.encoding, wanted)
+    return with_header(read_cells(path, options.encoding, headed=headed), options.header, path)
 
 
 def _naming_column(
@@ -97,7 +107,8 @@ def _naming_column(
             )
         return cells.first.index(chosen)
     if chosen is None and len(used) > 1:
-        column = cells.body[cells.body.any(axis=1), used[0]]
+        column = cells.body[:, used[0]]
+        column = column if column.all() else column[cells.body.any(axis=1)]
         if chosen := _names_rows(header, cells.texts, column, options, hints):
             notify(
                 f"The first column, {header!r}, is different in every row, so it names the rows."
@@ -108,7 +119,7 @@ def _naming_column(
 def _names_rows(
     header: str, texts: np.ndarray, column: np.ndarray, options: ReadOptions, hints: Hints
 ) -> bool:
-    if header in hints.columns or not column.all() or len(np.unique(column)) < len(column):
+    if header in hints.columns or not column.all() or len(pd.unique(column)) < len(column):
         return False
     if hints.complete:
         return True
@@ -129,8 +140,8 @@ def _real_rows(
     cells: Cells, columns: list[int], named: bool, options: ReadOptions, hints: Hints, path: Path
 ) -> np.ndarray:
     """Return the rows that are not empty, and any empty ones that can be people with no answers."""
-    is_real = np.count_nonzero(cells.body, axis=1) > 0
-    first, *_, last = np.flatnonzero(is_real).repeat(2)
+    is_real = np.asarray(cells.body.any(axis=1))
+    first, last = np.flatnonzero(is_real)[[0, -1]]
     if not named and (inner := int((~is_real[first:last]).sum())):
         missing = np.isin(cells.texts, list(options.missing_texts))
         if hints.every_row or missing[cells.body[is_real][:, columns]].any():
@@ -145,6 +156,8 @@ def _real_rows(
 
 
 def _report_odd_ends(body: np.ndarray, texts: np.ndarray, path: Path) -> None:
+    if not body.size:
+        return
     filled = np.count_nonzero(body, axis=1)
     for step, row, guess in ((1, "first", "units"), (-1, "last", "totals or a note")):
         if 2 * filled[::step][0] < np.median(filled):

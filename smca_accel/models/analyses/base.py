@@ -25,7 +25,7 @@ from smca_accel.models.encoding.robust import check_switch
 from smca_accel.models.fitting.imputation import ImputationSettings, completed
 from smca_accel.models.fitting.solution import Baseline, Solution, ratio, share
 from smca_accel.models.fitting.solve import FitTask, fit_sparse, settings_of
-from smca_accel.models.transform.column_matching import MIN_OVERLAP, named_as_in_fit
+from smca_accel.models.transform.column_matching import MIN_OVERLAP, Matching, named_as_in_fit
 from smca_accel.models.transform.corrections import shrinkage_factors
 from smca_accel.models.transform.new_rows import (
     Placement,
@@ -76,6 +76,8 @@ class Model(Results, ABC):
         least_squares: bool = False,
         correct_shrinkage: bool = False,
         min_overlap: float = MIN_OVERLAP,
+        match_by: str = "position",
+        absent_as_reference: bool = False,
     ) -> Any:
         """Place new rows on the fitted axes. The fitted rows get their `row_coordinates_`.
 
@@ -103,6 +105,12 @@ class Model(Results, ABC):
             True scales them back (Lee, Zou and Wright 2010). Do not use it on the fitted rows.
         min_overlap : float
             The least share of the model's variants that new genotypes must have.
+        match_by : {"position", "id"}
+            How variants are found in new genotypes: by chromosome and position or, for another
+            genome build, by ID. Their alleles must agree in either case.
+        absent_as_reference : bool
+            Whether a variant that new genotypes lack has reference calls, as in a VCF file that
+            lists only the sites that differ. The reference is the model's second allele.
 
         Returns
         -------
@@ -113,13 +121,19 @@ class Model(Results, ABC):
             raise InputError(
                 f"{spell('min_overlap')} must be a share from 0 to 1, not {min_overlap!r}."
             )
-        new = self._project(X, covariates, least_squares=least_squares, min_overlap=min_overlap)
+        new = self._project(
+            X,
+            covariates,
+            least_squares=least_squares,
+            matching=Matching(min_overlap, match_by, absent_as_reference),
+        )
         values = shrunk(self._fitted, new, row_groups, sample_weight) if shrink else new.projections
         if correct_shrinkage:
             values = values / self._shrinkage()[:, None]
         return like_input(X, self._fitted.table(values, new.rows))
 
-    def match_variants(self, X: Genotypes) -> pd.Series:
+    @documented_by(transform)
+    def match_variants(self, X: Genotypes, *, match_by: str = "position") -> pd.Series:
         """Say how `transform` finds each variant of the model in new genotypes.
 
         Parameters
@@ -137,7 +151,7 @@ class Model(Results, ABC):
         if fitted.labels.loci is None or not isinstance(X, Genotypes):
             raise InputError("Variants can be matched only if the fit and X are both genotypes.")
         names, used = fitted.labels.variables, fitted.margins.used_by(fitted.q)
-        outcomes = match_variants(names, fitted.labels.loci, X.variants).outcomes
+        outcomes = match_variants(names, fitted.labels.loci, X.variants, match_by).outcomes
         series = pd.Series(pd.Categorical.from_codes(outcomes, OUTCOMES), names, name="match")
         return series[used & fitted.margins.informative]
 

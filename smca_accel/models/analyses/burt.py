@@ -9,7 +9,7 @@ from smca_accel.accel import choose_kernels
 from smca_accel.backend import to_host
 from smca_accel.data.coded_table import encode
 from smca_accel.data.labels import level_index
-from smca_accel.data.tables import frame_of
+from smca_accel.data.tables import labels_of
 from smca_accel.docstrings import documented_by
 from smca_accel.errors import InputError, one_of
 from smca_accel.models.analyses.categorical import CategoricalModel
@@ -45,7 +45,7 @@ def burt_table(X: Any, *, sample_weight: Any = None, missing: str = "skip") -> p
     dataset = Dataset.of(X)
     _refuse_too_many(dataset.table.shape[1], "variables")
     table, backend = (
-        encode(frame_of(dataset.table), missing_as_level=missing == "level"),
+        encode(labels_of(dataset.table), missing_as_level=missing == "level"),
         dataset.backend,
     )
     levels = level_index(table.variables, table.levels)

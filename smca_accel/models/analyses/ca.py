@@ -6,6 +6,7 @@ from typing import Any, ClassVar, NamedTuple, Self, cast
 import numpy as np
 import pandas as pd
 
+from smca_accel.data.long_counts import widened
 from smca_accel.data.memberships import Nested
 from smca_accel.docstrings import documented_by
 from smca_accel.errors import one_of
@@ -17,6 +18,7 @@ from smca_accel.models.encoding.dataset import Dataset, weights_of
 from smca_accel.models.fitting.solution import Solution, ratio
 from smca_accel.models.fitting.solve import FitTask, fit_classical, settings_of
 from smca_accel.models.fitting.sparsity import Sparsity
+from smca_accel.models.transform.new_rows import Projected
 from smca_accel.solver.svd import truncated_svd
 
 
@@ -145,6 +147,13 @@ class BaseCA(Model, RowResults):
         counts = self._reconstituted(coordinates) * weights_of(totals, rows, "totals")[:, None]
         return like_input(X, pd.DataFrame(counts, rows, self._fitted.labels.variables))
 
+    def _project(self, X: Any, covariates: Any = None, **options: Any) -> Projected:
+        if (wide := widened(X)) is not X:  # a long table need not list its zeros
+            X = wide.reindex(
+                columns=wide.columns.union(self._fitted.inputs, sort=False), fill_value=0
+            )
+        return super()._project(X, covariates, **options)
+
     def _floor(
         self, solution: Solution, task: FitTask, null: Null | None = None
     ) -> NoiseFloor | None:
@@ -220,7 +229,8 @@ class CA(BaseCA):
         Parameters
         ----------
         X : DataFrame, array or SciPy sparse matrix of shape (n_rows, n_columns)
-            The counts, or other amounts that are not negative.
+            The counts, or other amounts that are not negative. A DataFrame can also be in long
+            form: two columns of labels, and perhaps one of counts. Totals get no weight.
         sample_weight : array of shape (n_rows,)
             A factor on each row's counts. A row of weight 0 is placed on the axes without shaping
             them.
@@ -232,7 +242,7 @@ class CA(BaseCA):
         """
         settings = self._settings()
         dataset = Dataset.of(
-            X,
+            widened(X),
             sample_weight,
             sparse=True,
             supplementary_columns=supplementary_columns,
@@ -314,7 +324,7 @@ class SparseCA(BaseCA, SparseModel):
         """
         settings = self._settings()
         dataset = Dataset.of(
-            X,
+            widened(X),
             sample_weight,
             sparse=True,
             supplementary_columns=supplementary_columns,

@@ -30,9 +30,16 @@ class Concentration:
     def __init__(self, axis: Axis) -> None:
         self._axis, self._masses = axis, axis.masses
         self._shares = axis.solution.p[axis.number] ** 2
-        self._order = np.argsort(-self._shares.round(12), kind="stable")
-        self.n_rows = _needed_for_half(self._shares[self._order])
-        self._mass = self._masses[self._order[: self.n_rows]].sum()
+        descending = -np.sort(-self._shares)
+        self.n_rows = _needed_for_half(descending)
+        # Only the leading rows are ranked, since a table can have millions.
+        least = descending[: 2 * _FAMILY_ROWS + 2][-1]
+        leading = np.flatnonzero(self._shares >= least)
+        self._order = leading[np.argsort(-self._shares[leading].round(12), kind="stable")]
+        carriers = self._order[: self.n_rows]
+        if self.n_rows > len(carriers):
+            carriers = self._shares >= descending[self.n_rows - 1]
+        self._mass = self._masses[carriers].sum()
         self._few = int(np.clip(np.count_nonzero(self._masses) // 100, *_FEW))
         in_a_table = axis.solution.labels.loci is None
         self._small_mass = _SMALL_MASS_IN_A_TABLE if in_a_table else _SMALL_MASS_IN_A_COHORT
@@ -111,8 +118,8 @@ class Concentration:
         small = self._mass <= (_FAMILY_MASS if one_sided else _TWO_SIDED_FAMILY_MASS)
         if cohort is None or self.n_rows > _FAMILY_ROWS or not small:
             return list(rows[: 2 * _FAMILY_ROWS, None])
-        others = self._order[len(rows) :]
-        others = others[self._masses[others] > 0][-_UNRELATED_ROWS:]
+        others = np.setdiff1d(np.flatnonzero(self._masses), rows)
+        others = others[np.argsort(self._shares[others].round(12), kind="stable")[:_UNRELATED_ROWS]]
         kinship = Kinship(cohort.cohort, np.append(rows, others), cohort.calls.counts)
         values = kinship.between(np.arange(len(rows)), np.arange(len(rows) + len(others)))
         # In a cross, everyone is related. A family is closer than its members are to the rest.

@@ -153,7 +153,7 @@ class SampleChecks:
     def _is_dominance(self) -> bool:
         """Whether the component opposes heterozygotes to both homozygotes, as drift does not."""
         axis, solution = self._axis, self._axis.solution
-        if self._cohort is None or not solution.labels.has_levels:
+        if self._cohort is None or not solution.labels.has_levels or solution.labels.ploidy > 2:
             return False
         loadings = axis.q.reshape(len(solution.labels.variables), -1)[:, 1]
         if abs(loadings @ np.abs(loadings)) < _ONE_SIDED:

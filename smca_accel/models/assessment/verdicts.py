@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from smca_accel.data.call_counts import dosage_moments
 from smca_accel.data.chromosomes import chromosome_kinds
 from smca_accel.data.genotypes import Genotypes
 from smca_accel.models.assessment.cohort import CohortEvidence
@@ -40,11 +41,16 @@ def assessed(
     if problem.calls is None or not isinstance(dataset.table, Genotypes):
         return replace(solution, assessment=verdicts(solution, None, floor))
     cohort = CohortEvidence(dataset.table, problem.calls, solution.margins.row_masses)
+    variant_qc = cohort.variant_qc
+    if dataset.table.dosages is not None:
+        means = dosage_moments(dataset.table, solution.margins.row_masses).means
+        frequencies = np.where(variant_qc["call_rate"] > 0, means / dataset.table.ploidy, np.nan)
+        variant_qc = variant_qc.assign(allele_frequency=frequencies)
     return replace(
         solution,
         assessment=verdicts(solution, cohort, floor),
         sample_qc=cohort.sample_qc,
-        variant_qc=cohort.variant_qc,
+        variant_qc=variant_qc,
     )
 
 

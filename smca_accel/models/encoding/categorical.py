@@ -11,7 +11,7 @@ from smca_accel.errors import InputError, Rank, counted, name_some, notify
 from smca_accel.models.encoding.coding import Coding
 from smca_accel.models.encoding.dataset import Dataset, variable_weights_of
 from smca_accel.models.encoding.fuzzy import encode_fuzzy
-from smca_accel.models.encoding.genotypes import encode_genotypes
+from smca_accel.models.encoding.genotypes import encode_genotypes, encode_polyploids
 from smca_accel.models.encoding.level_options import LevelOptions
 from smca_accel.models.encoding.levels import encode_table
 from smca_accel.models.encoding.problem import Problem, encoded
@@ -25,10 +25,14 @@ def mca_problem(
 
 
 def _encode(dataset: Dataset, options: LevelOptions) -> Problem:
+    dosages = dataset.table.dosages if isinstance(dataset.table, Genotypes) else None
+    if dosages is not None and not dosages.scale.is_whole:
+        notify("An MCA takes each dosage as its nearest whole call. A PCA uses them as they are.")
     if options.fuzzy:
         problem = encode_fuzzy(dataset, options)
-    elif isinstance(dataset.table, Genotypes):
-        problem = encode_genotypes(dataset.table, dataset, options)
+    elif isinstance(cohort := dataset.table, Genotypes):
+        encode = encode_genotypes if cohort.ploidy == 2 else encode_polyploids
+        problem = encode(cohort, dataset, options)
     else:
         problem = encode_table(dataset, options)
     if options.for_analysis:

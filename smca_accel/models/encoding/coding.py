@@ -3,20 +3,19 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from smca_accel.backend import Backend
-from smca_accel.data.chromosomes import chromosome_codes
-from smca_accel.data.coded_table import MISSING_LEVEL
+from smca_accel.data.chromosomes import AUTOSOME_COUNT, chromosome_codes
 from smca_accel.data.genotypes import Genotypes
 from smca_accel.data.tables import Table
 from smca_accel.operators.base import DataOperator
 from smca_accel.operators.margins import Margins
 
-_LOCUS_FIELDS = ["chromosome", "position", "allele1", "allele2"]
+LOCUS_FIELDS = ["chromosome", "position", "allele1", "allele2"]
 
 # Pairs of a shape and the arrays that must have it, against which a model file is checked.
 Shapes = list[tuple[tuple[int, ...], list[np.ndarray]]]
@@ -46,12 +45,20 @@ class Labels:
     def chromosomes(self) -> tuple[np.ndarray, pd.Index]:
         """The `chromosome_codes` of the variants, which must have positions."""
         assert self.loci is not None
-        return chromosome_codes(self.loci["chromosome"])
+        return chromosome_codes(self.loci)
 
     @property
     def has_levels(self) -> bool:
         """Whether the columns are the levels of categorical variables."""
         return self.columns.nlevels > 1
+
+    @property
+    def ploidy(self) -> int:
+        return (
+            2
+            if self.loci is None or "ploidy" not in self.loci
+            else int(self.loci["ploidy"].iloc[0])
+        )
 
     def genotypes_of(self, columns: pd.Index) -> np.ndarray | None:
         """Spell pairs (variant, count) by their alleles, as "A/G". It is None for other data."""
@@ -61,9 +68,14 @@ class Labels:
         variants = self.variables.get_indexer(columns.get_level_values(0))
         first, second = (loci[name].to_numpy(object)[variants] for name in ("allele1", "allele2"))
         counts = columns.get_level_values(1).to_numpy(object)
-        pairs = np.where(counts == 0, second, first), np.where(counts == 2, first, second)
-        spelled = np.array([f"{one}/{other}" for one, other in zip(*pairs, strict=True)], object)
-        return np.where(counts == MISSING_LEVEL, counts, spelled)
+        ploidy = self.ploidy
+
+        def spelled(count: Any, one: str, other: str) -> str:
+            if isinstance(count, str):  # missing calls, or pooled genotypes
+                return count
+            return "/".join([one] * int(count) + [other] * (ploidy - int(count)))
+
+        return np.array(list(map(spelled, counts, first, second)), dtype=object)
 
     def expected_shapes(self, margins: Margins) -> Shapes:
         variable_of = margins.variable_of_column
@@ -77,7 +89,8 @@ class Labels:
 
 
 def loci_of(cohort: Genotypes) -> pd.DataFrame:
-    return cohort.variants.filter(items=_LOCUS_FIELDS)
+    loci = cohort.variants.filter(items=[*LOCUS_FIELDS, AUTOSOME_COUNT])
+    return loci if cohort.ploidy == 2 else loci.assign(ploidy=cohort.ploidy)
 
 
 class NewRows(NamedTuple):

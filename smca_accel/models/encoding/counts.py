@@ -1,6 +1,5 @@
 """The CA of a contingency table, dense or sparse."""
 
-from collections.abc import Callable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from functools import partial
@@ -9,7 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from smca_accel.backend import Backend, to_host
+from smca_accel.backend import Backend
 from smca_accel.data.genotypes import Genotypes
 from smca_accel.data.numbers import as_numbers, bad_cell, refuse_cells
 from smca_accel.data.tables import SparseTable, Table, columns_of, rows_of
@@ -24,6 +23,7 @@ from smca_accel.operators.sparse import SparseOperator
 
 # Below this, the inertia is the rounding of equal profiles.
 _LEAST_INERTIA = 1e-14
+_ROUNDED_TOTAL = 1e-9
 _NEGATIVE = (
     "Negative values in data: CA needs counts of 0 or more",
     "Correct it, or use PCA for measurements.",
@@ -45,7 +45,8 @@ class CountCoding(Coding):
         counts, held = counts_of(new.table), new.margins.column_masses > 0
         if len(unseen := columns_of(new.table)[~held & (counts.sum(axis=0) > 0)]):
             notify(
-                f"Left out the counts in columns that were empty in the fit: {name_some(unseen)}."
+                "Left out the counts in columns that were totals or empty in the fit: "
+                f"{name_some(unseen)}."
             )
         profiles, totals = _profiles(counts, held)
         if len(empty := rows_of(new.table)[totals == 0]):
@@ -83,17 +84,25 @@ def _encode(dataset: Dataset) -> Problem:
         counts_of(dataset.table),
         Labels.plain(rows_of(dataset.table), columns_of(dataset.table)),
     )
-    column_totals = dataset.weights @ counts
+    active = dataset.weights > 0
+    total_row, active_counts = (
+        np.zeros(len(active), dtype=bool),
+        counts if active.all() else counts[active],
+    )
+    total_row[active] = _total_among(active_counts, labels.rows[active], "row")
+    total_column = _total_among(active_counts.T, labels.variables, "column")
+    weights = dataset.weights * ~total_row
+    column_totals = weights @ counts * ~total_column
     held = column_totals > 0
     profiles, totals = _profiles(counts, held)
-    row_totals = dataset.weights * totals
+    row_totals = weights * totals
     if min(n_rows := np.count_nonzero(row_totals), held.sum()) < 2:
         raise InputError(
             f"The table has counts in {counted(int(n_rows), 'row')} and "
             f"{counted(int(held.sum()), 'column')} (n_features={len(held)}), but CA needs at least "
             "2 of each. Check that this is the right table."
         )
-    if len(empty := labels.variables[~held]):
+    if len(empty := labels.variables[~held & ~total_column]):
         notify(f"No weight for {counted(len(empty), 'column')} of zeros: {name_some(empty)}.")
     if len(empty := labels.rows[totals == 0]):
         notify(f"No weight for {counted(len(empty), 'row')} of zeros: {name_some(empty)}.")
@@ -107,19 +116,24 @@ def _encode(dataset: Dataset) -> Problem:
             "Every row has the same profile: rows and columns are independent, so there is "
             "nothing to analyse. Check that these are observed counts, not expected ones."
         )
-    _report_totals(masses, lambda: to_host(operator.squared_distances()), labels.rows)
-    _report_totals(centres, lambda: margins.column_inertias, labels.variables)
-    return Problem(operator, margins, labels, CountCoding(profiles), totals)
+    return Problem(operator, margins, labels, CountCoding(profiles), totals * ~total_row)
 
 
-def _report_totals(masses: np.ndarray, spreads: Callable[[], np.ndarray], names: pd.Index) -> None:
-    """Give a notice of a total, which has half the mass and the mean profile.
-
-    `spreads` is called only if it is needed, since it can cost a pass over the data.
-    """
-    halves = np.abs(masses - 0.5) < 1e-12
-    if halves.any() and len(totals := names[halves & (spreads() < _LEAST_INERTIA)]):
-        notify(f"{totals[0]} is the sum of the others. If it is a total, remove it.")
+def _total_among(lines: Any, names: pd.Index, noun: str) -> np.ndarray:
+    """Mark the row of `lines` that is the sum of two or more others, if one is."""
+    sizes, overall = lines.sum(axis=1), lines.sum(axis=0)
+    marks = np.isclose(2 * sizes, sizes.sum(), rtol=_ROUNDED_TOTAL, atol=0) & (
+        np.count_nonzero(sizes) > 2
+    )
+    for position in np.flatnonzero(marks):
+        line = (np.arange(len(sizes)) == position) @ lines
+        marks[position] = np.allclose(2 * line, overall, rtol=_ROUNDED_TOTAL, atol=0)
+        if marks[position]:
+            notify(
+                f"The {noun} {names[position]} is the sum of the others, so it is a total and "
+                "gets no weight."
+            )
+    return marks
 
 
 def _profiles(counts: Any, held: np.ndarray) -> tuple[Any, np.ndarray]:

@@ -16,6 +16,7 @@ from smca_accel.data.polars_frames import from_polars
 from smca_accel.data.tables import Table, as_table, columns_of, frame_of, rows_of, take_columns
 from smca_accel.errors import InputError, counted, name_some, notify, spell
 from smca_accel.models.encoding.screening import Screening
+from smca_accel.qc.damage import report_gaps
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,6 +91,7 @@ class Dataset:
             )
         if isinstance(table, Genotypes):
             weights = _without_uncalled(weights, table)
+            report_gaps(table, np.flatnonzero(weights))
         largest = float(weights.max())
         return cls(table, inputs, weights / largest, largest, backend_for(X), extras, covariates)
 

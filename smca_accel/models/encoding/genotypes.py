@@ -1,6 +1,6 @@
 """The MCA of genotypes, whose levels 0, 1 and 2 count copies of the first allele."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,7 @@ from smca_accel.errors import Rank, counted, name_some, notify
 from smca_accel.models.encoding.coding import Coding, Labels, NewRows, loci_of
 from smca_accel.models.encoding.dataset import Dataset
 from smca_accel.models.encoding.level_options import LevelOptions, refuse_missing
-from smca_accel.models.encoding.levels import LevelCoding, report_unseen
+from smca_accel.models.encoding.levels import LevelCoding, encode_table, report_unseen
 from smca_accel.models.encoding.problem import Problem
 from smca_accel.operators.base import DataOperator
 from smca_accel.operators.calls import Calls
@@ -85,6 +85,13 @@ def encode_genotypes(cohort: Genotypes, dataset: Dataset, options: LevelOptions)
     labels = Labels(cohort.samples.index, variables, levels, np.flatnonzero(shown), loci_of(cohort))
     coding = GenotypeCoding(width, recoding)
     return Problem(operator, margins, labels, coding, calls=calls)
+
+
+def encode_polyploids(cohort: Genotypes, dataset: Dataset, options: LevelOptions) -> Problem:
+    """Two bits cannot hold their genotypes, so they are coded as a table of counts."""
+    problem = encode_table(dataset, options)
+    calls = Calls.of(cohort.packed, dataset.weights, dataset.backend)
+    return replace(problem, labels=replace(problem.labels, loci=loci_of(cohort)), calls=calls)
 
 
 def _report_merged(variants: pd.Index, min_frequency: float) -> None:

@@ -33,8 +33,8 @@ class LevelOptions:
         A missing cell takes the observed level frequencies of its variable, is a level in itself,
         takes the shares that `MCAImputer` predicts from the rest of its row, or raises an error.
     min_frequency : float
-        Levels held by a smaller share of the rows than this are pooled. In genotypes, a rare
-        homozygote joins the heterozygote.
+        Levels held by a smaller share of the rows than this are pooled. On a scale, a rare level
+        joins its neighbour. In genotypes, a rare homozygote joins the heterozygote.
     passive_levels : list of (variable, level), or mapping of a variable to levels
         Levels that do not shape the axes, although their rows do. This is specific MCA.
     fuzzy : bool
@@ -149,6 +149,12 @@ def check_levels(table: CodedTable, max_levels: Any) -> None:
             f"measurements do: {name_some(over)}. {_remedies()}. If the levels are real, raise "
             f"{spell('max_levels')}."
         )
+    if _looks_like_counts(table):
+        notify(
+            "Every cell is a whole number, and most of a column's differ, as in a table of counts. "
+            "An MCA takes each number as a label. To analyse counts, use "
+            f"{spell('the CA estimator')}."
+        )
     many = many_levels(len(table.rows))
     if crowded := [
         f"{name} ({len(levels):,})"
@@ -159,6 +165,16 @@ def check_levels(table: CodedTable, max_levels: Any) -> None:
             "Every distinct value is a level, and these variables have so many that they look like "
             f"IDs or measurements: {name_some(crowded)}. {_remedies()}."
         )
+
+
+def _looks_like_counts(table: CodedTable) -> bool:
+    values = [level for levels in table.levels[:_MANY_LEVELS] for level in levels]
+    if not values or not all(type(value) is int and value >= 0 for value in values):
+        return False
+    mean_levels = len(values) / len(table.levels[:_MANY_LEVELS])
+    return max(values) > _LONGEST_SCALE and mean_levels >= min(
+        len(table.rows) / 2, 2 * _LONGEST_SCALE
+    )
 
 
 def _is_fraction(level: Any) -> bool:

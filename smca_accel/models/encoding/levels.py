@@ -3,12 +3,14 @@
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from smca_accel.data.coded_table import CodedTable, encode
+from smca_accel.data.genotypes import Genotypes
 from smca_accel.data.labels import level_index, positions_among
 from smca_accel.data.packing import MISSING_CODE, pack_codes
 from smca_accel.data.pooling import pool_levels
-from smca_accel.data.tables import frame_of
+from smca_accel.data.tables import labels_of
 from smca_accel.errors import InputError, counted, name_some, notify, spell
 from smca_accel.models.encoding.coding import Coding, Labels, NewRows
 from smca_accel.models.encoding.dataset import Dataset
@@ -37,7 +39,12 @@ class LevelCoding(Coding):
         return self.levels
 
     def encode(self, new: NewRows) -> tuple[DataOperator, float]:
-        table, margins = encode(frame_of(new.table)), new.margins
+        frame = labels_of(new.table)
+        if isinstance(new.table, Genotypes) and new.flipped.any():
+            frame = pd.DataFrame(
+                np.where(new.flipped, new.table.ploidy - frame, frame), *frame.axes
+            )
+        table, margins = encode(frame), new.margins
         if new.refuse_missing:
             refuse_missing(np.count_nonzero(table.codes == 0, axis=1), table.variables)
         starts = margins.first_columns
@@ -75,14 +82,15 @@ def report_unseen(names: list[str], refuse: bool) -> None:
 
 
 def encode_table(dataset: Dataset, options: LevelOptions) -> Problem:
-    unpooled = table = encode(frame_of(dataset.table), missing_as_level=options.missing == "level")
+    unpooled = table = encode(labels_of(dataset.table), missing_as_level=options.missing == "level")
     if options.missing == "error":
         refuse_missing(np.count_nonzero(table.codes == 0, axis=1), table.variables)
     recodings = None
     if options.min_frequency:
         table, recodings = pool_levels(unpooled, dataset.weights, options.min_frequency)
         _report_pooled(unpooled, table, options.min_frequency)
-    check_levels(table, options.max_levels)
+    if not isinstance(dataset.table, Genotypes):
+        check_levels(table, options.max_levels)
     n_levels = np.array(list(map(len, table.levels)))
     make_margins = options.margins(table.variables, table.levels.__getitem__, dataset.screening)
     operator, margins = _operator(table, n_levels, dataset, make_margins)
@@ -113,9 +121,12 @@ def _operator(
 
 def _report_pooled(before: CodedTable, after: CodedTable, min_frequency: float) -> None:
     changes = zip(after.variables, before.levels, after.levels, strict=True)
-    if pools := [f"{variable}={new[-1]}" for variable, old, new in changes if new is not old]:
+    changed = [(variable, old, new) for variable, old, new in changes if new is not old]
+    if pools := [
+        f"{name}={level}" for name, old, new in changed for level in new if level not in old
+    ]:
         notify(
-            f"Pooled levels rarer than {min_frequency:g} in {counted(len(pools), 'variable')}: "
+            f"Pooled levels rarer than {min_frequency:g} in {counted(len(changed), 'variable')}: "
             f"{name_some(pools)}."
         )
 

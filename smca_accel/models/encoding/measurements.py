@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from smca_accel.backend import Backend
+from smca_accel.data.call_counts import dosage_moments
 from smca_accel.data.genotypes import Genotypes
 from smca_accel.data.moments import Moments
 from smca_accel.data.numbers import as_numbers
@@ -23,6 +24,7 @@ from smca_accel.models.encoding.problem import Problem, encoded
 from smca_accel.operators.base import DataOperator
 from smca_accel.operators.calls import Calls
 from smca_accel.operators.dense import DenseOperator
+from smca_accel.operators.dosage import DosageOperator
 from smca_accel.operators.margins import Margins
 
 _NOT_A_MEASURE = "PCA takes numbers: make the column supplementary, leave it out, or use MCA."
@@ -143,11 +145,14 @@ class _Numbers(NamedTuple):
 
 
 class _Dosages(NamedTuple):
-    """Packed genotype calls, read as copies of the first allele."""
+    """Packed genotype calls or dosages, read as copies of the first allele."""
 
     calls: Calls
+    cohort: Genotypes
 
     def moments(self, weights: np.ndarray, rows: pd.Index) -> Moments:
+        if self.cohort.dosages is not None:
+            return dosage_moments(self.cohort, weights / weights.sum())
         shares = self.calls.sums / weights.sum()
         return Moments.of(_dosage_of_code(len(shares)).T, shares.T)
 
@@ -157,7 +162,7 @@ class _Dosages(NamedTuple):
             refuse_missing(self.calls.counts[:, MISSING_CODE], variables)
 
     def check_dosages(self, variables: pd.Index) -> None:
-        """Calls are always from 0 to 2."""
+        """Calls are always from 0 to the ploidy."""
 
     def operator(
         self,
@@ -166,6 +171,10 @@ class _Dosages(NamedTuple):
         masses: np.ndarray,
         flipped: np.ndarray | None,
     ) -> DataOperator:
+        if self.cohort.dosages is not None:
+            signs = np.ones(len(factors)) if flipped is None else 1.0 - 2 * flipped
+            intercepts = factors * (self.cohort.ploidy * (signs < 0) - coding.moments.means)
+            return DosageOperator.of(self.cohort, self.calls, signs * factors, intercepts, masses)
         table, deviations = _dosage_of_code(len(factors)), coding.moments.deviations
         coding.moments.centre(table.T)
         table *= factors[:, None]
@@ -181,7 +190,7 @@ def _cells_of(
 ) -> _Numbers | _Dosages:
     """Genotypes stay packed, unless a metric mixes their columns."""
     if isinstance(table, Genotypes) and root is None:
-        return _Dosages(Calls.of(table.packed, weights, backend))
+        return _Dosages(Calls.of(table.packed, weights, backend), table)
     return _Numbers(as_numbers(frame_of(table), _NOT_A_MEASURE), backend)
 
 
@@ -217,7 +226,7 @@ def _encode(dataset: Dataset, options: MeasurementOptions) -> Problem:
 
     if options.scale == "binomial":
         cells.check_dosages(labels.variables)
-    scales = np.where(varies, _scales(options.scale, moments), 1.0)
+    scales = np.where(varies, _scales(options.scale, moments, labels.ploidy), 1.0)
     spreads = moments.deviations / scales
     _refuse_extremes(spreads * np.sqrt(weights), labels.variables)
     if root is None:
@@ -229,13 +238,14 @@ def _encode(dataset: Dataset, options: MeasurementOptions) -> Problem:
     operator = coding.operator(cells, margins, masses)
     if root is not None:
         margins.column_inertias[:] = cast(DenseOperator, operator).column_inertias()
-    restandardise = partial(_restandardised, options.scale, coding, margins)
+    restandardise = partial(_restandardised, options.scale, labels.ploidy, coding, margins)
     calls = cells.calls if isinstance(cells, _Dosages) else None
     return Problem(operator, margins, labels, coding, restandardise=restandardise, calls=calls)
 
 
 def _restandardised(
     scale: bool | str,
+    ploidy: int,
     coding: MeasurementCoding,
     margins: Margins,
     shifts: np.ndarray,
@@ -245,7 +255,7 @@ def _restandardised(
     units = np.divide(coding.scales, margins.column_scales, out=0 * shifts, where=weighted)
     deviations = np.where(weighted, units * np.sqrt(variances), old.deviations)
     moments = Moments(old.origins, old.offsets + units * shifts, deviations)
-    scales = np.where(weighted, _scales(scale, moments), coding.scales)
+    scales = np.where(weighted, _scales(scale, moments, ploidy), coding.scales)
     factors = coding.scales / scales
     margins = replace(margins, column_inertias=variances * factors**2)
     return factors, margins, MeasurementCoding(moments, scales, None)
@@ -257,9 +267,9 @@ def _dosage_of_code(n_variants: int) -> np.ndarray:
     return dosages
 
 
-def _scales(scale: bool | str, moments: Moments) -> np.ndarray | float:
+def _scales(scale: bool | str, moments: Moments, ploidy: int) -> np.ndarray | float:
     if scale == "binomial":
-        return np.sqrt(np.maximum(moments.means * (1 - moments.means / 2), 0))
+        return np.sqrt(np.maximum(moments.means * (1 - moments.means / ploidy), 0))
     return moments.deviations if scale else 1.0
 
 

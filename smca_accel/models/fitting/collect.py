@@ -7,6 +7,7 @@ import pandas as pd
 
 from smca_accel.backend import Array, namespace, to_host
 from smca_accel.data.ranges import ranges
+from smca_accel.data.tables import TICK_BOXES, columns_of, questions_of
 from smca_accel.errors import InputError
 from smca_accel.models.encoding.dataset import Dataset
 from smca_accel.models.encoding.problem import Problem
@@ -83,8 +84,17 @@ def collect(
         kernels=problem.operator.description,
         imputation=problem.imputation,
         screening=dataset.screening,
+        questions=_questions(dataset, problem.labels.variables),
+        tick_boxes=list(getattr(dataset.table, "attrs", {}).get(TICK_BOXES, ())),
         adjustment=problem.adjustment,
     )
+
+
+def _questions(dataset: Dataset, variables: pd.Index) -> pd.DataFrame | None:
+    questions = questions_of(dataset.table)
+    if questions is None or not columns_of(dataset.table).equals(variables):
+        return None
+    return pd.DataFrame({"label": questions}, variables)
 
 
 def by_value(components: list[Component]) -> np.ndarray:

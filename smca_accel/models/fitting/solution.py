@@ -92,6 +92,10 @@ class Solution:
     # allele frequency. They are matched to the labels by position.
     sample_qc: pd.DataFrame | None = None
     variant_qc: pd.DataFrame | None = None
+    # The questions or other long labels that the file gave, by the variables' names.
+    questions: pd.DataFrame | None = None
+    # The columns that were read as tick boxes, as those of new rows must be too.
+    tick_boxes: list[str] = field(default_factory=list)
 
     @property
     def dimensions(self) -> pd.Index:
@@ -175,6 +179,7 @@ class Solution:
             gradients=None if self.gradients is None else self.gradients.compress(columns, axis=1),
             rescaling=self.rescaling and self.rescaling.take_columns(columns),
             variant_qc=None if self.variant_qc is None else self.variant_qc[chosen],
+            questions=None if self.questions is None else self.questions[chosen],
         )
 
     def expected_shapes(self) -> Shapes:

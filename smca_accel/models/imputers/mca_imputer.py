@@ -7,7 +7,7 @@ import pandas as pd
 
 from smca_accel.data.coded_table import encode
 from smca_accel.data.genotypes import Genotypes
-from smca_accel.data.tables import Table, frame_of
+from smca_accel.data.tables import Table, labels_of
 from smca_accel.docstrings import documented_by
 from smca_accel.models.analyses.base import like_input
 from smca_accel.models.analyses.mca import MCA
@@ -90,7 +90,7 @@ class MCAImputer(Imputer[MCAImputerModel]):
     def _as_numbers(self, dataset: Dataset) -> tuple[Table, np.ndarray]:
         table = dataset.table
         if not isinstance(table, Genotypes):
-            coded = encode(frame_of(table))
+            coded = encode(labels_of(table))
             table = pd.DataFrame(
                 np.where(coded.codes, coded.codes, np.nan).T, coded.rows, dataset.inputs
             )

@@ -11,7 +11,7 @@ from smca_accel.backend import Backend
 from smca_accel.data.cells import missing_at
 from smca_accel.data.coded_table import encode
 from smca_accel.data.labels import positions_among
-from smca_accel.data.tables import columns_of, frame_of, rows_of
+from smca_accel.data.tables import columns_of, labels_of, rows_of
 from smca_accel.models.encoding.categorical import mca_problem
 from smca_accel.models.encoding.coding import Labels, NewRows, Shapes
 from smca_accel.models.encoding.dataset import Dataset
@@ -100,7 +100,7 @@ class MCAImputerModel:
     def indicator(self, table: Any, backend: Backend) -> pd.DataFrame:
         """Build the whole fuzzy indicator table, which is done only when a user asks for it."""
         ordered, chosen, flipped = self._matched(table)
-        margins, coded = self.imputation.margins, encode(frame_of(ordered))
+        margins, coded = self.imputation.margins, encode(labels_of(ordered))
         starts, shares = margins.first_columns, self.predict(ordered, backend)
         values = np.full((ordered.shape[0], starts[-1]), np.nan)
         for position, variable in enumerate(np.flatnonzero(chosen)):

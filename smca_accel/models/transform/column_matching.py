@@ -1,12 +1,17 @@
 """New rows' columns, matched to those of the fit."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from smca_accel.data.call_counts import code_counts
+from smca_accel.data.chromosomes import autosome_count, chromosome_codes, has_places
 from smca_accel.data.genotypes import Genotypes
+from smca_accel.data.packing import CODE_OF_COUNT, pack
+from smca_accel.data.ranges import evenly_spaced
+from smca_accel.data.stored_calls import with_more
 from smca_accel.data.tables import (
     SparseTable,
     Table,
@@ -16,9 +21,17 @@ from smca_accel.data.tables import (
     take_columns,
 )
 from smca_accel.errors import InputError, counted, name_some, notify, spell
-from smca_accel.models.transform.variant_matching import OUTCOMES, VariantMatch, match_variants
+from smca_accel.models.transform.variant_matching import (
+    ABSENT,
+    MATCHED,
+    OUTCOMES,
+    VariantMatch,
+    match_variants,
+)
 
 MIN_OVERLAP = 0.5
+_NOTICEABLE = 0.02
+_FEW_SAMPLES, _LEAST_EXAMINED, _MOST_EXAMINED = 10, 20, 5000
 
 
 def named_as_in_fit(X: Any, inputs: pd.Index, model: str, sparse: bool) -> Table:
@@ -44,18 +57,26 @@ def named_as_in_fit(X: Any, inputs: pd.Index, model: str, sparse: bool) -> Table
     )
 
 
+class Matching(NamedTuple):
+    """How the variants of a model are found in new genotypes."""
+
+    min_overlap: float = MIN_OVERLAP
+    match_by: str = "position"
+    absent_as_reference: bool = False
+
+
 def matched(
     table: Table,
     names: pd.Index,
     needed: np.ndarray,
     loci: pd.DataFrame | None,
-    min_overlap: float = MIN_OVERLAP,
+    how: Matching = Matching(),  # noqa: B008
     only_needed: bool = True,
 ) -> tuple[Table, np.ndarray, np.ndarray]:
     """Return the columns of `table` in the order of `names`, and mark those present and flipped.
 
     A table must have all the columns marked in `needed`. Genotypes from another chip need only the
-    share `min_overlap` of them. With `only_needed`, the other variants may be left out.
+    share `how.min_overlap` of them. With `only_needed`, the other variants may be left out.
     """
     if not (isinstance(table, Genotypes) and loci is not None):
         positions = columns_of(table).get_indexer(names)
@@ -67,8 +88,16 @@ def matched(
             )
         return take_columns(table, positions[present]), present, np.zeros(present.sum(), dtype=bool)
 
-    match = match_variants(names, loci, table.variants)
-    _report_variants(match, names, needed, min_overlap, table.variants.index)
+    if table.ploidy != (ploidy := int(loci["ploidy"].iloc[0]) if "ploidy" in loci else 2):
+        raise InputError(
+            f"The model counts alleles among {ploidy} copies, and the new samples have "
+            f"{table.ploidy}. Read them together with the fitted ones, and give them a weight of 0."
+        )
+    match = match_variants(names, loci, table.variants, how.match_by)
+    _report_assumptions(match, names, needed, table, how)
+    if how.absent_as_reference:
+        table, match = _absent_as_reference(table, match, loci, needed)
+    _report_variants(match, names, needed, how, table)
     present = match.positions >= 0
     # Copying the calls pays only if it drops most of them.
     if only_needed and 2 * needed.sum() < len(needed):
@@ -76,9 +105,57 @@ def matched(
     return take_columns(table, match.positions[present]), present, match.swapped[present]
 
 
-def _report_variants(
-    match: VariantMatch, names: pd.Index, needed: np.ndarray, min_overlap: float, others: pd.Index
+def _absent_as_reference(
+    cohort: Genotypes, match: VariantMatch, loci: pd.DataFrame, needed: np.ndarray
+) -> tuple[Genotypes, VariantMatch]:
+    """Add a variant of reference calls, and match it to what is absent on the same chromosomes."""
+    absent = match.outcomes == ABSENT
+    if has_places(loci) and has_places(cohort.variants):
+        codes, keys = chromosome_codes(loci)
+        absent &= keys.isin(chromosome_codes(cohort.variants, autosome_count(loci))[1])[codes]
+    notify(f"Took {counted(int((absent & needed).sum()), 'absent variant')} as reference calls.")
+    zeros, dosages = np.zeros((1, cohort.shape[0]), dtype=np.int8), cohort.dosages
+    if dosages is not None:
+        dosages = replace(dosages, digits=with_more(dosages.digits, dosages.scale.digits(zeros)))
+    # It takes its description from the first variant, but only its calls are used.
+    variants = pd.concat([cohort.variants, cohort.variants.iloc[:1].set_axis(["<reference>"])])
+    return Genotypes(
+        with_more(cohort.packed, pack(zeros)), cohort.samples, variants, dosages
+    ), match._replace(
+        outcomes=np.where(absent, MATCHED, match.outcomes),
+        positions=np.where(absent, cohort.shape[1], match.positions),
+    )
+
+
+def _lists_only_variant_sites(cohort: Genotypes, match: VariantMatch) -> bool:
+    """A few samples have only reference calls at many sites, unless such sites were left out."""
+    present = evenly_spaced(match.positions[match.positions >= 0], _MOST_EXAMINED)
+    if cohort.shape[0] > _FEW_SAMPLES or len(present) < _LEAST_EXAMINED * cohort.shape[0]:
+        return False
+    return bool(code_counts(cohort, present)[:, CODE_OF_COUNT[1:]].any(axis=1).all())
+
+
+def _report_assumptions(
+    match: VariantMatch, names: pd.Index, needed: np.ndarray, cohort: Genotypes, how: Matching
 ) -> None:
+    if len(doubtful := names[match.by_order & needed]):
+        notify(
+            f"{counted(len(doubtful), 'variant')} of the model share a site and alleles, and "
+            "cannot be told apart by "
+            f"ID either, so they are paired in the files' order: {name_some(doubtful)}."
+        )
+    if (how.absent_as_reference or "end" in cohort.variants) and match.swapped.any():
+        notify(
+            "Reference calls are taken as two copies of the model's second allele, but at "
+            f"{counted(int(match.swapped.sum()), 'variant')} that is not the reference allele. Fit "
+            "the model to files that keep the reference alleles, as plink2 writes them."
+        )
+
+
+def _report_variants(
+    match: VariantMatch, names: pd.Index, needed: np.ndarray, how: Matching, cohort: Genotypes
+) -> None:
+    min_overlap = how.min_overlap
     counts = np.bincount(match.outcomes[needed], minlength=len(OUTCOMES))
     lacking, total = names[needed & (match.positions < 0)], int(needed.sum())
     text = (
@@ -88,10 +165,20 @@ def _report_variants(
     )
     if len(lacking):
         text += f" These count as missing: {name_some(lacking, 4)}."
+    if len(lacking) > _NOTICEABLE * total and _lists_only_variant_sites(cohort, match):
+        text += (
+            " No site of the new file has only reference calls, so it seems to list only the sites "
+            "that differ from the reference, and the result is biased. To take the absent sites as "
+            f"reference calls, give {spell('absent_as_reference=True')}."
+        )
     if len(lacking) and total - len(lacking) < max(1, min_overlap * total):
-        advice = "Variants are matched by chromosome, position and alleles."
-        if 2 * (others.get_indexer(lacking) >= 0).sum() > len(lacking):
-            advice += " Most of their IDs are there: are both sets on the same genome build?"
+        by_id = how.match_by == "id"
+        advice = f"Variants are matched by {'ID' if by_id else 'chromosome, position'} and alleles."
+        if not by_id and 2 * (cohort.variants.index.get_indexer(lacking) >= 0).sum() > len(lacking):
+            option = spell("match_by='id'")
+            advice += (
+                f" Most of their IDs are there: if not on the same genome build, give {option}."
+            )
         elif min_overlap < 1:
             advice += f" Fit again on the shared variants, or lower {spell('min_overlap')}."
         raise InputError(f"Too few variants are shared, under {min_overlap:.0%}. {text} {advice}")

@@ -15,7 +15,7 @@ from smca_accel.models.encoding.dataset import covariates_of, fields_of, weights
 from smca_accel.models.encoding.problem import on_device
 from smca_accel.models.fitting.groups import row_atoms
 from smca_accel.models.fitting.solution import Solution
-from smca_accel.models.transform.column_matching import MIN_OVERLAP, matched
+from smca_accel.models.transform.column_matching import Matching, matched
 from smca_accel.models.transform.corrections import least_squares
 from smca_accel.operators.base import DataOperator
 
@@ -38,7 +38,7 @@ class Placement(NamedTuple):
     # Whether to compute the rows' distances, which need every variable, selected or not.
     distances: bool = False
     least_squares: bool = False
-    min_overlap: float = MIN_OVERLAP
+    matching: Matching = Matching()
     covariates: pd.DataFrame | None = None
 
 
@@ -78,12 +78,12 @@ def project_rows(solution: Solution, table: Table, backend: Backend, how: Placem
             labels.variables,
             needed,
             labels.loci,
-            how.min_overlap,
+            how.matching,
             only_needed=not imputation,
         )
     else:
         everything = np.ones(len(joint), dtype=bool)
-        table, _, flipped = matched(table, joint, everything, labels.loci, min_overlap=1)
+        table, _, flipped = matched(table, joint, everything, labels.loci, Matching(min_overlap=1))
         chosen = np.ones(len(labels.variables), dtype=bool)
     if not chosen.all():
         q = q[:, chosen[margins.variable_of_column]]

@@ -151,9 +151,8 @@ def test_a_site_with_two_alternate_alleles(tmp_path, request, as_pgen):
         ([], HEADER, "no variant"),
         (["G,T GT 0/2 1/2 2/2 ./."], HEADER, "split_multiallelic"),
         (["G GT 0/0 0/2 0/0 0/0"], HEADER, "an allele that the site does not list"),
-        (["G GT 0/0 0/1/1 0/0 0/0"], HEADER, "more than two alleles at chr1:1"),
         (["G GT 0/0 x/1 0/0 0/0"], HEADER, "record 1 cannot be read"),
-        (["G GT 0/0 0/1 0/0 0/0"], HEADER.replace("c d", "c c"), "each sample once"),
+        (["G GT 0/0 0/1 0/0 0/0"], HEADER.replace("c d", "c c"), "more than once: c"),
     ],
 )
 def test_a_vcf_that_cannot_be_used_is_refused(tmp_path, records, header, message):

@@ -258,8 +258,8 @@ def test_a_table_that_could_be_misread_is_refused(file, content, message):
 
 
 def test_other_formats_get_a_way_to_convert_them(file):
-    with pytest.raises(InputError, match="plink --file"):
-        smca.read(file("f1 s1 0 0 1 1 A A\n", "calls.ped"))
+    with pytest.raises(InputError, match="plink2 --gen"):
+        smca.read(file("f1 s1 0 0 1 1 A A\n", "calls.gen"))
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,84 @@
+"""BGEN files, through the bgen package, with the names of a .sample file if there is one."""
+
+from contextlib import closing
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from smca_accel import progress
+from smca_accel.data.dosages import DosageScale
+from smca_accel.errors import InputError, notify
+from smca_accel.io.genotypes.parts import CALLS_AT_ONCE, Part
+from smca_accel.io.genotypes.plink import read_fields
+from smca_accel.io.genotypes.sites import Sites
+from smca_accel.io.genotypes.storage import DosageCollector, Storage
+from smca_accel.io.read_options import ReadOptions, library_for
+from smca_accel.io.text import damaged, read_bytes, read_text
+
+_SAMPLE_FIELDS = {"ID_1": "family", "ID_2": "individual", "ID": "individual"}
+
+
+def read_bgen(path: Path, options: ReadOptions, storage: Storage) -> Part:
+    """Read the expected copies of each variant's second allele."""
+    bgen = library_for(path, "bgen", "bgen")
+    read_bytes(path, count=1)
+    if options.split_multiallelic:
+        notify(f"The sites of {path.name} cannot be split. To split them, convert it with plink2.")
+    sites, block = Sites(path, replace(options, split_multiallelic=False)), []
+    try:
+        with closing(bgen.BgenReader(str(path), delay_parsing=True)) as reader:
+            names, n_sites = list(reader.samples), reader.header.nvariants
+            sink = DosageCollector(storage, len(names), DosageScale(2, is_whole=False))
+            with progress.task(f"Reading {path.name}", n_sites) as advance:
+                for variant in reader:
+                    site = variant.chrom or "0", variant.rsid or variant.varid or ".", variant.pos
+                    if sites.add(*site, list(variant.alleles)):
+                        block.append(_dosages(variant))
+                    if len(block) * len(names) >= CALLS_AT_ONCE:
+                        sink.add(np.array(block))
+                        block.clear()
+                    n_sites -= 1
+                    advance(1)
+    except InputError:
+        raise
+    except Exception as error:  # the library raises many kinds
+        raise damaged(path, error) from error
+    if n_sites:
+        raise damaged(path, f"{n_sites:,} of the variants in its header are not there")
+    sink.add(np.array(block))
+    variants, (packed, dosages) = sites.table(), sink.finish()
+    samples = _samples(path, names, options.encoding)
+    return Part(path, packed, samples, variants, None if options.dosages is False else dosages)
+
+
+def _dosages(variant: Any) -> np.ndarray:
+    """Return the copies of the second allele, on the diploid scale whatever a call's ploidy."""
+    ploidies = variant.ploidy
+    if (ploidies == 2).all():
+        return np.clip(variant.alt_dosage, 0, 2)
+    probabilities = variant.probabilities
+    # Phased data has a pair of probabilities for each haplotype.
+    copies = np.arange(probabilities.shape[1])
+    counts = np.nan_to_num(probabilities) @ (copies % 2 if variant.is_phased else copies)
+    known = ~np.isnan(probabilities[:, 0]) & (ploidies > 0)
+    return np.where(known, np.clip(2 * counts / np.maximum(ploidies, 1), 0, 2), np.nan)
+
+
+def _samples(path: Path, names: list[str], encoding: str | None) -> pd.DataFrame:
+    if not (listing := path.with_suffix(".sample")).exists():
+        return pd.DataFrame({"individual": list(map(str, names))}, dtype=object)
+    # The second line gives the columns' types.
+    header, _, *lines = [*read_text(listing, encoding).split("\n"), "", ""]
+    fields = [_SAMPLE_FIELDS.get(name.upper(), name) for name in header.split()]
+    if "individual" not in fields:
+        fields[:1] = ["individual"]
+    samples = read_fields("\n".join(["", "", *lines]), listing, fields, {})
+    if len(samples) != len(names):
+        raise InputError(
+            f"{listing.name} lists {len(samples):,} samples, but {path.name} has {len(names):,}. "
+            "Give the .sample file that belongs to it."
+        )
+    return samples

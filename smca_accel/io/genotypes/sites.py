@@ -1,0 +1,86 @@
+"""The variants of a file whose sites have a reference allele and any number of others."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from smca_accel.errors import InputError, counted, name_some, notify, spell
+from smca_accel.io.genotypes.parts import BIM_FIELDS, BIM_NUMBERS
+from smca_accel.io.read_options import ReadOptions
+
+# In a gVCF these stand for any allele that was not seen.
+UNSEEN_ALLELES = frozenset(["<NON_REF>", "<*>", "<X>"])
+
+
+class Sites:
+    def __init__(self, path: Path, options: ReadOptions) -> None:
+        self._path, self._split, self._pass_only = (
+            path,
+            options.split_multiallelic,
+            options.pass_only,
+        )
+        self._variants: list[tuple[str, str, float, int, str, str]] = []
+        self._multiallelic: list[str] = []
+        self._failed: list[str] = []
+        # The last position of each block of reference calls, by the block's number as a variant.
+        self._ends: dict[int, int] = {}
+
+    def add(
+        self,
+        chromosome: str,
+        name: str,
+        position: int,
+        alleles: list[str],
+        passed: bool = True,
+        end: int = 0,
+    ) -> list[int]:
+        """Add a site. Return the numbers of the `alleles` that get a variant, where 0 is REF."""
+        shown = f"{chromosome}:{position}" if name == "." else name
+        if not passed:
+            self._failed.append(shown)
+            if self._pass_only:
+                return []
+        numbers = [n for n in range(1, len(alleles)) if alleles[n] not in UNSEEN_ALLELES]
+        if len(numbers) > 1:
+            self._multiallelic.append(shown)
+            if not self._split:
+                return []
+        if not numbers and end > position:
+            self._ends[len(self._variants)] = end
+        for allele in [alleles[number] for number in numbers] or ["."]:
+            variant_id = f"{name}:{allele}" if len(numbers) > 1 and name != "." else name
+            self._variants.append((chromosome, variant_id, 0.0, position, allele, alleles[0]))
+        return numbers or [len(alleles)]
+
+    def table(self) -> pd.DataFrame:
+        file = self._path.name
+        sites = (
+            f"{counted(len(self._multiallelic), 'site')} of {file} with several alternate alleles: "
+            f"{name_some(self._multiallelic)}."
+        )
+        failed = (
+            f"{counted(len(self._failed), 'site')} of {file} whose FILTER is not PASS: "
+            f"{name_some(self._failed, 4)}."
+        )
+        advice = f"To make each allele a variant, give {spell('split_multiallelic=True')}."
+        if not self._variants:
+            cause = f"There are only {failed}" if self._failed else "Check the export."
+            if self._multiallelic:
+                cause = f"There are only {sites} {advice}"
+            raise InputError(f"{file} has no variant to analyse. {cause}")
+        if self._multiallelic:
+            notify(f"Split {sites}" if self._split else f"Skipped {sites} {advice}")
+        if self._failed:
+            option = spell("pass_only=True")
+            notify(
+                f"Skipped {failed}"
+                if self._pass_only
+                else f"Kept {failed} To skip them, give {option}."
+            )
+        table = pd.DataFrame(self._variants, columns=BIM_FIELDS, dtype=object).astype(BIM_NUMBERS)
+        if not self._ends:
+            return table
+        ends = table["position"].to_numpy(np.int64, copy=True)
+        ends[list(self._ends)] = list(self._ends.values())
+        return table.assign(end=ends)

@@ -1,0 +1,254 @@
+"""The sample columns of VCF records, as packed calls or as dosages."""
+
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from smca_accel.data.dosages import Dosages, DosageScale
+from smca_accel.data.packing import pack
+from smca_accel.errors import InputError, counted, notify, spell
+from smca_accel.io.genotypes.parts import CALLS_AT_ONCE
+from smca_accel.io.genotypes.storage import CallCollector, DosageCollector, Packed, Storage
+from smca_accel.io.read_options import ReadOptions
+
+# How htslib marks an allele that is missing, and the place of one that a shorter call lacks.
+MISSING, ABSENT = -1, -2
+DOSAGE_FIELDS = "DS", "GP"
+_ROUNDING = 0.01
+# Depths are slow to read, so without a filter only the first records and then a few are examined.
+_FIRST_EXAMINED, _THEN_ONE_IN = 500, 200
+_NOTICEABLE_SHARE, _LEAST_CALLS_TO_JUDGE = 0.005, 200
+
+
+class VcfCalls:
+    """Collects variants' calls, and packs them a block at a time.
+
+    `ploidies` has each sample's. One that is below the cohort's has its counts scaled up.
+    """
+
+    def __init__(
+        self,
+        path: Path,
+        options: ReadOptions,
+        storage: Storage,
+        ploidies: np.ndarray,
+        use_dosages: bool,
+    ) -> None:
+        self._path, self._options, self._ploidies = path, options, ploidies
+        self._ploidy, n_samples = int(ploidies.max()), len(ploidies)
+        shape = max(1, CALLS_AT_ONCE // n_samples), n_samples
+        self._block = np.empty((self._ploidy, *shape), np.int16)
+        self._dosages = np.empty(shape, np.float32) if use_dosages else None
+        self._alleles: list[int] = []
+        self._tally: Counter[str] = Counter()
+        self._limits = {"DP": options.min_depth, "GQ": options.min_genotype_quality}
+        self._calls, self._values = CallCollector(storage, n_samples), None
+        if use_dosages or self._ploidy > 2:
+            is_whole = not (use_dosages or (self._ploidy % ploidies).any())
+            self._values = DosageCollector(storage, n_samples, DosageScale(self._ploidy, is_whole))
+
+    def add(self, record: Any, fields: list[str], numbers: list[int], unseen: list[int]) -> None:
+        """Add a variant for each allele in `numbers`. A call of an `unseen` allele is missing."""
+        calls, poor = self._checked_calls(record, fields), self._poor(record, fields)
+        if unseen and calls is not None:
+            calls[np.isin(calls, unseen).any(axis=1)] = MISSING
+        if poor is not None and calls is not None:
+            calls[poor] = MISSING
+        elif calls is not None and "DP" in fields:
+            self._examine_depths(record, calls)
+        has_dosages = not set(DOSAGE_FIELDS).isdisjoint(fields)
+        self._tally["records"] += 1
+        self._tally["with dosages"] += has_dosages
+        for allele in numbers:
+            slot = self._block[:, len(self._alleles)]
+            if calls is None:
+                slot[:] = MISSING
+            else:
+                slot[: calls.shape[1]], slot[calls.shape[1] :] = calls.T, ABSENT
+            if self._dosages is not None:
+                values = self._dosages[len(self._alleles)]
+                values[:] = self._dosages_of(record, fields, allele) if has_dosages else np.nan
+                values[poor if poor is not None else []] = np.nan
+            self._tally["empty"] += calls is None and not (
+                has_dosages and self._dosages is not None
+            )
+            self._alleles.append(allele)
+            if len(self._alleles) == self._block.shape[1]:
+                self._pack()
+
+    def finish(self) -> tuple[Packed, Dosages | None]:
+        self._pack()
+        packed, dosages = self._values.finish() if self._values else (self._calls.finish(), None)
+        self._report(packed.shape[0])
+        return packed, dosages
+
+    def _checked_calls(self, record: Any, fields: list[str]) -> np.ndarray | None:
+        """Return the calls' allele numbers, (n_samples, at most the ploidy), if there are any."""
+        if "GT" not in fields:
+            return None
+        calls = record.genotype.array()[:, :-1]
+        if len(calls) != len(self._ploidies) or calls.max() > len(record.ALT):
+            raise ValueError("a call names an allele that the site does not list")
+        if calls.shape[1] > self._ploidy:
+            too_long = calls[:, self._ploidy] != ABSENT
+            self._tally["stray"] += int(np.count_nonzero(too_long & (calls.max(axis=1) >= 0)))
+            calls[too_long] = MISSING
+        return calls[:, : self._ploidy]
+
+    def _poor(self, record: Any, fields: list[str]) -> np.ndarray | None:
+        """Mark the calls below the least depth or quality. One without the figure passes."""
+        poor = None
+        for field, least in self._limits.items():
+            if least is not None and field in fields:
+                values = _numbers(record, field)[:, 0]
+                low = (values >= 0) & (values < least)
+                self._tally[f"with {field}"] += 1
+                self._tally[f"low {field}"] += int(np.count_nonzero(low))
+                poor = low if poor is None else poor | low
+        return poor
+
+    def _examine_depths(self, record: Any, calls: np.ndarray) -> None:
+        if (number := self._tally["records"]) < _FIRST_EXAMINED or number % _THEN_ONE_IN == 0:
+            reference = calls.max(axis=1) == 0
+            self._tally["examined"] += int(np.count_nonzero(reference))
+            self._tally["unread"] += int(
+                np.count_nonzero(_numbers(record, "DP")[reference, 0] == 0)
+            )
+
+    def _dosages_of(self, record: Any, fields: list[str], allele: int) -> np.ndarray | float:
+        if allele > len(record.ALT):
+            return np.nan
+        if "DS" in fields:
+            values = _numbers(record, "DS")
+            values = values[:, allele - 1] if allele <= values.shape[1] else np.nan * values[:, 0]
+        else:
+            values = _expected_copies(
+                _numbers(record, "GP"), allele, len(record.ALT) + 1, self._ploidy
+            )
+        if (np.abs(values - self._ploidy / 2) > self._ploidy / 2 + _ROUNDING).any():
+            raise InputError(
+                f"{self._path.name} has a dosage outside 0 to {self._ploidy} at {record.CHROM}:"
+                f"{record.start + 1}. Correct it, or give {spell('dosages=False')}."
+            )
+        return values
+
+    def _pack(self) -> None:
+        block, alleles = self._block[:, : len(self._alleles)], np.array(self._alleles, np.int16)
+        counts, lengths, n_missing = (np.zeros(block.shape[1:], np.int8) for _ in range(3))
+        for slot in block:
+            counts += (slot == alleles[:, None]).view(np.int8)
+            lengths += (slot != ABSENT).view(np.int8)
+            n_missing += (slot == MISSING).view(np.int8)
+        missing, haploid = n_missing > 0, lengths == 1
+        stray = ~(missing | haploid | (lengths == self._ploidies))
+        self._tally["half"] += int(np.count_nonzero(missing & (n_missing < lengths)))
+        self._tally["haploid"] += int(np.count_nonzero(haploid & ~missing))
+        self._tally["stray"] += int(np.count_nonzero(stray))
+        missing |= stray
+        self._tally["missing"] += int(np.count_nonzero(missing))
+        self._tally["reference"] += int(np.count_nonzero((counts == 0) & ~missing))
+        if self._values is None:
+            counts <<= haploid.view(np.int8)
+            counts[missing] = -1
+            self._calls.add(pack(counts))
+        else:
+            lengths = np.where(missing, self._ploidies, lengths)
+            values = np.where(missing, np.nan, counts)
+            if self._dosages is not None:
+                dosages = self._dosages[: len(alleles)]
+                values = np.where(np.isnan(dosages), values, dosages)
+                # Some files give a haploid call its dosage on the diploid scale already.
+                on_full_scale = (values > lengths + _ROUNDING).any(axis=1, keepdims=True)
+                lengths = np.where(on_full_scale & ~np.isnan(dosages), self._ploidy, lengths)
+            self._values.add(np.clip(values * (self._ploidy / lengths), 0, self._ploidy))
+        self._alleles.clear()
+
+    def _report(self, n_variants: int) -> None:
+        tally, file, n_samples = self._tally, self._path.name, len(self._ploidies)
+        if tally["empty"] == n_variants:
+            raise InputError(
+                f"{file} has no genotypes: no site has a GT field"
+                + (
+                    f", and {spell('dosages=False')} was given."
+                    if tally["with dosages"]
+                    else ", or DS or GP."
+                )
+            )
+        for count, noun, treatment in (
+            (tally["empty"], "variant", "without a GT field as missing"),
+            (tally["half"], "half-missing call", "(such as 0/.) as missing"),
+            (tally["haploid"], "haploid call", "as homozygous"),
+            (tally["stray"], "call", "with an unusual number of alleles as missing"),
+            (
+                np.count_nonzero(self._ploidies < self._ploidy),
+                "sample",
+                f"of lower ploidy as if they had {self._ploidy} copies",
+            ),
+        ):
+            if count:
+                notify(f"Read {counted(int(count), noun)} of {file} {treatment}.")
+        for field, option in ("DP", "min_depth"), ("GQ", "min_genotype_quality"):
+            if self._limits[field] is not None:
+                effect = f"made {counted(tally[f'low {field}'], 'call')} of {file} missing"
+                if not tally[f"with {field}"]:
+                    effect = f"had no effect, as {file} has no {field} field"
+                notify(f"{spell(option)} {effect}.")
+        if self._dosages is not None:
+            return
+        if tally["with dosages"] and self._options.dosages is None:
+            notify(
+                f"Read the hard calls of {file}. To use its dosages instead, give "
+                f"{spell('dosages=True')}."
+            )
+        if tally["unread"] > _NOTICEABLE_SHARE * tally["examined"]:
+            notify(
+                f"About {tally['unread'] / tally['examined']:.0%} of the reference calls of {file} "
+                "have no reads (DP is 0), so components may show sequencing depth. To make them "
+                f"missing, give {spell('min_depth')}, such as 1."
+            )
+        n_calls = n_variants * n_samples
+        if (
+            not tally["reference"]
+            and tally["missing"] > 0.02 * n_calls
+            and n_calls >= _LEAST_CALLS_TO_JUDGE
+        ):
+            notify(
+                f"{file} has no reference call (0/0) at all, and {tally['missing'] / n_calls:.0%} "
+                "of its calls are missing. Merging files that each list one sample's variants does "
+                "that, and the gaps are then mostly reference calls. Call the samples jointly, or "
+                "merge them with `bcftools merge --missing-to-ref`."
+            )
+
+
+def _numbers(record: Any, field: str) -> np.ndarray:
+    """Return a field as (n_samples, n_values). One that the header does not declare is text."""
+    values = record.format(field)
+    if values.dtype.kind == "f":  # htslib's gaps are signalling NaNs, which upset NumPy
+        return np.where(np.isnan(values), np.nan, values)
+    if values.dtype.kind in "iu":
+        return values
+    cells = [
+        ["nan" if part in (".", "") else part for part in cell.split(",")]
+        for cell in values.astype(str)
+    ]
+    width = max(map(len, cells))
+    return np.array([cell + ["nan"] * (width - len(cell)) for cell in cells], dtype=np.float32)
+
+
+def _expected_copies(
+    probabilities: np.ndarray, allele: int, n_alleles: int, ploidy: int
+) -> np.ndarray:
+    """Return the dosages of one allele, from the genotypes' probabilities in VCF's order."""
+    if np.nanmax(probabilities, initial=0) > 1 + _ROUNDING:  # on the Phred scale, as in VCF 4.2
+        probabilities = 10 ** (-probabilities / 10)
+    if n_alleles == 2:
+        copies = np.arange(probabilities.shape[1])
+    elif ploidy == 2 and probabilities.shape[1] == n_alleles * (n_alleles + 1) // 2:
+        copies = (np.array(np.tril_indices(n_alleles)) == allele).sum(axis=0)
+    else:
+        raise ValueError("its GP field does not have one value for each diploid genotype")
+    probabilities = np.nan_to_num(probabilities)
+    totals = probabilities.sum(axis=1)
+    return probabilities @ copies / np.where(totals > 0, totals, np.nan)
