@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from enum import IntEnum
 from itertools import islice
+from math import inf
 from numbers import Integral
 
 
@@ -22,9 +23,15 @@ class BackendError(RuntimeError):
     """An array library or device is unavailable. The message names the cause and the fix."""
 
 
+class OutOfMemoryError(BackendError, MemoryError):
+    """Memory ran out. The message says what was needed, and which options help."""
+
+
 class Rank(IntEnum):
     """How much a notice matters. A command lists its notices in this order."""
 
+    # The user is waiting for it, so a command shows it at once.
+    URGENT = -1
     # The results may not mean what they seem to.
     VERDICT = 0
     ORDINARY = 1
@@ -103,11 +110,15 @@ def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}" + ("" if number == 1 else "s")
 
 
-def whole_number(name: str, value: object, minimum: int = 1) -> int:
+def whole_number(name: str, value: object, minimum: int = 1, maximum: float = inf) -> int:
     """Return the option `name` as an int, or refuse it."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
         raise InputError(
             f"{spell(name)} must be a whole number of at least {minimum}, not {value!r}."
+        )
+    if int(value) > maximum:
+        raise InputError(
+            f"{spell(name)} can be at most {maximum:,}, but is {int(value):,}. Lower it."
         )
     return int(value)
 

@@ -24,6 +24,7 @@ _UNITS = {
 _SIZE = re.compile(r"(\d+\.?\d*(?:e\+?\d{1,2})?)\s*((?:[kmgt]i?)?)b?", re.IGNORECASE)
 # Larger blocks gain nothing, and fall out of the processor's caches.
 _LARGEST_BLOCK = 1 << 26
+_PROCESS_STATUS = Path("/proc/self/status")
 _BLOCKS_IN_A_LIMIT, _LEAST_VARIANTS = 8, 64
 _CGROUPS = Path("/sys/fs/cgroup")
 _PROCESS_CGROUPS = Path("/proc/self/cgroup")
@@ -54,7 +55,7 @@ def spelled_size(size: float) -> str:
 
 
 def available_memory() -> int:
-    """Return the machine's free memory, or the limit of a control group if that is less."""
+    """Return the machine's free memory, or less if a control group or `ulimit -v` says so."""
     limits = [2**62]
     with suppress(AttributeError, ValueError, OSError):
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
@@ -72,6 +73,12 @@ def available_memory() -> int:
             for folder in Path(group), *Path(group).parents:
                 with suppress(OSError, ValueError):
                     limits.append(int((_CGROUPS / controller / folder / name).read_text()))
+    with suppress(ImportError, OSError, IndexError):
+        import resource
+
+        if (allowed := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
+            used = 1024 * int(re.findall(r"VmSize:\s*(\d+)", _PROCESS_STATUS.read_text())[0])
+            limits.append(max(0, allowed - used))
     return min(limits)
 
 

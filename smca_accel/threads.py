@@ -10,16 +10,22 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cache
-from typing import TypeVar
+from threading import Lock
+from typing import Any, TypeVar
 
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 from smca_accel.errors import whole_number
+from smca_accel.limits import MOST_THREADS
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
 
 _limit: ContextVar[int | None] = ContextVar("thread_limit", default=None)
+_blas_lock = Lock()
+_blas_limits: list[int] = []
+# Each BLAS library, and its number of threads before any limit, by its file.
+_blas_defaults: dict[str, tuple[Any, int]] = {}
 
 
 @contextmanager
@@ -37,9 +43,47 @@ def thread_limit(n_threads: int) -> Iterator[None]:
     ...     thread_count()
     1
     """
-    n_threads = whole_number("The number of threads", n_threads)
-    with kernel_threads(n_threads), threadpool_limits(n_threads):
+    n_threads = whole_number("The number of threads", n_threads, maximum=MOST_THREADS)
+    with kernel_threads(n_threads), library_threads(n_threads):
         yield
+
+
+@contextmanager
+def library_threads(n_threads: int) -> Iterator[None]:
+    """Limit the threads of BLAS and OpenMP inside a `with` block.
+
+    The limit of OpenBLAS holds for the whole process. So while several threads ask for one, the
+    least applies, and the last to finish restores what there was before the first.
+    """
+    libraries = ThreadpoolController()
+    blas = [library for library in libraries.lib_controllers if _is_process_wide(library)]
+    others = [library.filepath for library in libraries.lib_controllers if library not in blas]
+    with _blas_lock:
+        for library in blas:
+            _blas_defaults.setdefault(library.filepath, (library, library.num_threads))
+        _blas_limits.append(n_threads)
+        _apply_blas_limits()
+    try:
+        with libraries.select(filepath=others).limit(limits=n_threads):
+            yield
+    finally:
+        with _blas_lock:
+            _blas_limits.remove(n_threads)
+            _apply_blas_limits()
+
+
+def _is_process_wide(library: Any) -> bool:
+    uses_openmp = getattr(library, "threading_layer", None) == "openmp"
+    return library.user_api == "blas" and library.internal_api != "mkl" and not uses_openmp
+
+
+def _apply_blas_limits() -> None:
+    for library, default in _blas_defaults.values():
+        library.set_num_threads(min(_blas_limits, default=default))
+        # threadpoolctl would otherwise ignore the next thread that sets it.
+        getattr(library, "clear_controlling_thread", lambda: None)()
+    if not _blas_limits:
+        _blas_defaults.clear()
 
 
 @contextmanager

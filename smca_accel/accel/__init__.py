@@ -10,12 +10,11 @@ from contextlib import ExitStack, contextmanager, nullcontext
 from importlib import import_module
 from types import ModuleType
 
-from threadpoolctl import threadpool_limits
-
 from smca_accel.accel.cuda.dispatch import gpu_of
 from smca_accel.accel.cuda.memory import room_on
 from smca_accel.accel.twins import on_cpu_kernels
 from smca_accel.backend import Backend
+from smca_accel.threads import library_threads
 
 # Below this, a fit on the portable code ends before Numba would have loaded.
 MIN_CELLS_FOR_KERNELS = 100_000
@@ -56,5 +55,5 @@ def solving_with(kernels: ModuleType) -> Iterator[None]:
         if kernels.NAME == "numba":
             stack.enter_context(on_cpu_kernels(kernels))
             # Between its own calls, BLAS would keep the cores spinning.
-            stack.enter_context(threadpool_limits(1))
+            stack.enter_context(library_threads(1))
         yield

@@ -12,7 +12,7 @@ from smca_accel.errors import BackendError
 @contextmanager
 def connected(address: str) -> Iterator[Any]:
     try:
-        from distributed import Client, KilledWorker
+        from distributed import Client
     except ImportError as error:
         raise BackendError(
             f"--scheduler needs dask.distributed, which cannot be imported ({error}). Install it "
@@ -34,11 +34,6 @@ def connected(address: str) -> Iterator[Any]:
     with client:
         try:
             yield client
-        except KilledWorker as error:
-            raise BackendError(
-                "Several workers died on the same share of the calls, probably for lack of "
-                "memory. Add workers, or give each more."
-            ) from error
         except (CancelledError, FutureCancelledError, CommClosedError) as error:
             raise BackendError(
                 f"The scheduler at {address} was lost. Start it again, and repeat the command: "

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from smca_accel.cli.fit.options import FitOptions
+from smca_accel.cli.options import Force
 from smca_accel.cli.terminal import print_line, print_table, reporting
 
 if TYPE_CHECKING:
@@ -23,6 +24,7 @@ def demo(
             "--output", "-o", metavar="DIR", help="The folder for the cohort and the results."
         ),
     ] = Path("smca-demo"),
+    force: Force = False,
 ) -> None:
     """Simulate a cohort with planted SNPs, fit it, and show what was recovered.
 
@@ -35,7 +37,11 @@ def demo(
     with reporting() as notices:
         from smca_accel.cli.fit.run import run_fit
         from smca_accel.io.genotypes.simulation import simulate
+        from smca_accel.io.ownership import refuse_to_replace, written_before
+        from smca_accel.io.result_files import FILE_NAMES, REPORT_FILE
 
+        if not force:
+            refuse_to_replace(output, [*FILE_NAMES, REPORT_FILE], written_before(output))
         truth = simulate(
             output / "simulated",
             n_samples=_SAMPLES,
@@ -43,9 +49,14 @@ def demo(
             n_populations=4,
             n_traits=_TRAITS,
             n_planted=_PLANTED,
+            force=force,
         )
         options = FitOptions(
-            sources=[truth.bed], output=output, components=_TRAITS, variables=str(_PLANTED)
+            sources=[truth.bed],
+            output=output,
+            force=force,
+            components=_TRAITS,
+            variables=str(_PLANTED),
         )
         outcome = run_fit(options, notices)
     outcome.show()

@@ -19,6 +19,7 @@ _EXCEPTIONS = {
     "absent_as_reference=True": "--absent-as-reference",
     "dosages=False": "--no-dosages",
     "dosages=True": "--dosages",
+    "force=True": "--force",
     "header=False": "--no-header",
     "header=True": "--header",
     "match_by='id'": "--match-by id",

@@ -143,10 +143,12 @@ class Source:
 
 
 def protect_inputs(paths: Iterable[str | Path | None], output: Path, names: Iterable[str]) -> None:
-    targets = {(output / name).resolve() for name in names}
-    for path in paths:
-        if path and Path(path).resolve() in targets:
-            raise InputError(f"The results would replace the input {path}. Choose another -o.")
+    """Refuse to replace an input, even with --force. A text can list several, with commas."""
+    targets = [output / name for name in names if is_file(str(output / name))]
+    for text in map(str, filter(None, paths)):
+        for path in filter(is_file, map(os.path.expanduser, {text, *text.split(",")})):
+            if any(target.samefile(path) for target in targets):
+                raise InputError(f"The results would replace the input {path}. Choose another -o.")
 
 
 def is_file(text: str) -> bool:

@@ -25,6 +25,7 @@ Inputs = Annotated[
         "chromosome; or a table (CSV, TSV, Excel, Parquet, SPSS or Stata).",
     ),
 ]
+Force = Annotated[bool, typer.Option("--force", help="Replace files that no earlier run wrote.")]
 Output = Annotated[
     Path, typer.Option("--output", "-o", metavar="DIR", help="The folder for the results.")
 ]
@@ -124,6 +125,9 @@ class Cohort:
     )
     scheduler: str | None = LARGE_COHORTS.option(
         "ADDRESS", "The address of a dask scheduler, whose workers then hold the calls."
+    )
+    worker_timeout: float = LARGE_COHORTS.option(
+        "SECONDS", "How long to wait while a cluster has no workers.", default=300
     )
     scratch_dir: Path | None = LARGE_COHORTS.option(
         "DIR",

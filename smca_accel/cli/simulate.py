@@ -5,6 +5,7 @@ from typing import Annotated
 
 import typer
 
+from smca_accel.cli.options import Force
 from smca_accel.cli.terminal import print_line, reporting
 from smca_accel.errors import counted
 
@@ -46,6 +47,7 @@ def simulate(
         int, typer.Option(help="The number of SNPs in one long block of strong linkage.")
     ] = 0,
     seed: Annotated[int, typer.Option(help="The same seed gives the same files.")] = 0,
+    force: Force = False,
 ) -> None:
     """Write a simulated PLINK cohort of any size, with the truth beside it.
 
@@ -73,6 +75,7 @@ def simulate(
             n_sex_variants=sex_variants,
             long_block=long_block,
             random_state=seed,
+            force=force,
         ).bed
     print_line(f"Simulated {counted(samples, 'sample')} and {counted(variants, 'variant')}: {bed}")
     print_line(f"The truth: {bed.with_suffix('.samples.csv')}, {bed.with_suffix('.planted.csv')}")

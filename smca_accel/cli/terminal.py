@@ -14,6 +14,7 @@ from rich.table import Column, Table
 
 from smca_accel import progress
 from smca_accel.errors import BackendError, InputError, Notice, Rank
+from smca_accel.limits import explaining_memory
 
 _BAD_INPUT = 2
 _CONTROL_CHARACTERS = re.compile(r"[\x00-\x1f\x7f-\x9f]")
@@ -41,7 +42,9 @@ def reporting() -> Iterator[list[str]]:
 
     def show_warning(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
         rank = message.rank if isinstance(message, Notice) else Rank.ORDINARY
-        if str(message) not in notices:
+        if rank == Rank.URGENT:
+            say("Notice", message)
+        elif str(message) not in notices:
             place = sum(other <= rank for other, _ in kinds)
             kinds.insert(place, (rank, "Notice" if issubclass(category, Notice) else "Warning"))
             notices.insert(place, str(message))
@@ -62,7 +65,13 @@ def reporting() -> Iterator[list[str]]:
             bars.remove_task(task)
 
     try:
-        with ExitStack() as ending, warnings.catch_warnings(), bars, progress.reported_to(bar):
+        with (
+            ExitStack() as ending,
+            warnings.catch_warnings(),
+            bars,
+            progress.reported_to(bar),
+            explaining_memory(),
+        ):
             ending.callback(show_notices)
             warnings.simplefilter("always", UserWarning)
             warnings.showwarning = show_warning

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
+from smca_accel.data.file_versions import unchanged
 from smca_accel.data.genotypes import Genotypes
 from smca_accel.data.packing import CODE_OF_COUNT, COUNT_OF_CODE, MISSING_CODE
 from smca_accel.errors import InputError, spell
@@ -63,7 +64,8 @@ def _held(cohort: Genotypes) -> np.ndarray:
             "Filling or hiding calls needs a cohort that is held in memory. Read it without a "
             f"client and with a larger {spell('memory_limit')}, or fit it with {spell(_IMPUTE)}."
         )
-    return cohort.packed
+    with unchanged(cohort.packed):
+        return cohort.packed
 
 
 def _in_kind(cells: pd.Series, dtype: Any) -> pd.Series:

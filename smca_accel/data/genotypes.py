@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from smca_accel.data.dosages import Dosages
+from smca_accel.data.file_versions import unchanged
 from smca_accel.data.labels import make_unique
 from smca_accel.data.packing import (
     COUNT_OF_CODE,
@@ -168,7 +169,8 @@ class Genotypes:
 
 def allele_counts(cohort: Genotypes, variants: np.ndarray) -> np.ndarray:
     """Return the copies of allele 1, (n_variants, n_samples), with NaN where a call is missing."""
-    codes = unpack_codes(cohort.packed[variants], cohort.shape[0])
+    with unchanged(cohort.packed):
+        codes = unpack_codes(cohort.packed[variants], cohort.shape[0])
     if (dosages := cohort.dosages) is None:
         return COUNT_OF_CODE[codes]
     values = dosages.scale.values(dosages.digits[dosages.scale.rows_of(variants)], cohort.shape[0])

@@ -1,6 +1,5 @@
 """Packed calls that stay in their files, and are read a few variants at a time."""
 
-import os
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
@@ -10,6 +9,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from smca_accel.data.cluster import Cluster
+from smca_accel.data.file_versions import FileVersion, map_file, unchanged
 from smca_accel.data.packing import bytes_per_variant, take_packed_samples
 from smca_accel.data.ranges import ranges
 from smca_accel.errors import InputError
@@ -30,18 +31,16 @@ class CallFile:
     path: Path
     offset: int
     shape: tuple[int, int]
-    # Its size and time of change when it was opened.
-    version: tuple[int, int]
+    version: FileVersion
     # The positions of the samples to read, unless that is all of them in order.
     samples: np.ndarray | None = None
 
     @classmethod
     def at(cls, path: Path, offset: int, shape: tuple[int, int]) -> "CallFile":
-        return cls(path.absolute(), offset, shape, _version(path.stat()))
+        return cls(path.absolute(), offset, shape, FileVersion.of(path))
 
     def mapped(self) -> np.ndarray:
-        # Copy-on-write never touches the file, and spares PyTorch a copy of read-only memory.
-        return np.asarray(np.memmap(self.path, np.uint8, "c", self.offset, self.shape))
+        return map_file(self.path, self.offset, self.shape, self.version)
 
     def take_samples(self, positions: np.ndarray) -> "CallFile":
         return replace(self, samples=positions if self.samples is None else self.samples[positions])
@@ -62,14 +61,12 @@ class CallFile:
                     left = out[first:stop].reshape(-1).data
                     while len(left) and (count := file.readinto(left)):
                         left = left[count:]
-                changed = _version(os.fstat(file.fileno())) != self.version
+                self.version.check(file.fileno(), self.path)
         except OSError as error:
             raise InputError(
                 f"Cannot read {self.path}: {error.strerror}. It must stay in place during the fit, "
                 "and on a cluster every worker must see it at that path."
             ) from error
-        if changed:
-            raise InputError(f"{self.path} has changed since it was opened. Read it again.")
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +80,8 @@ class CallArray:
         return self.packed.shape
 
     def read(self, variants: np.ndarray, out: np.ndarray) -> None:
-        np.take(self.packed, variants, axis=0, out=out, mode="clip")
+        with unchanged(self.packed):
+            np.take(self.packed, variants, axis=0, out=out, mode="clip")
 
     def take_samples(self, positions: np.ndarray) -> "CallArray":
         return CallArray(take_packed_samples(self.packed, positions))
@@ -117,8 +115,8 @@ class StoredCalls:
     variants: np.ndarray
     n_samples: int
     budget: MemoryBudget = field(repr=False)
-    # A dask.distributed client, whose workers then do the reading.
-    client: Any = field(default=None, repr=False)
+    # If there is one, its workers do the reading.
+    cluster: Cluster | None = field(default=None, repr=False)
     # Temporary files, which last as long as any view of them.
     scratch: Any = field(default=None, repr=False)
 
@@ -131,6 +129,10 @@ class StoredCalls:
     @property
     def nbytes(self) -> int:
         return self.shape[0] * self.shape[1]
+
+    @property
+    def paths(self) -> list[Path]:
+        return [file.path for file in self.files if isinstance(file, CallFile)]
 
     @cached_property
     def on_workers(self) -> list[Any]:
@@ -162,11 +164,16 @@ class StoredCalls:
         return replace(self, files=files, n_samples=len(positions))
 
     def for_worker(self, positions: Any) -> "StoredCalls":
-        return replace(self, variants=self.variants[positions], client=None, scratch=None)
+        return replace(self, variants=self.variants[positions], cluster=None, scratch=None)
 
 
 def with_variants(packed: np.ndarray | StoredCalls, positions: Any) -> np.ndarray | StoredCalls:
-    return packed.take_variants(positions) if isinstance(packed, StoredCalls) else packed[positions]
+    with unchanged(packed):
+        return (
+            packed.take_variants(positions)
+            if isinstance(packed, StoredCalls)
+            else packed[positions]
+        )
 
 
 def with_samples(
@@ -174,13 +181,15 @@ def with_samples(
 ) -> np.ndarray | StoredCalls:
     if isinstance(packed, StoredCalls):
         return packed.take_samples(positions)
-    return take_packed_samples(packed, positions)
+    with unchanged(packed):
+        return take_packed_samples(packed, positions)
 
 
 def with_more(packed: np.ndarray | StoredCalls, more: np.ndarray) -> np.ndarray | StoredCalls:
     """Return the calls followed by those of `more` variants."""
     if not isinstance(packed, StoredCalls):
-        return np.concatenate([packed, more])
+        with unchanged(packed):
+            return np.concatenate([packed, more])
     n_stored = sum(file.shape[0] for file in packed.files)
     variants = np.append(packed.variants, n_stored + np.arange(len(more)))
     return replace(packed, files=(*packed.files, CallArray(more)), variants=variants)
@@ -190,17 +199,24 @@ def map_tiles(
     function: Callable[[np.ndarray], Result], packed: np.ndarray | StoredCalls, tiles: Sequence[Any]
 ) -> Iterator[Result]:
     """Yield `function` of each tile of variants in order. It runs where the calls are read."""
-    if isinstance(packed, np.ndarray) or packed.client is None:
-        yield from map_in_order(lambda tile: function(packed[tile]), tiles)
+    if isinstance(packed, np.ndarray) or packed.cluster is None:
+
+        def of_tile(tile: Any) -> Result:
+            with unchanged(packed):
+                return function(packed[tile])
+
+        yield from map_in_order(of_tile, tiles)
         return
+    packed.cluster.workers(packed.paths)
     batches = [
         [packed.for_worker(tile) for tile in tiles[first:stop]]
         for first, stop in ranges(len(tiles), _TILES_IN_A_TASK)
     ]
-    for future in [
-        packed.client.submit(partial(_of_each, function, batch), pure=False) for batch in batches
-    ]:
-        yield from future.result()
+    submit = partial(packed.cluster.client.submit, pure=False)
+    for results in packed.cluster.results(
+        [submit(partial(_of_each, function, b)) for b in batches]
+    ):
+        yield from results
 
 
 def _of_each(function: Callable[[np.ndarray], Result], tiles: list[StoredCalls]) -> list[Result]:
@@ -209,7 +225,3 @@ def _of_each(function: Callable[[np.ndarray], Result], tiles: list[StoredCalls])
 
 def _runs(breaks: np.ndarray) -> Iterator[tuple[int, int]]:
     return pairwise([0, *(np.flatnonzero(breaks) + 1).tolist(), len(breaks) + 1])
-
-
-def _version(status: os.stat_result) -> tuple[int, int]:
-    return status.st_size, status.st_mtime_ns

@@ -4,11 +4,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from importlib import import_module
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
 from smca_accel.data.column_names import as_list
-from smca_accel.errors import InputError, one_of, whole_number
+from smca_accel.errors import InputError, one_of, spell, whole_number
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,7 @@ class ReadOptions:
     memory_limit: Any = None
     client: Any = None
     scratch_dir: Any = None
+    worker_timeout: float = 300
     header: bool | None = None
     tick_boxes: bool = True
     keep_bookkeeping: bool = False
@@ -40,6 +42,11 @@ class ReadOptions:
     def __post_init__(self) -> None:
         if self.decimal is not None:
             one_of("decimal", self.decimal, (".", ","))
+        if not (isinstance(self.worker_timeout, Real) and self.worker_timeout >= 0):
+            raise InputError(
+                f"{spell('worker_timeout')} must be a number of seconds, not "
+                f"{self.worker_timeout!r}."
+            )
         for name, least in ("min_depth", 0), ("min_genotype_quality", 0), ("n_autosomes", 1):
             if getattr(self, name) is not None:
                 whole_number(name, getattr(self, name), least)

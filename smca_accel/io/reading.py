@@ -24,6 +24,7 @@ from smca_accel.io.tables.hints import Hints
 from smca_accel.io.tables.parsing import parse_table
 from smca_accel.io.tables.several_answers import split_answers
 from smca_accel.io.text import damaged, read_bytes
+from smca_accel.limits import explaining_memory
 
 Reader = Callable[[Path, ReadOptions, Storage], Part]
 
@@ -90,6 +91,7 @@ def read(
     memory_limit: int | str | None = None,
     client: Any = None,
     scratch_dir: str | PathLike[str] | None = None,
+    worker_timeout: float = 300,
     columns: Any = None,
     ignore: Any = None,
     header: bool | None = None,
@@ -138,6 +140,8 @@ def read(
     scratch_dir : path
         The folder where formats other than .bed are packed, for streaming or for a cluster. The
         default is the system's temporary folder.
+    worker_timeout : float
+        The seconds to wait while a cluster has no workers, before the work fails.
     columns : list of str
         The only columns to keep: names, ranges such as "q1:q9", and patterns such as "q*".
     ignore : list of str
@@ -189,7 +193,8 @@ def read(
         raise InputError(
             f"read takes a path, a list of paths or a 2-D array of calls, not {path!r:.60}."
         )
-    data = read_data(list(map(Path, paths)), options, Hints(as_list(columns)))
+    with explaining_memory():
+        data = read_data(list(map(Path, paths)), options, Hints(as_list(columns)))
     names = columns_of(data)
     kept = ~chosen_columns("ignore", ignore, names)
     if columns is not None:

@@ -11,6 +11,7 @@ import pandas as pd
 from smca_accel.data.memberships import Memberships
 from smca_accel.errors import Rank, notify
 from smca_accel.io.csv_writer import guarded, write_csv
+from smca_accel.io.ownership import fingerprints
 from smca_accel.models.analyses.results import Results, RowResults
 from smca_accel.models.encoding.coding import LOCUS_FIELDS
 from smca_accel.models.fitted import solution_of, with_solution
@@ -45,13 +46,9 @@ _PREFIXES = {
 }
 
 
-def stale_files(directory: Path, fresh: list[str]) -> list[str]:
-    """List the optional files that an earlier fit wrote there, and that this one will not."""
-    try:
-        written = json.loads((directory / "summary.json").read_bytes())["files"]
-        return [name for name in _OPTIONAL_FILES if name in written and name not in fresh]
-    except (OSError, ValueError, KeyError, TypeError):
-        return []
+def stale_files(ours: set[str], fresh: list[str]) -> list[str]:
+    """List the optional files that an earlier fit wrote, and that this one will not."""
+    return [name for name in _OPTIONAL_FILES if name in ours and name not in fresh]
 
 
 def component_table(model: Results) -> pd.DataFrame:
@@ -152,7 +149,13 @@ def write_summary(model: Results, directory: Path, run: Mapping[str, Any]) -> No
 
 
 def write_json(content: Mapping[str, Any], path: Path) -> None:
-    text = json.dumps({"version": __version__, **content}, indent=2, allow_nan=False)
+    """Write summary.json last, with the fingerprints of the files that `content` lists."""
+    whole = {
+        "version": __version__,
+        **content,
+        "fingerprints": fingerprints(path.parent, content["files"]),
+    }
+    text = json.dumps(whole, indent=2, allow_nan=False)
     path.write_text(text + "\n", encoding="utf-8")
 
 

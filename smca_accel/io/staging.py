@@ -3,11 +3,11 @@
 import errno
 import os
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from tempfile import TemporaryDirectory
 
 from smca_accel.errors import InputError
+from smca_accel.io.scratch import LOCK_NAME, Scratch
 
 
 @contextmanager
@@ -21,9 +21,12 @@ def staged(directory: Path, remove: Iterable[str] = ()) -> Iterator[Path]:
     try:
         created = [folder for folder in (directory, *directory.parents) if not folder.exists()]
         directory.mkdir(parents=True, exist_ok=True)
-        with TemporaryDirectory(prefix=".smca-", dir=directory) as scratch:
-            yield Path(scratch)
-            files = sorted(Path(scratch).iterdir())
+        with ExitStack() as ending:
+            ending.callback((scratch := Scratch(directory, ".smca-")).remove)
+            yield scratch.path
+            files = sorted(
+                file for file in scratch.path.iterdir() if not file.name.startswith(LOCK_NAME)
+            )
             for file in files:
                 _check_replaceable(directory / file.name)
             for file in files:

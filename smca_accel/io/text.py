@@ -2,12 +2,15 @@
 
 import codecs
 import gzip
+import io
 import re
 import unicodedata
 import zlib
+from collections.abc import Iterator
 from pathlib import Path
 
 from smca_accel.errors import InputError, notify
+from smca_accel.limits import LINE, TEXT, check_expansion
 
 GZIP_SIGNATURE = b"\x1f\x8b"
 _ZSTD_SIGNATURE = b"\x28\xb5\x2f\xfd"
@@ -19,7 +22,9 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
-_GLIMPSE = 4096
+_GLIMPSE, _PIECE = 4096, 1 << 24
+# zstd can expand 30,000 times, so it is fed this many bytes at a time.
+_ZSTD_STEP = 2048
 # A piece of UTF-8; a word in another alphabet; a byte that Windows-1252 leaves unused.
 _NOT_WESTERN = re.compile(rb"[\xc2\xc3][\x80-\xbf]|\xe2\x80|[\x80-\xff]{4}|[\x81\x8d\x8f\x90\x9d]")
 _ACCENTED_WORD = re.compile(rb"\w{0,20}[\x80-\xff][\w\x80-\xff]{0,20}")
@@ -49,14 +54,7 @@ def read_bytes(path: Path, start: int = 0, count: int = -1) -> bytes:
 
 def read_text(path: Path, encoding: str | None = None) -> str:
     """Read a file with plain line feeds. A byte-order mark overrides `encoding`."""
-    data = read_bytes(path)
-    if data.startswith(GZIP_SIGNATURE):
-        try:
-            data = gzip.decompress(data)
-        except (OSError, EOFError, zlib.error) as error:
-            raise damaged(path, error) from error
-    elif data.startswith(_ZSTD_SIGNATURE):
-        data = _without_zstd(data, path)
+    data = _contents(path)
     text = _decoded(data, path, encoding)
     if "\0" in text:
         raise InputError(
@@ -65,23 +63,62 @@ def read_text(path: Path, encoding: str | None = None) -> str:
         )
     # An accent can be saved as a character of its own, which would make a second level.
     text = unicodedata.normalize("NFC", text)
-    return text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
+    text = text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
+    _check_lines(text, path)
+    return text
 
 
-def _without_zstd(data: bytes, path: Path) -> bytes:
+def _check_lines(text: str, path: Path) -> None:
+    """Refuse a line that is far too long. Looking at a few places is enough to find one."""
+    limit, start = LINE.value, 0
+    while len(text) - start > limit:
+        if (last := text.rfind("\n", start, start + limit + 1)) < 0:
+            raise LINE.refusal(f"{path.name} has a line that is")
+        start = last + 1
+
+
+def _contents(path: Path) -> bytes:
+    """Return a file's bytes, decompressed if they are gzip or zstd."""
+    start = read_bytes(path, count=len(_ZSTD_SIGNATURE)) if path.is_file() else b""
+    size = path.stat().st_size if start else 0
+    TEXT.check(size, f"{path.name} is")
+    data = read_bytes(path, count=-1 if start else TEXT.value + 1)  # a pipe has no size
+    if not data.startswith((GZIP_SIGNATURE, _ZSTD_SIGNATURE)):
+        TEXT.check(len(data), f"{path.name} is")
+        return data
+    whole, limit = bytearray(), TEXT.value
+    for piece in (_gzip_pieces if data.startswith(GZIP_SIGNATURE) else _zstd_pieces)(data, path):
+        whole += piece
+        check_expansion(len(whole), len(data), path.name)
+        if len(whole) > limit:
+            raise TEXT.refusal(f"{path.name} expands to")
+    return bytes(whole)
+
+
+def _gzip_pieces(data: bytes, path: Path) -> Iterator[bytes]:
+    try:
+        with gzip.open(io.BytesIO(data)) as file:
+            while piece := file.read(_PIECE):
+                yield piece
+    except (OSError, EOFError, zlib.error) as error:
+        raise damaged(path, error) from error
+
+
+def _zstd_pieces(data: bytes, path: Path) -> Iterator[bytes]:
     import zstandard
 
-    parts = []
+    frame = None
     try:
-        while data:
-            frame = zstandard.ZstdDecompressor().decompressobj()
-            parts.append(frame.decompress(data))
-            if not frame.eof:
-                raise damaged(path, "its last block stops short")
-            data = frame.unused_data
+        for start in range(0, len(data), _ZSTD_STEP):
+            rest = data[start : start + _ZSTD_STEP]
+            while rest:
+                frame = frame or zstandard.ZstdDecompressor().decompressobj()
+                yield frame.decompress(rest)
+                rest, frame = (frame.unused_data, None) if frame.eof else (b"", frame)
     except zstandard.ZstdError as error:
         raise damaged(path, error) from error
-    return b"".join(parts)
+    if frame is not None:
+        raise damaged(path, "its last block stops short")
 
 
 def _decoded(data: bytes, path: Path, named: str | None) -> str:

@@ -3,11 +3,13 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from types import ModuleType
+from typing import Any
 
 import numpy as np
 
 from smca_accel.accel import choose_kernels, room_for_calls
 from smca_accel.backend import Array, Backend, to_host
+from smca_accel.data.file_versions import mapping_of, unchanged
 from smca_accel.data.packing import pack_codes
 from smca_accel.data.ranges import ranges
 from smca_accel.data.stored_calls import CallArray, MaskedCalls, StoredCalls
@@ -32,6 +34,8 @@ class Calls:
     packed: Array
     counts: np.ndarray  # (n_variables, 4), as are `sums`
     sums: np.ndarray
+    # The mapped file that `packed` came from, if it did.
+    mapping: Any = None
 
     @classmethod
     def of(
@@ -42,15 +46,18 @@ class Calls:
         if isinstance(packed, StoredCalls):
             parts = _blocked_kind(packed).code_sums(packed, row_weights, kernels, backend)
             return cls(backend, kernels, packed, *map(np.vstack, zip(*parts, strict=True)))
-        held = backend.asarray(packed)
-        return cls(backend, kernels, held, *code_sums(held, row_weights, kernels, backend))
+        with unchanged(packed):
+            held = backend.asarray(packed)
+            counts, sums = code_sums(held, row_weights, kernels, backend)
+        return cls(backend, kernels, held, counts, sums, mapping_of(packed))
 
     def take_variants(self, variants: np.ndarray) -> "Calls":
         if isinstance(self.packed, StoredCalls):
             packed = self.packed.take_variants(variants)
         else:
-            packed = self.backend.xp.take(self.packed, self.backend.asarray(variants), axis=0)
-        return replace(self, packed=packed, counts=self.counts[variants], sums=self.sums[variants])
+            with unchanged(self.mapping):
+                packed = self.backend.xp.take(self.packed, self.backend.asarray(variants), axis=0)
+        return Calls(self.backend, self.kernels, packed, self.counts[variants], self.sums[variants])
 
     def operator(
         self, table: np.ndarray, row_masses: np.ndarray, rarest: float, missing_codes: np.ndarray
@@ -65,6 +72,7 @@ class Calls:
             common_codes=backend.asarray(commonest(self.sums)),
             rarest=float(rarest),
             missing_codes=missing_codes,
+            mapping=self.mapping,
         )
         return _blocked_kind(self.packed)(whole) if isinstance(self.packed, StoredCalls) else whole
 
@@ -114,7 +122,8 @@ def masked_calls(operator: CallOperator, masks: np.ndarray, patterns: np.ndarray
         source = MaskedCalls(calls.for_worker(slice(None)), packed_masks, patterns)
         calls = replace(calls, files=(source,), variants=np.arange(len(patterns)))
     elif (size := calls.shape[0] * calls.shape[1]) <= _MOST_BYTES_COPIED:
-        return replace(whole, packed=calls | whole.backend.asarray(packed_masks[patterns]))
+        with unchanged(whole.mapping):
+            return replace(whole, packed=calls | whole.backend.asarray(packed_masks[patterns]))
     else:
         source = MaskedCalls(CallArray(to_host(calls)), packed_masks, patterns)
         budget = MemoryBudget(max(4 * _MOST_BYTES_COPIED, size // 2))
@@ -128,7 +137,7 @@ def _within_device(
     """Return the calls as they are, or as a stream if they would not fit on the GPU."""
     room = room_for_calls(backend)
     if isinstance(packed, StoredCalls):
-        fits = packed.client is not None or packed.budget.limit <= room
+        fits = packed.cluster is not None or packed.budget.limit <= room
         return packed if fits else replace(packed, budget=MemoryBudget(room))
     if packed.nbytes <= room:
         return packed
@@ -136,7 +145,7 @@ def _within_device(
 
 
 def _blocked_kind(calls: StoredCalls) -> type[StreamedOperator | DistributedOperator]:
-    return StreamedOperator if calls.client is None else DistributedOperator
+    return StreamedOperator if calls.cluster is None else DistributedOperator
 
 
 def _level_table(margins: Margins, level_codes: Sequence[int]) -> np.ndarray:

@@ -12,9 +12,9 @@ from uuid import uuid4
 
 import numpy as np
 
-from smca_accel import progress
 from smca_accel.accel import choose_kernels, device_for
 from smca_accel.backend import Array, Backend, backend_of, get_backend, to_host
+from smca_accel.data.cluster import Cluster
 from smca_accel.data.gaps import Gaps
 from smca_accel.data.ranges import Range, ranges
 from smca_accel.data.stored_calls import StoredCalls
@@ -49,7 +49,7 @@ class DistributedOperator(BlockedOperator):
         calls: StoredCalls, row_weights: np.ndarray, kernels: ModuleType, backend: Backend
     ) -> list[tuple[np.ndarray, np.ndarray]]:
         tasks = [_submit(calls, _count, (row_weights,), shard.packed) for shard in _shards(calls)]
-        return calls.client.gather(tasks)
+        return list(_cluster(calls).results(tasks))
 
     @property
     def description(self) -> str:
@@ -79,8 +79,7 @@ class DistributedOperator(BlockedOperator):
                 _shards(self.calls), self._tables, arguments, strict=True
             )
         ]
-        while tasks:
-            result = tasks.pop(0).result()
+        for result in _cluster(self.calls).results(tasks):
             yield result if isinstance(result, Gaps) else self.backend.asarray(result.astype(float))
 
     def _fetched(self, variants: np.ndarray) -> np.ndarray | None:
@@ -91,7 +90,7 @@ class DistributedOperator(BlockedOperator):
             _submit(self.calls, _fetch, (positions,), shard.packed)
             for shard, positions in self._divided(variants)
         ]
-        return np.concatenate(self.calls.client.gather(tasks))
+        return np.concatenate(list(_cluster(self.calls).results(tasks)))
 
     def _divided(self, variants: np.ndarray) -> Iterator[tuple[Shard, np.ndarray]]:
         """Yield each shard that holds some of `variants`, with their positions in it."""
@@ -109,15 +108,18 @@ class DistributedOperator(BlockedOperator):
         return futures
 
 
+def _cluster(calls: StoredCalls) -> Cluster:
+    assert calls.cluster is not None
+    return calls.cluster
+
+
 def _shards(calls: StoredCalls) -> list[Shard]:
     if not calls.on_workers:
-        with progress.task("Waiting for workers"):
-            calls.client.wait_for_workers(1)
-        workers = sorted(calls.client.nthreads())
+        workers = _cluster(calls).workers(calls.paths)
         count = len(workers) * -(-calls.nbytes // (len(workers) * _LARGEST_SHARD))
-        for number, variants in enumerate(ranges(len(calls), -(-len(calls) // count))):
-            place = {"workers": [workers[number % len(workers)]], "allow_other_workers": True}
-            packed = _submit(calls, _load, (calls.for_worker(slice(*variants)),), **place)
+        # The scheduler spreads them. A task that named its worker could wait for a dead one.
+        for variants in ranges(len(calls), -(-len(calls) // count)):
+            packed = _submit(calls, _load, (calls.for_worker(slice(*variants)),))
             calls.on_workers.append(Shard(variants, packed))
     return calls.on_workers
 
@@ -127,7 +129,6 @@ def _submit(
     task: Callable[..., Any],
     values: tuple[Any, ...],
     *futures: Any,
-    **place: Any,
 ) -> Any:
     """Run `task(*values, *futures)`. Dask does not search inside the values, or hash them."""
     import dask
@@ -135,7 +136,7 @@ def _submit(
     key = f"smca{task.__name__}-{uuid4().hex}"
     # Dask would advise scattering the vectors of each pass, which are needed only once.
     with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1TB"}):
-        return calls.client.submit(partial(task, values), *futures, key=key, **place)
+        return _cluster(calls).client.submit(partial(task, values), *futures, key=key)
 
 
 def _on_host(value: Any) -> Any:

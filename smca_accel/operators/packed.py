@@ -9,6 +9,7 @@ import numpy as np
 
 from smca_accel.accel import name_of, portable
 from smca_accel.backend import Array, Backend, namespace, to_host
+from smca_accel.data.file_versions import unchanged
 from smca_accel.data.gaps import Gaps, find_codes
 from smca_accel.data.ranges import Range, ranges
 from smca_accel.operators.base import ColumnSubset, Operator, WithoutShortcuts
@@ -45,6 +46,8 @@ class PackedOperator(ByVariant):
     rarest: float
     # Marks the codes that count as missing: (n_variants, 4), on the host.
     missing_codes: np.ndarray
+    # The mapped file behind `packed`, if there is one. It is checked around every use.
+    mapping: Any = None
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -74,9 +77,12 @@ class PackedOperator(ByVariant):
     def take_variables(self, variants: Array, packed: Array | None = None) -> Self:
         """Restrict the operator to some variants. `packed` holds their calls, if already read."""
         xp = self.backend.xp
+        with unchanged(self.mapping):
+            packed = xp.take(self.packed, variants, axis=0) if packed is None else packed
         return replace(
             self,
-            packed=xp.take(self.packed, variants, axis=0) if packed is None else packed,
+            packed=packed,
+            mapping=None,
             table=xp.take(self.table, variants, axis=0),
             common_codes=xp.take(self.common_codes, variants),
             missing_codes=self.missing_codes[to_host(variants)],
@@ -84,7 +90,10 @@ class PackedOperator(ByVariant):
 
     def project_rows(self, q: Array, approximate: bool = False) -> Array:
         approximate = approximate and self.may_approximate
-        return self.kernels.packed_product(self.packed, self.table, q, self.shape[0], approximate)
+        with unchanged(self.mapping):
+            return self.kernels.packed_product(
+                self.packed, self.table, q, self.shape[0], approximate
+            )
 
     def gaps(self) -> Gaps:
         n_variants, n_rows = self.packed.shape[0], self.shape[0]
@@ -92,7 +101,8 @@ class PackedOperator(ByVariant):
         def find(tile: slice) -> tuple[np.ndarray, ...]:
             return find_codes(to_host(self.packed[tile, :]), self.missing_codes[tile], n_rows)
 
-        return Gaps.scanned(find, n_variants, n_rows)
+        with unchanged(self.mapping):
+            return Gaps.scanned(find, n_variants, n_rows)
 
     def squared_distances(self, factors: Array | None = None) -> Array:
         xp, table = self.backend.xp, self.table
@@ -104,7 +114,10 @@ class PackedOperator(ByVariant):
 
     def _from_rows(self, kernel: Callable[..., Array], p: Array, approximate: bool) -> Array:
         approximate = approximate and self.may_approximate
-        return kernel(self.packed, self.table, p * self.row_scales, self.common_codes, approximate)
+        with unchanged(self.mapping):
+            return kernel(
+                self.packed, self.table, p * self.row_scales, self.common_codes, approximate
+            )
 
 
 def suited_kernels(kernels: ModuleType, rarest: float) -> ModuleType:

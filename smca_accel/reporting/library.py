@@ -1,6 +1,7 @@
 """The JavaScript that draws a report: Vega, Vega-Lite and Vega-Embed, as vl-convert ships them."""
 
 import os
+import zlib
 from contextlib import suppress
 from functools import cache
 from importlib import metadata
@@ -10,7 +11,7 @@ from smca_accel.errors import InputError
 from smca_accel.io.staging import staged
 
 _SNIPPET = "window.vegaEmbed = vegaEmbed;"
-_END = "\n// end of library\n"
+_END = "\n// checksum "
 
 
 @cache
@@ -19,11 +20,16 @@ def drawing_library() -> str:
     folder = Path(os.getenv("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "smca_accel"  # noqa: PTH111
     path = folder / f"vega-{metadata.version('vl-convert-python')}.js"
     with suppress(OSError, UnicodeError):
-        if (cached := path.read_text(encoding="utf-8")).endswith(_END):
-            return cached
+        text, _, checksum = path.read_bytes().decode().rpartition(_END)
+        if checksum == _checksum(text):
+            return text + "\n"
     import vl_convert
 
-    text = vl_convert.javascript_bundle(_SNIPPET).replace("</script", "<\\/script") + _END
+    text = vl_convert.javascript_bundle(_SNIPPET).replace("</script", "<\\/script")
     with suppress(InputError), staged(folder) as scratch:
-        (scratch / path.name).write_text(text, encoding="utf-8")
-    return text
+        (scratch / path.name).write_bytes(f"{text}{_END}{_checksum(text)}".encode())
+    return text + "\n"
+
+
+def _checksum(text: str) -> str:
+    return f"{zlib.crc32(text.encode()):08x}"

@@ -8,6 +8,7 @@ from commands import summary
 from support import close, survey
 
 import smca_accel as smca
+from smca_accel.io.annotations.group_files import read_row_table
 
 
 @pytest.fixture(scope="module")
@@ -99,3 +100,9 @@ def test_covariates_that_are_columns_of_a_table(tmp_path):
     for option in ["--covariates", "wave"], ["--robust"]:
         refused = run("fit", path, "--method", "ca", *option, "-o", tmp_path / "ca", code=2)
         assert f"{option[0]} does not apply to CA" in refused.stderr
+
+
+def test_a_file_of_covariates_from_a_spreadsheet(tmp_path):
+    (path := tmp_path / "known.csv").write_text("Visits;;\nid;site;age\nb;x;31,5\na;y;40\n")
+    found = read_row_table(path, pd.DataFrame(index=["a", "b"]))
+    assert found.to_dict("list") == {"site": ["y", "x"], "age": ["40", "31.5"]}

@@ -3,9 +3,11 @@
 import os
 import random
 from contextlib import suppress
+from zipfile import ZipFile
 
 import pandas as pd
 import pytest
+from support import DATA
 
 import smca_accel as smca
 from smca_accel import InputError
@@ -93,4 +95,21 @@ def test_every_failure_is_an_input_error(tmp_path, name, read):
         except Exception as error:
             error.add_note(f"The file held {content!r}")
             raise
+    assert 0 < n_read < ROUNDS
+
+
+@pytest.mark.parametrize("name", ["sparse_mca", "grouped", "mca_imputer"])
+def test_an_edited_model_file_loads_or_is_an_input_error(tmp_path, name):
+    """Each member gets a right checksum, so that the damage reaches the parser."""
+    with ZipFile(DATA / "format-1" / f"{name}.smca") as archive:
+        members = {member: archive.read(member) for member in archive.namelist()}
+    rng, path, n_read = random.Random(name), tmp_path / "model.smca", 0
+    for _ in range(ROUNDS):
+        edited = rng.choice([*members, *["manifest.json"] * len(members)])
+        with ZipFile(path, "w") as archive:
+            for member, content in members.items():
+                archive.writestr(member, mutated(content, rng) if member == edited else content)
+        with suppress(InputError):
+            smca.load(path)
+            n_read += 1
     assert 0 < n_read < ROUNDS

@@ -117,6 +117,13 @@ def test_a_cluster_sends_the_client_only_working_sets(client, simulation, monkey
     assert_same(model, SparseMCA(1, n_variables=20).fit(held))
 
 
+def test_each_worker_gets_a_share(client, simulation):
+    cohort = smca.read(simulation.bed, client=client)
+    MCA(1).fit(cohort)
+    holders = client.who_has([shard.packed for shard in cohort.packed.on_workers])
+    assert sorted(workers[0] for workers in holders.values()) == sorted(client.nthreads())
+
+
 def test_a_killed_workers_share_is_computed_again(simulation, monkeypatch):
     model, each, passes = MODELS[1], DistributedOperator._each, []
     with cluster() as client:
@@ -155,7 +162,7 @@ def test_other_formats_are_packed_on_disk_once(form, storage, simulation, progra
         source = tmp_path / f"c.{form}"
     cohort = smca.read(source, scratch_dir=scratch, **storage)
     np.testing.assert_array_equal(cohort.to_frame(), held.to_frame())
-    assert len(list(scratch.glob("*/*"))) == 1
+    assert len(list(scratch.glob("*/*.calls"))) == 1
     del cohort
     gc.collect()
     assert not list(scratch.iterdir())

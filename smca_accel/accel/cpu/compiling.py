@@ -1,18 +1,21 @@
 """How kernels are compiled, and kept on disk between runs."""
 
+import pickle
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from hashlib import sha256
 from pathlib import Path
 from typing import Any
 
 import numba
-from numba.core.caching import FunctionCache
+from numba.core.caching import FunctionCache, IndexDataCacheFile
 from numba.core.runtime import rtsys
 
 from smca_accel.accel import constants
 
-# The cache below relies on Numba's internals, so other versions get the ordinary one.
+_DIGEST_BYTES = 32
+# The quick cache relies on more of Numba's internals, so other versions do without it.
 _TRIED_VERSIONS = {(0, 68)}
 _OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
 
@@ -23,20 +26,53 @@ helper: Any = numba.njit(no_cpython_wrapper=True, **_OPTIONS)
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile `function` on first use. It releases the GIL."""
     compiled = numba.njit(nogil=True, **_OPTIONS)(function)
-    try:
-        if numba.version_info.short in _TRIED_VERSIONS:
-            compiled._cache = _QuickCache(function)
-        else:
-            compiled.enable_caching()
-    except RuntimeError:  # no folder is writable, so every run compiles
-        pass
+    kind = _QuickCache if numba.version_info.short in _TRIED_VERSIONS else _ForgivingCache
+    with suppress(RuntimeError):  # no folder is writable, so every run compiles
+        compiled._cache = kind(function)
     return compiled
 
 
-class _QuickCache(FunctionCache):
-    """Loads a kernel without preparing the compiler, which takes longer than many a fit."""
+class _ForgivingCache(FunctionCache):
+    """Compiles again if a file is damaged, and carries on if one cannot be written."""
 
     def load_overload(self, signature: Any, context: Any) -> Any:
+        try:
+            return self._load(signature, context)
+        except Exception:  # unpickling raises many kinds
+            with suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, signature: Any, result: Any) -> None:
+        with suppress(Exception):
+            super().save_overload(signature, result)
+
+    def _load(self, signature: Any, context: Any) -> Any:
+        return super().load_overload(signature, context)
+
+
+class _CheckedFiles(IndexDataCacheFile):
+    """Ends each file with a checksum, since damaged machine code would crash instead of fail."""
+
+    def _dump(self, content: Any) -> bytes:
+        data = super()._dump(content)
+        return data + sha256(data).digest()
+
+    def _load_data(self, name: str) -> Any:
+        data = Path(self._data_path(name)).read_bytes()
+        if sha256(data[:-_DIGEST_BYTES]).digest() != data[-_DIGEST_BYTES:]:
+            raise ValueError(f"{name} is damaged")
+        return pickle.loads(data)
+
+
+class _QuickCache(_ForgivingCache):
+    """Loads a kernel without preparing the compiler, which takes longer than many a fit."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        self._cache_file.__class__ = _CheckedFiles
+
+    def _load(self, signature: Any, context: Any) -> Any:
         rtsys.initialize(context)
         with self._guard_against_spurious_io_errors():
             return self._load_overload(signature, context)

@@ -12,6 +12,7 @@ from smca_accel.cli.options import (
     LARGE_COHORTS,
     Cohort,
     Computation,
+    Force,
     Inputs,
     Output,
     Reading,
@@ -167,6 +168,7 @@ class FitOptions:
 
     sources: Inputs
     output: Output
+    force: Force = False
     method: Annotated[
         str,
         typer.Option(

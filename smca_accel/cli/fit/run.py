@@ -22,6 +22,7 @@ from smca_accel.data.tables import columns_of
 from smca_accel.errors import InputError, name_some, notify, one_of, spell
 from smca_accel.io.checkpoint import checkpoint
 from smca_accel.io.model_file.format import write_model
+from smca_accel.io.ownership import refuse_to_replace, written_before
 from smca_accel.io.result_files import (
     FILE_NAMES,
     GROUPS_FILE,
@@ -56,9 +57,11 @@ def run_fit(options: FitOptions, notices: list[str]) -> Outcome:
     options = replace(options, method=options.method.lower())
     output, files = options.output, _files(options)
     started, model = perf_counter(), _estimator(options)
-    stale = stale_files(output, files)
+    stale = stale_files(ours := written_before(output), files)
     may_set_aside = options.robustness.robust or options.robustness.max_kinship is not None
     protect_inputs(options.inputs, output, files + stale + [RELATIVES_FILE] * may_set_aside)
+    if not options.force:
+        refuse_to_replace(output, files + [RELATIVES_FILE] * may_set_aside, ours)
     with (
         options.cohort.reading(options.reading.options()) as reading,
         checkpoint(output / "checkpoint") if options.checkpoint else nullcontext(),

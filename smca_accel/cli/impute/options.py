@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from smca_accel.cli.options import COMPUTATION, DATA, Computation, Reading
+from smca_accel.cli.options import COMPUTATION, DATA, Computation, Force, Reading
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -17,6 +17,7 @@ class ImputeOptions:
     output: Annotated[
         Path, typer.Option("--output", "-o", metavar="FILE", help="The .csv or .tsv to write.")
     ]
+    force: Force = False
     method: Annotated[
         str,
         typer.Option(

@@ -9,9 +9,10 @@ from smca_accel.cli.impute.options import ImputeOptions
 from smca_accel.cli.inputs import Source, protect_inputs
 from smca_accel.cli.options import without_none
 from smca_accel.errors import InputError, counted, name_some, notify, one_of
+from smca_accel.io.ownership import refuse_to_replace
 from smca_accel.io.reading import is_genotype_file
 from smca_accel.io.staging import staged
-from smca_accel.io.tables.completed import delimiter_for, write_completed
+from smca_accel.io.tables.completed import delimiter_for, is_completed, write_completed
 from smca_accel.io.tables.hints import Hints
 from smca_accel.io.tables.parsing import parse_table
 from smca_accel.models.encoding.level_options import is_measurement, many_levels
@@ -52,6 +53,8 @@ def fill_table(options: ImputeOptions) -> list[Outcome]:
         with progress.task("Reading"):
             hints = Hints({weights} if weights else (), numeric=method != "mca", every_row=True)
             table = parse_table(path, reading.options(), hints)
+        if not (options.force or is_completed(output, table)):
+            refuse_to_replace(output.parent, [output.name], ours=[])
         source = Source(table.frame, reading.encoding)
         row_weights = source.per_row("--weights", weights, "weight")
         source.ignore(options.ignore)

@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from smca_accel.cli.option_groups import Panel
-from smca_accel.cli.options import DATA, Cohort, Computation, Inputs, Output, Reading
+from smca_accel.cli.options import DATA, Cohort, Computation, Force, Inputs, Output, Reading
 
 _GAPS, _ROWS = Panel("Gaps"), Panel("Sparse rows")
 
@@ -17,6 +17,7 @@ class ProjectOptions:
     model: Annotated[Path, typer.Argument(metavar="MODEL", help="The model.smca of a fit.")]
     sources: Inputs
     output: Output
+    force: Force = False
     least_squares: bool = _GAPS.option(
         None,
         "Fit each row's observed cells, so that gaps do not draw it towards the origin.",

@@ -15,6 +15,7 @@ from smca_accel.data.labels import case_key
 from smca_accel.data.memberships import Nested
 from smca_accel.errors import InputError, counted, notify, silenced
 from smca_accel.io.model_file.format import load
+from smca_accel.io.ownership import refuse_to_replace, written_before
 from smca_accel.io.reading import read_data
 from smca_accel.io.result_files import MODEL_FILE, write_json, write_rows
 from smca_accel.io.staging import staged
@@ -35,6 +36,8 @@ def run_projection(options: ProjectOptions, notices: list[str]) -> list[str]:
         raise InputError(
             f"{output} holds a fit, whose rows.csv would be replaced. Choose another -o."
         )
+    if not options.force:
+        refuse_to_replace(output, _FILES, written_before(output))
     placing = {
         "least_squares": options.least_squares,
         "correct_shrinkage": options.correct_shrinkage,

@@ -12,6 +12,7 @@ from smca_accel.errors import InputError, counted, name_some, notify
 from smca_accel.io.tables.delimited import DELIMITERS, read_cells
 
 MISSING_TEXTS = ("", "NA")
+_MOST_TITLE_LINES = 5
 # What PLINK takes for a missing covariate.
 _MISSING_COVARIATES = ("-9", "nan", "NaN", "NONE", ".")
 # Any other unknown name on a first line may be a misspelt variable.
@@ -46,17 +47,26 @@ def read_row_table(
     if isinstance(data, Genotypes) and id_fields == [1] and lines.shape[1] > 2:
         others = others.drop(columns=0)  # family IDs that differ from the cohort's
     names = [f"covariate{number}" for number in range(1, others.shape[1] + 1)]
-    first, rest = others.iloc[0], others.iloc[1:]
+    # The names are on the line above the first row of the data, under any title.
+    above = max(0, int(keys.isin(wanted).argmax()) - 1)
+    above = above if above < _MOST_TITLE_LINES and "" in set(others.iloc[0]) else 0
+    first, rest = others.iloc[above], others.iloc[above + 1 :]
     # The first line can also be a row that the data lacks, whose values are like the others'.
     is_value = first.map(lambda cell: bool(PLAIN_NUMBER.fullmatch(cell))) | (rest == first).any()
-    if keys[0] not in wanted and not is_value.any():
+    if keys[above] not in wanted and not is_value.any():
         names = first.tolist()
     rows = data.samples.index if isinstance(data, Genotypes) else data.index
     columns = [
         _by_row(values.mask(values.isin(_MISSING_COVARIATES), ""), keys, wanted, rows, path, name)
         for name, (_, values) in zip(names, others.items(), strict=True)
     ]
+    columns = [_with_decimal_points(column) for column in columns]
     return pd.concat(columns, axis=1).set_axis(names, axis=1)
+
+
+def _with_decimal_points(column: pd.Series) -> pd.Series:
+    pointed = column.str.replace(",", ".")
+    return pointed if all(map(PLAIN_NUMBER.fullmatch, pointed)) else column
 
 
 def _by_row(

@@ -1,5 +1,8 @@
 """Simulated cohorts as PLINK files, with the truth beside them."""
 
+import re
+import shutil
+from contextlib import suppress
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
@@ -11,11 +14,21 @@ from smca_accel import progress
 from smca_accel.data.cohort_design import CohortDesign
 from smca_accel.docstrings import documented_by
 from smca_accel.errors import InputError
-from smca_accel.io.genotypes.plink import BED_HEADER, SUFFIXES
+from smca_accel.io.genotypes.plink import BED_HEADER
+from smca_accel.io.ownership import refuse_to_replace
 from smca_accel.io.staging import staged
+from smca_accel.io.text import read_bytes
+from smca_accel.memory import spelled_size
 
 _N_CHROMOSOMES = 22
+_BYTES_OF_A_LINE = 30
 _VARIANT_SPACING = 100
+_BEGINNINGS = {
+    ".bim": rb"[1X]\tsnp1\t0\t100\tA\tG\r?\n",
+    ".fam": rb"pop1\tsample1\t0\t0\t\d\t-9\r?\n",
+    ".samples.csv": rb"sample,(trait1|population)",
+    ".planted.csv": rb"variant,trait\r?\n",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +72,7 @@ def simulate(
     n_sex_variants: int = 0,
     long_block: int = 0,
     random_state: int = 0,
+    force: bool = False,
 ) -> Simulation:
     """Write a random cohort as a PLINK set, a block at a time.
 
@@ -102,6 +116,8 @@ def simulate(
         The number of variants in one long block of strong linkage, at the start of chromosome 1.
     random_state : int
         The seed. The same seed gives the same files.
+    force : bool
+        Whether to replace files that were not simulated.
 
     Returns
     -------
@@ -135,9 +151,17 @@ def simulate(
         long_block=long_block,
     )
     prefix = Path(str(prefix).removesuffix(".bed")).expanduser()
-    _refuse_to_replace_real_data(prefix)
-    samples, planted = _truth(cohort)
+    if not force:
+        names = [prefix.name + suffix for suffix in (".bed", *_BEGINNINGS)]
+        refuse_to_replace(prefix.parent, names, _simulated_before(prefix))
     with staged(prefix.parent) as scratch:
+        size = n_variants * (n_samples // 4 + _BYTES_OF_A_LINE) + n_samples * _BYTES_OF_A_LINE
+        if size > shutil.disk_usage(scratch).free:
+            raise InputError(
+                f"The cohort would take {spelled_size(size)}, which {prefix.parent} has no room "
+                "for. Ask for a smaller one."
+            )
+        samples, planted = _truth(cohort)
         stem = scratch / prefix.name
         with Path(f"{stem}.bed").open("wb") as bed:
             bed.write(BED_HEADER)
@@ -156,10 +180,22 @@ def simulate(
     return Simulation(Path(f"{prefix}.bed"), samples, planted)
 
 
-def _refuse_to_replace_real_data(prefix: Path) -> None:
-    taken = [path for suffix in SUFFIXES if (path := Path(f"{prefix}{suffix}")).exists()]
-    if taken and not Path(f"{prefix}.planted.csv").exists():
-        raise InputError(f"{taken[0]} exists and was not simulated. Choose another prefix.")
+def _simulated_before(prefix: Path) -> list[str]:
+    """List the files of a set that look as this module writes them."""
+
+    def is_ours(suffix: str) -> bool:
+        with suppress(InputError):
+            return bool(
+                re.match(_BEGINNINGS[suffix], read_bytes(Path(f"{prefix}{suffix}"), count=64))
+            )
+        return False
+
+    suffixes = list(filter(is_ours, _BEGINNINGS))
+    if ".planted.csv" not in suffixes:
+        return []
+    # A .bed file has no mark of its own.
+    suffixes += [".bed"] * ({".bim", ".fam"} <= set(suffixes))
+    return [prefix.name + suffix for suffix in suffixes]
 
 
 def _truth(cohort: CohortDesign) -> tuple[pd.DataFrame, pd.Series]:

@@ -1,30 +1,37 @@
 """Whether a cohort's calls are held in memory, streamed from disk, or left to a cluster."""
 
-import shutil
-import weakref
 from pathlib import Path
-from tempfile import gettempdir, mkdtemp
+from tempfile import gettempdir
 from typing import Any
+from uuid import uuid4
 
 import numpy as np
 
+from smca_accel.data.cluster import Cluster
 from smca_accel.data.dosages import Dosages, DosageScale
 from smca_accel.data.packing import bytes_per_variant
 from smca_accel.data.stored_calls import CallFile, StoredCalls
 from smca_accel.errors import InputError, notify, spell
 from smca_accel.io.read_options import ReadOptions
+from smca_accel.io.scratch import Scratch, remove_abandoned
 from smca_accel.memory import MemoryBudget, available_memory, parse_size, spelled_size
 
 Packed = np.ndarray | CallFile
 
 _NEARLY_WHOLE = 1e-5
+_SCRATCH_PREFIX = "smca-"
 
 
 class Storage:
     """Decides where the calls of one cohort's files are kept, and counts their size."""
 
     def __init__(self, options: ReadOptions) -> None:
-        self._client, self._folder = options.client, options.scratch_dir
+        self._client = options.client
+        self._cluster = (
+            None if options.client is None else Cluster(options.client, options.worker_timeout)
+        )
+        self._folder = options.scratch_dir and Path(options.scratch_dir).expanduser()
+        remove_abandoned(self._folder, _SCRATCH_PREFIX)
         self._given = options.memory_limit is not None
         if self._client is not None and not hasattr(self._client, "submit"):
             raise InputError(
@@ -35,7 +42,7 @@ class Storage:
         # Filters and working sets copy the calls, so those that are held get half.
         self._room = 0 if self._client is not None else self._limit // 2
         self._size = 0
-        self._scratch: _Scratch | None = None
+        self._scratch: Scratch | None = None
         self._budget: MemoryBudget | None = None
 
     @property
@@ -49,8 +56,8 @@ class Storage:
     def append(self, path: Path | None, block: Any) -> Path:
         """Add bytes to a temporary file, or to a new one."""
         try:
-            self._scratch = self._scratch or _Scratch(self._folder)
-            path = path or self._scratch.new_file()
+            self._scratch = self._scratch or Scratch(self._folder, _SCRATCH_PREFIX)
+            path = path or self._scratch.path / f"{uuid4().hex}.calls"
             with path.open("ab") as file:
                 file.write(block)
         except OSError as error:
@@ -69,7 +76,7 @@ class Storage:
         self._budget = self._budget or self._budget_for(n_samples)
         variants = np.arange(sum(file.shape[0] for file in files))
         return StoredCalls(
-            tuple(files), variants, n_samples, self._budget, self._client, self._scratch
+            tuple(files), variants, n_samples, self._budget, self._cluster, self._scratch
         )
 
     def _budget_for(self, n_samples: int) -> MemoryBudget:
@@ -133,16 +140,3 @@ class DosageCollector:
         if not self._needs_digits:
             self._storage.count(-digits.shape[0] * digits.shape[1])
         return self._calls.finish(), Dosages(self._scale, digits) if self._needs_digits else None
-
-
-class _Scratch:
-    """A private folder that is removed when this object is freed, or at exit."""
-
-    def __init__(self, parent: Any) -> None:
-        self._path = Path(mkdtemp(prefix="smca-", dir=parent and Path(parent).expanduser()))
-        self._n_files = 0
-        weakref.finalize(self, shutil.rmtree, self._path, ignore_errors=True)
-
-    def new_file(self) -> Path:
-        self._n_files += 1
-        return self._path / f"{self._n_files}.calls"

@@ -7,6 +7,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable
 from contextlib import closing, suppress
 from itertools import islice
+from math import inf
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +23,7 @@ from smca_accel.io.genotypes.storage import Storage
 from smca_accel.io.genotypes.vcf_calls import ABSENT, DOSAGE_FIELDS, MISSING, VcfCalls
 from smca_accel.io.read_options import ReadOptions, library_for
 from smca_accel.io.text import GZIP_SIGNATURE, damaged, read_bytes
+from smca_accel.limits import LINE
 
 SUFFIXES = (".vcf", ".vcf.gz", ".vcf.bgz", ".bcf")
 _SIGNATURES = (b"##fileformat=VCF", b"BCF\x02")
@@ -30,6 +32,8 @@ _BGZF_END = bytes.fromhex("1f8b08040000000000ff0600424302001b0003000000000000000
 _FIXED_FIELDS = 9
 _CONTIG = re.compile(r"^##contig=<ID=([^,>]+)", re.MULTILINE)
 _LEAST_SURVEYED, _MOST_SURVEYED = 20, 200
+# A fragmented assembly can declare millions of contigs.
+_MOST_OTHER_LINES = 30_000_000
 _NO_HTSLIB_MESSAGES = 0
 
 
@@ -45,6 +49,7 @@ def looks_like(path: Path) -> bool:
 def read_vcf(path: Path, options: ReadOptions, storage: Storage) -> Part:
     """Read the calls or the dosages, as copies of the alternate allele."""
     _check_end(path)
+    _check_start(path)
     with closing(_opened(path)) as reader:
         names, header = reader.samples, reader.raw_header
         if not names:
@@ -160,8 +165,7 @@ def _check_end(path: Path) -> None:
     elif start.startswith(GZIP_SIGNATURE):
         try:
             with gzip.open(path) as file:
-                while file.read(1 << 24):
-                    pass
+                _check_lines(file, path)
         except (OSError, EOFError, zlib.error) as error:
             raise damaged(path, error) from error
     elif start.startswith(b"##") and read_bytes(path, -1) != b"\n":
@@ -172,3 +176,22 @@ def _check_end(path: Path) -> None:
         whole = len(fields) > _FIXED_FIELDS and len(alleles) == 2 and all(alleles)
         if not (whole and len(last) > fields[_FIXED_FIELDS - 1].count(b":")):
             raise damaged(path, "its last line stops short, without a line end")
+
+
+def _check_start(path: Path) -> None:
+    """Refuse an enormous line in the header or the first records. htslib would hold all of it."""
+    opener: Any = gzip.open if read_bytes(path, count=2) == GZIP_SIGNATURE else open
+    with suppress(OSError, EOFError, zlib.error), opener(path, "rb") as file:
+        if not file.read(3).startswith(b"BCF"):
+            _check_lines(file, path, _LEAST_SURVEYED)
+
+
+def _check_lines(file: Any, path: Path, n_records: float = inf) -> None:
+    limit, n_others = LINE.value, 0
+    while n_records > 0 and (line := file.readline(limit + 1)):
+        if len(line) > limit:
+            raise LINE.refusal(f"{path.name} has a line that is")
+        if b"\t" in line:
+            n_records -= 1
+        elif (n_others := n_others + 1) > _MOST_OTHER_LINES:
+            raise damaged(path, f"it has over {_MOST_OTHER_LINES:,} lines that are no records")

@@ -1,6 +1,7 @@
 """Records, arrays and labelled tables in a ZIP archive of JSON and .npy members. No pickle."""
 
 import dataclasses
+import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 from zipfile import ZipFile, ZipInfo
@@ -147,6 +148,7 @@ class Reader:
     def _array(self, member: str) -> np.ndarray:
         if member not in self._read:
             with self._archive.open(member) as file:
+                _check_claim(file, self._archive.getinfo(member).file_size, member)
                 self._read[member] = np.lib.format.read_array(file, allow_pickle=False)
                 # Only at its end is a member's checksum compared.
                 if file.read(1):
@@ -160,3 +162,17 @@ class Reader:
             dtype = object if as_objects else None
             self._read[member] = pd.Index(labels, dtype=dtype, tupleize_cols=False)
         return self._read[member]
+
+
+def _check_claim(file: Any, size: int, member: str) -> None:
+    """Refuse an array whose header claims more than its member holds, before making room for it."""
+    version = np.lib.format.read_magic(file)
+    read = (
+        np.lib.format.read_array_header_1_0
+        if version == (1, 0)
+        else np.lib.format.read_array_header_2_0
+    )
+    shape, _, dtype = read(file)
+    if math.prod(shape) * dtype.itemsize > size:
+        raise ValueError(f"{member} claims the shape {shape}, but has only {size:,} bytes")
+    file.seek(0)

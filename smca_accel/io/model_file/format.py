@@ -4,6 +4,7 @@ import os
 import zlib
 from os import PathLike
 from pathlib import Path
+from tokenize import TokenError
 from typing import Any
 from zipfile import BadZipFile, ZipFile
 
@@ -17,6 +18,7 @@ from smca_accel.io.model_file.archive import Reader, Schema, Writer
 from smca_accel.io.model_file.label_codec import from_json, to_json
 from smca_accel.io.staging import file_path, staged
 from smca_accel.io.text import unreadable
+from smca_accel.limits import check_expansion, explaining_memory
 from smca_accel.models.encoding.coding import Labels
 from smca_accel.models.encoding.counts import CountCoding
 from smca_accel.models.encoding.covariates import Adjustment
@@ -72,8 +74,8 @@ _RECORDS: dict[str, type] = {
 }
 _SCHEMA = Schema(_RECORDS, stored_names={"gradients": "pulls"})
 _DAMAGE = (
-    *(BadZipFile, zlib.error, EOFError, OSError, MemoryError, RuntimeError, StopIteration),
-    *(ValueError, LookupError, TypeError, AttributeError, ArithmeticError),
+    *(BadZipFile, zlib.error, EOFError, OSError, RuntimeError, StopIteration),
+    *(ValueError, LookupError, TypeError, AttributeError, ArithmeticError, SyntaxError, TokenError),
 )
 
 
@@ -150,13 +152,15 @@ def load(path: str | PathLike[str]) -> Any:
     if signature != _ZIP_SIGNATURE:
         raise _not_a_model(path)
     try:
-        with ZipFile(path) as archive:
+        with explaining_memory(), ZipFile(path) as archive:
+            size = sum(member.file_size for member in archive.infolist())
+            check_expansion(size, path.stat().st_size, path.name)
             manifest = _manifest(archive, path)
             parameters = {name: from_json(value) for name, value in manifest["parameters"].items()}
             solution = Reader(archive, _SCHEMA).value(manifest["solution"])
         _check_shapes(solution)
         return with_solution(ESTIMATORS[manifest["model"]](**parameters), solution)
-    except InputError:
+    except (InputError, MemoryError):
         raise
     except _DAMAGE as error:
         raise InputError(

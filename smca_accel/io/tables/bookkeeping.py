@@ -36,7 +36,7 @@ def is_bookkeeping(name: str) -> bool:
 def response_ids(cells: Cells) -> int | None:
     """Return the column in which the survey tool numbers the responses, if there is one."""
     found = (at for at, name in enumerate(cells.first) if _letters(name) in _IDS)
-    return next((at for at in found if _all_differ(cells.body[:, at])), None)
+    return next((at for at in found if _all_differ(cells.body[cells.body.any(axis=1), at])), None)
 
 
 def bookkeeping_columns(cells: Cells) -> list[int]:

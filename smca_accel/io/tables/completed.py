@@ -7,8 +7,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from smca_accel.errors import InputError, counted, name_some, notify
+from smca_accel.errors import InputError, counted, name_some, notify, silenced
 from smca_accel.io.csv_writer import guarded, text_lines
+from smca_accel.io.tables.delimited import read_cells
 from smca_accel.io.tables.parsing import ParsedTable
 
 _DELIMITERS = {".csv": ",", ".tsv": "\t", ".txt": "\t"}
@@ -22,6 +23,26 @@ def delimiter_for(output: Path) -> str:
             f"with or without .gz. It got {output}."
         )
     return _DELIMITERS[suffix]
+
+
+def is_completed(path: Path, table: ParsedTable) -> bool:
+    """Return whether a file is `table` with at most its gaps changed, as an earlier run left it."""
+    try:
+        with silenced():
+            other = read_cells(path, None, headed=False)
+    except InputError:
+        return False
+    cells = table.cells
+    lines = [cells.first] if cells.header_lines is None else cells.header_lines
+    theirs = np.vstack([np.array(other.first, dtype=object), other.texts[other.body]])
+    ours = np.vstack(
+        [*(np.array(line, dtype=object) for line in lines), cells.texts[cells.body[table.rows]]]
+    )
+    if theirs.shape != ours.shape:
+        return False
+    differs = theirs != ours
+    differs[len(lines) :, table.columns] &= table.frame.notna().to_numpy()
+    return not differs.any()
 
 
 def write_completed(

@@ -11,6 +11,7 @@ import numpy as np
 from smca_accel.errors import InputError, counted
 from smca_accel.io.tables.cells import SNIFFED_RECORDS, Cells, Texts, title_lines, trimmed
 from smca_accel.io.text import read_text
+from smca_accel.limits import COLUMNS
 from smca_accel.threads import thread_count
 
 DELIMITERS = "\t;,|"
@@ -28,6 +29,10 @@ def read_cells(
     text = read_text(path, encoding)
     if declared := re.match(r'sep=([^"\n])\n', text):  # Excel's hint
         text, delimiters = "\n" + text[declared.end() :], declared[1]
+    if len(text) > (limit := COLUMNS.value):
+        for line in islice(_lines(text), SNIFFED_RECORDS):
+            if len(line) > limit and max(map(line.count, delimiters)) >= limit:
+                raise COLUMNS.refusal(f"{path.name} has a line that is")
     delimiter = _choose_delimiter(text, delimiters)
     records = _records(text, delimiter, path)
     top = list(islice(records, SNIFFED_RECORDS))

@@ -14,16 +14,20 @@ from smca_accel.data.coded_table import factorize
 from smca_accel.errors import InputError, name_some, notify
 from smca_accel.io.read_options import library_for
 from smca_accel.io.tables.cells import SNIFFED_RECORDS, Cells, Texts, title_lines, trimmed
+from smca_accel.io.tables.workbook_size import check_workbook
 from smca_accel.io.text import damaged, read_bytes
+from smca_accel.limits import CELLS
 
 WORKBOOK_SUFFIXES = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods")
 PARQUET_SUFFIXES = (".parquet", ".pq")
+_PARQUET_CELLS_PER_CELL = 4
 
 
 def read_workbook(path: Path, sheet: str | None, headed: bool = True) -> Cells:
     """Read the named sheet, or else the first that is shown and holds anything."""
     calamine = library_for(path, "python_calamine", "excel")
     with parsing(path), path.open("rb") as file:
+        check_workbook(path)
         book = calamine.CalamineWorkbook.from_filelike(file)
         visible = calamine.SheetVisibleEnum.Visible
         names = [entry.name for entry in book.sheets_metadata if entry.visible == visible]
@@ -43,8 +47,14 @@ def read_workbook(path: Path, sheet: str | None, headed: bool = True) -> Cells:
 
 
 def read_parquet(path: Path) -> Cells:
-    library_for(path, "pyarrow.parquet", "parquet")
+    parquet = library_for(path, "pyarrow.parquet", "parquet")
     with parsing(path), path.open("rb") as file:
+        shape = parquet.read_metadata(file)
+        size = shape.num_rows * shape.num_columns
+        CELLS.check(
+            size // _PARQUET_CELLS_PER_CELL,
+            f"{path.name} has {size:,} cells, which count as a quarter each and are",
+        )
         frame = pd.read_parquet(file, engine="pyarrow", dtype_backend="pyarrow")
     columns = [(str(name), column.array) for name, column in frame.items()]
     # pandas stores its index too. One of unnamed integers holds only positions.
@@ -85,7 +95,7 @@ def parsing(path: Path) -> Iterator[None]:
     read_bytes(path, count=1)
     try:
         yield
-    except InputError:
+    except (InputError, MemoryError):
         raise
     except Exception as error:  # the libraries raise many kinds
         raise damaged(path, error) from error

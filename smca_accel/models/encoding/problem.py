@@ -12,6 +12,7 @@ from smca_accel.backend import Array, Backend
 from smca_accel.data.genotypes import Genotypes
 from smca_accel.data.tables import SparseTable, Table
 from smca_accel.errors import InputError, spell
+from smca_accel.limits import explaining_memory
 from smca_accel.models.encoding.coding import Coding, Labels
 from smca_accel.models.encoding.covariates import Adjustment
 from smca_accel.models.encoding.incomplete import Imputation
@@ -106,5 +107,5 @@ def on_device(table: Table, backend: Backend, n_components: int) -> Iterator[Non
         # Labels take one byte a cell. Numbers take more, and get their error when memory runs out.
         stored = table.matrix.data.nbytes if isinstance(table, SparseTable) else table.size
     working = 8 * (n_rows + 3 * n_variables) * (_WORKING_VECTORS + 4 * n_components)
-    with device_for(backend, stored, working):
+    with explaining_memory(), device_for(backend, stored, working):
         yield

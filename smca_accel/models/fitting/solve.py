@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from smca_accel.backend import Array, to_host
-from smca_accel.errors import InputError, one_of, whole_number
+from smca_accel.errors import InputError, one_of, spell, whole_number
+from smca_accel.limits import STARTS
 from smca_accel.models.encoding.dataset import Dataset
 from smca_accel.models.encoding.problem import Problem
 from smca_accel.models.fitting.collect import collect
@@ -62,11 +63,11 @@ def settings_of(
     one_of("solver", solver, _DEFAULT_STARTS)
     if not isinstance(tol, Real) or not 0 < float(tol) < 1:
         raise InputError(f"tol must be a number above 0 and below 1, not {tol!r}.")
+    n_starts = whole_number("n_starts", _DEFAULT_STARTS[solver] if n_starts is None else n_starts)
+    STARTS.check(n_starts, f"{spell('n_starts')} is {n_starts:,}, which is")
     return Settings(
         solver=solver,
-        n_starts=whole_number(
-            "n_starts", _DEFAULT_STARTS[solver] if n_starts is None else n_starts
-        ),
+        n_starts=n_starts,
         tol=float(tol),
         max_iter=whole_number("max_iter", max_iter),
         seed=seed_of(random_state),

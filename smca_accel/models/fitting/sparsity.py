@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from smca_accel.errors import InputError, counted, spell, whole_number
+from smca_accel.limits import MOST_COMPONENTS
 from smca_accel.models.encoding.problem import Problem
 from smca_accel.models.fitting.groups import Grouping, group_columns, group_rows
 from smca_accel.solver.component import Component
@@ -116,6 +117,7 @@ class Sparsity:
                 f"{spell('column_radius')} and {spell('n_variables')} both set the columns' "
                 "sparsity. Give one."
             )
+        whole_number("n_components", n_components, maximum=MOST_COMPONENTS)
         values = zip(
             _per_component("row_radius", self.row_radius, n_components),
             _per_component("column_radius", self.column_radius, n_components),

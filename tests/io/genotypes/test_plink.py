@@ -120,6 +120,6 @@ def test_a_seed_repeats_its_cohort(tmp_path):
 
 def test_a_simulation_never_replaces_real_data(bed):
     before = bed.read_bytes()
-    with pytest.raises(InputError, match="was not simulated"):
+    with pytest.raises(InputError, match="no earlier run wrote"):
         smca.simulate(bed)
     assert bed.read_bytes() == before
