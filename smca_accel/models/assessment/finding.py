@@ -60,21 +60,32 @@ class Axis:
 
     def is_ancestry(self, excluded: np.ndarray | None = None, least: float = MOST) -> bool:
         """Return whether the variants that are neither selected nor `excluded` show it too."""
-        return self.ancestry_share(self.scores, excluded) > least
+        return self._ancestry_share(self.scores, self._with_selected(excluded)) > least
 
-    def ancestry_share(self, values: np.ndarray, excluded: np.ndarray | None = None) -> float:
-        """Return the r² between this component and what ancestry predicts of `values`."""
-        sign = np.sign(correlation(values, self.scores, self.masses))
-        predicted = self.predicted_by_ancestry(values, excluded, _TRIMMED_SHARE)
-        return max(0.0, sign * correlation(predicted, self.scores, self.masses)) ** 2
+    def ancestry_explains(self, measure: np.ndarray) -> bool:
+        """Return whether ancestry accounts for this component's link with a measure of the rows."""
+        # A large selection holds most of the variants that show ancestry, so it has to stay in.
+        unused = self.selected & (self.selected.mean() <= _TRIMMED_SHARE)
+        return self._ancestry_share(measure, unused) > MOST
 
     def predicted_by_ancestry(
         self, values: np.ndarray, excluded: np.ndarray | None = None, trim: float = 0.0
     ) -> np.ndarray:
         """Predict `values` from the unselected variants, apart from the larger components."""
+        return self._predicted(values, self._with_selected(excluded), trim)
+
+    def _with_selected(self, excluded: np.ndarray | None) -> np.ndarray:
+        return self.selected if excluded is None else self.selected | excluded
+
+    def _ancestry_share(self, values: np.ndarray, unused: np.ndarray) -> float:
+        """Return the r² between this component and what ancestry predicts of `values`."""
+        sign = np.sign(correlation(values, self.scores, self.masses))
+        predicted = self._predicted(values, unused, _TRIMMED_SHARE)
+        return max(0.0, sign * correlation(predicted, self.scores, self.masses)) ** 2
+
+    def _predicted(self, values: np.ndarray, unused: np.ndarray, trim: float) -> np.ndarray:
         if self.cohort is None:
             return np.zeros(len(values))
-        unused = self.selected if excluded is None else self.selected | excluded
         predicted = self.cohort.predicted_by_ancestry(values, unused, trim)
         larger = ratio(self.solution.p[: self.number], np.sqrt(self.masses))
         return predicted - larger @ (self.masses * predicted) @ larger

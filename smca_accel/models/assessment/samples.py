@@ -92,7 +92,7 @@ class SampleChecks:
     def _is_from_ancestry(self, name: str) -> bool:
         if name == SEX and self.sex_chromosome_share > MOST and not self._mostly_sex_chromosomes:
             return False
-        return self._axis.ancestry_share(self._measures[name]) > MOST
+        return self._axis.ancestry_explains(self._measures[name])
 
     def _missing_level_share(self) -> float:
         labels = self._axis.solution.labels

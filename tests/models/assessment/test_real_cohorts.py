@@ -61,3 +61,11 @@ def test_the_cases(shared, name, model, verdict, words):
     line = model.fit(smca.read(shared / "cases" / "genotypes" / f"{name}.bed")).assessment_.iloc[0]
     assert line["verdict"] == verdict
     assert words in line["cause"]
+
+
+@pytest.mark.parametrize("count", [200, 1000, 1500])
+def test_populations_that_differ_in_heterozygosity_are_no_artefact_at_any_count(shared, count):
+    folder = shared / "data" / "anoles"
+    model = SparseMCA(2, n_variables=count, robust=True).fit(smca.read(folder / "anoles.vcf.gz"))
+    assert (between_populations(model, folder) > 0.9).all()
+    assert model.assessment_["verdict"].tolist() == ["structure"] * 2
