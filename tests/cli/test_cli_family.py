@@ -123,6 +123,14 @@ def test_a_first_column_of_distinct_numbers(folder, header, first, options, anal
     assert (header in result.stderr) == (not options)
 
 
+def test_a_code_for_missing_does_not_make_a_measurement_name_the_rows():
+    table = pd.DataFrame({"height": [5, "?", 2, 7], "a": [1, 4, 2, 2], "b": [3, 1, 1, 8]})
+    table.to_csv("t.csv", index=False)
+    result = smca("fit", "t.csv", "--method", "pca", "-k", 1, "-o", "out", code=2)
+    assert "height" in result.stderr
+    assert "--missing-values" in result.stderr
+
+
 @pytest.mark.parametrize("rows", [[3], [0, 3]], ids=["one", "two"])
 @pytest.mark.parametrize("named", [False, True])
 def test_a_few_rows_are_projected_as_in_the_whole_file(rows, named):

@@ -36,6 +36,9 @@ class Sites:
         end: int = 0,
     ) -> list[int]:
         """Add a site. Return the numbers of the `alleles` that get a variant, where 0 is REF."""
+        if passed and len(alleles) == 2 and alleles[1] not in UNSEEN_ALLELES:  # nearly every site
+            self._variants.append((chromosome, name, 0.0, position, alleles[1], alleles[0]))
+            return [1]
         shown = f"{chromosome}:{position}" if name == "." else name
         if not passed:
             self._failed.append(shown)

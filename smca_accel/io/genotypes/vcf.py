@@ -18,7 +18,7 @@ from smca_accel import progress
 from smca_accel.data.dosages import MOST_COPIES
 from smca_accel.errors import InputError, counted, name_some
 from smca_accel.io.genotypes.parts import CALLS_AT_ONCE, Part
-from smca_accel.io.genotypes.sites import UNSEEN_ALLELES, Sites
+from smca_accel.io.genotypes.sites import Sites
 from smca_accel.io.genotypes.storage import Storage
 from smca_accel.io.genotypes.vcf_calls import ABSENT, DOSAGE_FIELDS, MISSING, VcfCalls
 from smca_accel.io.read_options import ReadOptions, library_for
@@ -66,8 +66,7 @@ def read_vcf(path: Path, options: ReadOptions, storage: Storage) -> Part:
         # POS has only 32 bits.
         site = record.CHROM, record.ID or ".", record.start + 1
         if numbers := sites.add(*site, alleles, passed, record.end):
-            unseen = [number for number, allele in enumerate(alleles) if allele in UNSEEN_ALLELES]
-            calls.add(record, fields, numbers, unseen)
+            calls.add(record, fields, alleles, numbers)
         advance(1)
 
     with closing(_opened(path)) as reader, progress.task(f"Reading {path.name}") as advance:
@@ -130,7 +129,7 @@ def _survey(reader: Any, n_samples: int, path: Path) -> tuple[np.ndarray, bool]:
     tallies, lacking = np.zeros((n_samples, MOST_COPIES + 2), dtype=int), []
 
     def look(record: Any, fields: list[str]) -> None:
-        has_dosages = not set(DOSAGE_FIELDS).isdisjoint(fields)
+        has_dosages = not DOSAGE_FIELDS.isdisjoint(fields)
         if "GT" not in fields:
             return lacking.append(has_dosages)
         if len(calls := record.genotype.array()[:, :-1]) == n_samples:

@@ -10,12 +10,13 @@ from smca_accel.data.dosages import Dosages, DosageScale
 from smca_accel.data.packing import pack
 from smca_accel.errors import InputError, counted, notify, spell
 from smca_accel.io.genotypes.parts import CALLS_AT_ONCE
+from smca_accel.io.genotypes.sites import UNSEEN_ALLELES
 from smca_accel.io.genotypes.storage import CallCollector, DosageCollector, Packed, Storage
 from smca_accel.io.read_options import ReadOptions
 
 # How htslib marks an allele that is missing, and the place of one that a shorter call lacks.
 MISSING, ABSENT = -1, -2
-DOSAGE_FIELDS = "DS", "GP"
+DOSAGE_FIELDS = frozenset(["DS", "GP"])
 _ROUNDING = 0.01
 # Depths are slow to read, so without a filter only the first records and then a few are examined.
 _FIRST_EXAMINED, _THEN_ONE_IN = 500, 200
@@ -43,37 +44,39 @@ class VcfCalls:
         self._dosages = np.empty(shape, np.float32) if use_dosages else None
         self._alleles: list[int] = []
         self._tally: Counter[str] = Counter()
-        self._limits = {"DP": options.min_depth, "GQ": options.min_genotype_quality}
+        limits = {"DP": options.min_depth, "GQ": options.min_genotype_quality}
+        self._limits = {field: least for field, least in limits.items() if least is not None}
         self._calls, self._values = CallCollector(storage, n_samples), None
         if use_dosages or self._ploidy > 2:
             is_whole = not (use_dosages or (self._ploidy % ploidies).any())
             self._values = DosageCollector(storage, n_samples, DosageScale(self._ploidy, is_whole))
 
-    def add(self, record: Any, fields: list[str], numbers: list[int], unseen: list[int]) -> None:
-        """Add a variant for each allele in `numbers`. A call of an `unseen` allele is missing."""
-        calls, poor = self._checked_calls(record, fields), self._poor(record, fields)
-        if unseen and calls is not None:
+    def add(self, record: Any, fields: list[str], alleles: list[str], numbers: list[int]) -> None:
+        """Add a variant for each allele in `numbers`. A call of an unseen allele is missing."""
+        calls = self._checked_calls(record, len(alleles)) if "GT" in fields else None
+        poor = self._poor(record, fields) if self._limits else None
+        if calls is not None and not UNSEEN_ALLELES.isdisjoint(alleles):
+            unseen = [number for number, allele in enumerate(alleles) if allele in UNSEEN_ALLELES]
             calls[np.isin(calls, unseen).any(axis=1)] = MISSING
         if poor is not None and calls is not None:
             calls[poor] = MISSING
         elif calls is not None and "DP" in fields:
             self._examine_depths(record, calls)
-        has_dosages = not set(DOSAGE_FIELDS).isdisjoint(fields)
-        self._tally["records"] += 1
-        self._tally["with dosages"] += has_dosages
+        if has_dosages := not DOSAGE_FIELDS.isdisjoint(fields):
+            self._tally["with dosages"] += 1
         for allele in numbers:
             slot = self._block[:, len(self._alleles)]
             if calls is None:
                 slot[:] = MISSING
+                self._tally["empty"] += not (has_dosages and self._dosages is not None)
+            elif calls.shape[1] == self._ploidy:
+                slot[:] = calls.T
             else:
                 slot[: calls.shape[1]], slot[calls.shape[1] :] = calls.T, ABSENT
             if self._dosages is not None:
                 values = self._dosages[len(self._alleles)]
                 values[:] = self._dosages_of(record, fields, allele) if has_dosages else np.nan
                 values[poor if poor is not None else []] = np.nan
-            self._tally["empty"] += calls is None and not (
-                has_dosages and self._dosages is not None
-            )
             self._alleles.append(allele)
             if len(self._alleles) == self._block.shape[1]:
                 self._pack()
@@ -84,24 +87,23 @@ class VcfCalls:
         self._report(packed.shape[0])
         return packed, dosages
 
-    def _checked_calls(self, record: Any, fields: list[str]) -> np.ndarray | None:
-        """Return the calls' allele numbers, (n_samples, at most the ploidy), if there are any."""
-        if "GT" not in fields:
-            return None
+    def _checked_calls(self, record: Any, n_alleles: int) -> np.ndarray:
+        """Return the calls' allele numbers, as (n_samples, at most the ploidy)."""
         calls = record.genotype.array()[:, :-1]
-        if len(calls) != len(self._ploidies) or calls.max() > len(record.ALT):
+        if len(calls) != len(self._ploidies) or calls.max() >= n_alleles:
             raise ValueError("a call names an allele that the site does not list")
         if calls.shape[1] > self._ploidy:
             too_long = calls[:, self._ploidy] != ABSENT
             self._tally["stray"] += int(np.count_nonzero(too_long & (calls.max(axis=1) >= 0)))
             calls[too_long] = MISSING
-        return calls[:, : self._ploidy]
+            return calls[:, : self._ploidy]
+        return calls
 
     def _poor(self, record: Any, fields: list[str]) -> np.ndarray | None:
         """Mark the calls below the least depth or quality. One without the figure passes."""
         poor = None
         for field, least in self._limits.items():
-            if least is not None and field in fields:
+            if field in fields:
                 values = _numbers(record, field)[:, 0]
                 low = (values >= 0) & (values < least)
                 self._tally[f"with {field}"] += 1
@@ -110,7 +112,8 @@ class VcfCalls:
         return poor
 
     def _examine_depths(self, record: Any, calls: np.ndarray) -> None:
-        if (number := self._tally["records"]) < _FIRST_EXAMINED or number % _THEN_ONE_IN == 0:
+        self._tally["with depths"] += 1
+        if (number := self._tally["with depths"]) < _FIRST_EXAMINED or number % _THEN_ONE_IN == 0:
             reference = calls.max(axis=1) == 0
             self._tally["examined"] += int(np.count_nonzero(reference))
             self._tally["unread"] += int(
@@ -190,7 +193,7 @@ class VcfCalls:
             if count:
                 notify(f"Read {counted(int(count), noun)} of {file} {treatment}.")
         for field, option in ("DP", "min_depth"), ("GQ", "min_genotype_quality"):
-            if self._limits[field] is not None:
+            if field in self._limits:
                 effect = f"made {counted(tally[f'low {field}'], 'call')} of {file} missing"
                 if not tally[f"with {field}"]:
                     effect = f"had no effect, as {file} has no {field} field"

@@ -11,28 +11,9 @@ from smca_accel.errors import name_some, notify, spell
 from smca_accel.io.read_options import ReadOptions
 
 _LIKELY_TEXTS = frozenset("? ?? . - -- #n/a n/a n.a. nan null #null! <na> missing".split())  # noqa: SIM905
-_LIKELY_NUMBERS = [
-    -1,
-    -7,
-    -8,
-    -9,
-    -77,
-    -88,
-    -97,
-    -98,
-    -99,
-    -999,
-    -9999,
-    9,
-    77,
-    88,
-    97,
-    98,
-    99,
-    998,
-    999,
-    9999,
-]
+_LIKELY_NUMBERS = frozenset(
+    [-1, -7, -8, -9, -77, -88, -97, -98, -99, -999, -9999, 9, 77, 88, 97, 98, 99, 998, 999, 9999]
+)
 _NO_GENOTYPE = frozenset(["--", "-/-", "00", "0/0", "0 0", "NN", "N/N", "./.", ".|.", "??", "?/?"])
 
 
@@ -81,13 +62,15 @@ class MissingCodes:
 
     def examine_texts(self, position: int, texts: np.ndarray) -> None:
         for text in texts:
-            if text.casefold() in _LIKELY_TEXTS and not (text == "-" and "+" in texts):
+            if looks_missing(text) and not (text == "-" and "+" in texts):
                 self._likely[text].append(self._names[position])
 
     def examine_numbers(self, position: int, numbers: np.ndarray) -> None:
         """Note a usual code that lies far beyond all the other values."""
-        if len(numbers) < 3 or not (is_code := np.isin(numbers, _LIKELY_NUMBERS)).any():
+        # Only the least or the greatest value can lie beyond the others.
+        if len(numbers) < 3 or _LIKELY_NUMBERS.isdisjoint((numbers.min(), numbers.max())):
             return
+        is_code = np.isin(numbers, list(_LIKELY_NUMBERS))
         if len(others := numbers[~is_code]) < 2:
             return
         low, high = others.min(), others.max()
@@ -109,6 +92,10 @@ class MissingCodes:
                 f"{'; '.join(found[:5])}. "
                 f"If they are, list them in {option}."
             )
+
+
+def looks_missing(text: str) -> bool:
+    return text.casefold() in _LIKELY_TEXTS
 
 
 def _as_numbers(texts: np.ndarray) -> np.ndarray:

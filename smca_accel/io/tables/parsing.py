@@ -18,6 +18,7 @@ from smca_accel.io.tables.column_values import Columns
 from smca_accel.io.tables.delimited import read_cells
 from smca_accel.io.tables.headers import with_header
 from smca_accel.io.tables.hints import Hints
+from smca_accel.io.tables.missing_codes import looks_missing
 
 _FRACTION = re.compile(r"-?\d*[.,]\d+")
 _NUMBER = re.compile(r"-?[\d.,]*\d")
@@ -126,7 +127,8 @@ def _names_rows(
     # Measurements are distinct too.
     if len(column) < 2 or any(_FRACTION.fullmatch(text) for text in texts[column]):
         return False
-    values = [text for text in texts[column] if text not in options.missing_texts]
+    gaps = options.missing_texts
+    values = [text for text in texts[column] if text not in gaps and not looks_missing(text)]
     if not (hints.numeric and all(map(PLAIN_NUMBER.fullmatch, values))):
         return True
     steps = np.diff(np.array(values, dtype=float))

@@ -22,7 +22,9 @@ def check_workbook(path: Path) -> None:
         TEXT.check(size, f"{path.name} expands to")
         for name in archive.namelist():
             if "worksheets/" in name and name.endswith(".xml"):
-                _check(_excel_extent(archive.read(name)), path)
+                xml = archive.read(name)
+                if not _is_surely_small(xml):
+                    _check(_excel_extent(xml), path)
             elif name == "content.xml":
                 for extent in _open_document_extents(archive.read(name)):
                     _check(extent, path)
@@ -34,6 +36,15 @@ def _check(extent: tuple[int, int], path: Path) -> None:
         n_rows * n_columns,
         f"A sheet of {path.name} reaches row {n_rows:,} and column {n_columns:,}, perhaps by a "
         "stray cell. That is",
+    )
+
+
+def _is_surely_small(xml: bytes) -> bool:
+    """Bound the sheet by the lengths of its references, which is far quicker than reading them."""
+    return any(
+        26 * 27 ** (letters - 1) * 10**digits <= CELLS.value
+        and not re.search(rb"""r=["'](?:[A-Z]{%d}|[A-Z]+\d{%d})""" % (letters + 1, digits + 1), xml)
+        for letters, digits in ((2, 5), (1, 6))
     )
 
 
