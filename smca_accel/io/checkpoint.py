@@ -73,6 +73,7 @@ class _Folder(Checkpoint):
         self._n_fits, self._backend = self._n_fits + 1, operator.backend
         limits = (f"c1={c1.radius}, c2={c2.radius}, count={c2.n_groups}" for c1, c2 in plan)
         self._options = f"{__version__} {', '.join(limits)}, {settings!r}"
+        self._options += ", refit=True" if settings.refit else ""
         # A product with noise changes with any call, weight or filter, and costs one pass.
         p, q = (self._backend.normal((0,), 1, size) for size in operator.shape)
         probes = operator.apply(q), rows.breakpoints(p), columns.breakpoints(q)

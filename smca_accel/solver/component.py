@@ -22,8 +22,12 @@ class Triplet(NamedTuple):
     gradient: Array | None = None
     # Marks the column groups that tie in the data, and that the constraint had to rank.
     tied: Array | None = None
-    # The last half-step on the rows. It is None if p came from an SVD.
+    # The last half-step on the rows. It may be None if the rows have no limit.
     row_step: Step | None = None
+    # The size of the subset of column groups, if q is the best vector on one and is not shrunk.
+    subset_size: int | None = None
+    # Whether it came from the second set of starts, and beat the best of the first.
+    from_second_starts: bool = False
 
 
 class VectorDiagnostics(NamedTuple):

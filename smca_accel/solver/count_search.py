@@ -5,19 +5,24 @@ the iterations cycle, which a fixed one cannot.
 """
 
 from collections.abc import Callable
-from dataclasses import replace
 from math import floor, log10
 
-from smca_accel.operators.base import Operator, reindex
+from smca_accel.backend import Array
 from smca_accel.solver.als import Iterate, alternate
 from smca_accel.solver.projection.constraints import FEASIBILITY_TOLERANCE, ConstraintSet, Step
 from smca_accel.solver.projection.half_step import exact_half_step
+from smca_accel.solver.settings import Settings
+from smca_accel.solver.vectors import divide, largest
+from smca_accel.solver.working_set import WorkingSet
 
 _FIRST_STRIDE = 0.01
 # Groups enter at radii about radius / count apart. In a far shorter interval, several enter at
 # once.
 _RESOLUTION = 1e-2
 _MAX_TRIALS = 24
+_LEAST_SHARE = 1e-4
+_FIRST_GROWTH = 0.25
+_ITERATIONS_ON_LEADING = 300
 
 
 def search_radius(
@@ -56,46 +61,47 @@ def search_radius(
     return best
 
 
-def on_leading_groups(
-    operator: Operator,
-    rows: ConstraintSet,
-    columns: ConstraintSet,
-    start: Iterate,
-    tol: float,
-    max_iter: int,
-) -> Iterate:
-    """Return the best component on the `columns.count` largest groups of `start`, or else `start`.
-
-    This is the last resort when every radius either selects too many groups or allows no vector.
-    That can happen when groups are single columns, and hardly more than the constraints.
-    """
+def contribute(columns: ConstraintSet, q: Array) -> bool:
+    """Return whether every selected group has a loading that is more than rounding."""
     assert columns.count is not None
-    backend, xp = columns.backend, columns.backend.xp
-    breakpoints = columns.parts(start.columns.x)[0, :] / columns.weights
-    ranks = xp.argsort(xp.argsort(-breakpoints, stable=True))
-    chosen = (ranks < columns.count) & (breakpoints > 0)
-    if not xp.any(chosen):
-        return start
-    entries, constraints = columns.select(chosen)
-    # The row of zeros keeps the matrix from being empty when there is no constraint.
-    padded = xp.concat([constraints.basis, backend.zeros(1, entries.shape[0])])
-    _, values, basis = xp.linalg.svd(padded, full_matrices=False)
-    rank = int(xp.count_nonzero(values > FEASIBILITY_TOLERANCE / 10))
-    constraints = replace(constraints, count=None, basis=basis[:rank, :])
-    end, _ = alternate(
-        operator.restrict(entries),
-        rows,
-        constraints,
-        exact_half_step,
-        start._replace(columns=Step.cold(constraints, 1)),
-        tol=tol,
-        max_iter=max_iter,
-        momentum=True,
-    )
-    q = reindex(end.columns.x, entries, backend.arange(columns.groups.n_entries), backend)
-    if not columns.contains(q)[0, 0]:
-        return start
-    # The groups are fixed, so no other may enter.
-    return end._replace(
-        columns=start.columns._replace(x=q, threshold=xp.full_like(end.value, xp.inf))
-    )
+    # The last group to be selected has a norm of about count ** -1.5.
+    least = max(FEASIBILITY_TOLERANCE, _LEAST_SHARE * columns.count**-1.5)
+    parts = columns.parts(q)
+    return not columns.backend.xp.any((parts > 0) & (parts < least))
+
+
+def meets_count(rows: ConstraintSet, columns: ConstraintSet, state: Iterate) -> bool:
+    q = state.columns.x
+    exact = columns.is_orthonormal(q) & (columns.n_selected(q) == columns.count)
+    return bool((exact & rows.contains(state.rows.x))[0, 0]) and contribute(columns, q)
+
+
+def on_leading_groups(
+    working: WorkingSet, rows: ConstraintSet, start: Iterate, gradient: Array, settings: Settings
+) -> tuple[WorkingSet, Iterate] | None:
+    """Meet the count on the groups of `start` and the best others, or return None if that fails.
+
+    Several groups can enter at one radius, so that no radius selects the count among all of them.
+    Here the surplus groups are left out, and the radius grows until the rest are all selected.
+    """
+    columns, xp, count = working.constraints, rows.backend.xp, working.constraints.count
+    assert count is not None
+    q = start.columns.x
+    breakpoints = columns.breakpoints(gradient - start.columns.multipliers @ columns.basis)
+    scores = xp.where(columns.parts(q) > 0, 2.0, 0.0) + divide(breakpoints, largest(breakpoints))
+    chosen = xp.argsort(xp.argsort(-xp.round(1e9 * scores[0, :]), stable=True)) < count
+    leading = working.only(chosen)
+    columns, radius = leading.constraints, float(columns.group_norm(q)[0, 0])
+    state = start._replace(columns=Step.cold(columns, 1)._replace(x=leading.adopt(q, working)))
+    growth = _FIRST_GROWTH / count
+    while (limited := columns.limited(max(radius, columns.least_radius) * (1 + growth))).is_sparse:
+        state, _ = alternate(
+            *(leading.operator, rows, limited, exact_half_step, state),
+            tol=settings.tol,
+            max_iter=min(settings.max_iter, _ITERATIONS_ON_LEADING),
+            momentum=True,
+        )
+        if state.converged[0, 0] and meets_count(rows, columns, state):
+            return leading, state
+        growth *= 4
+    return None

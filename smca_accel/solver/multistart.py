@@ -13,10 +13,11 @@ from smca_accel.data.partition import Partition
 from smca_accel.operators.base import Operator
 from smca_accel.solver.als import Iterate, alternate
 from smca_accel.solver.component import Triplet
-from smca_accel.solver.count_search import on_leading_groups, search_radius
+from smca_accel.solver.count_search import contribute, meets_count, on_leading_groups, search_radius
 from smca_accel.solver.projection.constraints import ConstraintSet, Step
 from smca_accel.solver.projection.half_step import exact_half_step, pocs_half_step
 from smca_accel.solver.settings import Settings
+from smca_accel.solver.subsets import tries_all, unshrunk
 from smca_accel.solver.vectors import dot, first_maximum, largest, norm
 from smca_accel.solver.working_set import WorkingSet, reaches
 
@@ -49,9 +50,18 @@ def find_component(
     """
     search = _Search(operator, rows, columns, settings)
     search.begin(starts, pool)
-    search.run_rounds()
-    gradient = search.finish()
-    state, ranks_groups = search.state, search.screens and not columns.may_overlap
+    refits, tied = settings.refit and search.screens, None
+    # If every subset is tried, the shrunk component has nothing to add.
+    if not (refits and tries_all(search.whole, rows)):
+        search.run_rounds()
+        gradient = search.finish()
+        if search.screens and not refits and not columns.may_overlap:
+            tied = search.tied_groups(gradient)
+    if refits or search.misses_count(tied):
+        if refits or not search.admit_leading_groups(gradient):
+            search.take_best_subset(starts)
+        gradient, tied = operator.apply_adjoint(search.state.rows.x), None
+    state = search.state
     return Triplet(
         p=state.rows.x,
         q=search.whole.adopt(state.columns.x, search.working),
@@ -59,8 +69,9 @@ def find_component(
         iterations=search.iterations,
         converged=bool(state.converged[0, 0]),
         gradient=gradient,
-        tied=search.tied_groups(gradient) if ranks_groups else None,
+        tied=tied,
         row_step=state.rows,
+        subset_size=search.subset_size,
     )
 
 
@@ -76,6 +87,9 @@ class _Search:
         self.screens = settings.exact and columns.is_sparse
         self.whole = self.working = WorkingSet.everything(operator, columns)
         self.iterations = 0
+        self.subset_size: int | None = None
+        # The row vectors of all the starts after the first round, when they still differ.
+        self._explored: Array | None = None
 
     def begin(self, starts: Array, pool: WorkingSet | None) -> None:
         batch = starts.shape[0]
@@ -93,6 +107,8 @@ class _Search:
         iterations, pool, slack = _FIRST_ROUND, self.whole, _FIRST_ROUND_SLACK
         while self.state.value.shape[0] > 1:
             self._run(max(_ROUND_TOLERANCE, self.settings.tol), iterations, slack)
+            if self._explored is None:
+                self._explored = self.state.rows.x
             self.state = self.state.take(self._best_starts(slack), self.backend)
             if self.screens:
                 last = self.state.value.shape[0] == 1
@@ -120,6 +136,45 @@ class _Search:
                 self.state = self.state._replace(converged=self.xp.zeros_like(self.state.converged))
                 return gradient
 
+    def misses_count(self, tied: Array | None) -> bool:
+        """Return whether there is a count that is not met, and that no tie accounts for."""
+        constraints, q = self.working.constraints, self.state.columns.x
+        if constraints.count is None or self.iterations >= self.settings.max_iter:
+            return not (constraints.count is None or constraints.contains(q)[0, 0])
+        if not self.state.converged[0, 0]:
+            return True
+        if meets_count(self.rows, constraints, self.state):
+            return False
+        if tied is None or not constraints.contains(q)[0, 0]:
+            return True
+        dropped = ~self.whole.marks(self.working, constraints.parts(q)[0, :] > 0)
+        return not self.xp.any(tied & dropped) or not contribute(constraints, q)
+
+    def admit_leading_groups(self, gradient: Array) -> bool:
+        """Try to meet the count by adding the best groups that were left out."""
+        constraints = self.working.constraints
+        # With hardly more groups than constraints, a radius seldom helps, and is slow to try.
+        if constraints.may_overlap or (constraints.count or 0) <= 1 + constraints.basis.shape[0]:
+            return False
+        z = self.xp.take(gradient, self.working.entries, axis=1)
+        found = on_leading_groups(self.working, self.rows, self.state, z, self.settings)
+        if found is not None:
+            self.working, self.state = found
+            self._settle_rows()
+        return found is not None
+
+    def take_best_subset(self, starts: Array) -> None:
+        """Replace the shrunk component by the best one on as many groups, if there is any."""
+        p, q = self.state.rows.x, self.whole.adopt(self.state.columns.x, self.working)
+        others = starts if self._explored is None else self._explored
+        solved, size = unshrunk(
+            self.whole, self.rows, q, self.xp.concat([p, others]), self.settings
+        )
+        if solved is not None:
+            self.working, self.state, self.subset_size = solved.working, solved.state, size
+            self.iterations += solved.iterations
+            self._settle_rows()
+
     def _converge(self) -> None:
         settings, constraints = self.settings, self.working.constraints
         if constraints.count is None or constraints.takes_one_group:
@@ -137,16 +192,9 @@ class _Search:
 
         self._run(settings.tol, _MOVING_RADIUS_ITERATIONS)
         settled = self.state.converged & constraints.contains(self.state.columns.x)
-        if not settled[0, 0] and self.iterations < settings.max_iter:
-            start, limits = self.state, (settings.tol, settings.max_iter)
-            searched = (
-                None
-                if constraints.may_overlap
-                else search_radius(self.rows, constraints, start, at_radius)
-            )
-            self.state = searched or on_leading_groups(
-                self.working.operator, self.rows, constraints, start, *limits
-            )
+        if not (settled[0, 0] or constraints.may_overlap) and self.iterations < settings.max_iter:
+            start = self.state
+            self.state = search_radius(self.rows, constraints, start, at_radius) or start
 
     def _settle_rows(self) -> None:
         """Repeat a half-step that depended on the previous p, until p depends on q alone."""

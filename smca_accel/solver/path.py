@@ -16,7 +16,8 @@ from smca_accel.solver.als import Iterate, alternate
 from smca_accel.solver.component import Triplet
 from smca_accel.solver.projection.constraints import ConstraintSet, Step
 from smca_accel.solver.projection.half_step import exact_half_step
-from smca_accel.solver.settings import Limits
+from smca_accel.solver.settings import Limits, Settings
+from smca_accel.solver.subsets import unshrunk
 from smca_accel.solver.working_set import WorkingSet, reaches
 
 _TOLERANCE = 3e-3
@@ -46,15 +47,14 @@ def follow_path(
     columns: ConstraintSet,
     plans: Sequence[Sequence[Limits]],
     warm_start: Sequence[Triplet],
+    settings: Settings,
 ) -> list[list[Point]]:
     """For each plan, find a component from each of `warm_start`, until one is infeasible."""
-    path = _Path(operator, rows, columns, len(plans))
+    path = _Path(operator, rows, columns, len(plans), settings)
     with progress.task("Path", len(warm_start)) as advance:
         for index, triplet in enumerate(warm_start):
             alive = [number for number, points in enumerate(path.points) if len(points) == index]
-            if triplet.row_step is None and all(
-                limits == Limits() for plan in plans for limits in plan[: index + 1]
-            ):
+            if all(limits == Limits() for plan in plans for limits in plan[: index + 1]):
                 path.share(triplet)
             elif alive:
                 path.extend({number: plans[number][index] for number in alive}, triplet)
@@ -64,8 +64,14 @@ def follow_path(
 
 class _Path:
     def __init__(
-        self, operator: Operator, rows: ConstraintSet, columns: ConstraintSet, n_plans: int
+        self,
+        operator: Operator,
+        rows: ConstraintSet,
+        columns: ConstraintSet,
+        n_plans: int,
+        settings: Settings,
     ) -> None:
+        self.settings = replace(settings, tol=_TOLERANCE, max_iter=_ITERATIONS)
         self.backend, self.xp = operator.backend, operator.backend.xp
         self.rows, self.whole = rows, WorkingSet.everything(operator, columns)
         self.points: list[list[Point]] = [[] for _ in range(n_plans)]
@@ -133,6 +139,12 @@ class _Path:
     ) -> Point | None:
         rows, columns = self._rows(number, limits), replace(working.constraints, count=None)
         p, q = state.rows.x, state.columns.x
+        if self.settings.refit and working.constraints.is_sparse:
+            solved, _ = unshrunk(working, rows, q, p, self.settings, thorough=False)
+            if solved is None:
+                return None
+            p, q = solved.state.rows.x, working.adopt(solved.state.columns.x, solved.working)
+            state, columns = solved.state, replace(columns, radius=None)
         if not (rows.contains(p) & columns.contains(q))[0, 0]:
             return None
         used = self.xp.nonzero(q[0, :])[0]

@@ -30,6 +30,10 @@ class Settings:
     # Whether to complete the working set before converging on it, instead of after. Among many
     # similar axes that takes half the iterations, but it can lead to another local optimum.
     widens_early: bool = field(default=False, repr=False)
+    # Whether ALS tries a second set of starts, which `starts.Starts.second` makes.
+    has_second_starts: bool = field(default=True, repr=False)
+    # Whether a limit on the columns only selects them, and does not shrink their loadings.
+    refit: bool = field(default=False, repr=False)
 
     @property
     def exact(self) -> bool:

@@ -44,10 +44,16 @@ from smca_accel.solver.checkpoint import Entry, current_checkpoint
 from smca_accel.solver.component import Component, Triplet, VectorDiagnostics, largest_overlaps
 from smca_accel.solver.multistart import find_component
 from smca_accel.solver.projection.constraints import ConstraintSet
+from smca_accel.solver.row_space import RowSpace
 from smca_accel.solver.settings import Limits, Settings
 from smca_accel.solver.starts import Starts
 from smca_accel.solver.svd import RANK_TOLERANCE, truncated_svd
 from smca_accel.solver.vectors import Store
+from smca_accel.solver.working_set import WorkingSet
+
+_MANY_ROWS = 5_000
+# A δ must be this many times another to be a better optimum, and not the same one.
+_BETTER = 1 + 1e-6
 
 
 class Decomposition(NamedTuple):
@@ -105,12 +111,19 @@ def sgsvd(
             if not n_plain or index + len(triplets) < len(plan):
                 triplets = [bases.append(triplet) for triplet in triplets]
             for i, triplet in enumerate(triplets):
-                row_set, column_set = sets[i]
+                row_set, column_set = sets[i][0], _limit_met(sets[i][1], triplet)
                 p = VectorDiagnostics.of(triplet.p, row_set)
                 q = VectorDiagnostics.of(triplet.q, column_set)
                 components.append(Component(triplet, p, q, passes, overlaps[i]))
             advance(len(triplets))
     return Decomposition(components, search.starts.leading)
+
+
+def _limit_met(columns: ConstraintSet, triplet: Triplet) -> ConstraintSet:
+    """Return the set that q must lie in. A radius does not hold for a q that is not shrunk."""
+    if triplet.subset_size is None:
+        return columns
+    return replace(columns, radius=None, count=triplet.subset_size)
 
 
 class _Bases:
@@ -170,13 +183,16 @@ class _Search:
         if index >= n_singular_vectors:
             return []
         starts, pool = self.starts.row_vectors(index, rows), self.starts.pool(columns)
-        triplet = find_component(self._operator, rows, columns, starts, pool, settings)
+        if settings.refit:
+            starts = rows.backend.xp.concat([starts, self.starts.second(rows, columns)])
+        triplet = self._best_from(starts, rows, columns, pool)
+        rows_met, columns_met = self._meets(triplet, rows, columns)
+        if rows_met and columns_met and not settings.refit:
+            starts = self.starts.second(rows, columns, rival=triplet.p)
+            other = self._best_from(starts, rows, columns, pool) if starts.shape[0] else triplet
+            if other.value > _BETTER * triplet.value and all(self._meets(other, rows, columns)):
+                triplet = other._replace(from_second_starts=True)
 
-        # POCS meets a radius only roughly, so its residual is reported instead of refused.
-        rows_met, columns_met = (
-            bool((constraints.contains if settings.exact else constraints.is_orthonormal)(x)[0, 0])
-            for constraints, x in ((rows, triplet.p), (columns, triplet.q))
-        )
         if rows_met and columns_met and self._is_above_rounding(triplet):
             return [triplet]
         # A request for more components than the rank gets as many as can be found.
@@ -209,6 +225,30 @@ class _Search:
                 Triplet(*vectors, float(svd.values[i]), svd.iterations, svd.converged, gradient)
             )
         return list(filter(self._is_above_rounding, triplets))
+
+    def _meets(self, triplet: Triplet, rows: ConstraintSet, columns: ConstraintSet) -> list[bool]:
+        """Return whether p and q are feasible."""
+        # POCS meets a radius only roughly, so its residual is reported instead of refused.
+        return [
+            bool((limit.contains if self._settings.exact else limit.is_orthonormal)(x)[0, 0])
+            for limit, x in ((rows, triplet.p), (_limit_met(columns, triplet), triplet.q))
+        ]
+
+    def _best_from(
+        self, starts: Array, rows: ConstraintSet, columns: ConstraintSet, pool: WorkingSet | None
+    ) -> Triplet:
+        settings = self._settings
+        # The search for a subset takes many products, so it gains even on a short table.
+        pays = settings.refit or self._operator.shape[0] >= _MANY_ROWS
+        space = self._row_space if pays and not rows.is_sparse else None
+        if space and (reduced := space.reduced(rows, starts)):
+            small = find_component(space.factor, reduced[0], columns, reduced[1], None, settings)
+            return space.lifted(small, rows)
+        return find_component(self._operator, rows, columns, starts, pool, settings)
+
+    @cached_property
+    def _row_space(self) -> RowSpace | None:
+        return RowSpace.of(self._operator)
 
     def _is_above_rounding(self, triplet: Triplet) -> bool:
         greatest = max((component.triplet.value for component in self.components), default=0.0)

@@ -1,7 +1,8 @@
 """The row vectors from which ALS starts. The problem is not convex, so they should differ."""
 
 from smca_accel.backend import Array
-from smca_accel.operators.base import Operator, project_off
+from smca_accel.operators.base import CountingOperator, project_off
+from smca_accel.solver.correlates import Correlates
 from smca_accel.solver.projection.constraints import ConstraintSet
 from smca_accel.solver.settings import Limit, Settings
 from smca_accel.solver.svd import rough_row_vectors
@@ -15,17 +16,19 @@ _LEAST_NOMINEES = 1024
 _NOMINATED_SHARE = 1 / 128
 # The singular vectors only have to point roughly the right way.
 _SVD_TOLERANCE, _SVD_ITERATIONS, _SVD_VECTORS = 1e-2, 8, 12
+_SMALL_MATRIX = 1 << 21
 
 
 class Starts:
     """The starting points of the sparse components of one decomposition."""
 
     def __init__(
-        self, operator: Operator, n_components: int, settings: Settings, guess: Array | None
+        self, operator: CountingOperator, n_components: int, settings: Settings, guess: Array | None
     ) -> None:
         self._operator, self._n_components = operator, n_components
         self._settings, self._guess = settings, guess
         self._pools: dict[Limit, WorkingSet] = {}
+        self._correlates: dict[Limit, Correlates] = {}
         # What `singular_vectors` returns, once it has been computed or read from a checkpoint.
         self.leading: Array | None = None
 
@@ -53,6 +56,29 @@ class Starts:
         # POCS starts from the singular vector of the same rank. The papers start at random.
         first = None if settings.exact else leading[index : index + 1, :]
         return mixed_starts(leading, rows, settings.n_starts, (settings.seed, index), first)
+
+    def second(
+        self, rows: ConstraintSet, columns: ConstraintSet, rival: Array | None = None
+    ) -> Array:
+        """Return further starts, if there are any that may beat the row vector `rival`."""
+        settings, (n_rows, n_columns) = self._settings, self._operator.shape
+        starts = rows.basis[:0, :]
+        if not (settings.has_second_starts and settings.exact and settings.n_starts > 1):
+            return starts
+        if columns.is_sparse:
+            if (limit := Limit(columns.radius, columns.count)) not in self._correlates:
+                whole = WorkingSet.everything(self._operator.whole, columns)
+                self._correlates[limit] = Correlates(whole, self.singular_vectors())
+            starts = self._correlates[limit].starts(rows, settings.n_starts // 2, rival)
+        # Each choice of row groups has optima of its own, and some are reached from few starts.
+        by_group = rows.is_sparse and not (
+            rows.keep_ties or rows.may_overlap or rows.takes_one_group
+        )
+        if by_group and n_rows * n_columns <= _SMALL_MATRIX:
+            seed = settings.seed, rows.basis.shape[0], 2
+            more = mixed_starts(self.singular_vectors(), rows, 3 * settings.n_starts, seed)
+            starts = rows.backend.xp.concat([starts, more])
+        return starts
 
     def pool(self, columns: ConstraintSet) -> WorkingSet | None:
         """Return the column groups among which the starts first select, or None for all."""

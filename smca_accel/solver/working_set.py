@@ -41,6 +41,11 @@ class WorkingSet:
         xp = self.constraints.backend.xp
         if 2 * int(xp.count_nonzero(chosen)) > self.constraints.n_groups:
             return self
+        return self.only(chosen)
+
+    def only(self, chosen: Array) -> "WorkingSet":
+        """Keep exactly the groups marked in `chosen`."""
+        xp = self.constraints.backend.xp
         entries, constraints = self.constraints.select(chosen)
         return WorkingSet(
             self.operator.restrict(entries),

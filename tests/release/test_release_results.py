@@ -3,6 +3,7 @@
 import json
 import shutil
 
+import numpy as np
 import pytest
 from release_program import PARTS, results_of
 from stored_models import GROUPS, LABELS
@@ -34,7 +35,21 @@ def differences(actual, expected, place=""):
         yield f"{place}: {actual!r:.80} instead of {expected!r:.80}"
 
 
-@pytest.mark.parametrize("part", PARTS)
+# A sparse fit may change to a better optimum. In 0.1.0 the first of these also missed its count.
+IMPROVED = ["discriminant", "levels"]
+
+
+@pytest.mark.parametrize("part", IMPROVED)
+def test_a_fit_that_changed_is_better_and_meets_its_count(part):
+    now, released = results_of(part), RESULTS[part]
+    gains = np.subtract(now["eigenvalues_"], released["eigenvalues_"])
+    assert gains.min() > -1e-8
+    assert gains.sum() > 1e-3
+    assert set(now["diagnostics_"]["n_column_groups"]) == {3}
+    assert now.keys() >= released.keys()
+
+
+@pytest.mark.parametrize("part", [part for part in PARTS if part not in IMPROVED])
 def test_the_results_are_the_released_ones(part):
     assert list(differences(results_of(part), RESULTS[part])) == []
 

@@ -190,6 +190,9 @@ class FitOptions:
     column_radius: str | None = _SPARSITY.option(
         "R", "Instead of --variables, a bound on the sum of their norms, from 1 to sqrt(variables)."
     )
+    refit: bool = _SPARSITY.switch(
+        "--refit", "Find the best variables without shrinking their loadings."
+    )
     row_radius: str | None = _SPARSITY.option(
         "R",
         "A bound on the sum of the norms of the rows or row groups, from 1 to the square root "
@@ -305,6 +308,7 @@ class FitOptions:
             "random_state": self.seed,
             "tol": self.tol,
             "max_iter": self.max_iter,
+            "refit": self.refit or None,
             "solver": self.solver,
             "n_starts": self.starts,
             **asdict(self.robustness),

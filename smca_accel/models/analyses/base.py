@@ -341,6 +341,7 @@ class SparseModel(Model):
     """An analysis whose components can be sparse."""
 
     n_starts: int | None
+    refit: bool
     solver: str
 
     # What `fit` does with its task instead of `fit_sparse`. Only `_fit_by` sets it.
@@ -394,7 +395,9 @@ class SparseModel(Model):
 
     def _settings(self) -> Settings:
         whole_number("n_components", self.n_components)
-        return settings_of(self.tol, self.max_iter, self.random_state, self.solver, self.n_starts)
+        return settings_of(
+            self.tol, self.max_iter, self.random_state, self.solver, self.n_starts, self.refit
+        )
 
     def _fit_by(self, solve: Callable[[FitTask], Solution], X: Any, **arguments: Any) -> Solution:
         """Fit a copy of this model with `solve` in place of `fit_sparse`, and return its solution.

@@ -283,6 +283,7 @@ class SparseCA(BaseCA, SparseModel):
         row_radius: float | Sequence[float | None] | None = None,
         n_variables: int | Sequence[int | None] | None = None,
         noise_floor: bool | None = None,
+        refit: bool = False,
         solver: str = "exact",
         n_starts: int | None = None,
         tol: float = 1e-8,
@@ -294,6 +295,7 @@ class SparseCA(BaseCA, SparseModel):
         self.row_radius = row_radius
         self.n_variables = n_variables
         self.noise_floor = noise_floor
+        self.refit = refit
         self.solver = solver
         self.n_starts = n_starts
         self.tol = tol

@@ -84,6 +84,7 @@ class DiscriminantMCA(CategoricalModel, SparseModel):
         unseen: str = "missing",
         max_levels: int = MAX_LEVELS,
         noise_floor: bool | None = None,
+        refit: bool = False,
         solver: str = "exact",
         n_starts: int | None = None,
         tol: float = 1e-8,
@@ -101,6 +102,7 @@ class DiscriminantMCA(CategoricalModel, SparseModel):
         self.unseen = unseen
         self.max_levels = max_levels
         self.noise_floor = noise_floor
+        self.refit = refit
         self.solver = solver
         self.n_starts = n_starts
         self.tol = tol
@@ -131,7 +133,7 @@ class DiscriminantMCA(CategoricalModel, SparseModel):
             The fitted model.
         """
         settings = settings_of(
-            self.tol, self.max_iter, self.random_state, self.solver, self.n_starts
+            self.tol, self.max_iter, self.random_state, self.solver, self.n_starts, self.refit
         )
         dataset = Dataset.of(X, sample_weight)
         members, names = _groups(y, rows_of(dataset.table))

@@ -66,6 +66,7 @@ def sparse_gsvd(
     column_groups: Any = None,
     row_group_weights: Any = None,
     column_group_weights: Any = None,
+    refit: bool = False,
     solver: str = "exact",
     n_starts: int | None = None,
     tol: float = 1e-8,
@@ -109,7 +110,7 @@ def sparse_gsvd(
     (array([5.]), array([[1., 0.]]))
     """
     count = whole_number("n_components", n_components)
-    settings = settings_of(tol, max_iter, random_state, solver, n_starts)
+    settings = settings_of(tol, max_iter, random_state, solver, n_starts, refit)
     backend = backend_of(A if array_api_compat.is_array_api_obj(A) else np.zeros(0))
     xp = backend.xp
     with backend.activated():

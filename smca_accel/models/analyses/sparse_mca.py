@@ -58,6 +58,7 @@ class SparseMCA(BaseMCA, SparseModel):
         max_kinship: float | None = None,
         balance_row_groups: bool | None = None,
         noise_floor: bool | None = None,
+        refit: bool = False,
         solver: str = "exact",
         n_starts: int | None = None,
         tol: float = 1e-8,
@@ -82,6 +83,7 @@ class SparseMCA(BaseMCA, SparseModel):
         self.max_kinship = max_kinship
         self.balance_row_groups = balance_row_groups
         self.noise_floor = noise_floor
+        self.refit = refit
         self.solver = solver
         self.n_starts = n_starts
         self.tol = tol

@@ -10,6 +10,8 @@ from smca_accel.solver.component import Component
 from smca_accel.solver.settings import Limits
 from smca_accel.solver.svd import RANK_TOLERANCE
 
+_RANK_LEAVES_NO_ROOM = "the rank that is left has no room for another"
+
 
 def report_fit(solution: Solution, n_components: int, max_iter: int) -> None:
     report_solver(solution.diagnostics, n_components, max_iter)
@@ -50,7 +52,7 @@ def report_selection(
         remarks = []
         if count is not None and component.columns.n_groups != count:
             selected = counted(component.columns.n_groups, columns.noun)
-            cause = "" if component.n_tied else ": no radius was found that selects that many"
+            cause = "" if component.n_tied else f", as {_RANK_LEAVES_NO_ROOM}"
             remarks.append(f"has {selected} instead of {count:,}{cause}")
         if component.n_tied:
             names = columns.names[to_host(component.triplet.tied)]

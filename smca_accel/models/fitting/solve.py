@@ -1,5 +1,6 @@
 """From an encoded problem and its options to a solution."""
 
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from numbers import Real
@@ -28,6 +29,7 @@ _DEFAULT_STARTS = {"exact": 16, "pocs": 1}
 # The tolerance of the classical eigenvalues beside a sparse fit. Their error is about its square.
 _BASELINE_TOLERANCE = 1e-4
 _BASELINE_ITERATIONS = 500
+_SEEDS_BEFORE_REFUSAL = 0, 1, 2
 
 
 class FitTask(NamedTuple):
@@ -41,7 +43,12 @@ class FitTask(NamedTuple):
 
 
 def settings_of(
-    tol: Any, max_iter: Any, random_state: Any, solver: str = "exact", n_starts: Any = None
+    tol: Any,
+    max_iter: Any,
+    random_state: Any,
+    solver: str = "exact",
+    n_starts: Any = None,
+    refit: Any = False,
 ) -> Settings:
     """Check the solver's parameters.
 
@@ -59,10 +66,16 @@ def settings_of(
     n_starts : int
         The number of starting points that are tried for each component. The default is 16, or 1
         for "pocs", which then starts from the singular vector of the same rank.
+    refit : bool
+        Whether to find the best variables without shrinking their loadings. A component then has
+        the largest eigenvalue found on `n_variables` variables or groups, or on as many as
+        `column_radius` selects.
     """
     one_of("solver", solver, _DEFAULT_STARTS)
     if not isinstance(tol, Real) or not 0 < float(tol) < 1:
         raise InputError(f"tol must be a number above 0 and below 1, not {tol!r}.")
+    if not isinstance(refit, bool | np.bool_):
+        raise InputError(f"refit must be True or False, not {refit!r}.")
     n_starts = whole_number("n_starts", _DEFAULT_STARTS[solver] if n_starts is None else n_starts)
     STARTS.check(n_starts, f"{spell('n_starts')} is {n_starts:,}, which is")
     return Settings(
@@ -71,6 +84,7 @@ def settings_of(
         tol=float(tol),
         max_iter=whole_number("max_iter", max_iter),
         seed=seed_of(random_state),
+        refit=bool(refit),
     )
 
 
@@ -148,12 +162,35 @@ def solve_sparse(
     """Return the plan and its components, or raise an error that names limits that work."""
     sparsity.check_solver(settings, rows, columns)
     plan, sets = sparsity.plan(count, rows, columns), (rows.constraints, columns.constraints)
-    solve = partial(sgsvd, operator, *sets, settings=settings, guess=guess)
-    try:
-        return plan, solve(plan)
-    except Infeasible as failure:
-        options = "row_radius", sparsity.column_option
-        raise infeasibility_error(failure, plan, solve, sets[failure.axis], options) from None
+
+    def solve(
+        settings: Settings, plan: list[Limits], leading: Array | None = None
+    ) -> Decomposition:
+        return sgsvd(operator, *sets, plan, settings, guess, leading)
+
+    plain = replace(settings, has_second_starts=False)
+    with suppress(Infeasible):
+        result = solve(settings, plan)
+        # A better component can leave less for those after it, so the sum decides.
+        if any(component.triplet.from_second_starts for component in result.components[:-1]):
+            with suppress(Infeasible):
+                result = max(result, solve(plain, plan, result.leading), key=_sum_of_eigenvalues)
+        return plan, result
+
+    # Whether a component has room depends on those before it. So that the user's seed does not
+    # decide that, the same few seeds are tried before any refusal, and the first explains it.
+    failures, fixed = {}, [replace(plain, seed=seed) for seed in _SEEDS_BEFORE_REFUSAL]
+    for attempt in dict.fromkeys([plain, *fixed]):
+        try:
+            return plan, solve(attempt, plan)
+        except Infeasible as failure:
+            failures[attempt] = failure
+    first, options = failures[fixed[0]], ("row_radius", sparsity.column_option)
+    raise infeasibility_error(first, plan, partial(solve, fixed[0]), sets[first.axis], options)
+
+
+def _sum_of_eigenvalues(result: Decomposition) -> float:
+    return sum(component.triplet.value**2 for component in result.components)
 
 
 def classical_eigenvalues(

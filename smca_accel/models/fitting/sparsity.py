@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from smca_accel.errors import InputError, counted, spell, whole_number
+from smca_accel.errors import InputError, counted, notify, spell, whole_number
 from smca_accel.limits import MOST_COMPONENTS
 from smca_accel.models.encoding.problem import Problem
 from smca_accel.models.fitting.groups import Grouping, group_columns, group_rows
@@ -98,7 +98,17 @@ class Sparsity:
         )
 
     def check_solver(self, settings: Settings, rows: Grouping, columns: Grouping) -> None:
-        """Refuse what the POCS solver cannot do."""
+        """Refuse what the POCS solver cannot do, and a refit that has nothing to work on."""
+        if settings.refit and not settings.exact:
+            raise InputError(
+                f"solver='pocs' leaves no exact zeros, so it selects nothing for {spell('refit')}. "
+                "Use solver='exact'."
+            )
+        if settings.refit and not self.limits_columns:
+            notify(
+                f"{spell('refit')} has no effect without {spell('n_variables')} or "
+                f"{spell('column_radius')}."
+            )
         if not settings.exact and self.n_variables is not None:
             raise InputError(
                 "solver='pocs' leaves no exact zeros, so it cannot count variables. Give "

@@ -100,7 +100,9 @@ class Split:
     def scores(self, settings: list[Setting]) -> list[Score | None]:
         """Score each setting, or give None for one that is infeasible."""
         plans = list(map(self._plan, settings))
-        path = follow_path(self._problem.operator, *self._sets, plans, self._warm_start)
+        path = follow_path(
+            self._problem.operator, *self._sets, plans, self._warm_start, self._task.settings
+        )
         return [
             self._score(points, plan, setting) if len(points) == len(self._warm_start) else None
             for points, plan, setting in zip(path, plans, settings, strict=True)

@@ -28,6 +28,10 @@ class LatentNormSet(ConstraintSet):
 
     may_overlap: ClassVar[bool] = True
 
+    @property
+    def is_nested(self) -> bool:
+        return self.inner_share > 0
+
     @cached_property
     def disjoint(self) -> ConstraintSet:
         """The set in which each atom is a group, and weighs the norm of a unit vector on it."""
@@ -60,6 +64,10 @@ class LatentNormSet(ConstraintSet):
         basis = self.backend.xp.take(self.basis, entries, axis=1)
         weights = self.weights[chosen]
         return entries, replace(self, groups=atoms, weights=weights, basis=basis, overlap=overlap)
+
+    def entries_in(self, chosen: Array) -> Array:
+        xp = self.backend.xp
+        return super().entries_in(self.overlap.per_atom(xp.astype(chosen, xp.float64)) > 0)
 
     def breakpoints(self, vectors: Array) -> Array:
         """Return the threshold above which each group is dropped, even if no other overlaps it."""

@@ -7,6 +7,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 from smca_accel.accel.outputs import DualPoint
 from smca_accel.backend import Array, Backend
 from smca_accel.data.partition import Partition
+from smca_accel.operators.base import project_off
 from smca_accel.solver.projection.dual_newton import minimise_dual
 from smca_accel.solver.vectors import divide, largest, norm
 
@@ -51,6 +52,11 @@ class ConstraintSet:
         return self.weights.shape[0]
 
     @property
+    def is_nested(self) -> bool:
+        """Whether the limit also drops entries inside a selected group."""
+        return False
+
+    @property
     def disjoint(self) -> "ConstraintSet":
         """A set with disjoint groups, all of whose vectors are in this set too."""
         return self
@@ -88,6 +94,15 @@ class ConstraintSet:
         entries, groups = self.groups.select(chosen)
         basis = xp.take(self.basis, entries, axis=1)
         return entries, replace(self, groups=groups, weights=self.weights[chosen], basis=basis)
+
+    def entries_in(self, chosen: Array) -> Array:
+        """Return 1 on the entries of the groups that each row of `chosen` marks, and else 0."""
+        return self.groups.spread(self.backend.xp.astype(chosen, self.weights.dtype))
+
+    def projected(self, vectors: Array) -> Array:
+        """Return the part of each vector that the set would allow if it had no limit."""
+        # Twice, or the remainder of a vector that lies nearly in the basis is not orthogonal.
+        return project_off(project_off(vectors, self.basis), self.basis)
 
     def breakpoints(self, vectors: Array) -> Array:
         """Return the threshold at which each group is dropped: its norm over its weight."""

@@ -102,10 +102,7 @@ def pocs_half_step(
 
 
 def _project(constraints: ConstraintSet, gradient: Array, last: Step) -> Step:
-    # Project twice, or the remainder of a gradient that lies nearly in the basis is not orthogonal.
-    x = project_off(
-        project_off(divide(gradient, largest(gradient)), constraints.basis), constraints.basis
-    )
+    x = constraints.projected(divide(gradient, largest(gradient)))
     return last._replace(x=unit(x), multipliers=gradient @ constraints.basis.T)
 
 
