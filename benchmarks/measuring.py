@@ -74,14 +74,9 @@ class Turn:
         warm_up: bool = True,
     ) -> None:
         """Time a whole process, and record its peak resident memory."""
-        variables = {**os.environ, **(environment or {})}
-        variables.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed package has its byte code
 
         def run() -> None:
-            launch = [sys.executable, "-I", "-S", "-c", _LAUNCHER, *map(str, command)]
-            done = subprocess.run(launch, env=variables, capture_output=True, text=True)
-            assert done.returncode == 0, f"{' '.join(map(str, command))}\n{done.stderr}"
-            self.record["peak_bytes"] = int(done.stdout)
+            self.record["peak_bytes"] = peak_bytes_of(command, environment or {})
 
         if warm_up and not self.brief:
             run()
@@ -108,6 +103,16 @@ class Turn:
         on_device = device_peak(self.record, gpu_backend) if gpu_backend else nullcontext()
         with host_rise(self.record), on_device:
             yield
+
+
+def peak_bytes_of(command: Sequence[object], environment: Mapping[str, str]) -> int:
+    """Run a command, and return its peak resident memory."""
+    variables = {**os.environ, **environment}
+    variables.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed package has its byte code
+    launch = [sys.executable, "-I", "-S", "-c", _LAUNCHER, *map(str, command)]
+    done = subprocess.run(launch, env=variables, capture_output=True, text=True)
+    assert done.returncode == 0, f"{' '.join(map(str, command))}\n{done.stderr}"
+    return int(done.stdout)
 
 
 def _seconds(function: Callable[[], Any]) -> float:

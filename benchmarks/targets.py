@@ -7,6 +7,16 @@ from typing import Any, NamedTuple
 CLASSICAL, SPARSE = "smca fit", "smca fit --variables 200"
 IMPUTING = "smca fit --missing impute"
 ROBUST, VERDICTS = f"{SPARSE} --robust", "a plain fit with its verdicts, large"
+BESIDE_RELEASE = "whole process, beside release 0.1.0"
+# name: (the data, the options, and how many times faster than the release it should be)
+AGAINST_RELEASE = {
+    "large, sparse": ("large", "-k 10 --variables 200", 2),
+    "large, classical": ("large", "-k 10", 1.5),
+    "large, 20 components": ("large", "-k 20", 2),
+    "wide": ("wide", "-k 10", 1.8),
+    "survey, sparse": ("survey", "-k 3 --variables 5", 4),
+    "HapMap3": ("HapMap3", "-k 10", 1.5),
+}
 _PLINK2 = "plink2 --pca", "plink2 --pca approx"
 _SPARE_MEMORY = 600e6
 
@@ -57,10 +67,13 @@ def outcomes(results: Results) -> Iterator[Outcome]:
     size = whole["report_bytes"] / 1e6 if whole else None
     yield Outcome("report.html, large: megabytes", size, 10, at_least=False)
     yield from _large_cohorts(results)
+    yield from _against_release(results)
 
     survey = "MCA(5).fit, survey"
     for work in "MCA(10).fit, HapMap3 as integers", "MCA(10).fit, HapMap3 as text", survey:
         yield Outcome(f"{work}: speed over prince", lead(work, "smca", "prince"), 30)
+    for work in "MCA(10).fit, HapMap3 as categories", f"{survey} as categories":
+        yield Outcome(f"{work}: speed over prince", lead(work, "smca", "prince"), 40)
     memory = lead(survey, "smca", "prince", of="peak_bytes")
     yield Outcome(f"{survey}: prince's memory over ours", memory, 10)
     work = "SparseMCA(5, column_radius=12).fit, HapMap3"
@@ -94,7 +107,21 @@ def _large_cohorts(results: Results) -> Iterator[Outcome]:
             results.get((f"cluster, {name}", workers)) for workers in ("1 worker", "2 workers")
         )
         gain = one["seconds"] / two["seconds"] if one and two else None
-        yield Outcome(f"cluster, {name}: speed of two workers over one", gain, 1.5)
+        yield Outcome(
+            f"cluster, {name}: speed of two workers over one",
+            gain,
+            1.7 if name == "sparse" else 1.5,
+        )
+
+
+def _against_release(results: Results) -> Iterator[Outcome]:
+    for name, (_, _, bound) in AGAINST_RELEASE.items():
+        result = results.get((BESIDE_RELEASE, name))
+        gain = result["released_seconds"] / result["seconds"] if result else None
+        yield Outcome(f"{name}: speed over release 0.1.0", gain, bound)
+        if name == "wide":
+            used = result["peak_bytes"] / result["released_bytes"] if result else None
+            yield Outcome(f"{name}: memory over release 0.1.0", used, 0.5, at_least=False)
 
 
 def _share_of_memory(result: dict[str, Any]) -> float:

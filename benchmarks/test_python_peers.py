@@ -40,17 +40,17 @@ def compare(turn, work, library, make_table, n_components):
 
 
 @LIBRARIES
-@pytest.mark.parametrize("cells", and_repeats("integers", "text"))
+@pytest.mark.parametrize("cells", and_repeats("integers", "text", "categories"))
 def test_hapmap_as_a_table(turn, hapmap_variants, cells, library):
-    make_table = partial(workloads.hapmap_table, hapmap_variants, cells == "text")
+    make_table = partial(workloads.hapmap_table, hapmap_variants, cells)
     compare(turn, f"MCA(10).fit, HapMap3 as {cells}", library, make_table, 10)
 
 
 @LIBRARIES
-def test_survey(turn, divisors, library):
-    compare(
-        turn, "MCA(5).fit, survey", library, partial(workloads.survey, 500_000 // divisors[1]), 5
-    )
+@pytest.mark.parametrize("dtype", and_repeats("str", "category"))
+def test_survey(turn, divisors, library, dtype):
+    work = "MCA(5).fit, survey" + " as categories" * (dtype == "category")
+    compare(turn, work, library, partial(workloads.survey, 500_000 // divisors[1], dtype=dtype), 5)
 
 
 @pytest.mark.parametrize("name", ["smca", "smca, solver='pocs'", "published, dense NumPy"])

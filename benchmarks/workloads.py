@@ -1,7 +1,11 @@
 """The data that is timed."""
 
+import shutil
+import subprocess
 from hashlib import sha256
+from io import BytesIO
 from pathlib import Path
+from zipfile import ZipFile
 
 import numpy as np
 import pandas as pd
@@ -12,6 +16,7 @@ from smca_accel.data import cohort_design
 ROOT = Path(__file__).resolve().parents[1]
 SHARED = ROOT.parent / "shared"
 HAPMAP = SHARED / "data" / "hapmap3" / "hapmap3.bed"
+RELEASE = "122a0ae"
 
 # name: (samples, variants, populations, and the share of missing calls unless it is 0.5%)
 COHORTS = {
@@ -47,7 +52,7 @@ def in_page_cache(path: Path) -> Path:
     return path
 
 
-def survey(n_rows: int, n_questions: int = 40) -> pd.DataFrame:
+def survey(n_rows: int, n_questions: int = 40, dtype: str | None = None) -> pd.DataFrame:
     """Answers on a scale of five words, driven by five hidden factors."""
     rng = np.random.default_rng(0)
     words = np.array(["never", "rarely", "sometimes", "often", "always"], dtype=object)
@@ -56,12 +61,37 @@ def survey(n_rows: int, n_questions: int = 40) -> pd.DataFrame:
     for number in range(n_questions):
         score = factors @ rng.normal(size=5) + rng.normal(size=n_rows)
         answers[f"q{number + 1}"] = words[np.digitize(score / score.std(), [-1.1, -0.4, 0.3, 1.0])]
-    return pd.DataFrame(answers)
+    return pd.DataFrame(answers, dtype=dtype)
 
 
-def hapmap_table(n_variants: int, as_text: bool) -> pd.DataFrame:
+def survey_file(n_rows: int) -> Path:
+    """The survey as a CSV file, kept in build/."""
+    if not (path := ROOT / "build" / "cohorts" / f"survey-{n_rows}.csv").exists():
+        path.parent.mkdir(parents=True, exist_ok=True)
+        survey(n_rows).to_csv(unfinished := path.with_suffix(".part"), index=False)
+        unfinished.replace(path)
+    return path
+
+
+def released_source() -> Path | None:
+    """The source of release 0.1.0, kept in build/, or None if this is no clone that holds it."""
+    if not (folder := ROOT / "build" / f"release-{RELEASE}").exists():
+        command = "git", "-C", ROOT, "archive", "--format=zip", RELEASE, "smca_accel", "kernels"
+        if (
+            not shutil.which("git")
+            or (done := subprocess.run(command, capture_output=True)).returncode
+        ):
+            return None
+        ZipFile(BytesIO(done.stdout)).extractall(folder)
+    return folder
+
+
+def hapmap_table(n_variants: int, kind: str) -> pd.DataFrame:
     """A missing call is a fourth value, which is the one treatment that prince shares with us."""
     counts = smca.read(HAPMAP).take_variants(slice(n_variants)).to_frame()
     values = np.nan_to_num(counts.to_numpy(dtype=float, na_value=np.nan), nan=-1).astype(np.int64)
-    cells = np.array(["AA", "AB", "BB", "--"], dtype=object)[values] if as_text else values
-    return pd.DataFrame(cells, counts.index, counts.columns)
+    cells = (
+        np.array(["AA", "AB", "BB", "--"], dtype=object)[values] if kind != "integers" else values
+    )
+    table = pd.DataFrame(cells, counts.index, counts.columns)
+    return table.astype("category") if kind == "categories" else table

@@ -6,7 +6,7 @@ import pytest
 from benchmarks.gate import baseline
 from benchmarks.gate.costs import CASES
 from smca_accel.accel import cpu
-from smca_accel.solver import multistart, svd
+from smca_accel.solver import krylov, multistart
 from smca_accel.solver.projection import constraints
 from smca_accel.solver.working_set import WorkingSet
 
@@ -54,7 +54,7 @@ def always_careful(original):
 
 SLOWDOWNS = {
     "full passes": ("count, flat spectrum", WorkingSet, "narrow", lambda _: lambda self, __: self),
-    "iterations": ("classical, flat spectrum", svd, "_BLOCKS_BEFORE_RESTART", lambda _: 5),
+    "iterations": ("classical, flat spectrum", krylov, "_BLOCKS_BEFORE_RESTART", lambda _: 5),
     "root searches": ("count, flat spectrum", constraints, "minimise_dual", repeated(2)),
     "host synchronisations": ("count, emulated GPU", multistart, "exact_half_step", always_careful),
     "peak megabytes": ("classical, cohort", cpu, "packed_gram", unpacking),

@@ -19,3 +19,7 @@ MAX_ENTRIES_FOR_ONE_BLOCK = 1 << 16
 # The search for relatives first reads this many words of 64 variants. It drops a pair whose kinship
 # is below the limit by the slack over the root of its heterozygous calls: 2.5 standard errors.
 FIRST_KINSHIP_WORDS, KINSHIP_SLACK = 16, 1.25
+
+# A product's `approximate` is False for float64's precision, True for float32's, or this for about
+# three digits. A kernel that gains nothing from so few digits treats it as True.
+COARSE = 2

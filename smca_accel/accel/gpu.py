@@ -15,7 +15,7 @@ coded_pairs = portable.coded_pairs
 
 
 def packed_gram(
-    packed: Array, table: Array, vectors: Array, common_codes: Array, approximate: bool = False
+    packed: Array, table: Array, vectors: Array, common_codes: Array, approximate: int = False
 ) -> Array:
     levels = packed_adjoint(packed, table, vectors, common_codes, approximate)
     return packed_product(packed, table, levels, vectors.shape[1], approximate)

@@ -15,7 +15,7 @@ _TILE_CELLS = 1 << 20
 
 
 def packed_product(
-    packed: Array, table: Array, vectors: Array, n_samples: int, approximate: bool = False
+    packed: Array, table: Array, vectors: Array, n_samples: int, approximate: int = False
 ) -> Array:
     """Multiply by the matrix whose entry (i, k * width + l) is table[k, code of call (k, i), l].
 
@@ -40,7 +40,7 @@ def packed_product(
 
 
 def packed_adjoint(
-    packed: Array, table: Array, vectors: Array, common_codes: Array, approximate: bool = False
+    packed: Array, table: Array, vectors: Array, common_codes: Array, approximate: int = False
 ) -> Array:
     """Apply the adjoint of `packed_product` to vectors of shape (n_vectors, n_samples).
 
@@ -60,14 +60,14 @@ def packed_adjoint(
 
 
 def packed_gram(
-    packed: Array, table: Array, vectors: Array, common_codes: Array, approximate: bool = False
+    packed: Array, table: Array, vectors: Array, common_codes: Array, approximate: int = False
 ) -> Array:
     """Apply `packed_adjoint` and then `packed_product`. A kernel need not store what is between."""
     levels = packed_adjoint(packed, table, vectors, common_codes)
     return packed_product(packed, table, levels, vectors.shape[1])
 
 
-def coded_lookup(codes: Array, offsets: Array, values: Array, approximate: bool = False) -> Array:
+def coded_lookup(codes: Array, offsets: Array, values: Array, approximate: int = False) -> Array:
     """For each row i, add values[:, offsets[k] + codes[k, i]] over the variables k.
 
     Parameters
@@ -88,7 +88,7 @@ def coded_lookup(codes: Array, offsets: Array, values: Array, approximate: bool 
 
 
 def coded_sums(
-    codes: Array, offsets: Array, vectors: Array, n_slots: int, approximate: bool = False
+    codes: Array, offsets: Array, vectors: Array, n_slots: int, approximate: int = False
 ) -> Array:
     """Return the adjoint of `coded_lookup`: (n_vectors, n_rows) to (n_vectors, n_slots)."""
     pieces = [vectors @ mask.T for _, mask in _slot_masks(codes, offsets, n_slots)]

@@ -1,7 +1,6 @@
 """`smca doctor`."""
 
 import platform
-from importlib import metadata
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -30,6 +29,8 @@ def doctor(
 
     Example: smca doctor --scale 100
     """
+    from importlib import metadata
+
     print_line(f"smca {__version__}, Python {platform.python_version()}, {platform.platform()}")
     versions = {d.name.lower().replace("_", "-"): d.version for d in metadata.distributions()}
     names = sorted(name for name in versions if name.startswith(_PACKAGE_PREFIXES))

@@ -52,7 +52,9 @@ def chromosome_codes(
     variants: pd.DataFrame, n_autosomes: int | None = None
 ) -> tuple[np.ndarray, pd.Index]:
     """Number each variant's chromosome, and list the chromosomes in order of appearance."""
-    codes, spellings = pd.factorize(variants["chromosome"], use_na_sentinel=False)
+    codes, spellings = pd.factorize(variants["chromosome"])
+    if (codes < 0).any():  # looking for gaps first would take as long again
+        codes, spellings = pd.factorize(variants["chromosome"], use_na_sentinel=False)
     if n_autosomes is None:
         is_stated = AUTOSOME_COUNT in variants
         n_autosomes = autosome_count(variants) if is_stated else likely_autosome_count(spellings)

@@ -65,7 +65,7 @@ def encode(frame: pd.DataFrame, *, missing_as_level: bool = False) -> CodedTable
             if isinstance(column.dtype, pd.CategoricalDtype):
                 if column.dtype.ordered:
                     declared_scales[position] = len(levels)
-                if column.dtype.ordered or not column.categories.is_monotonic_increasing:
+                if column.dtype.ordered or not _is_sorted(levels):
                     declared_orders.add(position)
     for position, levels in enumerate(all_levels):
         if len(levels) > 2 and isinstance(levels[0], str) and position not in declared_orders:
@@ -90,10 +90,22 @@ def _in_scale_order(codes: np.ndarray, levels: list[Any]) -> list[Any]:
     return [levels[level] for level in order]
 
 
+def _listed(categories: pd.Index) -> list[Any]:
+    """List the categories. For texts that pyarrow stores, `tolist` takes ten times as long."""
+    values = categories.array
+    if isinstance(values, pd.arrays.ArrowStringArray):
+        return values.__arrow_array__().to_pylist()
+    return categories.tolist()
+
+
+def _is_sorted(levels: list[Any]) -> bool:
+    return all(isinstance(level, str) for level in levels) and levels == sorted(levels)
+
+
 def factorize(column: Any, subject: str) -> tuple[np.ndarray, list[Any]]:
     """Return a column's codes, with -1 where missing, and its levels: as declared, or sorted."""
     if isinstance(column.dtype, pd.CategoricalDtype):
-        return column.codes, column.categories.tolist()
+        return column.codes, _listed(column.dtype.categories)
     try:
         codes, uniques = pd.factorize(column)
     except TypeError as error:

@@ -33,7 +33,8 @@ def matching_columns(text: Any, columns: pd.Index) -> np.ndarray:
 
 def chosen_columns(option: str, texts: Any, columns: pd.Index) -> np.ndarray:
     """Mark the columns that any of `texts` stands for. One that stands for none is an error."""
-    texts = as_list(texts)
+    if not (texts := as_list(texts)):  # a look-up would first hash every name of a genome
+        return np.zeros(len(columns), dtype=bool)
     positions = columns.get_indexer(pd.Index(texts, dtype=object, tupleize_cols=False))
     chosen, unknown = np.zeros(len(columns), dtype=bool), []
     chosen[positions[positions >= 0]] = True

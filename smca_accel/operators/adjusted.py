@@ -33,13 +33,13 @@ class AdjustedOperator:
     def description(self) -> str:
         return self.whole.description
 
-    def apply(self, q: Array, approximate: bool = False) -> Array:
+    def apply(self, q: Array, approximate: int = False) -> Array:
         return self._residuals(self.whole.apply(q, approximate))
 
-    def apply_adjoint(self, p: Array, approximate: bool = False) -> Array:
+    def apply_adjoint(self, p: Array, approximate: int = False) -> Array:
         return self.whole.apply_adjoint(self._residuals(p), approximate)
 
-    def row_gram(self, p: Array, approximate: bool = False) -> Array:
+    def row_gram(self, p: Array, approximate: int = False) -> Array:
         return self._residuals(self.whole.row_gram(self._residuals(p), approximate))
 
     def column_gram(self) -> Array | None:
@@ -53,7 +53,7 @@ class AdjustedOperator:
             slopes=self.backend.xp.take(self.slopes, columns, axis=1),
         )
 
-    def project_rows(self, q: Array, approximate: bool = False) -> Array:
+    def project_rows(self, q: Array, approximate: int = False) -> Array:
         return self.whole.project_rows(q, approximate) - (q @ self.slopes.T) @ self.scores
 
     def squared_distances(self) -> Array:

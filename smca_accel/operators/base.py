@@ -13,7 +13,8 @@ from smca_accel.data.ranges import Range
 class Operator(Protocol):
     """A matrix X, known by its products. Vectors are the rows of float64 arrays.
 
-    `approximate` allows an error of float32's size in exchange for speed.
+    `approximate` allows an error of float32's size in exchange for speed. If it is `COARSE`, the
+    error may be a thousandth of the result's norm.
     """
 
     @property
@@ -22,13 +23,13 @@ class Operator(Protocol):
     @property
     def backend(self) -> Backend: ...
 
-    def apply(self, q: Array, approximate: bool = False) -> Array:
+    def apply(self, q: Array, approximate: int = False) -> Array:
         """Compute X q for each vector: (n_vectors, n_columns) to (n_vectors, n_rows)."""
 
-    def apply_adjoint(self, p: Array, approximate: bool = False) -> Array:
+    def apply_adjoint(self, p: Array, approximate: int = False) -> Array:
         """Compute Xᵀ p for each vector: (n_vectors, n_rows) to (n_vectors, n_columns)."""
 
-    def row_gram(self, p: Array, approximate: bool = False) -> Array:
+    def row_gram(self, p: Array, approximate: int = False) -> Array:
         """Compute X Xᵀ p for each vector, which an operator may do in one pass."""
 
     def column_gram(self) -> Array | None:
@@ -51,7 +52,7 @@ class DataOperator(Operator, Protocol):
     def description(self) -> str:
         """How the data is stored, and which kernels multiply it."""
 
-    def project_rows(self, q: Array, approximate: bool = False) -> Array:
+    def project_rows(self, q: Array, approximate: int = False) -> Array:
         """Compute X q before the rows are scaled, so that it also exists for rows without mass."""
 
     def squared_distances(self) -> Array:
@@ -73,7 +74,7 @@ class GappedOperator(DataOperator, Protocol):
 class WithoutShortcuts:
     """Default methods, for an operator that has no quicker or leaner way."""
 
-    def row_gram(self: Any, p: Array, approximate: bool = False) -> Array:
+    def row_gram(self: Any, p: Array, approximate: int = False) -> Array:
         return self.apply(self.apply_adjoint(p, approximate), approximate)
 
     def column_gram(self) -> Array | None:
@@ -118,13 +119,13 @@ class ColumnSubset(WithoutShortcuts):
     def backend(self) -> Backend:
         return self.whole.backend
 
-    def apply(self, q: Array, approximate: bool = False) -> Array:
+    def apply(self, q: Array, approximate: int = False) -> Array:
         return self.whole.apply(self._padded(q), approximate)
 
-    def project_rows(self: Any, q: Array, approximate: bool = False) -> Array:
+    def project_rows(self: Any, q: Array, approximate: int = False) -> Array:
         return self.whole.project_rows(self._padded(q), approximate)
 
-    def apply_adjoint(self, p: Array, approximate: bool = False) -> Array:
+    def apply_adjoint(self, p: Array, approximate: int = False) -> Array:
         return self.backend.xp.take(self.whole.apply_adjoint(p, approximate), self.columns, axis=1)
 
     def restrict(self, columns: Array) -> Operator:
@@ -150,11 +151,11 @@ class Deflated(WithoutShortcuts):
     def backend(self) -> Backend:
         return self.whole.backend
 
-    def apply(self, q: Array, approximate: bool = False) -> Array:
+    def apply(self, q: Array, approximate: int = False) -> Array:
         product = self.whole.apply(project_off(q, self.column_basis), approximate)
         return project_off(product, self.row_basis)
 
-    def apply_adjoint(self, p: Array, approximate: bool = False) -> Array:
+    def apply_adjoint(self, p: Array, approximate: int = False) -> Array:
         product = self.whole.apply_adjoint(project_off(p, self.row_basis), approximate)
         return project_off(product, self.column_basis)
 
@@ -169,15 +170,15 @@ class CountingOperator:
         self.whole, self.shape, self.backend = whole, whole.shape, whole.backend
         self.passes = 0
 
-    def apply(self, q: Array, approximate: bool = False) -> Array:
+    def apply(self, q: Array, approximate: int = False) -> Array:
         self.passes += 1
         return self.whole.apply(q, approximate)
 
-    def apply_adjoint(self, p: Array, approximate: bool = False) -> Array:
+    def apply_adjoint(self, p: Array, approximate: int = False) -> Array:
         self.passes += 1
         return self.whole.apply_adjoint(p, approximate)
 
-    def row_gram(self, p: Array, approximate: bool = False) -> Array:
+    def row_gram(self, p: Array, approximate: int = False) -> Array:
         self.passes += 2
         return self.whole.row_gram(p, approximate)
 

@@ -57,21 +57,21 @@ class BlockedOperator(ByVariant, ABC):
     def kernels(self) -> ModuleType:
         return self.whole.kernels
 
-    def apply(self, q: Array, approximate: bool = False) -> Array:
+    def apply(self, q: Array, approximate: int = False) -> Array:
         return self.whole.row_scales * self.project_rows(q, approximate)
 
-    def project_rows(self, q: Array, approximate: bool = False) -> Array:
+    def project_rows(self, q: Array, approximate: int = False) -> Array:
         arguments = [(q[:, columns], approximate) for columns in self._columns]
         return reduce(add, self._each(PackedOperator.project_rows, arguments))
 
-    def apply_adjoint(self, p: Array, approximate: bool = False) -> Array:
+    def apply_adjoint(self, p: Array, approximate: int = False) -> Array:
         result = self.backend.zeros(p.shape[0], self.shape[1])
         parts = self._each(PackedOperator.apply_adjoint, [(p, approximate)] * len(self.blocks))
         for columns, part in zip(self._columns, parts, strict=True):
             result[:, columns] = part
         return result
 
-    def row_gram(self, p: Array, approximate: bool = False) -> Array:
+    def row_gram(self, p: Array, approximate: int = False) -> Array:
         return reduce(
             add, self._each(PackedOperator.row_gram, [(p, approximate)] * len(self.blocks))
         )

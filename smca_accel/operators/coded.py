@@ -53,10 +53,10 @@ class CodedOperator(WithoutShortcuts):
     def description(self) -> str:
         return f"coded, {name_of(self.kernels, self.backend)}"
 
-    def apply(self, q: Array, approximate: bool = False) -> Array:
+    def apply(self, q: Array, approximate: int = False) -> Array:
         return self.row_scales * self.project_rows(q, approximate)
 
-    def apply_adjoint(self, p: Array, approximate: bool = False) -> Array:
+    def apply_adjoint(self, p: Array, approximate: int = False) -> Array:
         arguments = self.codes, self._offsets, p * self.row_scales, self._n_slots, approximate
         return self._standardise(self.kernels.coded_sums(*arguments))
 
@@ -86,7 +86,7 @@ class CodedOperator(WithoutShortcuts):
             column_scales=xp.take(self.column_scales, levels),
         )
 
-    def project_rows(self, q: Array, approximate: bool = False) -> Array:
+    def project_rows(self, q: Array, approximate: int = False) -> Array:
         scaled = q * self.column_scales
         return self._look_up(scaled - self._variable_totals(scaled * self.frequencies), approximate)
 
@@ -115,7 +115,7 @@ class CodedOperator(WithoutShortcuts):
     def _variable_totals(self, per_level: Array) -> Array:
         return self.variables.spread(self.variables.sum(per_level))
 
-    def _look_up(self, per_level: Array, approximate: bool = False) -> Array:
+    def _look_up(self, per_level: Array, approximate: int = False) -> Array:
         """Return, for each row, the sum of the values of the levels that it holds."""
         xp = self.backend.xp
         # A level that no row with mass holds counts as missing.

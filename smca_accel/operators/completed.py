@@ -114,10 +114,10 @@ class CompletedOperator(WithoutShortcuts):
     def description(self) -> str:
         return f"{self.observed.description}, with imputed cells"
 
-    def apply(self, q: Array, approximate: bool = False) -> Array:
+    def apply(self, q: Array, approximate: int = False) -> Array:
         return self.row_scales * self.project_rows(q, approximate)
 
-    def apply_adjoint(self, p: Array, approximate: bool = False) -> Array:
+    def apply_adjoint(self, p: Array, approximate: int = False) -> Array:
         scaled = p * self.row_scales
         sums = self.observed.apply_adjoint(p, approximate)
         sums += self.fills.apply_adjoint(scaled)
@@ -135,7 +135,7 @@ class CompletedOperator(WithoutShortcuts):
             factors=take(self.factors, columns),
         )
 
-    def project_rows(self, q: Array, approximate: bool = False) -> Array:
+    def project_rows(self, q: Array, approximate: int = False) -> Array:
         scaled = q * self.factors
         sums = self.observed.project_rows(scaled, approximate)
         return sums + self.fills.apply(scaled) - (scaled @ self.shifts)[:, None]

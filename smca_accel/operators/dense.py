@@ -45,10 +45,10 @@ class DenseOperator(WithoutShortcuts):
     def shape(self) -> tuple[int, int]:
         return self.matrix.shape[0], self.matrix.shape[1]
 
-    def apply(self, q: Array, approximate: bool = False) -> Array:
+    def apply(self, q: Array, approximate: int = False) -> Array:
         return self.row_scales * self.project_rows(q)
 
-    def apply_adjoint(self, p: Array, approximate: bool = False) -> Array:
+    def apply_adjoint(self, p: Array, approximate: int = False) -> Array:
         return (p * self.row_scales) @ self.matrix
 
     def column_gram(self) -> Array | None:
@@ -62,7 +62,7 @@ class DenseOperator(WithoutShortcuts):
             self, matrix=self.backend.xp.take(self.matrix, columns, axis=1), missing=None
         )
 
-    def project_rows(self, q: Array, approximate: bool = False) -> Array:
+    def project_rows(self, q: Array, approximate: int = False) -> Array:
         return q @ self.matrix.T
 
     def gaps(self) -> Gaps:

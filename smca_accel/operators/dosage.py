@@ -69,14 +69,14 @@ class DosageOperator(ByVariant):
     def n_digits(self) -> int:
         return self.digits.shape[1] // self.shape[1]
 
-    def apply(self, q: Array, approximate: bool = False) -> Array:
+    def apply(self, q: Array, approximate: int = False) -> Array:
         return self.calls.apply(q, approximate) + self.digits.apply(self._by_digit(q), approximate)
 
-    def project_rows(self, q: Array, approximate: bool = False) -> Array:
+    def project_rows(self, q: Array, approximate: int = False) -> Array:
         of_digits = self.digits.project_rows(self._by_digit(q), approximate)
         return self.calls.project_rows(q, approximate) + of_digits
 
-    def apply_adjoint(self, p: Array, approximate: bool = False) -> Array:
+    def apply_adjoint(self, p: Array, approximate: int = False) -> Array:
         xp, sums = self.backend.xp, self.digits.apply_adjoint(p, approximate)
         sums = xp.sum(xp.reshape(sums, (p.shape[0], -1, self.n_digits)), axis=2)
         return self.calls.apply_adjoint(p, approximate) + sums

@@ -68,7 +68,7 @@ class SignFlipped(WithoutShortcuts):
     def backend(self) -> Backend:
         return self.whole.backend
 
-    def apply(self, q: Array, approximate: bool = False) -> Array:
+    def apply(self, q: Array, approximate: int = False) -> Array:
         xp, (signs, groups) = self.backend.xp, self._by_pattern
         q = q * self.scales
         result = 2 * self.masked.apply(q, approximate) - self.whole.apply(q, approximate)
@@ -80,7 +80,7 @@ class SignFlipped(WithoutShortcuts):
             result[some, :] = result[some, :] - xp.sum(terms, axis=1)
         return result
 
-    def apply_adjoint(self, p: Array, approximate: bool = False) -> Array:
+    def apply_adjoint(self, p: Array, approximate: int = False) -> Array:
         xp, (signs, groups) = self.backend.xp, self._by_pattern
         terms = xp.reshape(p[:, None, :] * self.row_vectors, (-1, self.shape[0]))
         sums = xp.reshape(terms @ signs.T, (p.shape[0], -1, signs.shape[0]))

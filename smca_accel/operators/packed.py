@@ -61,13 +61,13 @@ class PackedOperator(ByVariant):
     def may_approximate(self) -> bool:
         return self.kernels.NAME != "numba" or self.rarest >= _RAREST_IF_APPROXIMATE
 
-    def apply(self, q: Array, approximate: bool = False) -> Array:
+    def apply(self, q: Array, approximate: int = False) -> Array:
         return self.row_scales * self.project_rows(q, approximate)
 
-    def apply_adjoint(self, p: Array, approximate: bool = False) -> Array:
+    def apply_adjoint(self, p: Array, approximate: int = False) -> Array:
         return self._from_rows(self.kernels.packed_adjoint, p, approximate)
 
-    def row_gram(self, p: Array, approximate: bool = False) -> Array:
+    def row_gram(self, p: Array, approximate: int = False) -> Array:
         return self.row_scales * self._from_rows(self.kernels.packed_gram, p, approximate)
 
     def restrict(self, columns: Array) -> Operator:
@@ -88,8 +88,8 @@ class PackedOperator(ByVariant):
             missing_codes=self.missing_codes[to_host(variants)],
         )
 
-    def project_rows(self, q: Array, approximate: bool = False) -> Array:
-        approximate = approximate and self.may_approximate
+    def project_rows(self, q: Array, approximate: int = False) -> Array:
+        approximate = self.may_approximate and approximate
         with unchanged(self.mapping):
             return self.kernels.packed_product(
                 self.packed, self.table, q, self.shape[0], approximate
@@ -112,8 +112,8 @@ class PackedOperator(ByVariant):
         ones = self.backend.zeros(1, squares.shape[0]) + 1.0
         return replace(self, table=squares).project_rows(ones)[0, :]
 
-    def _from_rows(self, kernel: Callable[..., Array], p: Array, approximate: bool) -> Array:
-        approximate = approximate and self.may_approximate
+    def _from_rows(self, kernel: Callable[..., Array], p: Array, approximate: int) -> Array:
+        approximate = self.may_approximate and approximate
         with unchanged(self.mapping):
             return kernel(
                 self.packed, self.table, p * self.row_scales, self.common_codes, approximate
@@ -127,8 +127,9 @@ def suited_kernels(kernels: ModuleType, rarest: float) -> ModuleType:
 def variants_of(columns: Array, width: int) -> tuple[Array, Array]:
     """Return the variants that some columns belong to, and the columns' positions among theirs."""
     xp = namespace(columns)
-    variants = xp.sort(xp.unique_values(columns // width))
-    return variants, xp.searchsorted(variants, columns // width) * width + columns % width
+    owners = columns // width  # they increase, as the columns do
+    variants = xp.concat([owners[:1], owners[1:][owners[1:] > owners[:-1]]])
+    return variants, xp.searchsorted(variants, owners) * width + columns % width
 
 
 def code_sums(

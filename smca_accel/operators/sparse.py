@@ -38,10 +38,10 @@ class SparseOperator(WithoutShortcuts):
     def description(self) -> str:
         return f"sparse, {'scipy' if self.backend.shares_host_memory else 'portable'}"
 
-    def apply(self, q: Array, approximate: bool = False) -> Array:
+    def apply(self, q: Array, approximate: int = False) -> Array:
         return self._on_device[2] * self.project_rows(q)
 
-    def apply_adjoint(self, p: Array, approximate: bool = False) -> Array:
+    def apply_adjoint(self, p: Array, approximate: int = False) -> Array:
         centres, centred, row_scales = self._on_device
         scaled = p * row_scales
         return self._adjoint(scaled) - (scaled @ centred)[:, None] * centres
@@ -50,7 +50,7 @@ class SparseOperator(WithoutShortcuts):
         positions = to_host(columns)
         return replace(self, matrix=self.matrix[:, positions], centres=self.centres[positions])
 
-    def project_rows(self, q: Array, approximate: bool = False) -> Array:
+    def project_rows(self, q: Array, approximate: int = False) -> Array:
         centres, centred, _ = self._on_device
         return self._product(q) - (q @ centres)[:, None] * centred
 

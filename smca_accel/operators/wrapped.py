@@ -20,10 +20,10 @@ class MatrixLike(WithoutShortcuts):
     def shape(self) -> tuple[int, int]:
         return self.matrix.shape
 
-    def apply(self, q: Array, approximate: bool = False) -> Array:
+    def apply(self, q: Array, approximate: int = False) -> Array:
         return self._times(self.matrix, q)
 
-    def apply_adjoint(self, p: Array, approximate: bool = False) -> Array:
+    def apply_adjoint(self, p: Array, approximate: int = False) -> Array:
         return self._times(self.matrix.T, p)
 
     def restrict(self, columns: Array) -> Operator:
@@ -50,10 +50,10 @@ class Scaled(WithoutShortcuts):
     def backend(self) -> Backend:
         return self.whole.backend
 
-    def apply(self, q: Array, approximate: bool = False) -> Array:
+    def apply(self, q: Array, approximate: int = False) -> Array:
         return self.row_scales * self.whole.apply(q * self.column_scales, approximate)
 
-    def apply_adjoint(self, p: Array, approximate: bool = False) -> Array:
+    def apply_adjoint(self, p: Array, approximate: int = False) -> Array:
         return self.column_scales * self.whole.apply_adjoint(p * self.row_scales, approximate)
 
     def restrict(self, columns: Array) -> Operator:

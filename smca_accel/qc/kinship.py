@@ -36,6 +36,7 @@ _FALSE_ALARMS = 0.01
 # For unlinked variants, the standard error is about this over the root of the heterozygous calls.
 _LEAST_ERROR = 0.55
 _STRETCHES = 16
+_ROUGH_WORDS = 32  # of 64 variants each
 _MOST_RELATIVES_EACH = 200
 
 
@@ -57,13 +58,13 @@ class TooManyRelatives(Exception):
 class Kinship:
     """The kinship among the `samples` of a cohort, from some of its autosomal variants.
 
-    `counts` are the cohort's `code_counts`, if they are known already.
+    `variants` are the `common_variants`, if they are known already.
     """
 
     def __init__(
-        self, cohort: Genotypes, samples: np.ndarray, counts: np.ndarray | None = None
+        self, cohort: Genotypes, samples: np.ndarray, variants: np.ndarray | None = None
     ) -> None:
-        variants = _common_variants(cohort, samples, counts)
+        variants = common_variants(cohort, samples) if variants is None else variants
         # Relatives share long stretches, so the first few variants must come from everywhere.
         self._ranks = np.random.default_rng(0).permutation(len(variants))
         self._planes = _planes_by_sample(cohort, variants[self._ranks], samples)
@@ -72,9 +73,18 @@ class Kinship:
     def n_calls(self) -> np.ndarray:
         return np.bitwise_count(self._planes[:, 0]).sum(axis=1, dtype=np.int64)
 
-    def between(self, ours: np.ndarray, theirs: np.ndarray) -> np.ndarray:
-        """Return the kinship of each of a few samples with each of a few others."""
-        return kinship(self._planes[ours, None], self._planes[theirs])[0]
+    def between(self, ours: np.ndarray, theirs: np.ndarray, least: float = -np.inf) -> np.ndarray:
+        """Return the kinship of each of a few samples with each of a few others.
+
+        It is only rough for a pair that is clearly below `least`, which saves most of the work.
+        """
+        first = self._planes[:, :, :_ROUGH_WORDS]
+        values, n_heterozygous = kinship(first[ours, None], first[theirs])
+        unclear = np.argwhere(~(values + 2 / np.sqrt(n_heterozygous + 1) < least))
+        for start, stop in ranges(len(unclear), _PAIRS_AT_ONCE // 4):
+            row, column = unclear[start:stop].T
+            values[row, column] = kinship(self._planes[ours[row]], self._planes[theirs[column]])[0]
+        return values
 
     def least_detectable(self) -> float:
         """Return the kinship that a typical pair needs, to be told from chance."""
@@ -173,10 +183,13 @@ def to_set_aside(pairs: RelatedPairs, n_calls: np.ndarray) -> dict[int, tuple[in
     }
 
 
-def _common_variants(
-    cohort: Genotypes, samples: np.ndarray, counts: np.ndarray | None
+def common_variants(
+    cohort: Genotypes, samples: np.ndarray, counts: np.ndarray | None = None
 ) -> np.ndarray:
-    """Choose variants that are often heterozygous, in genome order."""
+    """Choose variants that are often heterozygous, in genome order.
+
+    `counts` are the cohort's `code_counts`, if they are known already.
+    """
     order = genome_order(cohort.variants)
     autosomal = chromosome_kinds(cohort.variants)[order] == AUTOSOME
     read = evenly_spaced(order[autosomal] if autosomal.any() else order, _VARIANTS_READ)

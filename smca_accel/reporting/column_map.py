@@ -31,7 +31,8 @@ class ColumnMap:
         self._used = solution.contributions > 0
         part = with_solution(model, solution.take_variables(shown))
         coordinates, self.are_arrows = part.column_coordinates_, model._columns_are_directions
-        self._owners = solution.labels.variables.get_indexer(coordinates.index.get_level_values(0))
+        owners = solution.labels.variables[shown].get_indexer(coordinates.index.get_level_values(0))
+        self._owners = np.flatnonzero(shown)[owners]
         self._noun = "Levels" if coordinates.index.nlevels > 1 else "Columns"
         names = coordinates.index
         if (genotypes := solution_of(part).labels.genotypes_of(names)) is not None:

@@ -40,12 +40,12 @@ class Colouring:
         rare = np.argsort(-np.bincount(codes % len(names), minlength=len(names)), kind="stable")
         names[rare[MOST_GROUPS:]] = _OTHERS
         self.values = names[codes]
-        present = set(self.values)
-        self.names = [label for label in dict.fromkeys(names) if label in present]
-        moments = [
-            _moments(points[members], masses[members])
-            for members in map(self.values.__eq__, self.names)
-        ]
+        merged, distinct = pd.factorize(names)
+        groups = merged[codes]
+        present = np.flatnonzero(np.bincount(groups))
+        self.names = distinct[present].tolist()
+        members = (np.flatnonzero(groups == group) for group in present)
+        moments = [_moments(points[rows], masses[rows]) for rows in members]
         self.centres, self.covariances, self.sizes = map(np.array, zip(*moments, strict=True))
 
     def channels(self, field: str, title: str) -> Spec:

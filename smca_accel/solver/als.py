@@ -41,7 +41,7 @@ def alternate(
     tol: float,
     max_iter: int,
     momentum: bool,
-    approximate: bool = False,
+    approximate: int = False,
 ) -> tuple[Iterate, int]:
     """Solve for q and then p until both move less than `tol`. Also return the iterations used.
 

@@ -6,6 +6,7 @@ But any one of its variables correlates with the others, and their sum is near i
 
 from math import ceil
 
+from smca_accel.accel.constants import COARSE
 from smca_accel.backend import Array, namespace
 from smca_accel.data.ranges import ranges
 from smca_accel.operators.base import project_off
@@ -67,7 +68,7 @@ class Correlates:
     def _of_strong_groups(self, leading: Array, count: int) -> Array:
         """Return a row vector for each strong group: its part of the axis that it follows most."""
         whole, xp = self._whole, namespace(leading)
-        gradients = whole.operator.apply_adjoint(leading, True)
+        gradients = whole.operator.apply_adjoint(leading, COARSE)
         strengths = whole.constraints.breakpoints(gradients)
         strong = xp.sort(_by_decreasing(xp.sum(strengths**2, axis=0), count))
         axes = first_maximum(xp.take(strengths, strong, axis=1).T, 1e-4)[:, 0]
@@ -84,7 +85,7 @@ class Correlates:
         """Add up the squared correlations of each p with its best groups, except the very best."""
         xp, sums = namespace(p), []
         for first, stop in ranges(p.shape[0], _BATCH):
-            gradients = self._whole.operator.apply_adjoint(p[first:stop, :], True)
+            gradients = self._whole.operator.apply_adjoint(p[first:stop, :], COARSE)
             ordered = xp.sort(self._whole.constraints.breakpoints(gradients), axis=1, stable=False)
             sums.append(xp.sum(ordered[:, max(0, ordered.shape[1] - self._size) : -1] ** 2, axis=1))
         return xp.concat(sums)
@@ -97,12 +98,12 @@ class Correlates:
         xp, operator, columns = namespace(p), self._whole.operator, self._whole.constraints
         images = []
         for first, stop in ranges(p.shape[0], _BATCH):
-            gradients = operator.apply_adjoint(unit(p[first:stop, :]), True)
+            gradients = operator.apply_adjoint(unit(p[first:stop, :]), COARSE)
             breakpoints = columns.breakpoints(gradients)
             cut = xp.sort(breakpoints, axis=1, stable=False)[:, -self._size][:, None]
             directions = divide(gradients, columns.groups.spread(columns.groups.norms(gradients)))
             q = columns.entries_in(breakpoints >= cut * (1 - 1e-4)) * directions
-            images.append(operator.apply(unit(q), True))
+            images.append(operator.apply(unit(q), COARSE))
         return xp.concat(images)
 
 

@@ -46,21 +46,22 @@ class RowSpace:
         factor = DenseOperator(backend, (vectors * roots).T * lengths, xp.ones_like(roots))
         return cls(operator, factor, scales[:, None] * vectors / roots)
 
-    def reduced(self, rows: ConstraintSet, starts: Array) -> tuple[ConstraintSet, Array] | None:
-        """Express the constraints and the starts in the span, or return None if that fails.
+    def coordinates(self, p: Array) -> Array:
+        """Return the part of each row vector that lies in the span, as a row vector of `factor`."""
+        return self.whole.apply_adjoint(p) @ self.inverse
+
+    def reduced(self, rows: ConstraintSet) -> ConstraintSet | None:
+        """Express the constraints in the span, or return None if that fails.
 
         It fails if an earlier p lies partly in the span, as one with sparse rows does.
         """
-        backend, xp, n_constraints = rows.backend, rows.backend.xp, rows.basis.shape[0]
-        vectors = self.whole.apply_adjoint(xp.concat([rows.basis, starts])) @ self.inverse
-        basis = vectors[:n_constraints, :]
+        backend, xp, rank = rows.backend, rows.backend.xp, self.factor.shape[0]
+        basis = self.coordinates(rows.basis) if rows.basis.shape[0] else backend.zeros(0, rank)
         lengths = norm(basis)[:, 0]
         if xp.any((lengths > _NOTHING) & (lengths < 1 - _WHOLE)):
             return None
         basis = orthonormalise(xp.take(basis, xp.nonzero(lengths > 0.5)[0], axis=0), 1e-12)
-        rank = self.factor.shape[0]
-        reduced = ConstraintSet(Partition(backend.arange(rank)), backend.zeros(rank) + 1.0, basis)
-        return reduced, unit(vectors[n_constraints:, :])
+        return ConstraintSet(Partition(backend.arange(rank)), backend.zeros(rank) + 1.0, basis)
 
     def lifted(self, triplet: Triplet, rows: ConstraintSet) -> Triplet:
         """Turn a triplet of `factor` into one of the whole matrix."""

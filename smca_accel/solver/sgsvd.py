@@ -33,7 +33,7 @@ Abdi, H. (2020). Sparse multiple correspondence analysis. 52èmes Journées de S
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import takewhile
 from typing import NamedTuple
 
@@ -49,7 +49,6 @@ from smca_accel.solver.settings import Limits, Settings
 from smca_accel.solver.starts import Starts
 from smca_accel.solver.svd import RANK_TOLERANCE, truncated_svd
 from smca_accel.solver.vectors import Store
-from smca_accel.solver.working_set import WorkingSet
 
 _MANY_ROWS = 5_000
 # A δ must be this many times another to be a better optimum, and not the same one.
@@ -182,17 +181,16 @@ class _Search:
         n_singular_vectors = self.starts.singular_vectors().shape[0]
         if index >= n_singular_vectors:
             return []
-        starts, pool = self.starts.row_vectors(index, rows), self.starts.pool(columns)
-        if settings.refit:
-            starts = rows.backend.xp.concat([starts, self.starts.second(rows, columns)])
-        triplet = self._best_from(starts, rows, columns, pool)
-        rows_met, columns_met = self._meets(triplet, rows, columns)
-        if rows_met and columns_met and not settings.refit:
-            starts = self.starts.second(rows, columns, rival=triplet.p)
-            other = self._best_from(starts, rows, columns, pool) if starts.shape[0] else triplet
-            if other.value > _BETTER * triplet.value and all(self._meets(other, rows, columns)):
-                triplet = other._replace(from_second_starts=True)
+        # The search for a subset takes many products, so the factor pays even on a short table.
+        pays = settings.refit or self._operator.shape[0] >= _MANY_ROWS
+        space = self._row_space if pays and not rows.is_sparse else None
+        if space and (reduced := space.reduced(rows)):
+            small = self._best(space.factor, self._starts_in_row_space, reduced, columns)
+            triplet = space.lifted(small, rows)
+        else:
+            triplet = self._best(self._operator, self.starts, rows, columns)
 
+        rows_met, columns_met = self._meets(triplet, rows, columns)
         if rows_met and columns_met and self._is_above_rounding(triplet):
             return [triplet]
         # A request for more components than the rank gets as many as can be found.
@@ -234,17 +232,28 @@ class _Search:
             for limit, x in ((rows, triplet.p), (_limit_met(columns, triplet), triplet.q))
         ]
 
-    def _best_from(
-        self, starts: Array, rows: ConstraintSet, columns: ConstraintSet, pool: WorkingSet | None
+    def _best(
+        self, operator: Operator, starts: Starts, rows: ConstraintSet, columns: ConstraintSet
     ) -> Triplet:
-        settings = self._settings
-        # The search for a subset takes many products, so it gains even on a short table.
-        pays = settings.refit or self._operator.shape[0] >= _MANY_ROWS
-        space = self._row_space if pays and not rows.is_sparse else None
-        if space and (reduced := space.reduced(rows, starts)):
-            small = find_component(space.factor, reduced[0], columns, reduced[1], None, settings)
-            return space.lifted(small, rows)
-        return find_component(self._operator, rows, columns, starts, pool, settings)
+        """Return the best triplet from the first set of starts, unless the second beats it."""
+        settings, pool = self._settings, starts.pool(columns)
+        search = partial(find_component, operator, rows, columns, pool=pool, settings=settings)
+        first = starts.row_vectors(len(self.components), rows)
+        if settings.refit:
+            return search(rows.backend.xp.concat([first, starts.second(rows, columns)]))
+        triplet = search(first)
+        if not all(self._meets(triplet, rows, columns)):
+            return triplet
+        second = starts.second(rows, columns, rival=triplet.p)
+        other = search(second) if second.shape[0] else triplet
+        if other.value > _BETTER * triplet.value and all(self._meets(other, rows, columns)):
+            return other._replace(from_second_starts=True)
+        return triplet
+
+    @cached_property
+    def _starts_in_row_space(self) -> Starts:
+        assert self._row_space is not None
+        return self.starts.within(self._row_space)
 
     @cached_property
     def _row_space(self) -> RowSpace | None:

@@ -4,6 +4,7 @@ from smca_accel.backend import Array
 from smca_accel.operators.base import CountingOperator, project_off
 from smca_accel.solver.correlates import Correlates
 from smca_accel.solver.projection.constraints import ConstraintSet
+from smca_accel.solver.row_space import RowSpace
 from smca_accel.solver.settings import Limit, Settings
 from smca_accel.solver.svd import rough_row_vectors
 from smca_accel.solver.vectors import unit
@@ -29,6 +30,7 @@ class Starts:
         self._settings, self._guess = settings, guess
         self._pools: dict[Limit, WorkingSet] = {}
         self._correlates: dict[Limit, Correlates] = {}
+        self._space: RowSpace | None = None
         # What `singular_vectors` returns, once it has been computed or read from a checkpoint.
         self.leading: Array | None = None
 
@@ -55,7 +57,19 @@ class Starts:
         settings, leading = self._settings, self.singular_vectors()
         # POCS starts from the singular vector of the same rank. The papers start at random.
         first = None if settings.exact else leading[index : index + 1, :]
-        return mixed_starts(leading, rows, settings.n_starts, (settings.seed, index), first)
+        return mixed_starts(leading, rows, self._noise(settings.n_starts, index), first)
+
+    def within(self, space: RowSpace) -> "Starts":
+        """Return the same starts, as row vectors of the small factor of X."""
+        starts = Starts(CountingOperator(space.factor), self._n_components, self._settings, None)
+        starts.leading, starts._space = space.coordinates(self.singular_vectors()), space
+        return starts
+
+    def _noise(self, count: int, *key: int) -> Array:
+        space, backend, seed = self._space, self._operator.backend, (self._settings.seed, *key)
+        if space is None:
+            return backend.normal(seed, count, self._operator.shape[0])
+        return space.coordinates(backend.normal(seed, count, space.whole.shape[0]))
 
     def second(
         self, rows: ConstraintSet, columns: ConstraintSet, rival: Array | None = None
@@ -75,8 +89,8 @@ class Starts:
             rows.keep_ties or rows.may_overlap or rows.takes_one_group
         )
         if by_group and n_rows * n_columns <= _SMALL_MATRIX:
-            seed = settings.seed, rows.basis.shape[0], 2
-            more = mixed_starts(self.singular_vectors(), rows, 3 * settings.n_starts, seed)
+            noise = self._noise(3 * settings.n_starts, rows.basis.shape[0], 2)
+            more = mixed_starts(self.singular_vectors(), rows, noise)
             starts = rows.backend.xp.concat([starts, more])
         return starts
 
@@ -115,25 +129,22 @@ def start_pool(whole: WorkingSet, leading: Array, seed: tuple[int, ...]) -> Work
 def mixed_starts(
     leading: Array,
     rows: ConstraintSet,
-    count: int,
-    seed: tuple[int, ...],
+    noise: Array,
     first: Array | None = None,
 ) -> Array:
-    """Return singular vectors, random mixtures of them, and noise: a third of `count` each.
+    """Return singular vectors, random mixtures of them, and noise: a third as many as `noise` each.
 
     `leading` holds the leading row singular vectors of X, each times its value. What the earlier
     components leave of them stands in for the singular vectors of the deflated matrix. `first`
     replaces the first start.
     """
-    backend = rows.backend
-    xp = backend.xp
+    xp, count = rows.backend.xp, noise.shape[0]
     _, values, directions = xp.linalg.svd(project_off(leading, rows.basis), full_matrices=False)
     n_left = int(xp.count_nonzero(values > 1e-6 * xp.linalg.vector_norm(leading[0, :])))
     directions = directions[:n_left, :]
-    # The sign of a singular vector is the library's choice; the mixtures must not depend on it.
-    noise = backend.normal(seed, count, leading.shape[1])
     n_singular = min(-(-count // 3), n_left)
     n_mixed = count // 3 if n_left > 1 else 0
+    # The sign of a singular vector is the library's choice; the mixtures must not depend on it.
     mixtures = (noise[:n_mixed, :] @ directions.T * values[:n_left]) @ directions
     starts = xp.concat([directions[:n_singular, :], mixtures, noise[n_mixed:, :]], axis=0)
     if first is not None:

@@ -1,14 +1,13 @@
 """The leading singular triplets of an operator, from the Gram matrix of its short side."""
 
-from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
-from smca_accel import progress
-from smca_accel.backend import Array, Backend
+from smca_accel.backend import Array
 from smca_accel.data.ranges import ranges
-from smca_accel.operators.base import Deflated, Operator, project_off
-from smca_accel.solver.vectors import mix_in_place, norm, orthonormalise, unit
+from smca_accel.operators.base import Deflated, Operator
+from smca_accel.solver.krylov import Spectrum, block_krylov, leading_eigenpairs
+from smca_accel.solver.vectors import mix_in_place, orthonormalise, unit
 
 # An eigenvalue this far below the first is rounding, not rank.
 RANK_TOLERANCE = 1e-11
@@ -21,7 +20,6 @@ _LEAST_WIDTH = 12
 # Spare vectors speed up the last of the wanted ones. A rough answer does without them.
 _SPARE_VECTORS = 2
 _ROUGH_TOLERANCE = 1e-3
-_BLOCKS_BEFORE_RESTART = 16
 # With at least this many columns for each row, a sample of the columns gives the first start.
 _SAMPLED_ASPECT = 64
 _SAMPLED_ONE_IN = 16
@@ -35,13 +33,6 @@ class SVD(NamedTuple):
     values: Array  # (rank,), decreasing
     row_vectors: Array  # (rank, n_rows)
     column_vectors: Array  # (rank, n_columns)
-    iterations: int
-    converged: bool
-
-
-class _Spectrum(NamedTuple):
-    values: Array
-    vectors: Array
     iterations: int
     converged: bool
 
@@ -117,12 +108,10 @@ def short_gram(operator: Operator) -> Array:
 
 def _gram_by_products(operator: Operator) -> Array:
     xp, device = operator.backend.xp, operator.backend.device
-    return _times_gram(
-        operator, False, xp.eye(min(operator.shape), dtype=xp.float64, device=device)
-    )
+    return _times_gram(operator, xp.eye(min(operator.shape), dtype=xp.float64, device=device))
 
 
-def _times_gram(operator: Operator, approximate: bool, vectors: Array) -> Array:
+def _times_gram(operator: Operator, vectors: Array, approximate: int = False) -> Array:
     """Multiply `vectors` by the smaller Gram matrix, a block at a time."""
     n_rows, n_columns = operator.shape
 
@@ -143,7 +132,7 @@ def _row_spectrum(
     seed: int,
     guess: Array | None = None,
     spare: int = 0,
-) -> tuple[_Spectrum, bool]:
+) -> tuple[Spectrum, bool]:
     """Return the leading non-zero eigenpairs of X Xᵀ, and whether float32's error was allowed."""
     backend, (n_rows, n_columns) = operator.backend, operator.shape
     short, long = sorted(operator.shape)
@@ -157,7 +146,7 @@ def _row_spectrum(
     if matrix is None and cheap:
         matrix = _gram_by_products(operator)
     if matrix is not None:
-        spectrum = _Spectrum(*_leading_eigenpairs(matrix, count + spare, backend), 1, True)
+        spectrum = Spectrum(*leading_eigenpairs(matrix, count + spare, backend), 1, True)
     else:
         width = max(_LEAST_WIDTH, count + max(spare, _SPARE_VECTORS * (tol < _ROUGH_TOLERANCE)))
         start = backend.normal((seed,), width, short)
@@ -167,8 +156,8 @@ def _row_spectrum(
         # Some columns of a deflated operator cost as much as all of them.
         elif n_columns >= _SAMPLED_ASPECT * n_rows and not isinstance(operator, Deflated):
             start = _start_from_sample(operator, start)
-        gram = partial(_times_gram, operator, approximate)
-        spectrum = _block_krylov(gram, start, count, tol, max_iter, backend)
+        gram = partial(_times_gram, operator)
+        spectrum = block_krylov(gram, start, count, tol, max_iter, approximate, backend)
 
     noise = _APPROXIMATE_TOLERANCE if approximate else RANK_TOLERANCE
     values = spectrum.values[: count + spare]
@@ -185,52 +174,7 @@ def _start_from_sample(operator: Operator, noise: Array) -> Array:
     runs = backend.arange(operator.shape[1] // (_SAMPLE_RUN * _SAMPLED_ONE_IN))[:, None]
     columns = runs * (_SAMPLE_RUN * _SAMPLED_ONE_IN) + backend.arange(_SAMPLE_RUN)
     sample = operator.restrict(backend.xp.reshape(columns, (-1,)))
-    gram = partial(sample.row_gram, approximate=True)
     limits = noise.shape[0], _SAMPLE_TOLERANCE, _SAMPLE_ITERATIONS
-    spectrum = _block_krylov(gram, noise, *limits, backend)
+    spectrum = block_krylov(sample.row_gram, noise, *limits, True, backend)
     # The noise keeps in play the directions that the sample does not see at all.
     return spectrum.vectors + _SAMPLE_TOLERANCE * unit(noise)
-
-
-def _block_krylov(
-    gram: Callable[[Array], Array],
-    start: Array,
-    count: int,
-    tol: float,
-    max_iter: int,
-    backend: Backend,
-) -> _Spectrum:
-    """Grow a basis by the residuals of its best Ritz vectors, which spans what Lanczos would.
-
-    A restart only has to keep some Ritz vectors, and noise in the products does no harm.
-    """
-    xp = backend.xp
-    width, size = start.shape
-    basis = images = backend.zeros(0, size)
-    fresh, iteration = start, 0
-    with progress.task("Singular vectors") as advance:
-        while True:
-            iteration += 1
-            for _ in range(2):
-                fresh = orthonormalise(unit(project_off(fresh, basis)), 1e-12)
-            basis = xp.concat([basis, fresh], axis=0)
-            images = xp.concat([images, gram(fresh)], axis=0)
-            advance(1)
-
-            values, mixing = _leading_eigenpairs(basis @ images.T, 4 * width, backend)
-            best = mixing[:width, :]
-            vectors = best @ basis
-            fresh = best @ images - values[:width][:, None] * vectors
-            converged = bool(xp.all(norm(fresh[:count, :]) <= tol * values[0]))
-            if converged or iteration >= max_iter:
-                return _Spectrum(values[:width], vectors, iteration, converged)
-            if basis.shape[0] + width > min(_BLOCKS_BEFORE_RESTART * width, size):
-                n_retained = min(mixing.shape[0], size - width)
-                basis, images = mixing[:n_retained, :] @ basis, mixing[:n_retained, :] @ images
-
-
-def _leading_eigenpairs(matrix: Array, count: int, backend: Backend) -> tuple[Array, Array]:
-    xp = backend.xp
-    values, vectors = xp.linalg.eigh((matrix + matrix.T) / 2)
-    order = matrix.shape[0] - 1 - backend.arange(min(count, matrix.shape[0]))
-    return xp.take(values, order), xp.take(vectors.T, order, axis=0)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 
+from smca_accel.accel.constants import COARSE
 from smca_accel.backend import Array, namespace
 from smca_accel.data.ranges import ranges
 from smca_accel.operators.base import Operator, reindex
@@ -84,7 +85,7 @@ class WorkingSet:
         for first, stop in ranges(
             p.shape[0], max(_LEAST_BATCH, _MAX_GRADIENT_ENTRIES // n_entries)
         ):
-            gradients = self.operator.apply_adjoint(p[first:stop, :], approximate=True)
+            gradients = self.operator.apply_adjoint(p[first:stop, :], COARSE)
             # Work in pieces, since the temporary arrays of a whole batch would fit in no cache.
             if multipliers is not None:
                 for start, end in ranges(n_entries, _PIECE):

@@ -38,7 +38,7 @@ _CODED_LANES = 8
 
 
 def packed_product(
-    packed: Array, table: Array, vectors: Array, n_samples: int, approximate: bool = False
+    packed: Array, table: Array, vectors: Array, n_samples: int, approximate: int = False
 ) -> Array:
     calls, table, host_vectors = _read_only(packed), _read_only(table), _read_only(vectors)
     (n_variants, n_bytes), n_vectors = calls.shape, len(host_vectors)
@@ -50,7 +50,7 @@ def packed_product(
 
     def run(task: tuple[Range, int]) -> np.ndarray:
         sums = np.zeros_like(strips[task[1]])
-        add_product(calls, table, host_vectors, *task, _words(approximate), sums)
+        add_product(calls, table, host_vectors, *task, int(approximate), sums)
         return sums
 
     for (_, start), share in zip(tasks, map_in_order(run, tasks), strict=True):
@@ -60,7 +60,7 @@ def packed_product(
 
 
 def packed_adjoint(
-    packed: Array, table: Array, vectors: Array, common_codes: Array, approximate: bool = False
+    packed: Array, table: Array, vectors: Array, common_codes: Array, approximate: int = False
 ) -> Array:
     calls, table, common_codes = _read_only(packed), _read_only(table), _read_only(common_codes)
     n_variants, n_bytes = calls.shape
@@ -76,7 +76,7 @@ def packed_adjoint(
 
 
 def packed_gram(
-    packed: Array, table: Array, vectors: Array, common_codes: Array, approximate: bool = False
+    packed: Array, table: Array, vectors: Array, common_codes: Array, approximate: int = False
 ) -> Array:
     calls, table, common_codes = _read_only(packed), _read_only(table), _read_only(common_codes)
     (n_variants, n_bytes), (n_vectors, n_samples) = calls.shape, vectors.shape
@@ -92,7 +92,7 @@ def packed_gram(
                 (0, min(_GRAM_VARIANTS, variants[1] - first)),
             )
             store_adjoint(*arrays, common_codes[first:], some, *tables, levels)
-            add_product(*arrays, _read_only(levels), some, 0, _words(approximate), sums)
+            add_product(*arrays, _read_only(levels), some, 0, int(approximate), sums)
         return sums
 
     tasks = ranges(n_variants, _summing_length(n_variants, 4 * n_bytes * n_vectors))
@@ -100,17 +100,13 @@ def packed_gram(
     return backend_of(vectors).asarray(result[:, :n_samples])
 
 
-def _words(approximate: bool) -> int:
-    return 1 if approximate else 2
-
-
-def _sample_tables(vectors: Array, approximate: bool) -> tuple[Any, ...]:
+def _sample_tables(vectors: Array, approximate: int) -> tuple[Any, ...]:
     """Return the vectors as `store_adjoint` takes them."""
-    host_vectors, n_words = _read_only(vectors), _words(approximate)
-    return *tabulate_samples(host_vectors, n_words), host_vectors.sum(axis=1), n_words
+    host_vectors, approximate = _read_only(vectors), int(approximate)
+    return *tabulate_samples(host_vectors, approximate), host_vectors.sum(axis=1), approximate
 
 
-def coded_lookup(codes: Array, offsets: Array, values: Array, approximate: bool = False) -> Array:
+def coded_lookup(codes: Array, offsets: Array, values: Array, approximate: int = False) -> Array:
     result = np.zeros((values.shape[0], codes.shape[1]))
     for batch, _, rows, share in _coded_shares(coded.lookup, codes, offsets, values):
         result[batch, slice(*rows)] += share
@@ -118,7 +114,7 @@ def coded_lookup(codes: Array, offsets: Array, values: Array, approximate: bool 
 
 
 def coded_sums(
-    codes: Array, offsets: Array, vectors: Array, n_slots: int, approximate: bool = False
+    codes: Array, offsets: Array, vectors: Array, n_slots: int, approximate: int = False
 ) -> Array:
     offsets = to_host(offsets)
     result = np.zeros((vectors.shape[0], n_slots))

@@ -3,7 +3,8 @@
 One instruction of any current CPU looks up a whole *row* of nibbles, the *keys*, in 16 bytes. So a
 table's 16 values are rounded to integers of 28 bits, and stored as four digits of seven: two such
 digits add up within a byte. Sums of these integers are exact. A second table, of what the rounding
-left, brings the precision to that of float64.
+left, brings the precision to that of float64. Coarse values need only the first two digits, which
+halves the work.
 
 Nothing here checks bounds.
 """
@@ -38,7 +39,7 @@ _WIDTH, _INSTRUCTION = next(
 ROW = _WIDTH
 TABLE_BYTES = 64
 # Values below 2 ** BITS in size can be tabulated. Two of them, made positive, take 28 bits.
-BITS = 26
+BITS, COARSE_BITS = 26, 12
 
 _DIGITS = 4
 # After adding this, a float64's last bits are the nearest integer plus 2 ** BITS.
@@ -65,11 +66,18 @@ def _at(builder: Any, pointer: Any, offset: int) -> Any:
 
 @intrinsic
 def store_table(
-    typing_context: Any, tables: Any, number: Any, values: Any, pair: Any, multiplier: Any
+    typing_context: Any,
+    tables: Any,
+    number: Any,
+    values: Any,
+    pair: Any,
+    multiplier: Any,
+    coarse: Any,
 ) -> Any:
     """Tabulate multiplier * (values[2 * pair, nibble % 4] + values[2 * pair + 1, nibble // 4]).
 
-    Both rows of `values` are overwritten by what rounding leaves, from −½ to ½.
+    Both rows of `values` are overwritten by what rounding leaves, from −½ to ½. If `coarse`, the
+    values must be below 2 ** COARSE_BITS in size.
     """
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -84,6 +92,9 @@ def store_table(
             shuffle(builder, whole, whole, (nibble % 4 for nibble in range(16))),
             shuffle(builder, whole, whole, (4 + nibble // 4 for nibble in range(16))),
         )
+        # This makes the first two digits a positive number by themselves.
+        offset = builder.shl(builder.zext(args[5], ir.IntType(32)), ir.IntType(32)(COARSE_BITS + 1))
+        sums = builder.add(sums, _repeat(builder, offset, 16))
         # Give 14 bits to each half of a sum, and then 7 to each byte.
         upper = builder.and_(builder.shl(sums, _every(sums, 2)), _every(sums, 0x3FFF0000))
         sums = builder.or_(upper, builder.and_(sums, _every(sums, 0x3FFF)))
@@ -94,7 +105,7 @@ def store_table(
         write(builder, target, shuffle(builder, digits, digits, by_digit))
         return context.get_dummy_value()
 
-    return types.none(tables, number, values, pair, types.float64), generate
+    return types.none(tables, number, values, pair, types.float64, types.boolean), generate
 
 
 @intrinsic
@@ -109,12 +120,14 @@ def add_choices(
     count: Any,
     unit: Any,
     numbers: Any,
+    coarse: Any,
 ) -> Any:
     """Add to a row of float64 `sums` what `count` rows of keys choose, each from its own table.
 
     `count` is even and at most 512, which keeps each digit's total within 16 bits. `unit` is the
     worth of 1 in the tables. Lane 4 j + r of the keys has its sum at position j + r * ROW / 4.
-    `numbers` gives each row's table, counted from the first; None takes them in order.
+    `numbers` gives each row's table, counted from the first; None takes them in order. `coarse`
+    says how the tables were stored.
     """
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -129,42 +142,52 @@ def add_choices(
                 row = builder.load(builder.gep(listed, [row]))
             return builder.gep(table_bytes, [builder.mul(row, row.type(TABLE_BYTES))])
 
-        totals = _digit_totals(builder, table_of, key_bytes, args[6])
-        # Each table's values stand 2 ** (BITS + 1) too high.
-        excess = builder.trunc(builder.shl(args[6], args[6].type(BITS + 1 - 14)), ir.IntType(32))
         target, doubles = address(context, builder, signature, args, ROW), ROW // 4
         kind, worth = ir.VectorType(ir.DoubleType(), doubles), _repeat(builder, args[7], doubles)
-        for place, digits in enumerate(zip(*totals, strict=True)):
-            low, high = (
-                builder.add(digits[at], builder.shl(digits[at + 1], _every(digits[0], 7)))
-                for at in (0, 2)
-            )
-            high = builder.sitofp(builder.sub(high, _repeat(builder, excess, doubles)), kind)
-            total = builder.fadd(
-                builder.fmul(high, _every(high, 2.0**14)), builder.sitofp(low, kind)
-            )
-            slot = _at(builder, target, place * doubles)
-            write(
-                builder, slot, builder.fadd(read(builder, slot, kind), builder.fmul(total, worth))
-            )
+
+        def add(n_digits: int) -> None:
+            totals = _digit_totals(builder, table_of, key_bytes, args[6], n_digits)
+            # In each table, the last two digits that are used stand 2 ** 13 too high.
+            excess = builder.trunc(builder.shl(args[6], args[6].type(13)), ir.IntType(32))
+            for place, digits in enumerate(zip(*totals, strict=True)):
+                *lower, last = (
+                    builder.add(digits[at], builder.shl(digits[at + 1], _every(digits[0], 7)))
+                    for at in range(0, n_digits, 2)
+                )
+                total = builder.sitofp(builder.sub(last, _repeat(builder, excess, doubles)), kind)
+                for low in lower:
+                    total = builder.fmul(total, _every(total, 2.0**14))
+                    total = builder.fadd(total, builder.sitofp(low, kind))
+                slot = _at(builder, target, place * doubles)
+                total = builder.fadd(read(builder, slot, kind), builder.fmul(total, worth))
+                write(builder, slot, total)
+
+        with builder.if_else(args[9]) as (if_coarse, otherwise):
+            with if_coarse:
+                add(_DIGITS // 2)
+            with otherwise:
+                add(_DIGITS)
         return context.get_dummy_value()
 
     arguments = sums, sum_row, tables, first_table, keys, first_key, types.intp, types.float64
-    return types.none(*arguments, numbers), generate
+    return types.none(*arguments, numbers, types.boolean), generate
 
 
-def _digit_totals(builder: Any, table_of: Any, keys: Any, count: Any) -> list[list[Any]]:
+def _digit_totals(
+    builder: Any, table_of: Any, keys: Any, count: Any, n_digits: int
+) -> list[list[Any]]:
     """Return the 32-bit totals of the lanes 4 j + r, for each digit and each r from 0 to 3."""
     shorts = _integers(16, ROW)
     # Bytes are added two at a time, as they lie. The odd ones' own total untangles them later.
     mixed, odd = (
-        [cgutils.alloca_once_value(builder, shorts(None)) for _ in range(_DIGITS)] for _ in range(2)
+        [cgutils.alloca_once_value(builder, shorts(None)) for _ in range(n_digits)]
+        for _ in range(2)
     )
     with cgutils.for_range_slice(builder, count.type(0), count, count.type(2)) as (number, _):
         tables = [table_of(builder.add(number, number.type(i))) for i in range(2)]
         key = builder.gep(keys, [builder.mul(number, number.type(ROW))])
         rows = [read(builder, _at(builder, key, ROW * i), _integers(8, ROW)) for i in range(2)]
-        for digit in range(_DIGITS):
+        for digit in range(n_digits):
             first, second = (
                 _look_up(builder, _at(builder, table, 16 * digit), row)
                 for table, row in zip(tables, rows, strict=True)
@@ -174,7 +197,7 @@ def _digit_totals(builder: Any, table_of: Any, keys: Any, count: Any) -> list[li
                 builder.store(builder.add(builder.load(total[digit]), term), total[digit])
 
     totals = []
-    for digit in range(_DIGITS):
+    for digit in range(n_digits):
         upper = builder.load(odd[digit])
         lower = builder.sub(builder.load(mixed[digit]), builder.shl(upper, _every(upper, 8)))
         words = [builder.bitcast(half, _integers(32, ROW)) for half in (lower, upper)]

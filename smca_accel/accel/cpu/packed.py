@@ -2,14 +2,17 @@
 
 The product tabulates the codes of two variants, and has a sample in each lane of the keys. The
 adjoint tabulates the subsets of four samples, and has a variant in each lane. Values are rounded
-relative to the largest in their tile: to 26 bits with one *word*, and to 52 with two.
+relative to the largest in their tile: to 26 bits with one *word*, to 52 with two, and
+to 12 in a coarse product.
 """
 
 import numpy as np
 
+from smca_accel.accel.constants import COARSE
 from smca_accel.accel.cpu.compiling import helper, kernel
 from smca_accel.accel.cpu.nibbles import (
     BITS,
+    COARSE_BITS,
     ROW,
     TABLE_BYTES,
     add_choices,
@@ -57,11 +60,12 @@ def add_product(
     vectors: np.ndarray,
     variants: Range,
     first_byte: int,
-    n_words: int,
+    approximate: int,
     sums: np.ndarray,
 ) -> None:
     """Add the share of a range of variants, for the strip of samples from `first_byte` on."""
     n_vectors, n_bytes, width = len(vectors), packed.shape[1], table.shape[2]
+    n_words, coarse = 1 if approximate else 2, approximate == COARSE
     keys, tables = (
         aligned_zeros(4 * _TILE, _KEYS),
         aligned_zeros(n_vectors * n_words * _TILE, _TABLE),
@@ -75,7 +79,7 @@ def add_product(
         _transpose_tables(table[first : first + count], by_level)
         for vector in range(n_vectors):
             _code_values(by_level, vectors[vector, first * width :], count, width, values)
-            _tabulate(values, n_pairs, n_words, vector * n_words, tables, units)
+            _tabulate(values, n_pairs, approximate, vector * n_words, tables, units)
 
         rows, origin = _readable(packed, first, 2 * n_pairs)
         ahead = (first + count) * n_bytes
@@ -88,7 +92,16 @@ def add_product(
                         ahead = _fetch(packed, ahead, ROW * _TILE // 2)
                     unit, key = units[word], place * _TILE
                     add_choices(
-                        sums, at + place, tables, word * _TILE, keys, key, n_pairs, unit, None
+                        sums,
+                        at + place,
+                        tables,
+                        word * _TILE,
+                        keys,
+                        key,
+                        n_pairs,
+                        unit,
+                        None,
+                        coarse,
                     )
 
 
@@ -130,9 +143,10 @@ def _pair_keys(rows: np.ndarray, start: int, stride: int, n_pairs: int, keys: np
 
 
 @kernel
-def tabulate_samples(vectors: np.ndarray, n_words: int) -> tuple[np.ndarray, np.ndarray]:
+def tabulate_samples(vectors: np.ndarray, approximate: int) -> tuple[np.ndarray, np.ndarray]:
     """Return the tables and units that `store_adjoint` takes, in the order of `_plane_keys`."""
     n_vectors, n_samples = vectors.shape
+    n_words = 1 if approximate else 2
     n_tiles = -(-n_samples // (4 * _TILE))
     units = np.empty(n_tiles * n_vectors * n_words)
     tables, values = aligned_zeros(len(units) * _TILE, _TABLE), aligned_zeros(2 * _TILE, _FOUR)
@@ -144,7 +158,9 @@ def tabulate_samples(vectors: np.ndarray, n_words: int) -> tuple[np.ndarray, np.
                 left = entries[sample] if sample < len(entries) else 0.0
                 right = entries[sample + 4] if sample + 4 < len(entries) else 0.0
                 values[row, 1], values[row, 2], values[row, 3] = left, right, left + right
-            _tabulate(values, _TILE, n_words, (tile * n_vectors + vector) * n_words, tables, units)
+            _tabulate(
+                values, _TILE, approximate, (tile * n_vectors + vector) * n_words, tables, units
+            )
     return tables, units
 
 
@@ -157,11 +173,12 @@ def store_adjoint(
     tables: np.ndarray,
     units: np.ndarray,
     totals: np.ndarray,
-    n_words: int,
+    approximate: int,
     result: np.ndarray,
 ) -> None:
     """Store the adjoint product for a range of variants. `totals` has each vector's sum."""
     n_vectors, n_bytes = len(totals), packed.shape[1]
+    n_words, coarse = 1 if approximate else 2, approximate == COARSE
     sums = aligned_zeros(_BLOCKS * n_vectors * _PLANES, _SUMS)
     keys, columns = aligned_zeros(_PLANES * _TILE + 1, _KEYS), aligned_zeros(16, _KEYS)
     flips = np.zeros((_BLOCKS, _PLANES, 2, ROW), dtype=np.uint8)
@@ -193,7 +210,16 @@ def store_adjoint(
                     for plane in range(2):
                         key = plane * _TILE
                         add_choices(
-                            sums, at + plane, tables, table_number, keys, key, n_keys, unit, None
+                            sums,
+                            at + plane,
+                            tables,
+                            table_number,
+                            keys,
+                            key,
+                            n_keys,
+                            unit,
+                            None,
+                            coarse,
                         )
                     if n_rare:
                         add_choices(
@@ -206,6 +232,7 @@ def store_adjoint(
                             n_rare,
                             unit,
                             numbers,
+                            coarse,
                         )
         for block in range(n_blocks):
             some = first + ROW * block, min(first + ROW * (block + 1), variants[1])
@@ -291,9 +318,15 @@ def _store_levels(
 
 @helper
 def _tabulate(
-    values: np.ndarray, count: int, n_words: int, first: int, tables: np.ndarray, units: np.ndarray
+    values: np.ndarray,
+    count: int,
+    approximate: int,
+    first: int,
+    tables: np.ndarray,
+    units: np.ndarray,
 ) -> None:
     """Make `count` tables from pairs of rows of `values`, for each word from `first` on."""
+    n_words, coarse = 1 if approximate else 2, approximate == COARSE
     # As integers, the magnitudes have a maximum that vectorises and does not lose a NaN.
     patterns, top = values.reshape(values.size).view(np.int64), 0
     for position in range(np.uint64(8 * count)):
@@ -301,10 +334,13 @@ def _tabulate(
     # With a margin, so that nothing is rounded up to the next power of two.
     exponent = max((top >> 32) + 1 >> 20, 3 * BITS) - 1022
     multiplier = 2.0 ** float(BITS - exponent)
+    if coarse and top < 0x7FF << 52:
+        # With so few bits, the scale is fitted to the largest value instead of a power of two.
+        multiplier = (2**COARSE_BITS - 1) / max(np.int64(top).view(np.float64), 1e-280)
     unit = 1 / multiplier if top < 0x7FF << 52 else np.nan
     for word in range(first, first + n_words):
         for pair in range(count):
-            store_table(tables, word * _TILE + pair, values, pair, multiplier)
+            store_table(tables, word * _TILE + pair, values, pair, multiplier, coarse)
         units[word] = unit
         multiplier, unit = 2.0**BITS, unit / 2.0**BITS
 

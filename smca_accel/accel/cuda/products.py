@@ -11,7 +11,7 @@ _SLICE_UNIT = 256
 
 
 def packed_product(
-    gpu: Gpu, packed: Array, table: Array, vectors: Array, n_samples: int, approximate: bool = False
+    gpu: Gpu, packed: Array, table: Array, vectors: Array, n_samples: int, approximate: int = False
 ) -> Array:
     n_vectors, (n_variants, n_bytes), width = vectors.shape[0], packed.shape, table.shape[2]
     program = _program("packed.cu", n_vectors, approximate)
@@ -29,7 +29,7 @@ def packed_adjoint(
     table: Array,
     vectors: Array,
     common_codes: Array,
-    approximate: bool = False,
+    approximate: int = False,
 ) -> Array:
     (n_vectors, n_samples), (n_variants, n_bytes) = vectors.shape, packed.shape
     program, width = _program("packed.cu", n_vectors, approximate), table.shape[2]
@@ -43,7 +43,7 @@ def packed_adjoint(
 
 
 def coded_lookup(
-    gpu: Gpu, codes: Array, offsets: Array, values: Array, approximate: bool = False
+    gpu: Gpu, codes: Array, offsets: Array, values: Array, approximate: int = False
 ) -> Array:
     (n_vectors, n_slots), n_rows = values.shape, codes.shape[1]
     program = _program("coded.cu", n_vectors, approximate, _code_dtype(gpu, codes))
@@ -53,7 +53,7 @@ def coded_lookup(
 
 
 def coded_sums(
-    gpu: Gpu, codes: Array, offsets: Array, vectors: Array, n_slots: int, approximate: bool = False
+    gpu: Gpu, codes: Array, offsets: Array, vectors: Array, n_slots: int, approximate: int = False
 ) -> Array:
     n_vectors, n_rows = vectors.shape
     program = _program("coded.cu", n_vectors, approximate, _code_dtype(gpu, codes))
@@ -85,7 +85,7 @@ def _sliced_sum(
     return out
 
 
-def _program(file: str, n_vectors: int, approximate: bool, code_dtype: str = "uint8") -> Program:
+def _program(file: str, n_vectors: int, approximate: int, code_dtype: str = "uint8") -> Program:
     return Program(file, "float32" if approximate else "float64", LANES[n_vectors > 1], code_dtype)
 
 

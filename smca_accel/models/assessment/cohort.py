@@ -12,6 +12,7 @@ from smca_accel.data.packing import CODE_OF_COUNT, COUNT_OF_CODE, MISSING_CODE
 from smca_accel.data.ranges import evenly_spaced
 from smca_accel.models.fitting.solution import ratio
 from smca_accel.operators.calls import CallOperator, Calls
+from smca_accel.qc.kinship import common_variants
 
 _HETEROZYGOUS = CODE_OF_COUNT[1]
 _SAMPLED_VARIANTS = 16_000
@@ -59,6 +60,10 @@ class CohortEvidence:
             call_rates, rates = self.sample_qc.to_numpy().T
             measures += [_rate(heterozygous, called * rates), _rate(called, call_rates)]
         return measures
+
+    @cached_property
+    def common_variants(self) -> np.ndarray:
+        return common_variants(self.cohort, np.flatnonzero(self.masses), self.calls.counts)
 
     def heterozygosity_at(self, variants: np.ndarray) -> np.ndarray:
         called, heterozygous = self._counts_at(evenly_spaced(variants, _SAMPLED_VARIANTS))

@@ -120,8 +120,10 @@ class Concentration:
             return list(rows[: 2 * _FAMILY_ROWS, None])
         others = np.setdiff1d(np.flatnonzero(self._masses), rows)
         others = others[np.argsort(self._shares[others].round(12), kind="stable")[:_UNRELATED_ROWS]]
-        kinship = Kinship(cohort.cohort, np.append(rows, others), cohort.calls.counts)
-        values = kinship.between(np.arange(len(rows)), np.arange(len(rows) + len(others)))
+        kinship = Kinship(cohort.cohort, np.append(rows, others), cohort.common_variants)
+        values = kinship.between(
+            np.arange(len(rows)), np.arange(len(rows) + len(others)), SECOND_DEGREE
+        )
         # In a cross, everyone is related. A family is closer than its members are to the rest.
         usual = max(0.0, np.median(values[:, len(rows) :])) if len(others) else 0.0
         limit = usual + max(SECOND_DEGREE, kinship.least_detectable())

@@ -216,8 +216,9 @@ def _ranking(shares: np.ndarray, limit: int | None) -> np.ndarray:
 
 def ratio(numerators: np.ndarray, denominators: np.ndarray | float) -> np.ndarray:
     """Return the quotients, and 0 where the denominator is not positive."""
-    zeros = np.zeros_like(numerators)
-    return np.divide(numerators, denominators, out=zeros, where=np.greater(denominators, 0))
+    if (positive := np.greater(denominators, 0)).all():  # several times quicker
+        return np.divide(numerators, denominators, out=np.empty_like(numerators))
+    return np.divide(numerators, denominators, out=np.zeros_like(numerators), where=positive)
 
 
 def share(parts: np.ndarray, wholes: np.ndarray) -> np.ndarray:
