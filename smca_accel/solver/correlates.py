@@ -68,7 +68,7 @@ class Correlates:
     def _of_strong_groups(self, leading: Array, count: int) -> Array:
         """Return a row vector for each strong group: its part of the axis that it follows most."""
         whole, xp = self._whole, namespace(leading)
-        gradients = whole.operator.apply_adjoint(leading, COARSE)
+        gradients = whole.operator.apply_adjoint(leading, True)
         strengths = whole.constraints.breakpoints(gradients)
         strong = xp.sort(_by_decreasing(xp.sum(strengths**2, axis=0), count))
         axes = first_maximum(xp.take(strengths, strong, axis=1).T, 1e-4)[:, 0]
@@ -98,12 +98,12 @@ class Correlates:
         xp, operator, columns = namespace(p), self._whole.operator, self._whole.constraints
         images = []
         for first, stop in ranges(p.shape[0], _BATCH):
-            gradients = operator.apply_adjoint(unit(p[first:stop, :]), COARSE)
+            gradients = operator.apply_adjoint(unit(p[first:stop, :]), True)
             breakpoints = columns.breakpoints(gradients)
             cut = xp.sort(breakpoints, axis=1, stable=False)[:, -self._size][:, None]
             directions = divide(gradients, columns.groups.spread(columns.groups.norms(gradients)))
             q = columns.entries_in(breakpoints >= cut * (1 - 1e-4)) * directions
-            images.append(operator.apply(unit(q), COARSE))
+            images.append(operator.apply(unit(q), True))
         return xp.concat(images)
 
 

@@ -13,8 +13,9 @@ from smca_accel.solver.vectors import norm, orthonormalise, unit
 Gram = Callable[[Array, int], Array]
 
 _BLOCKS_BEFORE_RESTART = 16
-# Coarse products alone reach the first of these residuals. At the second they need correcting.
-_COARSE_TOLERANCE, _COARSE_ERROR = 1e-2, 1e-3
+# Vectors that are wanted this roughly become starts, which must not depend on coarse rounding.
+_ROUGH_TOLERANCE = 1e-2
+_COARSE_ERROR = 1e-3
 # A short search would not make up for the correcting.
 _PRECISE_ITERATIONS = 6
 
@@ -41,7 +42,7 @@ def block_krylov(
     as far as the Ritz vectors move, so those are multiplied precisely whenever they have moved far.
     """
     xp, (width, size) = backend.xp, start.shape
-    is_rough = approximate and tol >= _COARSE_TOLERANCE
+    is_rough = approximate and tol >= _ROUGH_TOLERANCE
     basis = images = backend.zeros(0, size)
     # Marks the vectors of the basis whose images are coarse, and are to be corrected.
     inexact = backend.zeros(0)
@@ -53,9 +54,7 @@ def block_krylov(
             for _ in range(2):
                 fresh = orthonormalise(unit(project_off(fresh, basis)), 1e-12)
             basis = xp.concat([basis, fresh])
-            images = xp.concat(
-                [images, gram(fresh, COARSE if is_rough or is_long else approximate)]
-            )
+            images = xp.concat([images, gram(fresh, COARSE if is_long else approximate)])
             inexact = xp.concat([inexact, backend.zeros(fresh.shape[0]) + float(is_long)])
             advance(1)
 

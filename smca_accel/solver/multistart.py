@@ -7,7 +7,7 @@ dropped after each round. The last start left is run to convergence.
 from dataclasses import replace
 from functools import partial
 
-from smca_accel.accel.constants import COARSE, TIE_TOLERANCE
+from smca_accel.accel.constants import TIE_TOLERANCE
 from smca_accel.backend import Array
 from smca_accel.data.partition import Partition
 from smca_accel.operators.base import Operator
@@ -245,7 +245,7 @@ class _Search:
             # At least one, so that even a fit cut short ends on an exact half-step.
             max_iter=max(1, min(max_iter, settings.max_iter - self.iterations)),
             momentum=settings.exact,
-            approximate=settings.exact and (COARSE if slack else tol > settings.tol),
+            approximate=settings.exact and tol > settings.tol,
         )
         self.iterations += used
 

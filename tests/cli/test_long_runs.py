@@ -19,10 +19,10 @@ from smca_accel.solver import sgsvd
 
 # Runs the command, and sends itself a signal at the nth call of a function.
 SIGNALLED = """
-import importlib, os, signal, sys
+import os, pydoc, signal, sys
 signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
 number, module, name, calls_left = int(sys.argv[1]), *sys.argv[2:4], int(sys.argv[4])
-module = importlib.import_module(module)
+module = pydoc.locate(module)
 function = getattr(module, name)
 def signalling(*arguments, **options):
     global calls_left
@@ -34,7 +34,7 @@ sys.argv[1:] = sys.argv[5:]
 from smca_accel.cli import main
 main()
 """
-COMPONENT = "smca_accel.solver.sgsvd", "find_component"
+COMPONENT = "smca_accel.solver.sgsvd._Search", "_sparse"
 WRITING = "smca_accel.cli.fit.run", "write_summary"
 FIT = "fit", "survey.csv", "-k", 4, "--variables", "none,4,4,4", "-o", "out"
 
@@ -52,7 +52,7 @@ def signalled(number, place, call, *arguments):
 
 
 def counting(monkeypatch, fail_at=None):
-    calls, find = [], sgsvd.find_component
+    calls, find = [], sgsvd._Search._sparse
 
     def counted(*arguments):
         calls.append(None)
@@ -60,7 +60,7 @@ def counting(monkeypatch, fail_at=None):
             raise KeyboardInterrupt
         return find(*arguments)
 
-    monkeypatch.setattr(sgsvd, "find_component", counted)
+    monkeypatch.setattr(sgsvd._Search, "_sparse", counted)
     return calls
 
 
