@@ -7,7 +7,11 @@ typedef long long Index;
 typedef unsigned char Byte;
 
 // Asking for no more than one block per multiprocessor keeps the compiler from spilling registers.
-#define KERNEL extern "C" __global__ void __launch_bounds__(THREADS, 1)
+// The number of blocks that must fit on one multiprocessor, which limits a thread's registers.
+#ifndef RESIDENT_BLOCKS
+#define RESIDENT_BLOCKS 1
+#endif
+#define KERNEL extern "C" __global__ void __launch_bounds__(THREADS, RESIDENT_BLOCKS)
 
 constexpr int WARP = 32;
 constexpr int WARPS = THREADS / WARP;

@@ -39,7 +39,8 @@ KERNEL coded_lookup(const CODE* __restrict__ codes, const Index* __restrict__ of
       for (int lane = 0; lane < LANES; ++lane) sums[lane] += window[lane][slot - first];
     }
     __syncthreads();
-    if (ends_total(tile, stop == slots.stop)) empty_into(totals, n_vectors, n_rows, row, sums);
+    if (ends_total(tile, stop == slots.stop))
+      empty_into(totals, n_vectors, n_rows, row, tile, sums);
   }
 }
 
@@ -75,6 +76,6 @@ KERNEL coded_sums(const CODE* __restrict__ codes, const Index* __restrict__ offs
     }
     __syncthreads();
     if (ends_total(tile, first + count == rows.stop))
-      empty_into(totals, n_vectors, n_slots, slot, sums);
+      empty_into(totals, n_vectors, n_slots, slot, tile, sums);
   }
 }

@@ -55,7 +55,7 @@ KERNEL packed_product(const Byte* __restrict__ packed, const T* __restrict__ val
     if (ends_total(tile, first + count == variants.stop)) {
 #pragma unroll
       for (int place = 0; place < 4; ++place)
-        empty_into(totals, n_vectors, n_samples, 4 * byte + place, sums[place]);
+        empty_into(totals, n_vectors, n_samples, 4 * byte + place, tile, sums[place]);
     }
   }
 }
@@ -83,10 +83,12 @@ KERNEL packed_code_sums(const Byte* __restrict__ packed, const T* __restrict__ v
   for (Index first = bytes.first, tile = 0; first < bytes.stop; first += TILE_BYTES, ++tile) {
     const int count = (int)lesser<Index>(TILE_BYTES, bytes.stop - first);
     const int column = threadIdx.x % WARP;
+#pragma unroll 2
     for (int row = threadIdx.x / WARP; row < THREADS; row += WARPS) {
       const bool exists = first_variant + row < n_variants && column < count;
       calls[row][column] = exists ? packed[(first_variant + row) * n_bytes + first + column] : 0;
     }
+#pragma unroll 1
     for (int entry = threadIdx.x; entry < TILE_BYTES * LANES * 16; entry += THREADS) {
       const int key = entry % 16, lane = entry / 16 % LANES, byte = entry / (16 * LANES);
       T sum = 0;
@@ -99,6 +101,7 @@ KERNEL packed_code_sums(const Byte* __restrict__ packed, const T* __restrict__ v
     }
     __syncthreads();
 
+#pragma unroll 1
     for (int byte = 0; byte < count; ++byte) {
 #pragma unroll
       for (int code = 0; code < 4; ++code) {
@@ -112,7 +115,7 @@ KERNEL packed_code_sums(const Byte* __restrict__ packed, const T* __restrict__ v
     if (ends_total(tile, first + count == bytes.stop) && variant < n_variants) {
 #pragma unroll
       for (int code = 0; code < 4; ++code)
-        empty_into(totals, n_vectors, 4 * n_variants, code * n_variants + variant, sums[code]);
+        empty_into(totals, n_vectors, 4 * n_variants, code * n_variants + variant, tile, sums[code]);
     }
   }
 }

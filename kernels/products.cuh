@@ -1,8 +1,11 @@
 // What the products share. LANES is the number of vectors that a thread carries.
 //
 // The grid is (pieces of the output, slices of the sum, groups of LANES vectors). Each slice adds
-// to its own zeroed float64 copy of the output; running sums of type T are emptied into it often
+// to its own float64 copy of the output; running sums of type T are emptied into it often
 // enough to stay short.
+//
+// A second block computes while the first waits at a barrier. Eight float64 lanes leave no room.
+#define RESIDENT_BLOCKS (sizeof(T) * LANES < 64 ? 2 : 1)
 #include "block.cuh"
 
 constexpr int TILES_PER_TOTAL = 16;
@@ -13,13 +16,16 @@ __device__ bool ends_total(Index tile, bool is_last) {
 }
 
 // Move a thread's sums to totals[slice, vector, position], of shape (slices, n_vectors, size).
+// The first move overwrites, so that the output need not be zeroed.
 __device__ __forceinline__ void empty_into(double* totals, Index n_vectors, Index size,
-                                           Index position, T (&sums)[LANES]) {
+                                           Index position, Index tile, T (&sums)[LANES]) {
 #pragma unroll
   for (int lane = 0; lane < LANES; ++lane) {
     const Index vector = (Index)blockIdx.z * LANES + lane;
-    if (vector < n_vectors && position < size)
-      totals[(blockIdx.y * n_vectors + vector) * size + position] += sums[lane];
+    if (vector < n_vectors && position < size) {
+      double& total = totals[(blockIdx.y * n_vectors + vector) * size + position];
+      total = (tile < TILES_PER_TOTAL ? 0.0 : total) + sums[lane];
+    }
     sums[lane] = 0;
   }
 }

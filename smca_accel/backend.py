@@ -24,6 +24,7 @@ _LIBRARIES = {
     "cupy": ("array_api_compat.cupy", "'cupy-cuda12x[ctk]' (or cuda13x for CUDA 13)"),
     "array_api_strict": ("array_api_strict", "array-api-strict"),
 }
+_UPLOAD_BYTES = 1 << 26
 
 
 @dataclass(frozen=True)
@@ -48,7 +49,19 @@ class Backend:
         if self.name == "torch" and isinstance(values, np.ndarray):
             # PyTorch has neither read-only tensors nor negative strides.
             values = np.require(values, requirements=["C", "W"])
+        if self.name == "cupy" and isinstance(values, np.ndarray) and values.nbytes > _UPLOAD_BYTES:
+            return self._in_chunks(values, dtype)
         return self.xp.asarray(values, dtype=dtype, device=self.device)
+
+    def _in_chunks(self, values: np.ndarray, dtype: Any) -> Array:
+        """Upload a large array. CuPy would first copy all of it into pinned host memory."""
+        with self.activated():
+            result = self.xp.empty(values.shape, dtype=dtype or values.dtype)
+            length = _UPLOAD_BYTES * len(values) // values.nbytes
+            for first in range(0, len(values), length or 1):
+                part = slice(first, first + length) if length else first
+                result[part] = self.asarray(values[part], dtype)
+        return result
 
     def zeros(self, *shape: int, dtype: Any = None) -> Array:
         dtype = self.xp.float64 if dtype is None else dtype
@@ -152,6 +165,12 @@ def to_host(array: Array) -> np.ndarray:
     if array_api_compat.is_cupy_array(array):
         return array.get()
     return np.from_dlpack(array.to_device(namespace(array).asarray(0).device))
+
+
+def from_device(value: Any) -> Any:
+    """Return an array of any library as NumPy's, and anything else as it is."""
+    is_foreign = array_api_compat.is_array_api_obj(value) and not isinstance(value, np.generic)
+    return to_host(value) if is_foreign else value
 
 
 def _load(name: str, device: Any = None) -> Backend:

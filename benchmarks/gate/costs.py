@@ -9,6 +9,7 @@ from timeit import repeat
 from typing import Any
 
 import pytest
+import real_cupy
 from emulation import emulating, host_reads
 
 import smca_accel as smca
@@ -16,7 +17,7 @@ from benchmarks import workloads
 from smca_accel.accel import cpu, portable
 from smca_accel.accel.cuda.dispatch import LAUNCHERS
 from smca_accel.accel.samples import samples_for
-from smca_accel.selftest import TWINS
+from smca_accel.selftest.devices import CPU_TWINS
 from smca_accel.solver.projection import root_search
 
 Costs = dict[str, float]
@@ -87,13 +88,17 @@ def _on_emulator(model: Any) -> Costs:
     return {"host synchronisations": reads.total(), "kernel launches": gpu.launches.total()}
 
 
+def _on_cupy() -> Costs:
+    return real_cupy.run("costs")
+
+
 def _kernel(name: str, scale: int) -> Costs:
     """The best of a few calls, on one thread, which a busy neighbour disturbs least."""
 
     def seconds(function: Any, arguments: tuple[Any, ...], calls: int) -> float:
         return min(repeat(partial(function, *arguments), number=1, repeat=calls))
 
-    kernel, twin = getattr(cpu, name), TWINS.get(name) or getattr(portable, name)
+    kernel, twin = getattr(cpu, name), CPU_TWINS.get(name) or getattr(portable, name)
     samples = samples_for(name.replace("gram", "adjoint"), scale)
     with smca.thread_limit(1):
         return {
@@ -126,5 +131,6 @@ CASES: dict[str, Callable[[], Costs]] = {
     ),
     "classical, emulated GPU": partial(_on_emulator, smca.MCA(3)),
     "count, emulated GPU": partial(_on_emulator, smca.SparseMCA(2, n_variables=10, n_starts=4)),
-    **{name: partial(_kernel, name, 20) for name in (*TWINS, "packed_gram")},
+    "count, CuPy on host memory": _on_cupy,
+    **{name: partial(_kernel, name, 20) for name in (*CPU_TWINS, "packed_gram")},
 }

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import real_cupy
 
 from benchmarks.gate import baseline
 from benchmarks.gate.costs import CASES
@@ -52,11 +53,16 @@ def always_careful(original):
     )
 
 
+def without_fusion(original):
+    return lambda job: original(job, "usual_half_step", "assess_iteration")
+
+
 SLOWDOWNS = {
     "full passes": ("count, flat spectrum", WorkingSet, "narrow", lambda _: lambda self, __: self),
     "iterations": ("classical, flat spectrum", krylov, "_BLOCKS_BEFORE_RESTART", lambda _: 5),
     "root searches": ("count, flat spectrum", constraints, "minimise_dual", repeated(2)),
     "host synchronisations": ("count, emulated GPU", multistart, "exact_half_step", always_careful),
+    "device operations": ("count, CuPy on host memory", real_cupy, "run", without_fusion),
     "peak megabytes": ("classical, cohort", cpu, "packed_gram", unpacking),
     "time over twin's": ("packed_product", cpu, "packed_product", repeated(10)),
 }

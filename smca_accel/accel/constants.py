@@ -4,6 +4,17 @@
 TIE_TOLERANCE = 1e-11
 # The spread of the distances that break a tie. The groups below the tie are at distance 1.
 RAMP_HEIGHT = 1e-6
+# Under a count, λ lies this share of the way from the first group left out to the last one
+# selected. At zero, rounding would decide the count.
+COUNT_MARGIN = 1e-3
+# A group with a smaller norm is zero by orthogonality, apart from the tolerance of Newton's method.
+RESIDUE = 3e-11
+WARM_NEWTON_STEPS = 8
+# A GPU runs this many iterations of ALS before the host reads how they went.
+ITERATIONS_PER_READ = 4
+# What an iteration must not lose, for ALS to keep its momentum: δ, the δ that it would have had at
+# the last radius, or nothing.
+PLAIN_GAIN, GAIN_AT_FIXED_RADIUS, ANY_GAIN = range(3)
 
 OVERLAP_TOLERANCE = 1e-13
 # Rounding in the gradient reaches x divided by the shrunk length. This is the most that is allowed

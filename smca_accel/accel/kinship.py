@@ -5,11 +5,14 @@ variant.
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
 from smca_accel import accel
 from smca_accel.accel.constants import FIRST_KINSHIP_WORDS, KINSHIP_SLACK
+from smca_accel.accel.cuda.dispatch import from_any_thread, gpu_of, with_cuda_kernel
+from smca_accel.backend import Array, Backend, to_host
 
 
 def kinship(ours: np.ndarray, theirs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -28,12 +31,14 @@ def kinship(ours: np.ndarray, theirs: np.ndarray) -> tuple[np.ndarray, np.ndarra
     return 0.5 - ratios, fewer
 
 
-def candidates(planes: np.ndarray, first: int, stop: int, limit: float) -> np.ndarray:
+@with_cuda_kernel
+def candidates(planes: Array, first: int, stop: int, limit: float) -> np.ndarray:
     """Mark the earlier samples whose kinship with each of `first:stop` may be above `limit`.
 
     The shape is (stop − first, stop). A pair is dropped as soon as the variants read so far put it
     clearly below the limit, and their number doubles at each step.
     """
+    planes = to_host(planes).view(np.uint64)
     marks = np.arange(stop) < np.arange(first, stop)[:, None]
     n_words = FIRST_KINSHIP_WORDS
     while True:
@@ -48,13 +53,18 @@ def candidates(planes: np.ndarray, first: int, stop: int, limit: float) -> np.nd
         n_words *= 2
 
 
-def candidates_for(n_cells: int) -> Callable[[np.ndarray, int, int, float], np.ndarray]:
-    """Return `candidates`, or its kernel if the data is large enough to repay loading it."""
-    if n_cells < accel.MIN_CELLS_FOR_KERNELS:
-        return candidates
+def candidates_among(
+    planes: np.ndarray, backend: Backend
+) -> Callable[[int, int, float], np.ndarray]:
+    """Bind `planes` to `candidates`, or to a kernel if there is a GPU or enough data for one."""
+    if gpu := gpu_of(backend):
+        with backend.activated():
+            return partial(from_any_thread, gpu, candidates, backend.asarray(planes.view(np.int64)))
+    if 64 * planes[:, 0].size < accel.MIN_CELLS_FOR_KERNELS:
+        return partial(candidates, planes)
     from smca_accel.accel.cpu import kinship
 
-    return kinship.candidates
+    return partial(kinship.candidates, planes)
 
 
 def _bits(words: np.ndarray) -> np.ndarray:

@@ -1,10 +1,13 @@
 """The correlations of neighbouring variants' calls, by counting bits."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
 from smca_accel import accel
+from smca_accel.accel.cuda.dispatch import from_any_thread, gpu_of, with_cuda_kernel
+from smca_accel.backend import Array, Backend, to_host
 from smca_accel.data.packing import MISSING_CODE
 
 _LOW_BITS = np.uint64(0x5555555555555555)
@@ -26,11 +29,13 @@ def bit_planes(packed: np.ndarray, n_samples: int) -> np.ndarray:
     return np.stack([~low | high, ~(low ^ high), low & high], axis=1)
 
 
-def band_r2(planes: np.ndarray, reach: int) -> np.ndarray:
+@with_cuda_kernel
+def band_r2(planes: Array, reach: int) -> np.ndarray:
     """Return each variant's r² with the `reach` variants before it, over samples called in both.
 
     It is 0 where either does not vary.
     """
+    planes = to_host(planes).view(np.uint64)
     r2 = np.zeros((len(planes), reach))
     for lag in range(1, min(reach + 1, len(planes))):
         (called_x, same_x, low_x), (called_y, same_y, low_y) = (
@@ -46,8 +51,14 @@ def band_r2(planes: np.ndarray, reach: int) -> np.ndarray:
     return r2
 
 
-def band_r2_for(n_cells: int) -> Callable[[np.ndarray, int], np.ndarray]:
-    """Return `band_r2`, or its kernel if the data is large enough to repay loading it."""
+def band_r2_for(n_cells: int, backend: Backend) -> Callable[[np.ndarray, int], np.ndarray]:
+    """Return `band_r2`, or a kernel if there is a GPU or enough data to repay loading one."""
+    if gpu := gpu_of(backend):
+
+        def on_device(planes: np.ndarray, reach: int) -> Array:
+            return band_r2(backend.asarray(planes.view(np.int64)), reach)
+
+        return partial(from_any_thread, gpu, on_device)
     if n_cells < accel.MIN_CELLS_FOR_KERNELS:
         return band_r2
     from smca_accel.accel.cpu import linkage

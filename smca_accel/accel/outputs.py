@@ -21,3 +21,27 @@ class DualPoint(NamedTuple):
     shrunk: Shrunk
     overlaps: Array  # (batch, n_constraints): basis @ x
     orthogonal: Array  # (batch, 1)
+
+
+class UsualStep(NamedTuple):
+    """The fields of the solver's `Step` that a half-step without remedies changes."""
+
+    x: Array
+    multipliers: Array
+    threshold: Array
+    held_at_zero: Array
+    hard: Array
+
+
+class Progress(NamedTuple):
+    """How an iteration of ALS went for each start, and where the next one begins."""
+
+    value: Array  # (batch, 1), as are `converged` and `streak`
+    converged: Array
+    # The iterations in a row that have stayed on course.
+    streak: Array
+    # The p for which the next q is solved: (batch, n_rows).
+    lead: Array
+    # A digit in base 4 for each of the last few iterations, with the latest last: (batch, 1).
+    # It has 2 if a half-step was hard, plus 1 if the start has yet to converge.
+    flags: Array

@@ -6,7 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from smca_accel.accel.constants import MAX_ENTRIES_FOR_ONE_BLOCK
+from smca_accel.accel.constants import (
+    FIRST_KINSHIP_WORDS,
+    GAIN_AT_FIXED_RADIUS,
+    MAX_ENTRIES_FOR_ONE_BLOCK,
+)
 from smca_accel.backend import Backend, to_host
 from smca_accel.data.partition import Partition
 from smca_accel.errors import counted
@@ -103,6 +107,40 @@ def _dual(rng: np.random.Generator, operation: str, scale: int) -> Iterator[Samp
     yield Sample(f"{batch} x {n_groups:,} groups", arguments, _ITERATED_ERROR, gradient.size)
 
 
+def _usual(rng: np.random.Generator, operation: str, scale: int) -> Iterator[Sample]:
+    gradient, groups, weights, basis, *_ = next(_dual(rng, operation, scale)).arguments
+    zeros = np.zeros((len(gradient), 1))
+    last = 0 * gradient, zeros.repeat(len(basis), axis=1), zeros, 0 * gradient, zeros > 0
+    for text, *limit in ("no limit", None, None), ("a radius", 4.0, None), ("a count", None, 25):
+        arguments = 3 * gradient, groups, weights, basis, *limit, 0.0, 0.0, *last
+        yield Sample(text, arguments, _ITERATED_ERROR, gradient.size)
+
+
+def _iteration(rng: np.random.Generator, operation: str, scale: int) -> Iterator[Sample]:
+    batch, (groups, weights) = 8, _groups_of_three(rng, 40 * scale)
+    # Each start moves ten times less than the one before it, so that the later ones converge.
+    moves = 10.0 ** -np.arange(batch)[:, None]
+    p, q = (rng.normal(size=(batch, size)) / size**0.5 for size in (70 * scale, 120 * scale))
+    last_p, lead, last_q = (x + moves * rng.normal(size=x.shape) for x in (p, p, q))
+    threshold, last_value = rng.uniform(size=(batch, 1)), rng.uniform(0, 2, (batch, 1))
+    streak, hard = np.arange(batch)[:, None] % 3 * 1.0, rng.random((2, batch, 1)) < 0.2
+    vectors = p, p, last_p, lead, q, last_q
+    arguments = *vectors, groups, weights, threshold, last_value, streak, 100 * streak, *hard
+    rule = GAIN_AT_FIXED_RADIUS, 3e-4, True
+    yield Sample(f"{batch} starts", (*arguments, *rule), _FLOAT64_ERROR, p.size + q.size)
+
+
+def _planes(rng: np.random.Generator, operation: str, scale: int) -> Iterator[Sample]:
+    n_lines, n_words = 40 * scale, 2 * FIRST_KINSHIP_WORDS + 3
+    bits = rng.integers(-(2**63), 2**63, size=(4, n_lines, n_words))
+    bits[2:, 1::3] = bits[2:, ::3][:, : bits[:, 1::3].shape[1]]  # some lines are alike
+    called = bits[0] | bits[1]
+    planes = np.stack([called, called & bits[2], called & bits[2] & bits[3]], axis=1)
+    others = (20,) if operation == "band_r2" else (n_lines - 20, n_lines, 0.1)
+    text = f"{n_lines:,} lines of {64 * n_words:,} bits"
+    yield Sample(text, (planes, *others), _FLOAT64_ERROR, 20 * n_lines * 64 * n_words)
+
+
 _SAMPLERS: dict[str, Callable[[np.random.Generator, str, int], Iterator[Sample]]] = {
     "packed_product": _packed,
     "packed_adjoint": _packed,
@@ -110,4 +148,8 @@ _SAMPLERS: dict[str, Callable[[np.random.Generator, str, int], Iterator[Sample]]
     "coded_sums": _coded,
     "shrink": _shrink,
     "minimise_dual": _dual,
+    "usual_half_step": _usual,
+    "assess_iteration": _iteration,
+    "band_r2": _planes,
+    "candidates": _planes,
 }

@@ -9,7 +9,7 @@ from smca_accel.cli.terminal import print_line, print_table, reporting
 from smca_accel.version import __version__
 
 if TYPE_CHECKING:
-    from smca_accel.selftest import DeviceReport
+    from smca_accel.selftest.devices import DeviceReport
 
 _PACKAGE_PREFIXES = (
     *("array-api-compat", "cuda-bindings", "cuda-core", "cupy", "numba", "numpy"),
@@ -22,10 +22,13 @@ def doctor(
         int,
         typer.Option(min=1, max=500, help="The size of the test inputs. Try 100 on a GPU."),
     ] = 20,
+    benchmark: Annotated[
+        bool, typer.Option("--benchmark", help="Also time whole fits on the CPU and on each GPU.")
+    ] = False,
 ) -> None:
-    """List the back ends and devices, and check each kernel against the portable code.
+    """List the back ends and devices, and check each kernel and a few small fits on each.
 
-    The output is meant for a bug report. The exit code is 1 if a kernel fails.
+    The output is meant for a bug report. The exit code is 1 if a check fails.
 
     Example: smca doctor --scale 100
     """
@@ -36,13 +39,30 @@ def doctor(
     names = sorted(name for name in versions if name.startswith(_PACKAGE_PREFIXES))
     print_line(", ".join(f"{name} {versions[name]}" for name in names))
     with reporting():
-        from smca_accel.selftest import check_devices
+        from smca_accel.selftest.devices import check_devices
 
         reports = check_devices(scale)
     for report in reports:
         _show(report)
     if any(trial.failure for report in reports for trial in report.trials):
         raise typer.Exit(1)
+    if benchmark:
+        _show_timings(scale)
+
+
+def _show_timings(scale: int) -> None:
+    with reporting():
+        from smca_accel.selftest.timing import timings
+
+        lines = [
+            [*names, f"{seconds:.3g}", f"{speed:.2f}", f"{error:.0e}"]
+            for *names, seconds, speed, error in timings(scale)
+        ]
+    headers = ["fit", "samples x variants", "back end", "seconds", "speed over numpy", "error"]
+    print_line()
+    # This is Markdown, which a bug tracker shows as a table.
+    for cells in headers, ["---"] * len(headers), *lines:
+        print_line(f"| {' | '.join(cells)} |")
 
 
 def _show(report: "DeviceReport") -> None:
@@ -60,4 +80,4 @@ def _show(report: "DeviceReport") -> None:
     ]
     if lines:
         figures = ["error", "1e9 values/s"]
-        print_table(figures, ["kernel", "input", *figures, "result"], lines)
+        print_table(figures, ["kernel or fit", "input", *figures, "result"], lines)

@@ -2,9 +2,9 @@
 
 from functools import cached_property
 
-from smca_accel.backend import Array, backend_of
+from smca_accel.backend import Array, backend_of, to_host
 
-# Up to this width, adding strided slices beats a reduction over a short last axis.
+# Up to this width, adding strided slices beats a reduction over a short last axis on a CPU.
 _MAX_SLICED_WIDTH = 4
 
 
@@ -41,7 +41,9 @@ class Partition:
         """Add up each group: (..., n_entries) to (..., n_groups)."""
         xp, width = self.backend.xp, self._width
         batch = tuple(values.shape[:-1])
-        if width is not None and width <= _MAX_SLICED_WIDTH:
+        if width is not None and (
+            width == 1 or (width <= _MAX_SLICED_WIDTH and self.backend.shares_host_memory)
+        ):
             total = values[..., ::width]
             for offset in range(1, width):
                 total = total + values[..., offset::width]
@@ -80,6 +82,10 @@ class Partition:
         entries = xp.nonzero(self.spread(chosen))[0]
         renumbered = xp.cumulative_sum(xp.astype(chosen, xp.int64)) - 1
         return entries, Partition(xp.take(renumbered, xp.take(self.labels, entries)))
+
+    @cached_property
+    def on_host(self) -> "Partition":
+        return Partition(to_host(self.labels))
 
     @cached_property
     def runs(self) -> tuple[Array, Array]:

@@ -114,16 +114,21 @@ def packed_mca(
 def masked_calls(operator: CallOperator, masks: np.ndarray, patterns: np.ndarray) -> CallOperator:
     """Return the operator with code 3 in the rows that `masks[patterns[k]]` marks, for variant k.
 
-    Large calls are masked as they are read, and so are not copied.
+    Large calls are masked as they are read, unless a GPU has room for a copy.
     """
     whole = operator if isinstance(operator, PackedOperator) else operator.whole
-    calls, packed_masks = whole.packed, pack_codes(3 * masks.astype(np.uint8))
+    backend, calls = whole.backend, whole.packed
+    packed_masks = pack_codes(3 * masks.astype(np.uint8))
     if isinstance(calls, StoredCalls):
         source = MaskedCalls(calls.for_worker(slice(None)), packed_masks, patterns)
         calls = replace(calls, files=(source,), variants=np.arange(len(patterns)))
-    elif (size := calls.shape[0] * calls.shape[1]) <= _MOST_BYTES_COPIED:
+    elif (size := calls.shape[0] * calls.shape[1]) <= (
+        _MOST_BYTES_COPIED if backend.shares_host_memory else room_for_calls(backend)
+    ):
+        masked = backend.xp.take(backend.asarray(packed_masks), backend.asarray(patterns), axis=0)
         with unchanged(whole.mapping):
-            return replace(whole, packed=calls | whole.backend.asarray(packed_masks[patterns]))
+            masked |= calls
+        return replace(whole, packed=masked)
     else:
         source = MaskedCalls(CallArray(to_host(calls)), packed_masks, patterns)
         budget = MemoryBudget(max(4 * _MOST_BYTES_COPIED, size // 2))

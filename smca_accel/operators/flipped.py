@@ -127,11 +127,12 @@ def _masked(
     backend = whole.backend
     xp, zeros = backend.xp, backend.zeros(whole.shape[1])
     if isinstance(whole, DenseOperator):
-        matrix = xp.where(backend.asarray(flips[of_columns].T), 0.0, whole.matrix)
+        flipped = xp.take(backend.asarray(flips.T), backend.asarray(of_columns), axis=1)
+        matrix = xp.where(flipped, 0.0, whole.matrix)
         return replace(whole, matrix=matrix), zeros
     if isinstance(whole, CodedOperator):
-        codes = to_host(whole.codes) * ~flips[of_variables]
-        return replace(whole, codes=backend.asarray(codes)), zeros
+        flipped = xp.take(backend.asarray(flips), backend.asarray(of_variables), axis=0)
+        return replace(whole, codes=xp.where(flipped, 0, whole.codes)), zeros
     if isinstance(whole, DosageOperator):
         of_digits = of_variables.repeat(whole.n_digits)
         calls, fill = _masked(whole.calls, flips, of_variables, of_columns)

@@ -1,6 +1,5 @@
 """X for a SciPy sparse matrix less a rank-one centre, which would fill it if subtracted."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from types import ModuleType
@@ -44,7 +43,7 @@ class SparseOperator(WithoutShortcuts):
     def apply_adjoint(self, p: Array, approximate: int = False) -> Array:
         centres, centred, row_scales = self._on_device
         scaled = p * row_scales
-        return self._adjoint(scaled) - (scaled @ centred)[:, None] * centres
+        return self._multiplier.apply_adjoint(scaled) - (scaled @ centred)[:, None] * centres
 
     def restrict(self, columns: Array) -> Operator:
         positions = to_host(columns)
@@ -52,7 +51,7 @@ class SparseOperator(WithoutShortcuts):
 
     def project_rows(self, q: Array, approximate: int = False) -> Array:
         centres, centred, _ = self._on_device
-        return self._product(q) - (q @ centres)[:, None] * centred
+        return self._multiplier.apply(q) - (q @ centres)[:, None] * centred
 
     def squared_distances(self) -> Array:
         squares, present = self._stored_squares()
@@ -81,28 +80,41 @@ class SparseOperator(WithoutShortcuts):
         return tuple(map(self.backend.asarray, arrays))
 
     @cached_property
-    def _product(self) -> Callable[[Array], Array]:
-        return multiplier(self.matrix, self.backend)
+    def _multiplier(self) -> "MatrixLike | DeviceMatrix":
+        kind = MatrixLike if self.backend.shares_host_memory else DeviceMatrix
+        return kind(self.matrix, self.backend)
+
+
+class DeviceMatrix:
+    """The products with a SciPy sparse matrix, in the Array API."""
+
+    def __init__(self, matrix: Any, backend: Backend) -> None:
+        # A zero in each row and each column, because no group of a partition may be empty.
+        cells, padding = matrix.tocoo(), np.arange(max(matrix.shape))
+        self.backend, self._n_stored = backend, len(cells.data)
+        self.rows, self.columns = (
+            Partition(backend.asarray(np.append(positions, padding % size).astype(np.int64)))
+            for positions, size in zip((cells.row, cells.col), matrix.shape, strict=True)
+        )
+        self.values = backend.asarray(np.append(cells.data, 0.0 * padding))
 
     @cached_property
-    def _adjoint(self) -> Callable[[Array], Array]:
-        return multiplier(self.matrix.T, self.backend)
+    def is_stored(self) -> Array:
+        """1 for the cells of the matrix, and 0 for the padding."""
+        is_stored = self.backend.arange(self.rows.n_entries) < self._n_stored
+        return self.backend.xp.astype(is_stored, self.values.dtype)
 
+    def stored_values(self) -> np.ndarray:
+        return to_host(self.values)[: self._n_stored].copy()
 
-def multiplier(matrix: Any, backend: Backend) -> Callable[[Array], Array]:
-    """Return a function that multiplies `matrix` by vectors: by SciPy, or in the Array API."""
-    if backend.shares_host_memory:
-        return MatrixLike(matrix, backend).apply
-    # A zero in each row, because no group of a partition may be empty.
-    cells, every_row = matrix.tocoo(), np.arange(matrix.shape[0])
-    rows = Partition(backend.asarray(np.append(cells.row, every_row).astype(np.int64)))
-    columns = backend.asarray(np.append(cells.col, 0 * every_row).astype(np.int64))
-    values, xp = backend.asarray(np.append(cells.data, 0 * every_row)), backend.xp
+    def apply(self, vectors: Array) -> Array:
+        return self._product(vectors, self.columns, self.rows)
 
-    def multiply(vectors: Array) -> Array:
-        batches = ranges(vectors.shape[0], max(1, _GATHERED_AT_ONCE // rows.n_entries))
-        return xp.concat(
-            [rows.sum(xp.take(vectors[a:b, :], columns, axis=1) * values) for a, b in batches]
+    def apply_adjoint(self, vectors: Array) -> Array:
+        return self._product(vectors, self.rows, self.columns)
+
+    def _product(self, vectors: Array, source: Partition, target: Partition) -> Array:
+        batches = ranges(vectors.shape[0], max(1, _GATHERED_AT_ONCE // source.n_entries))
+        return self.backend.xp.concat(
+            [target.sum(source.spread(vectors[a:b, :]) * self.values) for a, b in batches]
         )
-
-    return multiply

@@ -9,8 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from smca_accel import progress
-from smca_accel.accel.kinship import candidates_for, kinship
+from smca_accel.accel.kinship import candidates_among, kinship
 from smca_accel.accel.linkage import bit_planes
+from smca_accel.backend import get_backend
 from smca_accel.data.call_counts import code_counts
 from smca_accel.data.chromosomes import AUTOSOME, chromosome_kinds, genome_order
 from smca_accel.data.genotypes import Genotypes
@@ -93,12 +94,11 @@ class Kinship:
 
     def related_pairs(self, limit: float) -> RelatedPairs:
         """List the pairs whose kinship is above `limit`, and above what chance gives."""
-        n_samples, _, n_words = self._planes.shape
-        candidates = candidates_for(64 * n_words * n_samples)
+        n_samples, candidates = len(self._planes), candidates_among(self._planes, get_backend())
         least = max(limit, self.least_detectable() / 2)
 
         def search(tile: Range) -> RelatedPairs:
-            later, earlier = np.nonzero(candidates(self._planes, *tile, least))
+            later, earlier = np.nonzero(candidates(*tile, least))
             later, values = later + tile[0], np.full(len(later), -np.inf)
             for first, stop in ranges(len(later), _PAIRS_AT_ONCE):
                 pairs = self._planes[later[first:stop]], self._planes[earlier[first:stop]]

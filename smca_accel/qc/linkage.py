@@ -8,6 +8,7 @@ import numpy as np
 
 from smca_accel import progress
 from smca_accel.accel.linkage import band_r2_for, bit_planes
+from smca_accel.backend import Backend, get_backend
 from smca_accel.data.chromosomes import (
     UNPLACED,
     chromosome_codes,
@@ -66,7 +67,9 @@ def linked_pairs(
     length = min(_BYTES_AT_ONCE // cohort.packed.shape[1], _PAIRS_AT_ONCE // max(1, reach))
     tiles = ranges(n_variants, max(1, reach, length))
     windows = [order[max(0, first - reach) : stop] for first, stop in tiles]
-    find = partial(_pairs_in, n_samples, n_variants, reach, r2, samples)
+    # A cluster's workers each use the back end that they have.
+    backend = None if getattr(cohort.packed, "cluster", None) else get_backend()
+    find = partial(_pairs_in, backend, n_samples, n_variants, reach, r2, samples)
     with progress.task("Linkage", len(tiles)) as advance:
         pairs_by_tile = map_tiles(find, cohort.packed, windows)
         for (first, _), positions, pairs in zip(tiles, windows, pairs_by_tile, strict=True):
@@ -87,6 +90,7 @@ def _some_of(samples: np.ndarray) -> np.ndarray:
 
 
 def _pairs_in(
+    backend: Backend | None,
     n_samples: int,
     n_variants: int,
     reach: int,
@@ -96,6 +100,7 @@ def _pairs_in(
 ) -> LinkedPairs:
     if samples is not None:
         packed, n_samples = take_packed_samples(packed, samples, in_parallel=False), len(samples)
-    band = band_r2_for(n_samples * n_variants)(bit_planes(packed, n_samples), reach)[:, ::-1]
+    band_r2 = band_r2_for(n_samples * n_variants, backend or get_backend())
+    band = band_r2(bit_planes(packed, n_samples), reach)[:, ::-1]
     later, steps = np.nonzero(band > r2 * ROUNDING)
     return LinkedPairs(later, later - reach + steps, band[later, steps])

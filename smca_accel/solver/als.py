@@ -3,9 +3,20 @@
 It runs a batch of starts at once, and updates q before p so that it ends on the rows.
 """
 
-from typing import NamedTuple
+from functools import reduce
+from operator import or_
+from typing import Any, NamedTuple
 
-from smca_accel.backend import Array, Backend
+from smca_accel.accel.constants import (
+    ANY_GAIN,
+    GAIN_AT_FIXED_RADIUS,
+    ITERATIONS_PER_READ,
+    PLAIN_GAIN,
+)
+from smca_accel.accel.cuda.dispatch import with_cuda_kernel
+from smca_accel.accel.outputs import Progress
+from smca_accel.backend import Array, Backend, namespace, to_host
+from smca_accel.data.partition import Partition
 from smca_accel.operators.base import Operator
 from smca_accel.solver.projection.constraints import ConstraintSet, Step
 from smca_accel.solver.projection.half_step import HalfStep
@@ -49,47 +60,89 @@ def alternate(
     spectrum this needs about the square root of the iterations. Every iterate stays feasible, and a
     start that overshoots or loses value goes back to plain steps.
 
-    The host reads from the device once in each iteration, for the whole batch. Half-steps first try
-    the usual case without a check, and the iteration is repeated if one turns out hard.
+    Half-steps first try the usual case without a check, and the iteration is repeated if one turns
+    out hard. A GPU runs several iterations before the host reads their flags, and any that turn out
+    to be needless are discarded.
     """
-    xp = operator.backend.xp
+    backend, xp = operator.backend, operator.backend.xp
+    gain_rule = PLAIN_GAIN
+    if columns.count is not None:
+        # The radius moves. With overlapping groups, δ need not rise even apart from that.
+        gain_rule = ANY_GAIN if columns.may_overlap else GAIN_AT_FIXED_RADIUS
+    # These read the device within their half-steps in any case.
+    reads = backend.shares_host_memory or not momentum or rows.may_overlap or columns.may_overlap
 
-    def advance(last: Iterate, lead: Array, careful: bool) -> tuple[Iterate, bool, bool]:
-        """Return the next iterate, whether a half-step was hard, and whether all converged."""
-        q = half_step(columns, operator.apply_adjoint(lead, approximate), last.columns, careful)
+    rules: tuple[Any, ...] = gain_rule, tol, momentum
+
+    def advance(last: Iterate, before: Progress, careful: bool) -> tuple[Iterate, Progress]:
+        q = half_step(
+            columns, operator.apply_adjoint(before.lead, approximate), last.columns, careful
+        )
         gradient = operator.apply(q.x, approximate)
         p = half_step(rows, gradient, last.rows, careful)
-        moves = norm(p.x - last.rows.x), norm(p.x - lead), norm(q.x - last.columns.x)
-        converged = xp.max(xp.concat(moves, axis=1), axis=1, keepdims=True) <= tol
-        flags = xp.astype(xp.stack([xp.any(p.hard | q.hard), xp.all(converged)]), xp.int8)
-        hard, done = divmod(int(2 * flags[0] + flags[1]), 2)
-        return Iterate(p, q, dot(p.x, gradient), converged), bool(hard), bool(done)
+        progress = assess_iteration(
+            *(gradient, p.x, last.rows.x, before.lead, q.x, last.columns.x),
+            *(columns.groups, columns.weights, q.threshold, last.value, before.streak),
+            *(before.flags, p.hard, q.hard),
+            *rules,
+        )
+        return Iterate(p, q, progress.value, progress.converged), progress
 
-    current, lead, streak = start, start.rows.x, xp.zeros_like(start.value)
-    hard = bool(xp.any(start.rows.hard | start.columns.hard))
-    n_hard = 0
-    for iteration in range(1, max_iter + 1):
-        last, careful = current, hard
-        current, hard, done = advance(last, lead, careful)
-        if hard and not careful:
-            current, hard, done = advance(last, lead, careful=True)
-        n_hard += hard
-        if done or (columns.count is not None and n_hard >= _HARD_ITERATIONS_FOR_A_COUNT):
-            return current, iteration
+    zeros = xp.zeros_like(start.value)
+    state = start, Progress(start.value, start.converged, zeros, start.rows.x, zeros)
+    hard, iteration, n_hard = bool(xp.any(start.rows.hard | start.columns.hard)), 0, 0
+    while iteration < max_iter:
+        careful, trials = hard, [state]
+        for _ in range(1 if careful or reads else min(ITERATIONS_PER_READ, max_iter - iteration)):
+            trials.append(advance(*trials[-1], careful))
+        flags = reduce(or_, map(int, to_host(trials[-1][1].flags)[:, 0]))
+        for age, trial in zip(range(len(trials) - 2, -1, -1), trials[1:], strict=True):
+            hard, is_open = map(bool, divmod(flags // 4**age % 4, 2))
+            if hard and not careful:
+                break
+            state, iteration, n_hard = trial, iteration + 1, n_hard + hard
+            if not is_open or (
+                columns.count is not None and n_hard >= _HARD_ITERATIONS_FOR_A_COUNT
+            ):
+                return state[0], iteration
+    return state[0], iteration
 
-        p, q = current.rows, current.columns
-        move = p.x - last.rows.x
-        gain = current.value - last.value
-        if columns.count is not None and columns.may_overlap:
-            gain = 0 * gain  # with overlapping groups, δ need not rise
-        elif columns.count is not None:
-            # The radius moves, and λ* is the value's derivative with respect to it.
-            gain = gain - q.threshold * (
-                columns.group_norm(q.x) - columns.group_norm(last.columns.x)
-            )
-        on_course = (gain >= -1e-13 * current.value) & (dot(p.x - lead, move) >= 0)
-        streak = xp.where(on_course, streak + 1, 0.0)
-        lead = p.x
-        if momentum:
-            lead = lead + xp.where(streak > 1, (streak - 1) / (streak + 2), 0.0) * move
-    return current, max_iter
+
+@with_cuda_kernel
+def assess_iteration(
+    gradient: Array,
+    p: Array,
+    last_p: Array,
+    lead: Array,
+    q: Array,
+    last_q: Array,
+    groups: Partition,
+    weights: Array,
+    threshold: Array,
+    last_value: Array,
+    streak: Array,
+    flags: Array,
+    p_hard: Array,
+    q_hard: Array,
+    gain_rule: int,
+    tol: float,
+    momentum: bool,
+) -> Progress:
+    """Test an iteration for convergence, and extrapolate p if it stayed on course.
+
+    `gradient` is X q. `groups`, `weights` and `threshold` are those of q.
+    """
+    xp, move, value = namespace(p), p - last_p, dot(p, gradient)
+    moves = norm(move), norm(p - lead), norm(q - last_q)
+    converged = xp.max(xp.concat(moves, axis=1), axis=1, keepdims=True) <= tol
+    gain = (value - last_value) * float(gain_rule != ANY_GAIN)
+    if gain_rule == GAIN_AT_FIXED_RADIUS:
+        # λ* is the value's derivative with respect to the radius.
+        radius, last_radius = ((groups.norms(x) @ weights)[:, None] for x in (q, last_q))
+        gain = gain - threshold * (radius - last_radius)
+    on_course = (gain >= -1e-13 * value) & (dot(p - lead, move) >= 0)
+    streak = xp.where(on_course, streak + 1, 0.0)
+    lead = p + xp.where(streak > 1, (streak - 1) / (streak + 2), 0.0) * move if momentum else p
+    flags = 4 * (flags % 4 ** (ITERATIONS_PER_READ - 1))
+    flags = flags + 2 * xp.astype(p_hard | q_hard, flags.dtype) + xp.astype(~converged, flags.dtype)
+    return Progress(value, converged, streak, lead, flags)

@@ -17,7 +17,8 @@ from smca_accel.solver.working_set import WorkingSet
 # As many variables are tried as keep one pass within this many operations, and their vectors within
 # this many entries. If those are too few, they would seldom include a weak signal, so none is.
 _WORK, _ENTRIES, _LEAST_TRIED, _MOST_TRIED = 1 << 35, 1 << 22, 64, 512
-_BATCH = 16
+# A batch has at least this many vectors, and more if their products have this few entries.
+_LEAST_BATCH, _BATCH_ENTRIES = 16, 1 << 19
 # The number of starts that go into each step of summing.
 _KEPT = 128, 48, 24, 16
 _SAME_START = 0.9
@@ -32,6 +33,7 @@ class Correlates:
     def __init__(self, whole: WorkingSet, leading: Array) -> None:
         self._whole, columns, (n_rows, n_columns) = whole, whole.constraints, whole.operator.shape
         size = columns.count or ceil(((columns.radius or 1) / columns.least_radius) ** 2)
+        self._batch = max(_LEAST_BATCH, _BATCH_ENTRIES // max(n_rows, n_columns))
         self._size = min(size, columns.n_groups)
         n_tried = min(_WORK // (n_rows * n_columns), _ENTRIES // n_rows, _MOST_TRIED)
         # Each is X q, for a q on `size` groups. So its norm is a δ.
@@ -75,7 +77,7 @@ class Correlates:
         places = xp.searchsorted(strong, whole.groups)
         few = whole.only(places < xp.searchsorted(strong, whole.groups, side="right"))
         gradients, images = xp.take(gradients, few.entries, axis=1), []
-        for first, stop in ranges(strong.shape[0], 4 * _BATCH):
+        for first, stop in ranges(strong.shape[0], 4 * self._batch):
             inside = few.constraints.entries_in(strong[first:stop][:, None] == few.groups)
             q = inside * xp.take(gradients, axes[first:stop], axis=0)
             images.append(few.operator.apply(unit(q)))
@@ -84,7 +86,7 @@ class Correlates:
     def _strength_of_correlates(self, p: Array) -> Array:
         """Add up the squared correlations of each p with its best groups, except the very best."""
         xp, sums = namespace(p), []
-        for first, stop in ranges(p.shape[0], _BATCH):
+        for first, stop in ranges(p.shape[0], self._batch):
             gradients = self._whole.operator.apply_adjoint(p[first:stop, :], COARSE)
             ordered = xp.sort(self._whole.constraints.breakpoints(gradients), axis=1, stable=False)
             sums.append(xp.sum(ordered[:, max(0, ordered.shape[1] - self._size) : -1] ** 2, axis=1))
@@ -97,7 +99,7 @@ class Correlates:
         """
         xp, operator, columns = namespace(p), self._whole.operator, self._whole.constraints
         images = []
-        for first, stop in ranges(p.shape[0], _BATCH):
+        for first, stop in ranges(p.shape[0], self._batch):
             gradients = operator.apply_adjoint(unit(p[first:stop, :]), True)
             breakpoints = columns.breakpoints(gradients)
             cut = xp.sort(breakpoints, axis=1, stable=False)[:, -self._size][:, None]

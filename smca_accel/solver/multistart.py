@@ -284,7 +284,10 @@ class _Search:
         z = xp.take(gradient, self.working.entries, axis=1)
         gradients = constraints.breakpoints(z)[0, :]
         loadings = constraints.breakpoints(state.columns.x)[0, :]
-        ties = Partition.of_ties(gradients, TIE_TOLERANCE * xp.max(gradients))
+        tolerance, ordered = TIE_TOLERANCE * xp.max(gradients), xp.sort(gradients)
+        if not xp.any(ordered[1:] - ordered[:-1] <= tolerance):
+            return self.backend.zeros(self.whole.constraints.n_groups, dtype=xp.bool)
+        ties = Partition.of_ties(gradients, tolerance)
         uneven = ties.norms(loadings - ties.averaged(loadings)) > 1e-6
         tied = ties.spread(uneven)
         if (

@@ -177,6 +177,8 @@ int launch(void (*)(Parameters...), const unsigned* shape, void** arguments, con
 
 static void __syncthreads() { emulator::wait_as(emulator::AT_BARRIER); }
 
+static int __popcll(unsigned long long word) { return __builtin_popcountll(word); }
+
 static double __shfl_xor_sync(unsigned, double value, int offset) {
   double* values = emulator::offered[emulator::fibers[threadIdx.x].shuffles++ % 2];
   values[threadIdx.x] = value;

@@ -54,7 +54,7 @@ class Gpu(ABC):
 
     @abstractmethod
     def _start(self, kernel: Any, grid: Grid, arguments: list[Any]) -> None:
-        """Launch on the library's current stream. Arguments are arrays or `np.int64`."""
+        """Launch on the library's current stream. Arguments are arrays or NumPy scalars."""
 
     def empty(self, *shape: int, dtype: str = "float64") -> Array:
         xp = self.backend.xp
@@ -80,9 +80,11 @@ class Gpu(ABC):
 
     def _checked(self, kernel: str, parameter: Parameter, argument: Any) -> Any:
         if not parameter.is_array:
-            if type(argument) is not int or parameter.dtype != "int64":
-                raise TypeError(f"{parameter.name} of {kernel} is an int64, not {argument!r}.")
-            return np.int64(argument)
+            if type(argument) is not {"int64": int, "float64": float}.get(parameter.dtype):
+                raise TypeError(
+                    f"{parameter.name} of {kernel} is one {parameter.dtype}, not {argument!r}."
+                )
+            return np.dtype(parameter.dtype).type(argument)
         dtype, device = getattr(argument, "dtype", None), getattr(argument, "device", None)
         wanted = getattr(self.backend.xp, parameter.dtype)
         if dtype is None or dtype != wanted or device != self.backend.device:

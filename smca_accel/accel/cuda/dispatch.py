@@ -3,14 +3,15 @@
 from collections.abc import Callable
 from functools import wraps
 from importlib import import_module
+from threading import Lock
 from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 
-from smca_accel.accel.cuda import half_step, products
+from smca_accel.accel.cuda import als, half_step, pairs, products
 from smca_accel.accel.cuda.device import Gpu, KernelError
 from smca_accel.accel.samples import disagreement, samples_for
-from smca_accel.backend import Backend, backend_of
+from smca_accel.backend import Array, Backend, backend_of, to_host
 from smca_accel.errors import notify
 
 Arguments = ParamSpec("Arguments")
@@ -25,10 +26,15 @@ LAUNCHERS: dict[str, Callable[..., Any]] = {
         products.coded_sums,
         half_step.shrink,
         half_step.minimise_dual,
+        als.usual_half_step,
+        als.assess_iteration,
+        pairs.band_r2,
+        pairs.candidates,
     )
 }
 _CLASS_OF = {"cupy": ("on_cupy", "CupyGpu"), "torch": ("on_torch", "TorchGpu")}
 _gpus: dict[tuple[str, str], Gpu | None] = {}
+_turn = Lock()
 
 
 def gpu_of(backend: Backend) -> Gpu | None:
@@ -71,6 +77,12 @@ def with_cuda_kernel(twin: Callable[Arguments, Result]) -> Callable[Arguments, R
         return twin(*args, **kwargs)
 
     return dispatch
+
+
+def from_any_thread(gpu: Gpu, function: Callable[..., Array], *arguments: Any) -> np.ndarray:
+    """Call a function on the GPU and fetch its result, one host thread at a time."""
+    with _turn, gpu.backend.activated():
+        return to_host(function(*arguments))
 
 
 def _check(gpu: Gpu, launcher: Callable[..., Any], twin: Callable[..., Any]) -> None:

@@ -25,10 +25,10 @@ def shrink(
     gpu: Gpu, z: Array, groups: Partition, weights: Array, radius: Array, floor: Array | float = 0.0
 ) -> Shrunk:
     program, (batch, n_entries) = Program("shrink.cu", _dtype(gpu, z)), z.shape
-    layout, bounds = _layout(groups, weights), (radius, gpu.backend.zeros(batch, 1) + floor)
+    layout, bounds = layout_of(groups, weights), (radius, gpu.backend.zeros(batch, 1) + floor)
     breakpoints, ramps = gpu.empty(batch, groups.n_groups), gpu.empty(batch, groups.n_groups)
     x, figures = gpu.empty(batch, n_entries, dtype=program.dtype), gpu.empty(batch, 3)
-    if n_entries <= MAX_ENTRIES_FOR_ONE_BLOCK:
+    if fits_one_block(n_entries):
         gpu.launch(program, "shrink", (batch,), z, *layout, *bounds, breakpoints, ramps, x, figures)
         return _shrunk(x, breakpoints, figures)
 
@@ -63,7 +63,7 @@ def minimise_dual(
 ) -> DualPoint | None:
     """Return None if the problem is too large for one block. The twin then takes the steps."""
     xp, (batch, n_entries), n_constraints = gpu.backend.xp, gradient.shape, basis.shape[0]
-    if n_entries > MAX_ENTRIES_FOR_ONE_BLOCK or n_constraints > MAX_CONSTRAINTS:
+    if not fits_one_block(n_entries, n_constraints):
         return None
     options = xp.concat([radius, floor, slack, xp.astype(wanted, xp.float64)], axis=1)
     scratch = gpu.empty(batch, n_entries + (3 + n_constraints) * groups.n_groups)
@@ -73,14 +73,18 @@ def minimise_dual(
         Program("dual_newton.cu", _dtype(gpu, gradient)),
         "minimise_dual",
         (batch,),
-        *(gradient, *_layout(groups, weights), basis, n_constraints),
+        *(gradient, *layout_of(groups, weights), basis, n_constraints),
         *(options, multipliers, max_steps, scratch, *outputs),
     )
     improved, x, breakpoints, overlaps, figures = outputs
     return DualPoint(improved, _shrunk(x, breakpoints, figures), overlaps, figures[:, 3:4] > 0)
 
 
-def _layout(groups: Partition, weights: Array) -> tuple[object, ...]:
+def fits_one_block(n_entries: int, n_constraints: int = 0) -> bool:
+    return n_entries <= MAX_ENTRIES_FOR_ONE_BLOCK and n_constraints <= MAX_CONSTRAINTS
+
+
+def layout_of(groups: Partition, weights: Array) -> tuple[object, ...]:
     """Return the fields of the kernels' `Groups`."""
     if groups not in _orders or _orders[groups][0] is not weights:
         _orders[groups] = weights, groups.backend.xp.argsort(weights, stable=True)

@@ -1,13 +1,15 @@
 """Launchers of kernels/packed.cu and coded.cu. After `gpu`, the arguments are their twins'."""
 
 from smca_accel.accel.cuda.device import Gpu
-from smca_accel.accel.cuda.sources import LANES, THREADS, Program
+from smca_accel.accel.cuda.sources import LANES, Program, blocks_for
 from smca_accel.backend import Array
 
 # A sum is sliced until there are this many blocks: a constant, so that every GPU adds alike.
 _ENOUGH_BLOCKS = 1024
-# Slices are whole tiles of the kernels, and long enough to repay their copy of the output.
-_SLICE_UNIT = 256
+# Slices are whole tiles of the kernels. They are short, so that a working set fills a GPU too.
+_SLICE_UNIT = 64
+# Slicing a sum this short would save less than the launch that adds the slices.
+_SHORT_SUM = 256
 
 
 def packed_product(
@@ -16,7 +18,7 @@ def packed_product(
     n_vectors, (n_variants, n_bytes), width = vectors.shape[0], packed.shape, table.shape[2]
     program = _program("packed.cu", n_vectors, approximate)
     values = gpu.empty(n_vectors, n_variants, 4, dtype=program.dtype)
-    grid = (_blocks(n_vectors * n_variants * 4),)
+    grid = (blocks_for(n_vectors * n_variants * 4),)
     gpu.launch(program, "code_values", grid, table, vectors, n_vectors, n_variants, width, values)
     arguments = packed, values, n_vectors, n_variants, n_samples
     shape = n_vectors, n_samples
@@ -37,7 +39,7 @@ def packed_adjoint(
     shape = n_vectors, 4 * n_variants
     sums = _sliced_sum(gpu, program, "packed_code_sums", arguments, shape, n_variants, n_bytes)
     out = gpu.empty(n_vectors, n_variants * width)
-    grid = (_blocks(n_vectors * n_variants * width),)
+    grid = (blocks_for(n_vectors * n_variants * width),)
     gpu.launch(program, "level_sums", grid, table, sums, n_vectors, n_variants, width, out)
     return out
 
@@ -72,16 +74,16 @@ def _sliced_sum(
     n_terms: int,
 ) -> Array:
     """Run a kernel whose threads each add `n_terms`, in slices, into an output of `shape`."""
-    across, deep = _blocks(n_threads), -(-shape[0] // program.lanes)
-    wanted = max(1, _ENOUGH_BLOCKS // (across * deep))
+    across, deep = blocks_for(n_threads), -(-shape[0] // program.lanes)
+    wanted = max(1, _ENOUGH_BLOCKS // (across * deep)) if n_terms > _SHORT_SUM else 1
     length = _SLICE_UNIT * -(-n_terms // (wanted * _SLICE_UNIT))
     n_slices = -(-n_terms // length)
-    totals = gpu.backend.zeros(n_slices, *shape)
+    totals = gpu.empty(n_slices, *shape)
     gpu.launch(program, kernel, (across, n_slices, deep), *arguments, length, totals)
     if n_slices == 1:
         return totals[0, ...]
     out, size = gpu.empty(*shape), shape[0] * shape[1]
-    gpu.launch(program, "add_slices", (_blocks(size),), totals, n_slices, size, out)
+    gpu.launch(program, "add_slices", (blocks_for(size),), totals, n_slices, size, out)
     return out
 
 
@@ -96,7 +98,3 @@ def _code_dtype(gpu: Gpu, codes: Array) -> str:
 def _cast(gpu: Gpu, vectors: Array, program: Program) -> Array:
     xp = gpu.backend.xp
     return xp.astype(vectors, getattr(xp, program.dtype), copy=False)
-
-
-def _blocks(n_threads: int) -> int:
-    return -(-n_threads // THREADS)

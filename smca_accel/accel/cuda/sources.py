@@ -24,6 +24,7 @@ _C_TYPES = {
     "uint8": "Byte",
     "int32": "int",
     "int64": "Index",
+    "bool": "bool",
 }
 _KERNEL = re.compile(r"^KERNEL (\w+)\(([^)]*)\)", re.MULTILINE)
 _PARAMETER = re.compile(r"\s*(const )?(\w+)(\*)? (?:__restrict__ )?(\w+)")
@@ -65,6 +66,10 @@ class Program:
     def signatures(self) -> dict[str, list[Parameter]]:
         """Each kernel's parameters, read from the source."""
         return _signatures(self)
+
+
+def blocks_for(n_threads: int) -> int:
+    return -(-n_threads // THREADS)
 
 
 @cache

@@ -12,7 +12,7 @@ import pandas as pd
 from sklearn.utils.validation import column_or_1d
 
 from smca_accel import progress
-from smca_accel.backend import to_host
+from smca_accel.backend import from_device, to_host
 from smca_accel.data.folds import assign_folds
 from smca_accel.data.memberships import Nested
 from smca_accel.data.tables import rows_of
@@ -286,6 +286,7 @@ class DiscriminantMCA(CategoricalModel, SparseModel):
 def _groups(y: Any, rows: pd.Index) -> tuple[np.ndarray, pd.Index]:
     if y is None:
         raise InputError("DiscriminantMCA requires y to be passed, but the target y is None.")
+    y = from_device(y)
     if not isinstance(y, pd.Series) and np.asarray(y).ndim == 2:
         y = column_or_1d(y, warn=True)
     members, names = members_of(

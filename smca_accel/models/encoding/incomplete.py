@@ -8,14 +8,12 @@ import numpy as np
 
 from smca_accel.backend import Array, to_host
 from smca_accel.data.partition import Partition
-from smca_accel.data.ranges import ranges
 from smca_accel.models.encoding.coding import Coding, Labels, NewRows, Shapes
 from smca_accel.operators.base import GappedOperator
-from smca_accel.operators.completed import Block, CompletedOperator, Fills
+from smca_accel.operators.completed import CompletedOperator
+from smca_accel.operators.fills import Fills
 from smca_accel.operators.margins import Margins
 from smca_accel.solver.imputation.low_rank import scores_from_observed
-
-_GATHERED_AT_ONCE = 1 << 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,23 +67,10 @@ class IncompleteRows:
     def fill(self, model: LowRank, scores: np.ndarray) -> np.ndarray:
         """Rewrite `fills`. Return each column's weighted sums of values, squares and changes²."""
         scores = np.column_stack([scores, np.ones(self.gaps.n_rows)])
-
-        def write(block: Block) -> np.ndarray:
-            matrix, part = block.matrix, model.take_columns(block.columns)
-            loadings = np.column_stack([(part.axes / part.factors).T, part.shifts])
-            loadings = np.ascontiguousarray(loadings)
-            columns = np.repeat(np.arange(len(loadings)), np.diff(matrix.indptr))
-            values = np.empty(matrix.nnz)
-            for tile in (slice(*bounds) for bounds in ranges(matrix.nnz, _GATHERED_AT_ONCE)):
-                pair = scores.take(matrix.indices[tile], 0), loadings.take(columns[tile], 0)
-                np.einsum("ij,ij->i", *pair, out=values[tile])
-            sums = []
-            for data in ((values - matrix.data) ** 2, values**2, values):
-                matrix.data = data
-                sums.append(matrix @ self.masses)
-            return np.array(sums[::-1])
-
-        return np.hstack(self.fills.rewritten(write))
+        loadings = np.empty((len(model.shifts), scores.shape[1]))
+        np.divide(model.axes.T, model.factors[:, None], out=loadings[:, :-1])
+        loadings[:, -1] = model.shifts
+        return self.fills.rewrite(scores, loadings, self.masses)
 
     def completed(self, shifts: np.ndarray, factors: np.ndarray) -> CompletedOperator:
         arrays = map(self.backend.asarray, (np.sqrt(self.masses), shifts, factors))

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from smca_accel.backend import from_device
 from smca_accel.errors import InputError, counted, notify, spell, whole_number
 from smca_accel.limits import MOST_COMPONENTS
 from smca_accel.models.encoding.problem import Problem
@@ -157,6 +158,8 @@ def sparsity_reached(component: Component) -> dict[str, Any]:
 
 
 def _per_component(name: str, value: Any, n_components: int) -> list[Any]:
+    if (on_host := from_device(value)) is not value:
+        value = on_host.tolist()
     if np.asarray(value, dtype=object).ndim == 0:
         return [value] * n_components
     if len(value) != n_components:

@@ -21,7 +21,7 @@ from smca_accel.models.encoding.problem import on_device
 from smca_accel.models.fitting.imputation import ImputationSettings, completed, report_columns
 from smca_accel.models.imputers.predictions import LevelPredictions
 from smca_accel.models.transform.column_matching import matched
-from smca_accel.operators.completed import Block
+from smca_accel.operators.fills import Block
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,12 +4,17 @@ The model is one matrix, `axes`: the principal axes, each times √(1 − σ²/�
 fitted by x axesᵀ axes. Arrays may have leading batch dimensions.
 """
 
+from math import prod
+
 from smca_accel.backend import Array, backend_of, namespace
+from smca_accel.data.ranges import ranges
 from smca_accel.solver.vectors import divide
 
 # An eigenvalue of a system made of unit vectors that is this small is rounding.
 _SINGULAR = 1e-10
 _SAFELY_REGULAR = 1e-6
+# cuSOLVER's batched eigendecomposition fails from about twice this many matrices.
+_MOST_SYSTEMS = 1 << 14
 
 
 def noise_variance(
@@ -66,7 +71,17 @@ def scores_from_observed(axes: Array, unobserved: Array, projections: Array) -> 
 
 def shortest_solution(systems: Array, targets: Array) -> Array:
     """Solve symmetric systems whose eigenvalues lie between 0 and about 1, singular or not."""
-    xp = namespace(systems)
+    xp, count = namespace(systems), systems.shape[-1]
+    if prod(systems.shape[:-2]) > _MOST_SYSTEMS:
+        flat = (
+            xp.reshape(systems, (-1, count, count)),
+            xp.reshape(targets, (-1, *targets.shape[-2:])),
+        )
+        parts = [
+            shortest_solution(*(array[first:stop, ...] for array in flat))
+            for first, stop in ranges(flat[0].shape[0], _MOST_SYSTEMS)
+        ]
+        return xp.reshape(xp.concat(parts), targets.shape)
     values, vectors = xp.linalg.eigh(systems)
     inverses = divide(xp.astype(values > _SINGULAR, values.dtype), values)
     return vectors @ (inverses[..., None] * (vectors.mT @ targets))

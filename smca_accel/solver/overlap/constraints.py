@@ -7,6 +7,7 @@ orthogonality by using a little of that component's other groups, which uses up 
 
 from typing import Any
 
+from smca_accel.accel.constants import COUNT_MARGIN
 from smca_accel.accel.outputs import DualPoint
 from smca_accel.backend import Array
 from smca_accel.operators.base import reindex
@@ -22,7 +23,6 @@ from smca_accel.solver.overlap.shrinkage import (
 )
 from smca_accel.solver.projection.constraints import Step
 from smca_accel.solver.projection.dual_newton import descend
-from smca_accel.solver.projection.root_search import COUNT_MARGIN
 from smca_accel.solver.vectors import norm, positive_part, unit
 
 _COUNT_TOLERANCE = 1e-11

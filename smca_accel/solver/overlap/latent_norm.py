@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
-from smca_accel.backend import Array
+from smca_accel.backend import Array, to_host
 from smca_accel.solver.overlap.groups import OverlappingGroups
 from smca_accel.solver.projection.constraints import ConstraintSet
 from smca_accel.solver.vectors import divide, positive_part
@@ -88,10 +88,17 @@ class LatentNormSet(ConstraintSet):
         return breakpoints
 
     def parts(self, vectors: Array) -> Array:
+        if not self.backend.shares_host_memory:  # the search is too fine-grained for a GPU
+            return self.backend.asarray(self.on_host.parts(to_host(vectors)))
         squared_norms = self.groups.sum(vectors * vectors)
         return self.backend.xp.stack(
             [self._split(squared_norms[n, :]) for n in range(vectors.shape[0])]
         )
+
+    def _more_on_host(self) -> dict[str, Any]:
+        return {
+            "overlap": OverlappingGroups(self.overlap.groups.on_host, self.overlap.atoms.on_host)
+        }
 
     def _split(self, squared_norms: Array) -> Array:
         """Split a vector among the groups with the least norm, or among fewer to meet the count."""

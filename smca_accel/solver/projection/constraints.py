@@ -5,7 +5,7 @@ from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, Self
 
 from smca_accel.accel.outputs import DualPoint
-from smca_accel.backend import Array, Backend
+from smca_accel.backend import Array, Backend, to_host
 from smca_accel.data.partition import Partition
 from smca_accel.operators.base import project_off
 from smca_accel.solver.projection.dual_newton import minimise_dual
@@ -60,6 +60,15 @@ class ConstraintSet:
     def disjoint(self) -> "ConstraintSet":
         """A set with disjoint groups, all of whose vectors are in this set too."""
         return self
+
+    @cached_property
+    def on_host(self) -> Self:
+        """The same set, with its arrays on the host."""
+        arrays: dict[str, Any] = {"weights": to_host(self.weights), "basis": to_host(self.basis)}
+        return replace(self, groups=self.groups.on_host, **arrays, **self._more_on_host())
+
+    def _more_on_host(self) -> dict[str, Any]:
+        return {}
 
     @cached_property
     def least_radius(self) -> float:

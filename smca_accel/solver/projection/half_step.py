@@ -5,9 +5,13 @@ the rows, and Xᵀp for the columns.
 """
 
 from collections.abc import Callable
+from itertools import accumulate, pairwise
 
-from smca_accel.accel.outputs import DualPoint
-from smca_accel.backend import Array, namespace
+from smca_accel.accel.constants import RESIDUE, WARM_NEWTON_STEPS
+from smca_accel.accel.cuda.dispatch import with_cuda_kernel
+from smca_accel.accel.outputs import DualPoint, UsualStep
+from smca_accel.backend import Array, namespace, to_host
+from smca_accel.data.partition import Partition
 from smca_accel.operators.base import project_off
 from smca_accel.solver.projection.constraints import ConstraintSet, Step
 from smca_accel.solver.projection.feasible_points import (
@@ -22,14 +26,11 @@ from smca_accel.solver.vectors import divide, dot, largest, norm, unit
 # From the constraints, a gradient of shape (batch, n_entries), the last result and `careful`.
 HalfStep = Callable[[ConstraintSet, Array, Step, bool], Step]
 
-_WARM_NEWTON_STEPS = 8
 _COLD_NEWTON_STEPS = 40
 # Floors (see `shrink`) and shifts are relative to the largest group norm of the gradient.
 _FLOORS = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5)
 _LEAST_SHIFT = 1e-2
 _MAX_SHIFT_RAISES = 6
-# A group with a smaller norm is zero by orthogonality, apart from the tolerance of Newton's method.
-_RESIDUE = 3e-11
 _POCS_TOLERANCE = 1e-12
 _POCS_MAX_ITERATIONS = 1000
 
@@ -50,6 +51,73 @@ def exact_half_step(
     Unless `careful` is set, only the usual case is tried, which reads nothing back to the host.
     `last` must then not be marked hard, and a result that is marked hard must be discarded.
     """
+    if (
+        constraints.may_overlap
+        and constraints.is_sparse
+        and not constraints.backend.shares_host_memory
+    ):
+        return _on_host(constraints, gradient, last, careful, slack)
+    is_usual = not (constraints.is_sparse and (careful or constraints.takes_one_group))
+    if type(constraints) is not ConstraintSet or not is_usual:
+        return _any_half_step(constraints, gradient, last, careful, slack)
+    step = usual_half_step(
+        *(gradient, constraints.groups, constraints.weights, constraints.basis),
+        *(constraints.radius, constraints.count, _FLOORS[-1] * constraints.keep_ties, slack),
+        *(last.x, last.multipliers, last.threshold, last.held_at_zero, last.hard),
+    )
+    return last._replace(**step._asdict())
+
+
+@with_cuda_kernel
+def usual_half_step(
+    gradient: Array,
+    groups: Partition,
+    weights: Array,
+    basis: Array,
+    radius: float | None,
+    count: int | None,
+    floor: float,
+    slack: float,
+    *last: Array,
+) -> UsualStep:
+    """Take the half-step that is not careful, on disjoint groups. `last` is a `UsualStep`.
+
+    A positive `floor` keeps ties. The arguments are plain so that a kernel can take them too.
+    """
+    x, multipliers, threshold, held_at_zero, hard = last
+    constraints = ConstraintSet(groups, weights, basis, floor > 0, radius, count)
+    start = Step(x, multipliers, threshold, 0 * threshold, held_at_zero, hard)
+    step = _any_half_step(constraints, gradient, start, False, slack)
+    return UsualStep(step.x, step.multipliers, step.threshold, step.held_at_zero, step.hard)
+
+
+def _on_host(
+    constraints: ConstraintSet, gradient: Array, last: Step, careful: bool, slack: float
+) -> Step:
+    """Take the half-step on the host, with one copy each way.
+
+    With overlapping groups it is thousands of small operations, each of which a GPU would launch.
+    """
+    backend, on_host = constraints.backend, constraints.on_host
+
+    def joined(step: Step, *others: Array) -> Array:
+        xp = namespace(step.x)
+        return xp.concat([*step[:-1], xp.astype(step.hard, xp.float64), *others], axis=1)
+
+    ends = [0, *accumulate(field.shape[1] for field in last)]
+
+    def split(whole: Array) -> Step:
+        *fields, hard = (whole[:, first:stop] for first, stop in pairwise(ends))
+        return Step._make([*fields, hard > 0])
+
+    given = to_host(joined(last, gradient))
+    step = _any_half_step(on_host, given[:, ends[-1] :], split(given), careful, slack)
+    return split(backend.asarray(joined(step)))
+
+
+def _any_half_step(
+    constraints: ConstraintSet, gradient: Array, last: Step, careful: bool, slack: float
+) -> Step:
     if not constraints.is_sparse:
         return _project(constraints, gradient, last)
     xp = constraints.backend.xp
@@ -72,7 +140,7 @@ def exact_half_step(
         step = _solve_on_sphere(constraints, gradient, radius, last, careful, slack)
 
     norms = constraints.groups.norms(step.x)
-    x = xp.where(constraints.groups.spread(norms > _RESIDUE), step.x, 0.0)
+    x = xp.where(constraints.groups.spread(norms > RESIDUE), step.x, 0.0)
     scaled = (scale * field for field in (step.multipliers, step.threshold, step.shift))
     multipliers, threshold, shift = scaled
     return Step(x, multipliers, threshold, shift, step.held_at_zero, step.hard | tied)
@@ -158,7 +226,7 @@ def _solve_on_sphere(
         point = constraints.minimise_dual(shifted, last, *rest)
         return point, (top > 0) & ~(point.orthogonal & (norm(point.shrunk.x) > 1 - 1e-12))
 
-    point, unsolved = attempt(last.multipliers, top > 0, _WARM_NEWTON_STEPS)
+    point, unsolved = attempt(last.multipliers, top > 0, WARM_NEWTON_STEPS)
     hard = unsolved
     for relative_floor in _FLOORS[: 2 if slack else None]:
         wanted = unsolved & (shift == 0)
@@ -185,7 +253,7 @@ def _solve_on_sphere(
 
     shrunk = point.shrunk
     x = xp.where(unsolved, feasible, shrunk.x)
-    at_threshold = xp.abs(shrunk.breakpoints - shrunk.threshold) <= _RESIDUE * shrunk.length
+    at_threshold = xp.abs(shrunk.breakpoints - shrunk.threshold) <= RESIDUE * shrunk.length
     held_at_zero = xp.astype(constraints.groups.spread(at_threshold & (shrunk.length > 0)), x.dtype)
     # This is the multiplier of the unit norm. While it is positive, the next half-step needs no
     # shift.

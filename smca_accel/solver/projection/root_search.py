@@ -12,16 +12,12 @@ Every function takes a batch of problems, one in each row, and returns scalars a
 
 from typing import NamedTuple
 
-from smca_accel.accel.constants import RAMP_HEIGHT, TIE_TOLERANCE
+from smca_accel.accel.constants import COUNT_MARGIN, RAMP_HEIGHT, TIE_TOLERANCE
 from smca_accel.accel.outputs import Shrunk
 from smca_accel.accel.twins import with_kernel
 from smca_accel.backend import Array, backend_of, namespace
 from smca_accel.data.partition import Partition
 from smca_accel.solver.vectors import divide, positive_part
-
-# Under a count, λ lies this share of the way from the first group left out to the last one
-# selected. At zero, rounding would decide the count.
-COUNT_MARGIN = 1e-3
 
 
 class Root(NamedTuple):

@@ -17,6 +17,7 @@ PROGRAMS = [
     *(Program("packed.cu", *choice) for choice in product(DTYPES, LANES)),
     *(Program("coded.cu", *choice) for choice in product(DTYPES, LANES, ("uint8", "int32"))),
     *(Program(*choice) for choice in product(("shrink.cu", "dual_newton.cu"), DTYPES)),
+    *(Program(file, "float64") for file in ("als.cu", "pairs.cu")),
 ]
 
 
@@ -35,6 +36,9 @@ def test_every_kernel_compiles_without_spills(cuda_libraries, architecture):
         assert set(re.findall(r"entry function '(\w+)'", report)) == set(program.signatures)
         assert set(re.findall(r"(\d+) bytes spill", report)) == {"0"}, (program, report)
         assert "warning" not in report
+        # With 128 registers, two blocks of a product fit on a multiprocessor.
+        if program.file in ("packed.cu", "coded.cu") and program.dtype == "float32":
+            assert max(map(int, re.findall(r"Used (\d+) registers", report))) <= 128
 
 
 def test_the_wheel_holds_the_sources_inside_the_package(tmp_path):

@@ -26,6 +26,7 @@ from smca_accel.backend import to_host
 from smca_accel.cli import app
 from smca_accel.data.packing import CODE_OF_COUNT
 from smca_accel.operators.calls import packed_mca
+from smca_accel.selftest import fits, timing
 from smca_accel.solver import multistart
 
 SITES = np.arange(120) % 5
@@ -51,11 +52,12 @@ def assert_equals_numpy(gpu, model, data, used, **groups):
 
 PACKED = ["code_values", "packed_product", "packed_code_sums", "level_sums"]
 CODED = ["coded_lookup", "coded_sums"]
+FUSED = ["project", "sparse_step", "assess_iteration"]
 
 
 def test_a_sparse_fit_of_hapmap_equals_numpys(gpu, hapmap):
     model, snps = SparseMCA(3, n_variables=25, n_starts=4), hapmap.take_variants(slice(1500))
-    assert_equals_numpy(gpu, model, snps, [*PACKED, "minimise_dual"])
+    assert_equals_numpy(gpu, model, snps, [*PACKED, *FUSED])
 
 
 @pytest.mark.parametrize(
@@ -65,9 +67,13 @@ def test_a_sparse_fit_of_hapmap_equals_numpys(gpu, hapmap):
         (
             SparseMCA(2, column_radius=2, row_radius=1.5, n_starts=2),
             {"row_groups": SITES},
-            ["minimise_dual"],
+            FUSED[1:],
         ),
-        (SparseMCA(1, column_radius=2, solver="pocs", tol=1e-7), {}, ["shrink"]),
+        (
+            SparseMCA(1, column_radius=2, solver="pocs", tol=1e-7),
+            {},
+            ["shrink", "assess_iteration"],
+        ),
     ],
     ids=["classical", "both sides sparse", "pocs"],
 )
@@ -102,15 +108,15 @@ def host_reads():
 @pytest.mark.parametrize(
     "sparsity", [{"n_variables": 8}, {"column_radius": 3, "row_radius": 7}], ids=["count", "radii"]
 )
-def test_an_iteration_reads_the_device_once(emulated, host_reads, monkeypatch, sparsity):
+def test_four_iterations_read_the_device_once(emulated, host_reads, monkeypatch, sparsity):
     emulated.trusted = dict.fromkeys(dispatch.LAUNCHERS, True)
     alternate, extra = multistart.alternate, []
 
     def five_more(*arguments, **keywords):
-        """What iterations 3 to 7 add, once the race has done its own."""
+        """What iterations 5 to 12 add, once the race has done its own."""
         state, used = alternate(*arguments, **keywords)
         totals = []
-        for max_iter in (2, 7):
+        for max_iter in (4, 12):
             host_reads.clear()
             alternate(*arguments[:4], state, **{**keywords, "tol": -1, "max_iter": max_iter})
             totals.append(host_reads.total())
@@ -119,7 +125,7 @@ def test_an_iteration_reads_the_device_once(emulated, host_reads, monkeypatch, s
 
     monkeypatch.setattr(multistart, "alternate", five_more)
     SparseMCA(2, n_starts=2, **sparsity).fit(genotypes(random_counts(90, 120)))
-    assert extra == [5] * 4
+    assert set(extra) == {2}
 
 
 def test_the_calls_go_to_the_device_once(emulated, monkeypatch):
@@ -134,7 +140,7 @@ def test_the_calls_go_to_the_device_once(emulated, monkeypatch):
     SparseMCA(2, n_variables=5, n_starts=2).fit(cohort)
     assert [values is cohort.packed for values in uploads] == [True]
     assert emulated.trusted == dict.fromkeys(
-        ["packed_adjoint", "packed_product", "minimise_dual"], True
+        ["packed_adjoint", "packed_product", "usual_half_step", "assess_iteration"], True
     )
 
 
@@ -196,7 +202,7 @@ def test_arguments_are_checked_against_the_signature(emulated):
     program, array = Program("packed.cu", "float64"), emulated.empty(4)
     for arguments, message in [
         ((array, 1, 4), "takes 4 arguments, not 3"),
-        ((array, 1.0, 4, array), "n_slices of add_slices is an int64"),
+        ((array, 1.0, 4, array), "n_slices of add_slices is one int64"),
         ((emulated.empty(4, dtype="float32"), 1, 4, array), "totals of add_slices is a float64"),
         ((array_api_strict.zeros(4), 1, 4, array), "CPU_DEVICE"),
         ((array, 1, 2, array[::2]), "must be contiguous"),
@@ -213,10 +219,12 @@ def doctor(emulated, monkeypatch):
     def backend_context(name, device=None):
         if (name, device) == ("cupy", "cuda:0"):
             return smca.backend_context(emulated.backend.name, emulated.backend.device)
-        return smca.backend_context(name, device and "cuda:99")
+        return smca.backend_context(name, device and device.replace("cuda:", "cuda:9"))
 
-    monkeypatch.setattr("smca_accel.selftest.backend_context", backend_context)
-    return lambda: CliRunner().invoke(app, ["doctor", "--scale", "1"], catch_exceptions=False)
+    monkeypatch.setattr("smca_accel.selftest.devices.backend_context", backend_context)
+    return lambda *more: CliRunner().invoke(
+        app, ["doctor", "--scale", "1", *more], catch_exceptions=False
+    )
 
 
 def test_the_doctor_reports_every_kernel(doctor):
@@ -239,6 +247,30 @@ def test_the_doctor_names_a_wrong_kernel(doctor, monkeypatch, request):
     }
 
 
+def test_the_doctor_finds_a_broken_solver_library(doctor, monkeypatch):
+    def broken(*_):
+        raise OSError("libcusolver.so: cannot open shared object file")
+
+    monkeypatch.setattr("smca_accel.selftest.devices._kernel_trials", lambda *_: [])
+    monkeypatch.setattr(array_api_strict.linalg, "eigh", broken)
+    result = doctor()
+    cpu, device = result.stdout.split("cupy on cuda:0")
+    assert result.exit_code == 1
+    assert "FAILED" not in cpu
+    assert "libcusolver.so" in device
+
+
+def test_the_doctor_times_each_device(doctor, monkeypatch):
+    for name in "_kernel_trials", "_fit_trials":
+        monkeypatch.setattr(f"smca_accel.selftest.devices.{name}", lambda *_: [])
+    monkeypatch.setattr(timing, "timed_fits", lambda _: fits.timed_fits(1)[:1])
+    lines = [
+        line.split(" | ") for line in doctor("--benchmark").stdout.splitlines() if "| MCA" in line
+    ]
+    assert [lines[0][2], lines[-1][2]] == ["numpy", "cupy on cuda:0"]
+    assert all(float(line[3]) > 0 and float(line[5].strip(" |")) < 1e-6 for line in lines)
+
+
 @pytest.mark.parametrize(
     ("model", "data"),
     [
@@ -255,6 +287,6 @@ def test_the_other_analyses_fit_and_place_rows_as_numpy_does(gpu, model, data):
     with smca.backend_context("numpy"):
         expected = model.fit_transform(data, groups)
     placed = model.fit(data, groups).transform(data)
-    assert gpu.trusted["minimise_dual"]
+    assert gpu.trusted["usual_half_step"]
     assert all(gpu.trusted.values())
     np.testing.assert_allclose(placed, expected, atol=1e-6)

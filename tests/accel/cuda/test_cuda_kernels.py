@@ -16,7 +16,7 @@ from smca_accel.accel.cuda.dispatch import LAUNCHERS
 from smca_accel.accel.samples import Sample, disagreement, samples_for
 from smca_accel.backend import to_host
 from smca_accel.data.partition import Partition
-from smca_accel.selftest import TWINS
+from smca_accel.selftest.devices import TWINS
 
 
 def leaves(result):
@@ -199,6 +199,43 @@ def test_newton_steps_with_any_number_of_constraints(gpu, n_constraints, size, d
     )
     actual, _ = compare(gpu, "minimise_dual", *arguments, tolerance=1e-10)
     assert to_host(actual.orthogonal).all()
+
+
+@pytest.mark.parametrize(("n_constraints", "size"), [(0, 1), (1, 3), (32, 3), (4, 50)])
+@pytest.mark.parametrize("limit", ["none", "radius", "count", "rows", "too small"])
+def test_the_usual_half_step(gpu, n_constraints, size, limit):
+    rng, groups = np.random.default_rng(size), Partition(np.arange(600) // size)
+    gradient = rng.normal(size=(3, 600)) * [[1.0], [1e-80], [0]]
+    basis = np.linalg.qr(rng.normal(size=(600, n_constraints)))[0].T
+    radius = 0.6 * groups.n_groups**0.5
+    limits = {
+        "none": (None, None, 0.0),
+        "radius": (radius, None, 0.0),
+        "count": (None, groups.n_groups // 2, 0.0),
+        "rows": (radius, None, 1e-9),
+        "too small": (1.01, None, 0.0),
+    }
+    zeros = np.zeros((3, 1))
+    last = 0 * gradient, zeros.repeat(n_constraints, axis=1), zeros, 0 * gradient, zeros > 0
+    arguments = gradient, groups, np.ones(groups.n_groups), basis, *limits[limit], 0.0, *last
+    if limit == "too small" and n_constraints == 32:
+        # A step that fails leaves x as it was, and its multipliers mean nothing.
+        actual = LAUNCHERS["usual_half_step"](gpu, *Sample("", arguments, 0, 0).on(gpu.backend))
+        assert to_host(actual.hard)[:, 0].tolist() == [True, True, False]
+        assert not to_host(actual.x).any()
+        return
+    actual, expected = compare(gpu, "usual_half_step", *arguments, tolerance=1e-8)
+    np.testing.assert_array_equal(to_host(actual.x) == 0, expected.x == 0)
+
+
+@pytest.mark.parametrize(("n_lines", "n_words"), [(1, 1), (3, 2), (300, 5)])
+def test_counts_over_pairs(gpu, n_lines, n_words):
+    bits = np.random.default_rng(0).integers(-(2**63), 2**63, size=(3, n_lines, n_words))
+    bits[:, -1], bits[0, 1:2] = bits[:, 0], 0  # a duplicate, and a line with no calls
+    planes = np.stack(list(np.bitwise_and.accumulate(bits)), axis=1)
+    compare(gpu, "band_r2", planes, 7, tolerance=1e-13)
+    actual, _ = compare(gpu, "candidates", planes, n_lines // 2, n_lines, 0.3, tolerance=0)
+    assert to_host(actual)[-1, 0] == (n_lines > 1)
 
 
 @pytest.mark.skipif(SANITISED, reason="its 4 GB would be shadowed")

@@ -170,7 +170,7 @@ def test_a_fit_on_tensors_goes_through_cuda_core(torch_gpu):
     gpu.synchronise()
 
     assert model.kernels_ == "packed, cuda"
-    assert {"packed_product", "packed_code_sums", "minimise_dual"} <= set(events)
+    assert {"packed_product", "packed_code_sums", "sparse_step"} <= set(events)
     np.testing.assert_allclose(model.column_vectors_, expected, atol=1e-6)
     assert (gpu.describe(), gpu.memory()) == ("Card, sm_89", (10**6 + 20, 10**9))
 

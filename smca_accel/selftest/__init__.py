@@ -1,0 +1,1 @@
+"""What `smca doctor` runs."""

@@ -1,0 +1,25 @@
+"""CuPy's own code, with its rules on types and devices, on host memory."""
+
+import real_cupy
+from device_cases import CASES
+
+from smca_accel.accel.cuda.dispatch import LAUNCHERS
+from smca_accel.models.estimators import ESTIMATORS
+
+
+def test_every_estimator_equals_numpys(compiler):
+    assert set(ESTIMATORS) <= set(CASES)
+    result = real_cupy.run("differences")
+    wrong = {
+        name: error
+        for name, error in result["cases"].items()
+        if isinstance(error, str) or not error < 1e-5
+    }
+    assert not wrong, "\n".join(f"{name}: {error}" for name, error in wrong.items())
+    assert result["kernels"] == dict.fromkeys(LAUNCHERS, True)
+
+
+def test_an_iteration_and_a_whole_fit_take_few_operations(compiler):
+    costs = real_cupy.run("costs")
+    assert costs["operations per iteration"] <= 20
+    assert costs["device operations"] < 7_000
