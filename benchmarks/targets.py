@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from itertools import product
+from statistics import mean
 from typing import Any, NamedTuple
 
 CLASSICAL, SPARSE = "smca fit", "smca fit --variables 200"
@@ -17,6 +18,7 @@ AGAINST_RELEASE = {
     "survey, sparse": ("survey", "-k 3 --variables 5", 4),
     "HapMap3": ("HapMap3", "-k 10", 1.5),
 }
+PANEL_COST, PANEL_SIZES = "a robust fit of 5 components, large", (50, 200)
 _PLINK2 = "plink2 --pca", "plink2 --pca approx"
 _SPARE_MEMORY = 600e6
 
@@ -68,6 +70,9 @@ def outcomes(results: Results) -> Iterator[Outcome]:
     yield Outcome("report.html, large: megabytes", size, 10, at_least=False)
     yield from _large_cohorts(results)
     yield from _against_release(results)
+    yield from _panels(results)
+    cost = lead(PANEL_COST, "MCA", "MarkerPanel")
+    yield Outcome("a panel of 200, large: time over the robust fit", cost, 1.5, at_least=False)
 
     survey = "MCA(5).fit, survey"
     for work in "MCA(10).fit, HapMap3 as integers", "MCA(10).fit, HapMap3 as text", survey:
@@ -122,6 +127,23 @@ def _against_release(results: Results) -> Iterator[Outcome]:
         if name == "wide":
             used = result["peak_bytes"] / result["released_bytes"] if result else None
             yield Outcome(f"{name}: memory over release 0.1.0", used, 0.5, at_least=False)
+
+
+def _panels(results: Results) -> Iterator[Outcome]:
+    gains = [
+        ours - theirs
+        for work in ("panels, hapmap3", "panels, sequenced")
+        for ours, theirs in zip(
+            *(
+                results.get((work, method), {}).get("accuracies", ())
+                for method in ("MarkerPanel", "top PCA loadings after pruning")
+            ),
+            strict=False,
+        )
+    ]
+    for noun, gain, bound in ("mean", mean, 0.0), ("least", min, -0.02):
+        measured = gain(gains) if len(gains) == 2 * len(PANEL_SIZES) else None
+        yield Outcome(f"panels: {noun} gain in accuracy over top loadings", measured, bound)
 
 
 def _share_of_memory(result: dict[str, Any]) -> float:

@@ -24,6 +24,7 @@ if TYPE_CHECKING:
         MCA,
         PCA,
         DiscriminantMCA,
+        MarkerPanel,
         MCAImputer,
         PCAImputer,
         SparseCA,
@@ -32,6 +33,7 @@ if TYPE_CHECKING:
     )
     from smca_accel.models.model_selection.stability import Stability, stability
     from smca_accel.models.model_selection.tuning import Tuning, tune
+    from smca_accel.models.panels.validation import PanelValidation
     from smca_accel.qc.filters import filter_genotypes
     from smca_accel.reporting.report import report
     from smca_accel.threads import thread_limit
@@ -46,9 +48,11 @@ __all__ = [
     "Genotypes",
     "InputError",
     "MCAImputer",
+    "MarkerPanel",
     "Nested",
     "Notice",
     "PCAImputer",
+    "PanelValidation",
     "SparseCA",
     "SparseMCA",
     "SparsePCA",
@@ -80,10 +84,11 @@ _MODULE_OF = {
         ["CA", "MCA", "PCA", "DiscriminantMCA", "SparseCA", "SparseMCA", "SparsePCA"],
         "models.estimators",
     ),
-    **dict.fromkeys(["MCAImputer", "PCAImputer"], "models.estimators"),
+    **dict.fromkeys(["MarkerPanel", "MCAImputer", "PCAImputer"], "models.estimators"),
     **dict.fromkeys(["Stability", "stability"], "models.model_selection.stability"),
     **dict.fromkeys(["Tuning", "tune"], "models.model_selection.tuning"),
     "Genotypes": "data.genotypes",
+    "PanelValidation": "models.panels.validation",
     "Nested": "data.memberships",
     "read_groups": "io.annotations.gene_files",
     "backend_context": "backend",

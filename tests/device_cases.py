@@ -63,6 +63,7 @@ CASES = {
     "DiscriminantMCA": arrays_of_the_device,
     "PCAImputer": placed(smca.PCAImputer(2), NUMBERS_WITH_GAPS),
     "MCAImputer": lambda: smca.MCAImputer(2).fit(GAPS).imputed_cells(GAPS),
+    "MarkerPanel": placed(smca.MarkerPanel(2, n_variables=4), GAPS),
     "robust, with a noise floor": robust,
     "refit": placed(smca.SparseMCA(1, n_variables=2, refit=True, **FEW), SURVEY.iloc[:, :5]),
     "pocs": placed(smca.SparseMCA(1, column_radius=2, solver="pocs"), SURVEY),

@@ -18,9 +18,9 @@ LAYERS = {
         *("__main__", "__init__", "cli", "selftest", "plot", "reporting", "io", "models", "qc"),
         *("solver", "operators", "accel", "data", "*"),
     ],
-    "cli": ["__init__", "demo", "fit", "impute", "project", "*"],
+    "cli": ["__init__", "demo", "panel", "fit", "impute", "project", "*"],
     "io": [
-        "reading checkpoint result_files",
+        "reading checkpoint result_files plink_files panel_files",
         "model_file",
         "annotations",
         "genotypes",
@@ -28,7 +28,7 @@ LAYERS = {
         "*",
     ],
     "models": [
-        *("estimators", "model_selection", "imputers", "analyses", "fitted", "transform"),
+        *("estimators", "model_selection", "panels", "imputers", "analyses", "fitted", "transform"),
         *("assessment", "fitting", "encoding"),
     ],
     "solver": ["*", "imputation", "overlap", "projection", "vectors"],

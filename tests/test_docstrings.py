@@ -61,7 +61,7 @@ def test_an_estimator_describes_its_attributes_and_has_references_and_an_example
     ]
 
 
-@pytest.mark.parametrize("kind", [smca.Tuning, smca.Stability])
+@pytest.mark.parametrize("kind", [smca.Tuning, smca.Stability, smca.PanelValidation])
 def test_a_result_describes_its_fields(kind):
     assert undescribed(kind, "Attributes", kind.__dataclass_fields__) == []
 

@@ -15,6 +15,7 @@ from smca_accel.cli.fit.command import tune
 from smca_accel.cli.flags import as_flag
 from smca_accel.cli.impute.command import impute as impute_command
 from smca_accel.cli.option_groups import with_option_groups
+from smca_accel.cli.panel.command import panel as panel_command
 from smca_accel.cli.project.command import project as project_command
 from smca_accel.cli.simulate import simulate
 from smca_accel.errors import spelled_by
@@ -22,7 +23,16 @@ from smca_accel.version import __version__
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 # The aliases keep the commands from hiding the packages of the same names.
-for command in (demo, fit_command, tune, project_command, impute_command, simulate, doctor):
+for command in (
+    demo,
+    fit_command,
+    tune,
+    panel_command,
+    project_command,
+    impute_command,
+    simulate,
+    doctor,
+):
     app.command()(with_option_groups(command))
 
 

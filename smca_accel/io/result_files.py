@@ -12,6 +12,7 @@ from smca_accel.data.memberships import Memberships
 from smca_accel.errors import Rank, notify
 from smca_accel.io.csv_writer import guarded, write_csv
 from smca_accel.io.ownership import fingerprints
+from smca_accel.io.plink_files import PLINK_FILES
 from smca_accel.models.analyses.results import Results, RowResults
 from smca_accel.models.encoding.coding import LOCUS_FIELDS
 from smca_accel.models.fitted import solution_of, with_solution
@@ -24,9 +25,12 @@ MODEL_FILE, SUPPLEMENTARY_FILE = "model.smca", "supplementary.csv"
 REPORT_FILE, GROUPS_FILE = "report.html", "groups.csv"
 TUNING_FILE, STABILITY_FILE = "tuning.csv", "stability.csv"
 RELATIVES_FILE = "relatives.csv"
-_OPTIONAL_FILES = (
+MARKERS_FILE, RECOVERY_FILE, CONFUSION_FILE = "markers.csv", "recovery.csv", "confusion.csv"
+OPTIONAL_FILES = (
     *(SUPPLEMENTARY_FILE, GROUPS_FILE, TUNING_FILE),
     *(STABILITY_FILE, REPORT_FILE, RELATIVES_FILE),
+    *PLINK_FILES,
+    *(MARKERS_FILE, RECOVERY_FILE, CONFUSION_FILE),
 )
 FILE_NAMES = (
     "eigenvalues.csv",
@@ -44,11 +48,6 @@ _PREFIXES = {
     "test_values": "test_value_",
     "correlations": "correlation_",
 }
-
-
-def stale_files(ours: set[str], fresh: list[str]) -> list[str]:
-    """List the optional files that an earlier fit wrote, and that this one will not."""
-    return [name for name in _OPTIONAL_FILES if name in ours and name not in fresh]
 
 
 def component_table(model: Results) -> pd.DataFrame:

@@ -12,6 +12,7 @@ from smca_accel.models.analyses.base import Model
 from smca_accel.models.fitted import Fitted
 from smca_accel.models.imputers import mca_imputer, pca_imputer
 from smca_accel.models.imputers.base import Imputer
+from smca_accel.models.panels import marker_panel
 
 
 class _Transformer(TransformerMixin, BaseEstimator):
@@ -74,6 +75,19 @@ class MCAImputer(_Imputer, mca_imputer.MCAImputer):
     __doc__ = mca_imputer.MCAImputer.__doc__
 
 
+class MarkerPanel(TransformerMixin, BaseEstimator, marker_panel.MarkerPanel):
+    __doc__ = marker_panel.MarkerPanel.__doc__
+    transform = marker_panel.MarkerPanel.transform
+    fit_transform = marker_panel.MarkerPanel.fit_transform
+    _analysis_class = MCA
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = tags.input_tags.categorical = True
+        return tags
+
+
 ESTIMATORS: dict[str, type[Fitted]] = {
-    kind.__name__: kind for kind in (*_Transformer.__subclasses__(), *_Imputer.__subclasses__())
+    kind.__name__: kind
+    for kind in (*_Transformer.__subclasses__(), *_Imputer.__subclasses__(), MarkerPanel)
 }

@@ -6,6 +6,7 @@ it again when a worker dies.
 
 from collections.abc import Callable, Iterator
 from functools import cached_property, partial
+from operator import call
 from types import ModuleType
 from typing import Any, NamedTuple, Self
 from uuid import uuid4
@@ -117,10 +118,12 @@ def _shards(calls: StoredCalls) -> list[Shard]:
     if not calls.on_workers:
         workers = _cluster(calls).workers(calls.paths)
         count = len(workers) * -(-calls.nbytes // (len(workers) * _LARGEST_SHARD))
-        # The scheduler spreads them. A task that named its worker could wait for a dead one.
-        for variants in ranges(len(calls), -(-len(calls) // count)):
-            packed = _submit(calls, _load, (calls.for_worker(slice(*variants)),))
-            calls.on_workers.append(Shard(variants, packed))
+        shares = ranges(len(calls), -(-len(calls) // count))
+        tasks = [partial(_load, (calls.for_worker(slice(*share)),)) for share in shares]
+        # The scheduler spreads what it gets at once. A task that named its worker could wait for a
+        # dead one.
+        futures = _cluster(calls).client.map(call, tasks, key="smca_load", pure=False)
+        calls.on_workers.extend(map(Shard, shares, futures))
     return calls.on_workers
 
 

@@ -10,8 +10,9 @@ from smca_accel.models.model_selection.stability import Stability
 from smca_accel.models.model_selection.tuning import Tuning
 from smca_accel.reporting import curves, profiles
 from smca_accel.reporting.column_map import ColumnMap
+from smca_accel.reporting.page import Pictures
 from smca_accel.reporting.row_map import RowMap
-from smca_accel.reporting.style import Spec, text
+from smca_accel.reporting.style import text
 from smca_accel.reporting.subjects import row_map_of
 
 MOST_DIMENSIONS = 12
@@ -20,12 +21,17 @@ _MOST_COLOURINGS = 8
 _ROWS_ON_THE_PATH = 1500
 
 
-class Figures:
-    """The pictures of a report.
+def planes_of(count: int) -> list[tuple[int, int]]:
+    """List the pairs of dimensions that get a map."""
+    pairs = combinations(range(min(count, MOST_DIMENSIONS)), 2)
+    return [
+        (first, second)
+        for first, second in pairs
+        if second < _ALL_PAIRS_UP_TO or second == first + 1
+    ]
 
-    `specs` is keyed by a picture's name and the values of its controls, joined by slashes.
-    """
 
+class Figures(Pictures):
     def __init__(
         self,
         model: Any,
@@ -34,21 +40,16 @@ class Figures:
         tuning: Tuning | None,
         stability: Stability | None,
     ) -> None:
-        self.specs: dict[str, Spec] = {}
-        self.datasets: dict[str, Any] = {}
+        super().__init__()
         self.associations = profiles.Associations(model)
         self.dimensions = list(solution_of(model).dimensions[:MOST_DIMENSIONS])
         sparse = solution_of(model).diagnostics["sparse_columns"].to_numpy()
         self.first_shown = int(sparse[:MOST_DIMENSIONS].argmax())
-        self.planes = [
-            (first, second)
-            for first, second in combinations(range(len(self.dimensions)), 2)
-            if second < _ALL_PAIRS_UP_TO or second == first + 1
-        ]
+        self.planes = planes_of(len(self.dimensions))
         colourings = dict(list(colourings.items())[:_MOST_COLOURINGS])
         self.colourings = [*colourings, None]
         self.n_groupings = len(groups)
-        self._add("scree", profiles.scree(model))
+        self.add("scree", profiles.scree(model))
         if self.planes:
             self._add_maps(model, colourings)
         for component, dimension in enumerate(self.dimensions):
@@ -56,10 +57,10 @@ class Figures:
             if stability is not None and dimension in stability.frequencies:
                 by_group = stability.group_frequencies is not None
                 if (stability.frequencies[dimension] > 0).sum() > profiles.BARS:
-                    self._add(
+                    self.add(
                         f"frequencies/{component}", curves.frequency_curve(stability, dimension)
                     )
-                self._add(
+                self.add(
                     f"frequent/{component}", curves.frequency_bars(stability, dimension, by_group)
                 )
         if tuning is not None:
@@ -69,34 +70,29 @@ class Figures:
         rows, columns = row_map_of(model, colourings), ColumnMap(model)
         for number, pair in enumerate(self.planes):
             for place, colouring in enumerate(self.colourings):
-                self._add(f"rows/{number}/{place}", rows.spec(pair, colouring))
+                self.add(f"rows/{number}/{place}", rows.spec(pair, colouring))
             if not columns.are_arrows:
-                self._add(f"columns/{number}", columns.spec(pair))
+                self.add(f"columns/{number}", columns.spec(pair))
             if columns.has_correlations:
-                self._add(f"circle/{number}", columns.circle(pair))
+                self.add(f"circle/{number}", columns.circle(pair))
             if not self.associations.has_genome:
-                self._add(f"biplot/{number}", columns.biplot(pair, rows, None))
+                self.add(f"biplot/{number}", columns.biplot(pair, rows, None))
 
     def _add_variables(self, component: int, groups: Mapping[str, Memberships]) -> None:
         nouns = [("variable", None), *groups.items()]
         for place, (noun, memberships) in enumerate(nouns):
             for key, contributions in ("strengths", False), ("contributions", True):
                 bars = self.associations.bars(component, memberships, text(noun), contributions)
-                self._add(f"{key}/{component}/{place}", bars)
+                self.add(f"{key}/{component}/{place}", bars)
         if self.associations.has_genome:
-            self._add(f"genome/{component}", self.associations.genome(component))
+            self.add(f"genome/{component}", self.associations.genome(component))
 
     def _add_path(self, tuning: Tuning, colourings: Mapping[str, Any]) -> None:
         feasible = [(line, fit) for line, fit in enumerate(tuning.path) if fit is not None]
         for step, (line, fit) in enumerate(feasible):
-            self._add(f"curve/{step}", curves.tuning_curve(tuning, line))
+            self.add(f"curve/{step}", curves.tuning_curve(tuning, line))
             names = list(dict.fromkeys([*fit.contributions, *fit.eigenvalues.index]))[:2]
             if len(names) == 2:
                 points = fit.row_projections[names]
                 drawn = RowMap(points, names, colourings, most=_ROWS_ON_THE_PATH, key=f"path{step}")
-                self._add(f"path/{step}", drawn.spec((0, 1), next(iter(colourings), None), None))
-
-    def _add(self, key: str, spec: Spec) -> None:
-        datasets = spec.pop("datasets", {})
-        self.datasets |= datasets
-        self.specs[key] = {"spec": spec, "datasets": list(datasets)}
+                self.add(f"path/{step}", drawn.spec((0, 1), next(iter(colourings), None), None))

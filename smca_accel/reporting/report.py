@@ -2,12 +2,10 @@
 
 import warnings
 from collections.abc import Iterable, Mapping
-from importlib import resources
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
-import orjson
 import pandas as pd
 
 from smca_accel.data.memberships import Memberships
@@ -18,10 +16,9 @@ from smca_accel.models.fitting.notices import report_fit
 from smca_accel.models.model_selection.stability import Stability
 from smca_accel.models.model_selection.tuning import Tuning
 from smca_accel.reporting.figures import Figures
-from smca_accel.reporting.library import drawing_library
+from smca_accel.reporting.page import write_page
 from smca_accel.reporting.subjects import analysis_of, colourings_of_fit
 from smca_accel.reporting.summary import Summary
-from smca_accel.version import __version__
 
 
 @documented_by()
@@ -91,27 +88,8 @@ def write_report(
     notices: list[str],
     facts: Mapping[str, str],
 ) -> None:
-    import jinja2
-
-    groups = solution_of(model).groupings(groups)
-    figures = Figures(model, colourings, groups, tuning, stability)
-    content = orjson.dumps({"figures": figures.specs, "datasets": figures.datasets})
-    environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
+    figures = Figures(model, colourings, solution_of(model).groupings(groups), tuning, stability)
     summary = Summary(model, figures.associations, tuning, stability)
-    text = environment.from_string(_asset("page.html")).render(
-        summary=summary,
-        figures=figures,
-        notices=[notice for notice in notices if notice != summary.warning],
-        facts=facts,
-        version=__version__,
-        # No text of the user's can then end the script element, or open a comment in it.
-        content=content.decode().replace("<", "\\u003c"),
-        library=drawing_library(),
-        script=_asset("page.js"),
-        style=_asset("page.css"),
-    )
-    path.write_bytes(text.encode(errors="replace"))
-
-
-def _asset(name: str) -> str:
-    return (resources.files(__package__) / name).read_text(encoding="utf-8")
+    notices = [notice for notice in notices if notice != summary.warning]
+    values = {"summary": summary, "figures": figures, "notices": notices, "facts": facts}
+    write_page(path, "page.html", figures, values)

@@ -97,14 +97,21 @@ class RowMap:
         return f"{len(self.points):,} of {self._n_rows:,} rows: the outermost, and a random sample."
 
     def spec(
-        self, pair: Sequence[int], colouring: str | None, ellipses: str | None = "centre"
+        self,
+        pair: Sequence[int],
+        colouring: str | None,
+        ellipses: str | None = "centre",
+        title: str = "Rows",
+        beside: np.ndarray | None = None,
     ) -> Spec:
-        plane, remarks = Plane(self.points, pair, self._titles), [self.remark]
+        """Draw the map. Its frame also has room for the points `beside`, to match another map."""
+        framed = self.points if beside is None else np.vstack([self.points, beside])
+        plane, remarks = Plane(framed, pair, self._titles), [self.remark]
         layers = [self.dots(plane, colouring)]
         if colouring is not None and not (colours := self._colourings[colouring]).is_measure:
             layers += _groups(plane, colours, style.text(colouring), ellipses)
             remarks.append(_ELLIPSES.get(ellipses or "", "Diamonds: barycentres."))
-        return plane.picture("Rows", remarks, layers + self.labels(plane), self.datasets)
+        return plane.picture(title, remarks, layers + self.labels(plane), self.datasets)
 
     def dots(self, plane: Plane, colouring: str | None, plain: str = style.BLUE) -> Spec:
         crowding = min(1.0, (150 / len(self.points)) ** 0.3)

@@ -94,7 +94,7 @@ class Summary:
             columns["stable"] = [
                 f"{len(stable[dimension]):,}" if dimension in stable else "" for dimension in top
             ]
-        return _table("", columns, ["eigenvalue", "inertia", "variables", "stable"])
+        return table_of("", columns, ["eigenvalue", "inertia", "variables", "stable"])
 
     def variables(self, component: int) -> Table:
         solution = self._solution
@@ -119,7 +119,7 @@ class Summary:
             columns["selected in resamples"] = [f"{value:.0%}" for value in frequencies]
         caption = f"{dimension} {'selects' if sparse else 'uses'} {counted(used, 'variable')}."
         caption += f" These are the first {len(order):,}." * (len(order) < used)
-        return _table(caption, columns, ["contribution", self.measure, "selected in resamples"])
+        return table_of(caption, columns, ["contribution", self.measure, "selected in resamples"])
 
     @property
     def choice(self) -> str:
@@ -146,7 +146,7 @@ class Summary:
                     ", ".join(texts(shares.index[:8])) for shares in contributions.values()
                 ],
             }
-            steps.append((_table(caption, columns, ["variables"]), line["chosen"]))
+            steps.append((table_of(caption, columns, ["variables"]), line["chosen"]))
         return steps
 
 
@@ -170,7 +170,7 @@ def _setting(values: dict[str, Any]) -> str:
     )
 
 
-def _table(caption: str, columns: dict[str, list[str]], numeric: list[str]) -> Table:
+def table_of(caption: str, columns: dict[str, list[str]], numeric: list[str]) -> Table:
     return Table(
         text(caption), list(columns), list(map(list, zip(*columns.values(), strict=True))), numeric
     )

@@ -270,6 +270,9 @@ class FitOptions:
     scale: str | None = _METHOD.option(
         "HOW", "For pca, how to scale columns: sd (the default), none, or binomial as PLINK does."
     )
+    score: bool = _METHOD.switch(
+        "--score", "For pca of genotypes, write weights.tsv for plink2 --score."
+    )
     computation: Computation = field(default_factory=Computation)
     seed: int = COMPUTATION.option("N", "The seed of the random starts.", default=0)
     solver: str | None = COMPUTATION.option(

@@ -11,18 +11,21 @@ from pathlib import Path
 from time import perf_counter
 from typing import Any
 
+import numpy as np
+
 from smca_accel import progress
 from smca_accel.cli.fit.loading import Loaded, level_of, load_inputs
 from smca_accel.cli.fit.options import FitOptions
 from smca_accel.cli.fit.printing import Outcome
-from smca_accel.cli.inputs import is_file, listed_names, protect_inputs
+from smca_accel.cli.inputs import is_file, listed_names
 from smca_accel.cli.options import without_none
+from smca_accel.cli.outputs import Outputs
 from smca_accel.data.genotypes import Genotypes
 from smca_accel.data.tables import columns_of
 from smca_accel.errors import InputError, name_some, notify, one_of, spell
 from smca_accel.io.checkpoint import checkpoint
 from smca_accel.io.model_file.format import write_model
-from smca_accel.io.ownership import refuse_to_replace, written_before
+from smca_accel.io.plink_files import WEIGHTS_FILE, plink_files, write_for_plink, write_weights
 from smca_accel.io.result_files import (
     FILE_NAMES,
     GROUPS_FILE,
@@ -32,7 +35,6 @@ from smca_accel.io.result_files import (
     STABILITY_FILE,
     SUPPLEMENTARY_FILE,
     TUNING_FILE,
-    stale_files,
     write_groups,
     write_stability,
     write_summary,
@@ -47,6 +49,7 @@ from smca_accel.models.analyses.sparse_mca import SparseMCA
 from smca_accel.models.fitted import parameters_of, solution_of, title_of
 from smca_accel.models.model_selection.stability import Stability, stability
 from smca_accel.models.model_selection.tuning import Tuning, tune
+from smca_accel.models.transform.linear_weights import linear_weights
 from smca_accel.reporting.report import write_report
 
 _METHODS = {"mca": (MCA, SparseMCA), "ca": (CA, SparseCA), "pca": (PCA, SparsePCA)}
@@ -55,21 +58,20 @@ _METHODS = {"mca": (MCA, SparseMCA), "ca": (CA, SparseCA), "pca": (PCA, SparsePC
 def run_fit(options: FitOptions, notices: list[str]) -> Outcome:
     """Read, fit and write. `notices` grows meanwhile, and goes into the summary."""
     options = replace(options, method=options.method.lower())
-    output, files = options.output, _files(options)
-    started, model = perf_counter(), _estimator(options)
-    stale = stale_files(ours := written_before(output), files)
-    may_set_aside = options.robustness.robust or options.robustness.max_kinship is not None
-    protect_inputs(options.inputs, output, files + stale + [RELATIVES_FILE] * may_set_aside)
-    if not options.force:
-        refuse_to_replace(output, files + [RELATIVES_FILE] * may_set_aside, ours)
+    started, model, output = perf_counter(), _estimator(options), options.output
+    outputs = Outputs(output, options.inputs, options.force)
+    outputs.claim(_files(options))
+    if options.robustness.robust or options.robustness.max_kinship is not None:
+        outputs.check([RELATIVES_FILE])
     with (
         options.cohort.reading(options.reading.options()) as reading,
         checkpoint(output / "checkpoint") if options.checkpoint else nullcontext(),
-        staged(output, remove=stale) as scratch,
+        staged(output, remove=outputs.stale) as scratch,
         options.computation.running() as computation,
     ):
         with progress.task("Reading"):
             loaded = load_inputs(options, reading)
+        outputs.claim(_files_for_plink(loaded.data, options))
         if options.passive_levels:
             variables, texts = columns_of(loaded.data), options.passive_levels
             passive = listed_names(
@@ -78,7 +80,8 @@ def run_fit(options: FitOptions, notices: list[str]) -> Outcome:
             model.passive_levels = [level_of(text, variables) for text in passive]
         model, tuning, stable = _fit(model, loaded, options)
         if solution_of(model).screening.relatives is not None:
-            files.append(RELATIVES_FILE)
+            outputs.claim([RELATIVES_FILE])
+        files = outputs.names
         run = {**_description(options, model), **computation, "notices": notices, "files": files}
         # Much of the writing is work on long arrays, which releases the GIL.
         with progress.task("Writing"), ThreadPoolExecutor(2) as background:
@@ -89,6 +92,7 @@ def run_fit(options: FitOptions, notices: list[str]) -> Outcome:
                 writing.append(background.submit(copy_context().run, job))
             write_tables(model, scratch, loaded.row_groups, everything=options.everything)
             write_groups(model, loaded.sums, scratch)
+            _write_for_plink(model, loaded.data, options, scratch)
             if tuning is not None:
                 run["tuning"] = write_tuning(tuning, scratch)
             if stable is not None:
@@ -124,6 +128,12 @@ def _estimator(options: FitOptions) -> Any:
             f"{spell(others[0])} does not apply to {title_of(kind)}. Leave it out, or change "
             "--method or the sparsity."
         )
+    is_linear = not (options.covariates or options.limits_rows or options.missing == "impute")
+    if options.score and not (options.method == "pca" and is_linear):
+        raise InputError(
+            "--score needs coordinates that are linear in the dosages: --method pca, without "
+            "--covariates, --row-radius or --missing impute."
+        )
     if options.bins and options.method != "mca":
         raise InputError("--bin makes labels, which only --method mca takes. Leave it out.")
     if options.row_groups and not options.limits_rows:
@@ -142,6 +152,22 @@ def _files(options: FitOptions) -> list[str]:
         REPORT_FILE: options.report,
     }
     return [*FILE_NAMES, *(name for name, wanted in optional.items() if wanted)]
+
+
+def _files_for_plink(data: Any, options: FitOptions) -> list[str]:
+    if options.score and not (
+        isinstance(data, Genotypes) and data.ploidy == 2 and "allele1" in data.variants
+    ):
+        raise InputError("--score needs diploid genotypes with named alleles. Leave it out.")
+    return plink_files(data, options.limits_columns) + [WEIGHTS_FILE] * options.score
+
+
+def _write_for_plink(model: Any, data: Any, options: FitOptions, directory: Path) -> None:
+    solution = solution_of(model)
+    selected = np.flatnonzero(solution.selected) if options.limits_columns else None
+    write_for_plink(data, model.row_coordinates_, selected, directory)
+    if options.score:
+        write_weights(data, *linear_weights(solution), directory)
 
 
 def _fit(

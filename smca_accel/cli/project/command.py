@@ -15,4 +15,3 @@ def project(options: ProjectOptions) -> None:
         lines = run_projection(options, notices)
     for line in lines:
         print_line(line)
-    print_line(f"Results are in {options.output}: rows.csv, summary.json")

@@ -5,24 +5,30 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, cast
 
+import numpy as np
 import pandas as pd
 
 from smca_accel import progress
 from smca_accel.cli.inputs import Data, Source, protect_inputs
+from smca_accel.cli.outputs import Outputs, refuse_other_results
 from smca_accel.cli.project.options import ProjectOptions
 from smca_accel.data.genotypes import Genotypes
 from smca_accel.data.labels import case_key
 from smca_accel.data.memberships import Nested
 from smca_accel.errors import InputError, counted, notify, silenced
 from smca_accel.io.model_file.format import load
-from smca_accel.io.ownership import refuse_to_replace, written_before
+from smca_accel.io.plink_files import plink_files, write_for_plink
 from smca_accel.io.reading import read_data
-from smca_accel.io.result_files import MODEL_FILE, write_json, write_rows
+from smca_accel.io.result_files import MARKERS_FILE, write_json, write_rows
 from smca_accel.io.staging import staged
 from smca_accel.io.tables.hints import Hints
 from smca_accel.io.tables.several_answers import NO
 from smca_accel.models.analyses.base import Model
+from smca_accel.models.encoding.coding import Labels
 from smca_accel.models.fitted import parameters_of, solution_of, title_of
+from smca_accel.models.panels.marker_panel import MarkerPanel
+from smca_accel.models.transform.column_matching import Matching
+from smca_accel.models.transform.variant_matching import match_variants
 
 _FILES = ["rows.csv", "summary.json"]
 
@@ -31,13 +37,11 @@ def run_projection(options: ProjectOptions, notices: list[str]) -> list[str]:
     """Place the rows and write the files. Return the lines that say what was done."""
     output, per_row = options.output, [options.row_groups, options.row_subgroups, options.weights]
     per_row += options.covariates or []
-    protect_inputs([options.model, *options.sources, *per_row], output, _FILES)
-    if (output / MODEL_FILE).exists() and (output / "eigenvalues.csv").exists():
-        raise InputError(
-            f"{output} holds a fit, whose rows.csv would be replaced. Choose another -o."
-        )
-    if not options.force:
-        refuse_to_replace(output, _FILES, written_before(output))
+    inputs = [options.model, *options.sources, *per_row]
+    protect_inputs(inputs, output, _FILES)
+    refuse_other_results(output, {"eigenvalues.csv": "a fit", MARKERS_FILE: "a panel"})
+    outputs = Outputs(output, inputs, options.force)
+    outputs.claim(_FILES)
     placing = {
         "least_squares": options.least_squares,
         "correct_shrinkage": options.correct_shrinkage,
@@ -48,21 +52,28 @@ def run_projection(options: ProjectOptions, notices: list[str]) -> list[str]:
     }
     with (
         options.cohort.reading(options.reading.options()) as reading,
-        staged(output) as scratch,
+        staged(output, remove=outputs.stale) as scratch,
         options.computation.running() as computation,
     ):
         with progress.task("Reading"):
             model = _load_model(options.model, options.unseen)
-            adjustment = solution_of(model).adjustment
+            is_panel = isinstance(model, MarkerPanel)
+            if is_panel and (options.correct_shrinkage or options.covariates or options.weights):
+                raise InputError(
+                    "A panel takes no --correct-shrinkage, --covariates or --weights. Leave them "
+                    "out."
+                )
+            analysis = model.analysis_ if is_panel else model
+            adjustment = solution_of(analysis).adjustment
             named = [*per_row, *([] if adjustment is None else adjustment.names)]
             known = solution_of(model).inputs.append(pd.Index(named))
             hints = Hints(
                 known,
                 complete=True,
-                numeric=not model._is_categorical,
-                yes_or_no=solution_of(model).tick_boxes,
+                numeric=not analysis._is_categorical,
+                yes_or_no=solution_of(analysis).tick_boxes,
             )
-            reading = replace(reading, keep_case=reading.keep_case or _minds_case(model))
+            reading = replace(reading, keep_case=reading.keep_case or _minds_case(analysis))
             source = Source(read_data(options.sources, reading, hints), reading.encoding)
             groups = source.groups("--row-groups", options.row_groups)
             subgroups = source.groups("--row-subgroups", options.row_subgroups)
@@ -71,11 +82,27 @@ def run_projection(options: ProjectOptions, notices: list[str]) -> list[str]:
             covariates = source.covariates(options.covariates)
         with progress.task("Projecting"):
             data = _with_unchosen_answers(source.data, model, reading.split)
-            coordinates = model.transform(
-                data, row_groups=nested, sample_weight=weights, covariates=covariates, **placing
-            )
-            details, figures = _more_about_rows(model, data, covariates)
-            matches = _match_counts(model, data, options.match_by)
+            fitted = solution_of(analysis)
+            selected = solution_of(model).markers if is_panel else np.flatnonzero(fitted.selected)
+            is_cohort = isinstance(data, Genotypes) and fitted.labels.loci is not None
+            outputs.claim(plink_files(data, is_cohort and len(selected) > 0))
+            details: list[pd.DataFrame] = []
+            figures: list[pd.DataFrame] = []
+            if is_panel:
+                coordinates = model.transform(
+                    data, **{name: placing[name] for name in Matching._fields}
+                )
+            else:
+                coordinates = model.transform(
+                    data, row_groups=nested, sample_weight=weights, covariates=covariates, **placing
+                )
+                details, figures = _more_about_rows(model, data, covariates)
+            matches, found = {}, None
+            if is_cohort:
+                outcomes = model.match_variants(data, match_by=options.match_by)
+                matches = outcomes.value_counts(sort=False).to_dict()
+                found = _found(fitted.labels, selected, data, options.match_by)
+        write_for_plink(data, coordinates, found, scratch)
         if groups is not None:
             details.insert(0, groups.to_frame("group"))
         write_rows(details, [coordinates, *figures], scratch / "rows.csv")
@@ -90,7 +117,7 @@ def run_projection(options: ProjectOptions, notices: list[str]) -> list[str]:
             **placing,
             **computation,
             "notices": notices,
-            "files": _FILES,
+            "files": outputs.names,
             "n_rows": len(coordinates),
             **({"variants": matches} if matches else {}),
         }
@@ -103,17 +130,17 @@ def run_projection(options: ProjectOptions, notices: list[str]) -> list[str]:
     if matches:
         counts = (f"{count:,} {name.replace('_', '-')}" for name, count in matches.items())
         lines.append(f"The model's variants: {', '.join(counts)}")
-    if options.least_squares and solution_of(model).coding.has_missing_cells:
+    if options.least_squares and not is_panel and fitted.coding.has_missing_cells:
         lines.append(
             "Rows with gaps were placed by least squares on their observed values; "
             "--no-least-squares treats gaps as the fit did"
         )
-    return lines
+    return [*lines, f"Results are in {output}: {', '.join(outputs.names)}"]
 
 
 def _load_model(path: Path, unseen: str | None) -> Any:
     model: Any = load(path)
-    if not isinstance(model, Model):
+    if not isinstance(model, Model | MarkerPanel):
         raise InputError(
             f"{path.name} holds an imputer, which has no axes. Give a fit's model.smca."
         )
@@ -142,10 +169,13 @@ def _with_unchosen_answers(data: Data, model: Any, split: list[str] | None) -> D
     )
 
 
-def _match_counts(model: Any, data: Data, match_by: str) -> dict[str, int]:
-    if not isinstance(data, Genotypes) or solution_of(model).labels.loci is None:
-        return {}
-    return model.match_variants(data, match_by=match_by).value_counts(sort=False).to_dict()
+def _found(labels: Labels, selected: np.ndarray, cohort: Any, match_by: str) -> np.ndarray | None:
+    """Return where the new cohort has the selected variants, or None if the model selects none."""
+    if not len(selected) or labels.loci is None:
+        return None
+    names, loci = labels.variables[selected], labels.loci.iloc[selected]
+    positions = match_variants(names, loci, cohort.variants, match_by).positions
+    return positions[positions >= 0]
 
 
 def _more_about_rows(

@@ -25,6 +25,8 @@ class Sites:
         self._failed: list[str] = []
         # The last position of each block of reference calls, by the block's number as a variant.
         self._ends: dict[int, int] = {}
+        # The file's ID of each variant that was split from a site, by its number.
+        self._site_ids: dict[int, str] = {}
 
     def add(
         self,
@@ -53,6 +55,8 @@ class Sites:
             self._ends[len(self._variants)] = end
         for allele in [alleles[number] for number in numbers] or ["."]:
             variant_id = f"{name}:{allele}" if len(numbers) > 1 and name != "." else name
+            if variant_id != name:
+                self._site_ids[len(self._variants)] = name
             self._variants.append((chromosome, variant_id, 0.0, position, allele, alleles[0]))
         return numbers or [len(alleles)]
 
@@ -82,6 +86,8 @@ class Sites:
                 else f"Kept {failed} To skip them, give {option}."
             )
         table = pd.DataFrame(self._variants, columns=BIM_FIELDS, dtype=object).astype(BIM_NUMBERS)
+        if self._site_ids:
+            table["site_id"] = pd.Series(self._site_ids, dtype=object)
         if not self._ends:
             return table
         ends = table["position"].to_numpy(np.int64, copy=True)

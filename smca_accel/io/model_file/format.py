@@ -41,6 +41,7 @@ from smca_accel.models.fitting.solution import Baseline, Solution, Weighting
 from smca_accel.models.fitting.spectrum import Rescaling
 from smca_accel.models.imputers.mca_model import MCAImputerModel
 from smca_accel.models.imputers.pca_model import PCAImputerModel
+from smca_accel.models.panels.panel import Panel
 from smca_accel.operators.margins import Margins
 from smca_accel.version import __version__
 
@@ -71,6 +72,7 @@ _RECORDS: dict[str, type] = {
     "adjustment": Adjustment,
     "level_fill": MCAImputerModel,
     "measure_fill": PCAImputerModel,
+    "panel": Panel,
 }
 _SCHEMA = Schema(_RECORDS, stored_names={"gradients": "pulls"})
 _DAMAGE = (

@@ -4,7 +4,6 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from copy import copy
 from dataclasses import replace
-from numbers import Real
 from typing import Any, ClassVar
 
 import numpy as np
@@ -25,7 +24,12 @@ from smca_accel.models.encoding.robust import check_switch
 from smca_accel.models.fitting.imputation import ImputationSettings, completed
 from smca_accel.models.fitting.solution import Baseline, Solution, ratio, share
 from smca_accel.models.fitting.solve import FitTask, fit_sparse, settings_of
-from smca_accel.models.transform.column_matching import MIN_OVERLAP, Matching, named_as_in_fit
+from smca_accel.models.transform.column_matching import (
+    MIN_OVERLAP,
+    Matching,
+    named_as_in_fit,
+    outcomes_of,
+)
 from smca_accel.models.transform.corrections import shrinkage_factors
 from smca_accel.models.transform.new_rows import (
     Placement,
@@ -35,7 +39,6 @@ from smca_accel.models.transform.new_rows import (
     shrunk,
 )
 from smca_accel.models.transform.supplementary import place_columns, place_levels, place_quantities
-from smca_accel.models.transform.variant_matching import OUTCOMES, match_variants
 from smca_accel.solver.settings import Settings
 
 
@@ -117,15 +120,11 @@ class Model(Results, ABC):
         DataFrame of shape (n_rows, n_components)
             The coordinates. They are an array if `X` has no labels.
         """
-        if not (isinstance(min_overlap, Real) and 0 <= min_overlap <= 1):
-            raise InputError(
-                f"{spell('min_overlap')} must be a share from 0 to 1, not {min_overlap!r}."
-            )
         new = self._project(
             X,
             covariates,
             least_squares=least_squares,
-            matching=Matching(min_overlap, match_by, absent_as_reference),
+            matching=Matching(min_overlap, match_by, absent_as_reference).checked(),
         )
         values = shrunk(self._fitted, new, row_groups, sample_weight) if shrink else new.projections
         if correct_shrinkage:
@@ -148,12 +147,8 @@ class Model(Results, ABC):
             "strand_flipped", "ambiguous" or "absent". The last two count as missing.
         """
         fitted = self._fitted
-        if fitted.labels.loci is None or not isinstance(X, Genotypes):
-            raise InputError("Variants can be matched only if the fit and X are both genotypes.")
-        names, used = fitted.labels.variables, fitted.margins.used_by(fitted.q)
-        outcomes = match_variants(names, fitted.labels.loci, X.variants, match_by).outcomes
-        series = pd.Series(pd.Categorical.from_codes(outcomes, OUTCOMES), names, name="match")
-        return series[used & fitted.margins.informative]
+        outcomes = outcomes_of(fitted.labels.variables, fitted.labels.loci, X, match_by)
+        return outcomes[fitted.margins.used_by(fitted.q) & fitted.margins.informative]
 
     @documented_by(Dataset)
     def fit_transform(self, X: Any, y: Any = None, **arguments: Any) -> Any:

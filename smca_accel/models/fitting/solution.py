@@ -109,6 +109,11 @@ class Solution:
     def is_sparse(self) -> bool:
         return bool(self.sparse_rows.any() or self.diagnostics["sparse_columns"].any())
 
+    @property
+    def selected(self) -> np.ndarray:
+        """Marks the variables of the components whose columns are sparse."""
+        return self.contributions[self.diagnostics["sparse_columns"].to_numpy()].any(axis=0)
+
     def groupings(self, others: Mapping[str, Memberships]) -> dict[str, Memberships]:
         """Return the fit's column groups and then `others`, keyed by the kind of group."""
         of_fit = {} if self.column_groups is None else {"column group": self.column_groups}

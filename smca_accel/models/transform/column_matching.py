@@ -1,6 +1,7 @@
 """New rows' columns, matched to those of the fit."""
 
 from dataclasses import replace
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -63,6 +64,21 @@ class Matching(NamedTuple):
     min_overlap: float = MIN_OVERLAP
     match_by: str = "position"
     absent_as_reference: bool = False
+
+    def checked(self) -> "Matching":
+        if not (isinstance(self.min_overlap, Real) and 0 <= self.min_overlap <= 1):
+            raise InputError(
+                f"{spell('min_overlap')} must be a share from 0 to 1, not {self.min_overlap!r}."
+            )
+        return self
+
+
+def outcomes_of(names: pd.Index, loci: pd.DataFrame | None, X: Any, match_by: str) -> pd.Series:
+    """Say how each of a model's variants is found in new genotypes."""
+    if loci is None or not isinstance(X, Genotypes):
+        raise InputError("Variants can be matched only if the fit and X are both genotypes.")
+    outcomes = match_variants(names, loci, X.variants, match_by).outcomes
+    return pd.Series(pd.Categorical.from_codes(outcomes, OUTCOMES), names, name="match")
 
 
 def matched(

@@ -1,0 +1,1 @@
+"""Marker panels: the few variables that together reproduce the axes of all."""
