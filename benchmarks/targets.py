@@ -79,6 +79,8 @@ def outcomes(results: Results) -> Iterator[Outcome]:
         yield Outcome(f"{work}: speed over prince", lead(work, "smca", "prince"), 30)
     for work in "MCA(10).fit, HapMap3 as categories", f"{survey} as categories":
         yield Outcome(f"{work}: speed over prince", lead(work, "smca", "prince"), 40)
+    for work in "FAMD(5).fit, mixed survey", "MFA(5).fit, mixed survey":
+        yield Outcome(f"{work}: speed over prince", lead(work, "smca", "prince"), 20)
     memory = lead(survey, "smca", "prince", of="peak_bytes")
     yield Outcome(f"{survey}: prince's memory over ours", memory, 10)
     work = "SparseMCA(5, column_radius=12).fit, HapMap3"

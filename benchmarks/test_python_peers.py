@@ -21,19 +21,23 @@ def load(make_table):
     _table = make_table()
 
 
-def fit(library, n_components, n_rows=None):
+def fit(library, method, n_components, n_rows=None):
     table = _table if n_rows is None else _table.iloc[:n_rows, :300]
-    return import_module(library).MCA(n_components, random_state=0).fit(table).eigenvalues_
+    model = getattr(import_module(library), method)(n_components=n_components, random_state=0)
+    if method != "MFA":
+        return model.fit(table).eigenvalues_
+    blocks = {f"block{n}": list(table.columns[10 * n : 10 * n + 10]) for n in range(4)}
+    return model.fit(table, **{"groups" if library == "prince" else "blocks": blocks}).eigenvalues_
 
 
-def compare(turn, work, library, make_table, n_components):
+def compare(turn, work, library, make_table, n_components, method="MCA"):
     """In a process of its own, whose peak memory includes the table and the imports."""
     ours = library == "smca_accel"
     timer = turn(work, "smca" if ours else library)
     with ProcessPoolExecutor(1, get_context("spawn"), load, (make_table,)) as worker:
-        worker.submit(fit, library, n_components, 5_000).result()
+        worker.submit(fit, library, method, n_components, 5_000).result()
         answer = timer.time(
-            lambda: worker.submit(fit, library, n_components).result(), 7 if ours else 1
+            lambda: worker.submit(fit, library, method, n_components).result(), 7 if ours else 1
         )
         timer.record["peak_bytes"] = worker.submit(peak_resident_bytes).result()
     timer.agrees(answer, 1e-2)  # prince's randomised SVD stops after ten iterations
@@ -51,6 +55,13 @@ def test_hapmap_as_a_table(turn, hapmap_variants, cells, library):
 def test_survey(turn, divisors, library, dtype):
     work = "MCA(5).fit, survey" + " as categories" * (dtype == "category")
     compare(turn, work, library, partial(workloads.survey, 500_000 // divisors[1], dtype=dtype), 5)
+
+
+@LIBRARIES
+@pytest.mark.parametrize("method", and_repeats("MFA", "FAMD"))
+def test_mixed_survey(turn, divisors, library, method):
+    make_table = partial(workloads.mixed_survey, 500_000 // divisors[1])
+    compare(turn, f"{method}(5).fit, mixed survey", library, make_table, 5, method)
 
 
 @pytest.mark.parametrize("name", ["smca", "smca, solver='pocs'", "published, dense NumPy"])

@@ -95,3 +95,12 @@ def hapmap_table(n_variants: int, kind: str) -> pd.DataFrame:
     )
     table = pd.DataFrame(cells, counts.index, counts.columns)
     return table.astype("category") if kind == "categories" else table
+
+
+def mixed_survey(n_rows: int, n_questions: int = 40, n_numbers: int = 20) -> pd.DataFrame:
+    """The survey, with its last questions as measurements."""
+    table, rng = survey(n_rows, n_questions, "str"), np.random.default_rng(1)
+    steps = {"never": 0, "rarely": 1, "sometimes": 2, "often": 3, "always": 4}
+    for name in table.columns[n_questions - n_numbers :]:
+        table[name] = table[name].map(steps) + rng.normal(0, 0.5, n_rows).round(2)
+    return table

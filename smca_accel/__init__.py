@@ -21,13 +21,17 @@ if TYPE_CHECKING:
     from smca_accel.models.analyses.rv import rv_coefficient
     from smca_accel.models.estimators import (
         CA,
+        FAMD,
         MCA,
+        MFA,
         PCA,
         DiscriminantMCA,
+        FAMDImputer,
         MarkerPanel,
         MCAImputer,
         PCAImputer,
         SparseCA,
+        SparseFAMD,
         SparseMCA,
         SparsePCA,
     )
@@ -41,10 +45,13 @@ if TYPE_CHECKING:
 
 __all__ = [
     "CA",
+    "FAMD",
     "MCA",
+    "MFA",
     "PCA",
     "BackendError",
     "DiscriminantMCA",
+    "FAMDImputer",
     "Genotypes",
     "InputError",
     "MCAImputer",
@@ -54,6 +61,7 @@ __all__ = [
     "PCAImputer",
     "PanelValidation",
     "SparseCA",
+    "SparseFAMD",
     "SparseMCA",
     "SparsePCA",
     "Stability",
@@ -87,6 +95,7 @@ _MODULE_OF = {
     **dict.fromkeys(["MarkerPanel", "MCAImputer", "PCAImputer"], "models.estimators"),
     **dict.fromkeys(["Stability", "stability"], "models.model_selection.stability"),
     **dict.fromkeys(["Tuning", "tune"], "models.model_selection.tuning"),
+    **dict.fromkeys(["FAMD", "SparseFAMD", "MFA", "FAMDImputer"], "models.estimators"),
     "Genotypes": "data.genotypes",
     "PanelValidation": "models.panels.validation",
     "Nested": "data.memberships",

@@ -51,6 +51,7 @@ COHORT, FEW = genotypes(random_counts(61, 40)), {"n_starts": 2}
 NUMBERS_WITH_GAPS = pd.DataFrame(NUMBERS).mask(
     np.random.default_rng(0).random(NUMBERS.shape) < 0.05
 )
+MIXED = GAPS[:60].join(NUMBERS_WITH_GAPS)
 GENES = {"a": SURVEY.columns[:4], "b": SURVEY.columns[3:7], "c": SURVEY.columns[6:]}
 
 CASES = {
@@ -64,6 +65,10 @@ CASES = {
     "PCAImputer": placed(smca.PCAImputer(2), NUMBERS_WITH_GAPS),
     "MCAImputer": lambda: smca.MCAImputer(2).fit(GAPS).imputed_cells(GAPS),
     "MarkerPanel": placed(smca.MarkerPanel(2, n_variables=4), GAPS),
+    "FAMD": placed(smca.FAMD(2, noise_floor=True), MIXED),
+    "SparseFAMD": placed(smca.SparseFAMD(2, n_variables=4, **FEW), MIXED),
+    "MFA": placed(smca.MFA(2), MIXED, blocks={"a": GAPS.columns, "b": NUMBERS.columns}),
+    "FAMDImputer": lambda: smca.FAMDImputer(2).fit(MIXED).imputed_cells(MIXED),
     "robust, with a noise floor": robust,
     "refit": placed(smca.SparseMCA(1, n_variables=2, refit=True, **FEW), SURVEY.iloc[:, :5]),
     "pocs": placed(smca.SparseMCA(1, column_radius=2, solver="pocs"), SURVEY),

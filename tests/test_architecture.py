@@ -20,7 +20,7 @@ LAYERS = {
     ],
     "cli": ["__init__", "demo", "panel", "fit", "impute", "project", "*"],
     "io": [
-        "reading checkpoint result_files plink_files panel_files",
+        "reading checkpoint result_files plink_files survey_files",
         "model_file",
         "annotations",
         "genotypes",

@@ -11,6 +11,7 @@ _EXCEPTIONS = {
     "min_genotype_quality": "--min-gq",
     "n_autosomes": "--autosome-count",
     "the CA estimator": "--method ca",
+    "the FAMD estimator": "--method famd",
     "DataFrame.drop": "--ignore",
     "pandas.qcut": "--bin",
     "drop those variables": "add --drop-ungrouped",

@@ -1,11 +1,14 @@
 """Weighted means and standard deviations that stay exact when a mean dwarfs its spread."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 
 import numpy as np
 
+from smca_accel.threads import map_in_order
+
 # A spread this small beside the values is their own rounding, as between 0.1 + 0.2 and 0.3.
 _ROUNDING = 2 * np.finfo(float).eps
+_LONG_COLUMN = 1 << 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +30,19 @@ class Moments:
 
         `masses` has the shape (n_rows, 1) or that of `values`, and adds up to 1 down the rows.
         """
+        if (
+            masses.shape[1] == 1
+            and values.shape[1] > 1
+            and len(values) >= _LONG_COLUMN
+            and np.isfortran(values)
+        ):
+            # One column's temporary arrays stay in the cache.
+            each = list(
+                map_in_order(lambda column: cls.of(column[:, None], masses), list(values.T))
+            )
+            return cls(
+                *(np.concatenate([getattr(one, name.name) for one in each]) for name in fields(cls))
+            )
         masses = np.broadcast_to(masses, values.shape)
         counts = ~np.isnan(values) & (masses > 0)
         first = np.take_along_axis(values, counts.argmax(axis=0)[None, :], axis=0)[0]

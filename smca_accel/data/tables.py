@@ -1,7 +1,7 @@
 """The conversion of the user's data to one of three kinds of labelled table."""
 
 import sys
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 import array_api_compat
@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from smca_accel.backend import to_host
+from smca_accel.data.file_versions import unchanged
 from smca_accel.data.genotypes import Genotypes
 from smca_accel.data.labels import make_unique
 from smca_accel.data.polars_frames import from_polars
@@ -90,6 +91,16 @@ def take_columns(table: Table, positions: np.ndarray) -> Table:
     if isinstance(table, SparseTable):
         return SparseTable(table.matrix[:, positions], table.index, table.columns[positions])
     return table.iloc[:, positions]
+
+
+def kept_copy(table: Table) -> Table | None:
+    """Return a copy that later changes do not reach, or None if the calls are not in memory."""
+    if not isinstance(table, Genotypes):
+        return frame_of(table).copy()
+    if not isinstance(table.packed, np.ndarray) or table.dosages is not None:
+        return None
+    with unchanged(table.packed):
+        return replace(table, packed=np.array(table.packed))
 
 
 def frame_of(table: Table) -> pd.DataFrame:

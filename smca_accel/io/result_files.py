@@ -13,6 +13,7 @@ from smca_accel.errors import Rank, notify
 from smca_accel.io.csv_writer import guarded, write_csv
 from smca_accel.io.ownership import fingerprints
 from smca_accel.io.plink_files import PLINK_FILES
+from smca_accel.io.survey_files import AXES_FILE, BLOCK_FILES
 from smca_accel.models.analyses.results import Results, RowResults
 from smca_accel.models.encoding.coding import LOCUS_FIELDS
 from smca_accel.models.fitted import solution_of, with_solution
@@ -29,7 +30,7 @@ MARKERS_FILE, RECOVERY_FILE, CONFUSION_FILE = "markers.csv", "recovery.csv", "co
 OPTIONAL_FILES = (
     *(SUPPLEMENTARY_FILE, GROUPS_FILE, TUNING_FILE),
     *(STABILITY_FILE, REPORT_FILE, RELATIVES_FILE),
-    *PLINK_FILES,
+    *(*PLINK_FILES, AXES_FILE, *BLOCK_FILES),
     *(MARKERS_FILE, RECOVERY_FILE, CONFUSION_FILE),
 )
 FILE_NAMES = (

@@ -7,10 +7,10 @@ from typing import Any
 
 from sklearn.base import BaseEstimator, ClassifierMixin, TransformerMixin
 
-from smca_accel.models.analyses import ca, discriminant, mca, pca, sparse_mca
+from smca_accel.models.analyses import ca, discriminant, famd, mca, mfa, pca, sparse_mca
 from smca_accel.models.analyses.base import Model
 from smca_accel.models.fitted import Fitted
-from smca_accel.models.imputers import mca_imputer, pca_imputer
+from smca_accel.models.imputers import famd_imputer, mca_imputer, pca_imputer
 from smca_accel.models.imputers.base import Imputer
 from smca_accel.models.panels import marker_panel
 
@@ -52,6 +52,18 @@ class SparsePCA(_Transformer, pca.SparsePCA):
     __doc__ = pca.SparsePCA.__doc__
 
 
+class FAMD(_Transformer, famd.FAMD):
+    __doc__ = famd.FAMD.__doc__
+
+
+class SparseFAMD(_Transformer, famd.SparseFAMD):
+    __doc__ = famd.SparseFAMD.__doc__
+
+
+class MFA(_Transformer, mfa.MFA):
+    __doc__ = mfa.MFA.__doc__
+
+
 class DiscriminantMCA(ClassifierMixin, _Transformer, discriminant.DiscriminantMCA):
     __doc__ = discriminant.DiscriminantMCA.__doc__
 
@@ -69,6 +81,10 @@ class _Imputer(TransformerMixin, BaseEstimator):
 
 class PCAImputer(_Imputer, pca_imputer.PCAImputer):
     __doc__ = pca_imputer.PCAImputer.__doc__
+
+
+class FAMDImputer(_Imputer, famd_imputer.FAMDImputer):
+    __doc__ = famd_imputer.FAMDImputer.__doc__
 
 
 class MCAImputer(_Imputer, mca_imputer.MCAImputer):

@@ -100,7 +100,7 @@ def project_off(vectors: Array, basis: Array) -> Array:
     return vectors - (vectors @ basis.T) @ basis
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class ColumnSubset(WithoutShortcuts):
     """Some columns of any operator. A product costs as much as one with all the columns."""
 

@@ -46,7 +46,9 @@ class DenseOperator(WithoutShortcuts):
         return self.matrix.shape[0], self.matrix.shape[1]
 
     def apply(self, q: Array, approximate: int = False) -> Array:
-        return self.row_scales * self.project_rows(q)
+        product = self.project_rows(q)
+        product *= self.row_scales
+        return product
 
     def apply_adjoint(self, p: Array, approximate: int = False) -> Array:
         return (p * self.row_scales) @ self.matrix
@@ -58,9 +60,17 @@ class DenseOperator(WithoutShortcuts):
         return sum(tile.T @ tile for tile in tiles)
 
     def restrict(self, columns: Array) -> Operator:
-        return replace(
-            self, matrix=self.backend.xp.take(self.matrix, columns, axis=1), missing=None
+        # A DataFrame's columns are contiguous, and NumPy would take them cell by cell.
+        by_columns, take = (
+            isinstance(self.matrix, np.ndarray) and np.isfortran(self.matrix),
+            self.backend.xp.take,
         )
+        matrix = (
+            take(self.matrix.T, columns, axis=0).T
+            if by_columns
+            else take(self.matrix, columns, axis=1)
+        )
+        return replace(self, matrix=matrix, missing=None)
 
     def project_rows(self, q: Array, approximate: int = False) -> Array:
         return q @ self.matrix.T

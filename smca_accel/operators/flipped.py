@@ -14,6 +14,7 @@ from smca_accel.operators.calls import CallOperator, masked_calls
 from smca_accel.operators.coded import CodedOperator
 from smca_accel.operators.dense import DenseOperator
 from smca_accel.operators.dosage import DosageOperator
+from smca_accel.operators.joined import JoinedOperator
 from smca_accel.operators.packed import PackedOperator
 
 _ENTRIES_AT_ONCE = 1 << 19
@@ -133,6 +134,15 @@ def _masked(
     if isinstance(whole, CodedOperator):
         flipped = xp.take(backend.asarray(flips), backend.asarray(of_variables), axis=0)
         return replace(whole, codes=xp.where(flipped, 0, whole.codes)), zeros
+    if isinstance(whole, JoinedOperator):
+        each = [
+            _masked(part, flips, of_variables[variables], of_columns[columns])
+            for part, variables, columns in zip(
+                whole.parts, whole.variables, whole.positions, strict=True
+            )
+        ]
+        fill = whole.joined([fill[None, :] for _, fill in each])[0, :]
+        return replace(whole, parts=[part for part, _ in each]), fill
     if isinstance(whole, DosageOperator):
         of_digits = of_variables.repeat(whole.n_digits)
         calls, fill = _masked(whole.calls, flips, of_variables, of_columns)

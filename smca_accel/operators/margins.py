@@ -21,7 +21,8 @@ class Margins:
     PCA   standardised value  0                          as given       w
     ====  ==================  =========================  =============  =========
 
-    ρ is the `ridge`, which limits the scale of a rare level. In the classical MCA it is 0.
+    ρ is the `ridge`, which limits the scale of a rare level. In the classical MCA it is 0. A mixed
+    table has columns of the first kind and of the last, and its w is as given for both.
     """
 
     row_masses: np.ndarray
@@ -100,14 +101,48 @@ class Margins:
             column_inertias=self.column_inertias[columns],
         )
 
+    def reweighted(self, factors: np.ndarray) -> "Margins":
+        """Return the margins with each variable's weight times its factor."""
+        of_columns = factors[self.variable_of_column]
+        return replace(
+            self,
+            variable_weights=self.variable_weights * factors,
+            column_masses=self.column_masses * of_columns,
+            column_inertias=self.column_inertias * of_columns,
+        )
+
+    @classmethod
+    def joined(cls, parts: list["Margins"], variables: list[np.ndarray]) -> "Margins":
+        """Join the margins of some sets of variables, given by their positions in the whole."""
+        pairs = zip(parts, variables, strict=True)
+        variable_of = np.concatenate([places[part.variable_of_column] for part, places in pairs])
+        order = np.argsort(variable_of, kind="stable")
+        weights = np.concatenate([part.variable_weights for part in parts])
+        columns = np.hstack(
+            [[part.centres, part.column_masses, part.column_inertias] for part in parts]
+        )
+        centres, masses, inertias = columns.take(order, axis=1)
+        weights, ridge = (
+            weights[np.argsort(np.concatenate(variables))],
+            max(part.ridge for part in parts),
+        )
+        return cls(
+            parts[0].row_masses, variable_of[order], weights, centres, masses, inertias, ridge
+        )
+
     def used_by(self, q: np.ndarray) -> np.ndarray:
         """Mark the variables on which some row of `q` has a loading."""
         return np.bincount(self.variable_of_column, q.any(axis=0)) > 0
 
     @property
     def centred_columns(self) -> bool:
-        """Whether X √c = 0, so that q has to be centred: not in PCA, nor with passive levels."""
-        return bool(self.centres.any() and not self.passive.any())
+        """Whether q has to be centred, as it does without measurements and passive levels."""
+        return bool(self.centres.any() and not (self.passive.any() or self.measured.any()))
+
+    @property
+    def measured(self) -> np.ndarray:
+        """Marks the columns with mass that are measurements."""
+        return (self.centres == 0) & (self.column_masses > 0)
 
     @property
     def informative(self) -> np.ndarray:

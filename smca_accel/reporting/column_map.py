@@ -6,17 +6,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from smca_accel.data.coded_table import MISSING_LEVEL
+from smca_accel.data.scales import scale_order
 from smca_accel.errors import InputError, counted, spell
 from smca_accel.models.fitted import solution_of, with_solution
-from smca_accel.reporting import style
+from smca_accel.reporting import level_layers, style
+from smca_accel.reporting.level_layers import MOST_LABELS, Levels
+from smca_accel.reporting.names import Names
 from smca_accel.reporting.plane import Plane, axis_titles, by_dimension
 from smca_accel.reporting.row_map import RowMap
-from smca_accel.reporting.style import Spec, layer, name, number, records, texts
+from smca_accel.reporting.style import Spec, layer, name, number, records
 
 _LEADING_VARIABLES = 100
-_MOST_LABELS, _MOST_ARROWS = 30, 25
-# A map with over this many points gets fewer labels, since most would find no room.
-_LABELS_IN_A_CROWD, _CROWD = 12, 150
+_MOST_ARROWS, _LEVELS_WIDTH = 25, 620
 
 
 class ColumnMap:
@@ -33,16 +35,44 @@ class ColumnMap:
         coordinates, self.are_arrows = part.column_coordinates_, model._columns_are_directions
         owners = solution.labels.variables[shown].get_indexer(coordinates.index.get_level_values(0))
         self._owners = np.flatnonzero(shown)[owners]
-        self._noun = "Levels" if coordinates.index.nlevels > 1 else "Columns"
-        names = coordinates.index
+        names, self._names = coordinates.index, Names(solution)
+        self._noun = "Levels" if names.nlevels > 1 else "Columns"
+        self._is_genome = solution.labels.loci is not None
+        ranks = (
+            np.full(len(names), -1) if self._is_genome else _scale_ranks(names, solution.ordered)
+        )
         if (genotypes := solution_of(part).labels.genotypes_of(names)) is not None:
             names = pd.MultiIndex.from_arrays([names.get_level_values(0), genotypes])
-        self._names, self._points = np.array(texts(names), object), coordinates.to_numpy()
+        short, variables = (
+            self._names.columns(names),
+            self._names.variables(names.get_level_values(0)),
+        )
+        levels = self._names.levels(names) if names.nlevels > 1 else short
+        full, short_names, level_names, owner_names = (
+            np.array(column, object)
+            for column in (self._names.in_full(names), short, levels, variables)
+        )
+        self._points = coordinates.to_numpy()
+        self._columns = Levels(
+            self._points,
+            0.0 * ranks,
+            full,
+            short_names,
+            level_names,
+            self._owners,
+            owner_names,
+            ranks,
+        )
+        self._measured = (
+            solution_of(part).margins.measured[solution_of(part).active_columns[1]]
+            | self.are_arrows
+        )
         self._inertias = part.column_contributions_.to_numpy() * solution.values**2
         self._eigenvalues = solution.values**2
-        self._correlations = None
-        if self.are_arrows:
-            self._correlations = model.correlations_.to_numpy()[self._owners]
+        self._correlations = np.zeros_like(self._points)
+        if self._measured.any():
+            measured = names.get_level_values(0)[self._measured]
+            self._correlations[self._measured] = model.correlations_.reindex(measured, fill_value=0)
         tables = solution.supplementary
         kinds = (
             [] if self.are_arrows else [kind for kind in ("levels", "columns") if kind in tables]
@@ -52,47 +82,56 @@ class ColumnMap:
 
     @property
     def has_correlations(self) -> bool:
-        return self.are_arrows or self._quantities is not None
+        return bool(self._measured.any()) or self._quantities is not None
+
+    @property
+    def has_dots(self) -> bool:
+        return not self._measured.all()
 
     def spec(self, pair: Sequence[int]) -> Spec:
-        order, shares, remark = self._ranked(pair)
-        plane = Plane(np.vstack([self._points[order], *self._placed]), pair, self._titles)
-        layers, remarks = self._dots(plane, order, shares, style.BLUE), [remark]
+        levels, remark = self._ranked(pair, self._dotted)
+        plane = Plane(np.vstack([levels.points, *self._placed]), pair, self._titles, _LEVELS_WIDTH)
+        layers, controls = level_layers.filtered(plane, levels, by_variable=not self._is_genome)
         for placed in self._placed:
-            names, mark = texts(placed.index), {"type": "point", "shape": "triangle-up", "size": 50}
-            data = records(name=names, **by_dimension(placed.to_numpy()))
+            points, mark = placed.to_numpy(), {"type": "point", "shape": "triangle-up", "size": 50}
+            data = records(name=self._names.in_full(placed.index), **by_dimension(points))
             mark["color"] = style.RED
             layers.append(
                 layer(data, mark, **plane.shared(), tooltip=[name("name", "supplementary")])
             )
-            layers.extend(
-                plane.labels(
-                    placed.to_numpy()[:_MOST_LABELS], names[:_MOST_LABELS], color=style.RED
-                )
-            )
-        remarks.append("Triangles are supplementary." * bool(self._placed))
-        return plane.picture(self._noun, remarks, layers, {})
+            names = self._names.columns(placed.index)[:MOST_LABELS]
+            layers += plane.labels(points[:MOST_LABELS], names, color=style.RED)
+        remarks = [
+            remark,
+            "Lines join the levels of a scale in order." * bool((levels.ranks >= 0).any()),
+            "Triangles are supplementary." * bool(self._placed),
+        ]
+        return plane.picture(self._noun, remarks, layers, {}) | {"params": controls}
 
     def biplot(self, pair: Sequence[int], rows: RowMap, colouring: str | None) -> Spec:
-        order, shares, remark = self._ranked(pair, _MOST_ARROWS if self.are_arrows else None)
-        points, remarks = self._points[order], [rows.remark, remark]
-        if self.are_arrows:
+        columns, remark = self._ranked(pair, self._dotted, None if self.has_dots else _MOST_ARROWS)
+        points, remarks = columns.points, [rows.remark, remark]
+        if not self.has_dots:
             reach = [np.abs(values[:, list(pair)]).max() for values in (rows.points, points)]
             factor = float(f"{0.8 * reach[0] / reach[1]:.2g}")
             points = factor * points
             remarks.append(f"Arrows are the variables' coordinates times {factor:g}.")
         plane = Plane(np.vstack([rows.points, points]), pair, self._titles)
-        if self.are_arrows:
-            columns = _arrows(plane, points, list(self._names[order]), style.RED)
+        if self.has_dots:
+            marks = [
+                level_layers.dots(plane, columns, style.RED),
+                *level_layers.labels(plane, columns),
+            ]
         else:
-            columns = self._dots(plane, order, shares, style.RED)
-        layers = [rows.dots(plane, colouring, style.GREY), *columns, *rows.labels(plane)]
-        return plane.picture(f"Rows and {self._noun.lower()}", remarks, layers, rows.datasets)
+            marks = _arrows(plane, points, columns.full_names, columns.names, style.RED)
+        layers = [rows.dots(plane, colouring, style.GREY), *marks, *rows.labels(plane)]
+        noun = self._noun.lower() if self.has_dots else "columns"
+        return plane.picture(f"Rows and {noun}", remarks, layers, rows.datasets)
 
     def circle(self, pair: Sequence[int]) -> Spec:
         if not self.has_correlations:
             raise InputError(
-                "A correlation circle needs a PCA, or a fit with "
+                "A correlation circle needs measurements, as in a PCA, or a fit with "
                 f"{spell('supplementary_quantitative')}."
             )
         plane = Plane(np.outer([-1, 1], np.ones(len(self._titles))), pair, self._titles)
@@ -100,57 +139,73 @@ class ColumnMap:
         line = {"type": "line", "color": style.GREY, "strokeWidth": 1}
         outline = records(x=np.cos(angles), y=np.sin(angles), step=angles)
         layers = [layer(outline, line, **plane.at(), order=number("step"))]
-        if self._correlations is not None:
-            order, _, remark = self._ranked(pair, _MOST_ARROWS)
-            layers += _arrows(
-                plane, self._correlations[order], list(self._names[order]), style.BLUE
-            )
+        if self._measured.any():
+            columns, remark = self._ranked(pair, self._measured, _MOST_ARROWS, self._correlations)
+            layers += _arrows(plane, columns.points, columns.full_names, columns.names, style.BLUE)
             remarks.append(remark)
         if (quantities := self._quantities) is not None:
-            layers += _arrows(plane, quantities.to_numpy(), texts(quantities.index), style.RED)
+            names = self._names.in_full(quantities.index), self._names.variables(quantities.index)
+            layers += _arrows(plane, quantities.to_numpy(), *names, style.RED)
             remarks.append("Red arrows are supplementary.")
         return plane.picture("Correlations", remarks, layers, {})
 
+    @property
+    def _dotted(self) -> np.ndarray:
+        """Marks the levels or, if there are none, all the columns."""
+        return ~self._measured if self.has_dots else self._measured
+
     def _ranked(
-        self, pair: Sequence[int], most: int | None = None
-    ) -> tuple[np.ndarray, np.ndarray, str]:
-        """Return the columns to draw, largest first, their contributions, and a remark."""
+        self,
+        pair: Sequence[int],
+        among: np.ndarray,
+        most: int | None = None,
+        points: np.ndarray | None = None,
+    ) -> tuple[Levels, str]:
+        """Return the columns to draw, largest first, and a remark on those that are left out."""
         axes = list(pair)
         shares = self._inertias[:, axes].sum(axis=1) / self._eigenvalues[axes].sum()
-        order = np.flatnonzero(self._leaders[axes][:, self._owners].any(axis=0) & (shares > 0))
+        leading = self._leaders[axes][:, self._owners].any(axis=0) & (shares > 0)
+        order = np.flatnonzero(leading & among)
         order = order[np.argsort(-shares[order], kind="stable")][:most]
-        drawn, used = len(set(self._owners[order])), int(self._used[axes].any(axis=0).sum())
+        # A mixed table's other variables are in the other picture.
+        elsewhere = set(self._owners[leading & ~among])
+        drawn, used = (
+            len({*self._owners[order], *elsewhere}),
+            int(self._used[axes].any(axis=0).sum()),
+        )
         remark = ""
         if drawn < used:
             remark = f"The leading {drawn:,} of the {counted(used, 'variable')} on these axes."
         elif used < self._used.shape[1]:
             remark = f"The {counted(used, 'variable')} on these axes. The rest are at the origin."
-        return order, shares[order], remark
-
-    def _dots(self, plane: Plane, order: np.ndarray, shares: np.ndarray, colour: str) -> list[Spec]:
-        points, names = self._points[order], self._names[order]
-        fields = {f"d{axis}": points[:, axis] for axis in plane.pair}
-        data = records(name=names, share=shares, **fields)
-        crowded = len(order) > _CROWD
-        size = number(
-            *("share", "contribution"),
-            scale={"range": [6, 120 if crowded else 260]},
-            legend={"format": ".2~%", "tickCount": 3},
+        columns = self._columns._replace(
+            shares=shares, points=self._points if points is None else points
         )
-        tooltip = [
-            name("name", "name"),
-            *plane.tooltip(),
-            number("share", "contribution", format=".3~%"),
-        ]
-        mark = {"type": "circle", "color": colour, "opacity": 0.55}
-        count = _LABELS_IN_A_CROWD if crowded else _MOST_LABELS
-        return [
-            layer(data, mark, **plane.shared(), size=size, tooltip=tooltip),
-            *plane.labels(points[:count], list(names[:count])),
-        ]
+        return columns.take(order), remark
 
 
-def _arrows(plane: Plane, points: np.ndarray, names: list[str], colour: str) -> list[Spec]:
+def _scale_ranks(names: pd.Index, ordered: pd.Index | None) -> np.ndarray:
+    """Return each level's rank on the scale of its variable, or −1 if it is on none."""
+    ranks = np.full(len(names), -1)
+    if names.nlevels > 1:
+        (owners, variables), levels = (
+            pd.factorize(names.get_level_values(0)),
+            names.get_level_values(1).to_numpy(object),
+        )
+        for owner, places in pd.Series(owners).groupby(owners).indices.items():
+            is_declared = ordered is not None and variables[owner] in ordered
+            steps = (
+                places[levels[places] != MISSING_LEVEL]
+                if is_declared
+                else places[list(scale_order(tuple(levels[places])))]
+            )
+            ranks[steps] = np.arange(len(steps))
+    return ranks
+
+
+def _arrows(
+    plane: Plane, points: np.ndarray, names: Any, short_names: Any, colour: str
+) -> list[Spec]:
     x, y = points[:, plane.pair].T
     fields = {f"d{axis}": points[:, axis] for axis in plane.pair}
     data = records(name=names, angle=90 - np.degrees(np.arctan2(y, x)), **fields)
@@ -169,5 +224,5 @@ def _arrows(plane: Plane, points: np.ndarray, names: list[str], colour: str) -> 
             angle=number("angle", scale=None),
             tooltip=[name("name", "name"), *plane.tooltip()],
         ),
-        *plane.labels(points, names),
+        *plane.labels(points, list(short_names)),
     ]

@@ -4,12 +4,15 @@ from collections.abc import Mapping
 from itertools import combinations
 from typing import Any
 
+import pandas as pd
+
 from smca_accel.data.memberships import Memberships
 from smca_accel.models.fitted import solution_of
 from smca_accel.models.model_selection.stability import Stability
 from smca_accel.models.model_selection.tuning import Tuning
 from smca_accel.reporting import curves, profiles
 from smca_accel.reporting.column_map import ColumnMap
+from smca_accel.reporting.names import Names
 from smca_accel.reporting.page import Pictures
 from smca_accel.reporting.row_map import RowMap
 from smca_accel.reporting.style import text
@@ -46,7 +49,8 @@ class Figures(Pictures):
         sparse = solution_of(model).diagnostics["sparse_columns"].to_numpy()
         self.first_shown = int(sparse[:MOST_DIMENSIONS].argmax())
         self.planes = planes_of(len(self.dimensions))
-        colourings = dict(list(colourings.items())[:_MOST_COLOURINGS])
+        titles = Names(solution_of(model)).variables(pd.Index(list(colourings), dtype=object))
+        colourings = dict(list(zip(titles, colourings.values(), strict=True))[:_MOST_COLOURINGS])
         self.colourings = [*colourings, None]
         self.n_groupings = len(groups)
         self.add("scree", profiles.scree(model))
@@ -71,7 +75,7 @@ class Figures(Pictures):
         for number, pair in enumerate(self.planes):
             for place, colouring in enumerate(self.colourings):
                 self.add(f"rows/{number}/{place}", rows.spec(pair, colouring))
-            if not columns.are_arrows:
+            if columns.has_dots:
                 self.add(f"columns/{number}", columns.spec(pair))
             if columns.has_correlations:
                 self.add(f"circle/{number}", columns.circle(pair))

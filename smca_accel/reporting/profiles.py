@@ -8,12 +8,13 @@ import pandas as pd
 
 from smca_accel.data.chromosomes import has_places
 from smca_accel.data.memberships import Memberships
+from smca_accel.data.short_labels import shortened
 from smca_accel.errors import InputError, counted
 from smca_accel.models.fitted import solution_of
 from smca_accel.reporting import style
 from smca_accel.reporting.style import WIDTH, Spec, colours, layer, name, number, records, texts
 
-BARS = 20
+BARS, _LONGEST_NAME = 20, 40
 _GENOME_WIDTH, _GENOME_BINS, _GENOME_LEADERS = 900, 900, 600
 _SELECTION = {"selected": style.BLUE, "not selected": style.GREY}
 
@@ -162,13 +163,14 @@ def ranked_bars(
     top = top[numbers[top] > 0]
     meaning = {"selected": style.BLUE} if selected is None else _SELECTION
     kinds = ["selected" if selected is None or selected[at] else "not selected" for at in top]
+    names = texts(values.index[top])
     bars = layer(
-        records(name=texts(values.index[top]), value=numbers[top], kind=kinds),
+        records(name=shortened(names, _LONGEST_NAME), full=names, value=numbers[top], kind=kinds),
         {"type": "bar"},
         x=number("value", measure, axis={"format": form, "tickCount": 5}, **axis),
         y=name("name", sort=None),
         color=colours("kind", meaning),
-        tooltip=[name("name", "name"), number("value", measure, format=form)],
+        tooltip=[name("full", "name"), number("value", measure, format=form)],
     )
     remark = f"The largest {len(top)} of {len(numbers):,}." * bool(
         len(top) < np.count_nonzero(numbers)

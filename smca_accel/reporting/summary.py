@@ -2,17 +2,29 @@
 
 from typing import Any, NamedTuple
 
+import pandas as pd
+
 from smca_accel.errors import counted, name_some
+from smca_accel.models.analyses.description import (
+    MEASUREMENT,
+    NEGATIVE,
+    POSITIVE,
+    VARIABLE,
+    DescribedResults,
+)
 from smca_accel.models.assessment.advice import warning_of
 from smca_accel.models.assessment.finding import UNCHECKED
 from smca_accel.models.fitted import parameters_of, solution_of, title_of
 from smca_accel.models.fitting.sparsity import SPARSITY_OPTIONS
 from smca_accel.models.model_selection.stability import Stability
 from smca_accel.models.model_selection.tuning import Tuning
+from smca_accel.reporting.figures import MOST_DIMENSIONS
+from smca_accel.reporting.names import Names
 from smca_accel.reporting.profiles import Associations
 from smca_accel.reporting.style import percent, places, text, texts
 
 _MOST_LISTED, _LISTED_IF_DENSE = 500, 30
+_NAMED_AT_AN_END = 4
 _SHOWN_PARAMETERS = (*SPARSITY_OPTIONS, "missing", "min_frequency", "scale", "correction")
 
 
@@ -34,7 +46,7 @@ class Summary:
     ) -> None:
         self._model, self._solution, self._associations = model, solution_of(model), associations
         self.tuning, self.stability, self.measure = tuning, stability, associations.measure
-        self.title = headline(model)
+        self.title, self._names = headline(model), Names(self._solution)
 
     @property
     def lead(self) -> str:
@@ -81,7 +93,9 @@ class Summary:
             "inertia": list(map(percent, model.explained_inertia_ratio_)),
             "variables": [f"{(shares > 0).sum():,}" for shares in solution.contributions],
             "verdict": list(model.assessment_["verdict"]),
-            "leading variables": [", ".join(texts(names)) for names in top.values()],
+            "leading variables": [
+                ", ".join(self._names.variables(names)) for names in top.values()
+            ],
         }
         for key, noun in ("columns", "column groups"), ("rows", "row groups"):
             if selected := solution.selected_groups.get(key):
@@ -95,6 +109,48 @@ class Summary:
                 f"{len(stable[dimension]):,}" if dimension in stable else "" for dimension in top
             ]
         return table_of("", columns, ["eigenvalue", "inertia", "variables", "stable"])
+
+    @property
+    def axes(self) -> list[tuple[str, list[list[str]]]]:
+        """For each axis of a table, what lies at its negative and its positive end."""
+        if not isinstance(self._model, DescribedResults) or self._solution.labels.loci is not None:
+            return []
+        table = self._model.describe_axes(count=_NAMED_AT_AN_END).fillna({"level": ""})
+        table = table[table["kind"] != VARIABLE].sort_values("eta2", ascending=False, kind="stable")
+        pairs = pd.MultiIndex.from_frame(table[["variable", "level"]])
+        table["phrase"] = [
+            f"{'high ' * (line.kind == MEASUREMENT)}{name} (r = {line.correlation:.2f}"
+            + ("" if line.descriptive else f", supplementary, p = {line.p_value:.1g}")
+            + ")"
+            for name, line in zip(self._names.columns(pairs), table.itertuples(), strict=True)
+        ]
+        ends = table.groupby(["dimension", "end"])["phrase"].agg(list)
+        return [
+            (
+                dimension,
+                [ends.get((dimension, end), [])[:_NAMED_AT_AN_END] for end in (NEGATIVE, POSITIVE)],
+            )
+            for dimension in self._solution.dimensions[:MOST_DIMENSIONS]
+        ]
+
+    @property
+    def blocks(self) -> Table | None:
+        if self._solution.blocks is None:
+            return None
+        shares, rv = self._model.block_contributions_, self._model.rv_coefficients_
+        columns = {
+            name: list(map(percent, column))
+            for name, column in shares.iloc[:, :MOST_DIMENSIONS].items()
+        }
+        columns |= {
+            f"RV with {text(name)}": [f"{value:.2f}" for value in column]
+            for name, column in rv.items()
+        }
+        caption = (
+            "Each block has its share in building each component. Its RV coefficient with another "
+            "block, from 0 to 1, is how alike they place the rows."
+        )
+        return table_of(caption, {"block": texts(shares.index)} | columns, list(columns))
 
     def variables(self, component: int) -> Table:
         solution = self._solution

@@ -140,7 +140,7 @@ def _row_spectrum(
     matrix = operator.column_gram() if tall else None
     # Spare vectors mean that the search is repeated. Iterating from a good guess is then cheaper.
     affordable = not spare and short <= 1024 and short * short * long <= _DIRECT_WORK
-    cheap = short <= max(128, 4 * count) or affordable
+    cheap = short <= max(48 if spare and guess is not None else 128, 4 * count) or affordable
     approximate = matrix is None and not cheap and tol >= _APPROXIMATE_TOLERANCE
 
     if matrix is None and cheap:

@@ -13,6 +13,7 @@ import pandas as pd
 from smca_accel.cli.fit.options import ColumnGroups, Filters, FitOptions
 from smca_accel.cli.inputs import Data, Source, is_file, listed_names
 from smca_accel.cli.options import without_none
+from smca_accel.data.column_names import chosen_columns
 from smca_accel.data.genotypes import Genotypes
 from smca_accel.data.labels import PLAIN_NUMBER
 from smca_accel.data.long_counts import widened
@@ -47,10 +48,8 @@ def load_inputs(options: FitOptions, reading: ReadOptions) -> Loaded:
         name.rpartition("=")[0] or name for text in options.bins or [] for name in text.split(",")
     }
     named |= {name for text in options.columns or [] for name in text.split(",")}
-    hints, encoding = (
-        Hints(named, numeric=options.method != "mca", categorical=True),
-        reading.encoding,
-    )
+    numeric, mixed = options.method in ("ca", "pca"), options.method in ("famd", "mfa")
+    hints, encoding = Hints(named, numeric=numeric, mixed=mixed, categorical=True), reading.encoding
     read = read_data(options.sources, reading, hints)
     if options.method == "ca" and not (options.per_row or options.ignore or options.columns):
         read = widened(read)
@@ -78,6 +77,8 @@ def load_inputs(options: FitOptions, reading: ReadOptions) -> Loaded:
     if options.limits_columns or options.limits_rows:
         arguments["row_groups"] = row_groups if subgroups is None else Nested(row_groups, subgroups)
         arguments["column_groups"] = column_groups
+    if options.blocks:
+        arguments["blocks"] = _blocks(options.blocks, data, encoding)
     if (path := options.variable_weights) is not None:
         arguments["variable_weights"] = read_variable_weights(
             Path(path), columns_of(data), encoding
@@ -110,7 +111,7 @@ def _supplementary(options: FitOptions, source: Source) -> dict[str, pd.DataFram
         ),
         "columns": [],
     }
-    kind_of_numbers = {"mca": "categorical", "pca": "quantitative", "ca": "columns"}[options.method]
+    kind_of_numbers = {"mca": "categorical", "ca": "columns"}.get(options.method, "quantitative")
     for column in source.per_row_table("--supplementary", options.supplementary):
         numeric = column.dtype.kind in "iuf" or all(map(PLAIN_NUMBER.fullmatch, column.dropna()))
         kinds[kind_of_numbers if numeric else "categorical"].append(column)
@@ -119,6 +120,25 @@ def _supplementary(options: FitOptions, source: Source) -> dict[str, pd.DataFram
         for kind, columns in kinds.items()
         if columns
     }
+
+
+def _blocks(texts: list[str], data: Data, encoding: str | None) -> Groups:
+    blocks: Groups = {}
+    columns = columns_of(data)
+    for text in texts:
+        name, _, listed = text.partition("=")
+        if is_file(text):
+            given = read_groups(text, data, encoding=encoding)
+        elif name and listed:
+            names = listed_names([listed], columns, encoding)
+            given = {name: list(columns[chosen_columns("blocks", names, columns)])}
+        else:
+            raise InputError(
+                f"--blocks takes a file, or NAME=COLUMNS as in habits=q1:q9. It got {text!r}."
+            )
+        for block, members in given.items():
+            blocks[block] = [*blocks.get(block, ()), *members]
+    return blocks
 
 
 def level_of(text: str, variables: pd.Index) -> tuple[str, str]:

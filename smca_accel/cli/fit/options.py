@@ -120,7 +120,8 @@ class ColumnGroups:
     column_groups: str | None = _GROUPS.option(
         "FILE",
         "Select whole groups, which may overlap: gene intervals (BED), gene sets (GMT), or "
-        "variables paired with groups. The word 'levels' selects single levels.",
+        "variables paired with groups. The word 'levels' selects single levels, and 'blocks' "
+        "those of mfa.",
     )
     within_groups: float | None = _GROUPS.option(
         "SHARE",
@@ -141,7 +142,7 @@ class ColumnGroups:
     @property
     def selection_file(self) -> str | None:
         """The file of the groups that the fit selects among, if --column-groups names one."""
-        return None if self.column_groups == "levels" else self.column_groups
+        return None if self.column_groups in ("levels", "blocks") else self.column_groups
 
 
 @dataclass(frozen=True)
@@ -173,7 +174,8 @@ class FitOptions:
         str,
         typer.Option(
             metavar="NAME",
-            help="The analysis: mca for labels, ca for counts, or pca for measurements.",
+            help="The analysis: mca for labels, ca for counts, pca for measurements, famd "
+            "for labels and measurements together, or mfa for blocks of them.",
         ),
     ] = "mca"
     components: Annotated[
@@ -255,10 +257,10 @@ class FitOptions:
         "NAMES|FILE", "Supplementary rows, by name or number."
     )
     min_frequency: float | None = _METHOD.option(
-        "SHARE", "For mca, pool the levels that are rarer than this, such as 0.02."
+        "SHARE", "Pool the levels that are rarer than this, such as 0.02."
     )
     max_levels: int | None = _METHOD.option(
-        "N", "For mca, refuse a variable with more levels. The default is 1000."
+        "N", "Refuse a variable with more levels. The default is 1000."
     )
     passive_levels: list[str] | None = _METHOD.option(
         "VARIABLE=LEVEL", "For mca, a level that does not shape the axes."
@@ -268,7 +270,16 @@ class FitOptions:
     )
     burt: bool = _METHOD.switch("--burt", "For mca, analyse the Burt table.")
     scale: str | None = _METHOD.option(
-        "HOW", "For pca, how to scale columns: sd (the default), none, or binomial as PLINK does."
+        "HOW",
+        "For pca and mfa, how to scale columns: sd (the default), none, or binomial as PLINK does.",
+    )
+    categorical: list[str] | None = _METHOD.option(
+        "COLUMNS", "For famd and mfa, columns of numbers to take as labels, given like --columns."
+    )
+    blocks: list[str] | None = _METHOD.option(
+        "NAME=COLUMNS|FILE",
+        "For mfa, a block such as habits=q1:q9, with the option repeated for each; or a file that "
+        "pairs variables with blocks.",
     )
     score: bool = _METHOD.switch(
         "--score", "For pca of genotypes, write weights.tsv for plink2 --score."
@@ -359,6 +370,8 @@ class FitOptions:
             self.supplementary_rows,
             self.cohort.split,
             self.passive_levels,
+            self.categorical,
+            self.blocks,
         )
         groups += [text for texts in lists for text in texts or []]
         return [*self.sources, *groups, self.variable_weights, *self.per_row, *self.filters.lists]

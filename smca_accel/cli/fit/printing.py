@@ -11,6 +11,7 @@ from smca_accel.models.assessment.finding import UNCHECKED
 from smca_accel.models.fitted import solution_of
 from smca_accel.models.model_selection.stability import STABLE, Stability
 from smca_accel.models.model_selection.tuning import Tuning
+from smca_accel.reporting.names import Names
 from smca_accel.reporting.style import percent
 from smca_accel.reporting.summary import choice_of, headline
 
@@ -32,7 +33,7 @@ class Outcome:
         print_line()
         if self.tuning is not None:
             _show_curve(self.tuning)
-        top = model.top_variables(_TOP_VARIABLES)
+        top, names = model.top_variables(_TOP_VARIABLES), Names(solution_of(model))
         lines = [
             [
                 row.Index,
@@ -40,7 +41,7 @@ class Outcome:
                 percent(row.explained_inertia_ratio),
                 f"{row.n_variables:,}",
                 row.verdict,
-                ", ".join(map(str, top[row.Index])),
+                ", ".join(names.variables(top[row.Index])),
             ]
             for row in component_table(model).itertuples()
         ]
@@ -52,8 +53,8 @@ class Outcome:
                 "Unchecked means that no artefact was found. To test for noise, add --noise-floor."
             )
         for axis, selected in solution_of(model).selected_groups.items():
-            for dimension, names in selected.items():
-                print_line(f"{dimension} selects these groups of {axis}: {name_some(names)}")
+            for dimension, groups in selected.items():
+                print_line(f"{dimension} selects these groups of {axis}: {name_some(groups)}")
         if self.stability is not None:
             stable = self.stability.stable_variables().items()
             counts = ", ".join(f"{len(variables):,} in {name}" for name, variables in stable)
@@ -61,7 +62,7 @@ class Outcome:
                 f"Variables selected in at least {STABLE:.0%} of {self.stability.n_resamples} "
                 f"half-samples: {counts}"
             )
-        if solution_of(model).baseline is not None:
+        if solution_of(model).baseline is not None and solution_of(model).is_sparse:
             print_line(
                 f"Fit ratio {model.fit_ratio_[-1]:.3g} of the classical analysis; zero ratio "
                 f"{model.zero_ratio_[-1]:.4g} of the columns, "

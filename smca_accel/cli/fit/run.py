@@ -20,6 +20,7 @@ from smca_accel.cli.fit.printing import Outcome
 from smca_accel.cli.inputs import is_file, listed_names
 from smca_accel.cli.options import without_none
 from smca_accel.cli.outputs import Outputs
+from smca_accel.data.column_names import chosen_columns
 from smca_accel.data.genotypes import Genotypes
 from smca_accel.data.tables import columns_of
 from smca_accel.errors import InputError, name_some, notify, one_of, spell
@@ -42,8 +43,11 @@ from smca_accel.io.result_files import (
     write_tuning,
 )
 from smca_accel.io.staging import staged
+from smca_accel.io.survey_files import AXES_FILE, BLOCK_FILES, write_axes, write_blocks
 from smca_accel.models.analyses.ca import CA, SparseCA
+from smca_accel.models.analyses.famd import FAMD, SparseFAMD
 from smca_accel.models.analyses.mca import MCA
+from smca_accel.models.analyses.mfa import MFA
 from smca_accel.models.analyses.pca import PCA, SparsePCA
 from smca_accel.models.analyses.sparse_mca import SparseMCA
 from smca_accel.models.fitted import parameters_of, solution_of, title_of
@@ -52,7 +56,13 @@ from smca_accel.models.model_selection.tuning import Tuning, tune
 from smca_accel.models.transform.linear_weights import linear_weights
 from smca_accel.reporting.report import write_report
 
-_METHODS = {"mca": (MCA, SparseMCA), "ca": (CA, SparseCA), "pca": (PCA, SparsePCA)}
+_METHODS = {
+    "mca": (MCA, SparseMCA),
+    "ca": (CA, SparseCA),
+    "pca": (PCA, SparsePCA),
+    "famd": (FAMD, SparseFAMD),
+    "mfa": (MFA, MFA),
+}
 
 
 def run_fit(options: FitOptions, notices: list[str]) -> Outcome:
@@ -78,6 +88,12 @@ def run_fit(options: FitOptions, notices: list[str]) -> Outcome:
                 texts, [text for text in texts if not is_file(text)], reading.encoding
             )
             model.passive_levels = [level_of(text, variables) for text in passive]
+        if options.categorical:
+            variables = columns_of(loaded.data)
+            names = listed_names(options.categorical, variables, reading.encoding)
+            model.categorical = list(variables[chosen_columns("categorical", names, variables)])
+        describes = options.method != "ca" and not isinstance(loaded.data, Genotypes)
+        outputs.claim([AXES_FILE] * describes)
         model, tuning, stable = _fit(model, loaded, options)
         if solution_of(model).screening.relatives is not None:
             outputs.claim([RELATIVES_FILE])
@@ -92,6 +108,10 @@ def run_fit(options: FitOptions, notices: list[str]) -> Outcome:
                 writing.append(background.submit(copy_context().run, job))
             write_tables(model, scratch, loaded.row_groups, everything=options.everything)
             write_groups(model, loaded.sums, scratch)
+            if describes:
+                write_axes(model, scratch)
+            if options.blocks:
+                write_blocks(model, scratch)
             _write_for_plink(model, loaded.data, options, scratch)
             if tuning is not None:
                 run["tuning"] = write_tuning(tuning, scratch)
@@ -119,9 +139,8 @@ def _estimator(options: FitOptions) -> Any:
     if names & {"solver", "n_starts"} and not sparse:
         raise InputError("--solver and --starts need --variables, --column-radius or --row-radius.")
     kind: Any = _METHODS[options.method][sparse]
-    names |= {"passive_levels"} if options.passive_levels else set()
-    names |= {"variable_weights"} if options.variable_weights else set()
-    names |= {"covariates"} if options.covariates else set()
+    later = "passive_levels", "variable_weights", "covariates", "categorical", "blocks"
+    names |= {name for name in later if getattr(options, name)}
     accepted = {*inspect.signature(kind).parameters, *inspect.signature(kind.fit).parameters}
     if others := sorted(names - accepted):
         raise InputError(
@@ -134,8 +153,12 @@ def _estimator(options: FitOptions) -> Any:
             "--score needs coordinates that are linear in the dosages: --method pca, without "
             "--covariates, --row-radius or --missing impute."
         )
-    if options.bins and options.method != "mca":
-        raise InputError("--bin makes labels, which only --method mca takes. Leave it out.")
+    if options.groups.column_groups == "blocks" and not options.blocks:
+        raise InputError("--column-groups blocks needs --method mfa and --blocks.")
+    if options.bins and options.method in ("ca", "pca"):
+        raise InputError(
+            f"--bin makes labels, which --method {options.method} does not take. Leave it out."
+        )
     if options.row_groups and not options.limits_rows:
         notify("Without --row-radius, --row-groups only labels the rows.")
     return kind(**options.parameters)
@@ -146,10 +169,13 @@ def _files(options: FitOptions) -> list[str]:
     groups = options.groups
     optional = {
         SUPPLEMENTARY_FILE: options.supplementary_names,
-        GROUPS_FILE: groups.selection_file or groups.genes or groups.gene_sets,
+        GROUPS_FILE: groups.column_groups not in (None, "levels")
+        or groups.genes
+        or groups.gene_sets,
         TUNING_FILE: options.tuning is not None,
         STABILITY_FILE: options.choosing.stability is not None,
         REPORT_FILE: options.report,
+        **dict.fromkeys(BLOCK_FILES, options.blocks),
     }
     return [*FILE_NAMES, *(name for name, wanted in optional.items() if wanted)]
 
@@ -199,6 +225,7 @@ def _description(options: FitOptions, model: Any) -> dict[str, Any]:
         "columns": options.columns or [],
         "ignored": options.ignore or [],
         "bins": options.bins or [],
+        **({"blocks": options.blocks} if options.blocks else {}),
         "filters": without_none(asdict(options.filters)),
     }
 
@@ -219,8 +246,8 @@ def _facts(run: dict[str, Any]) -> dict[str, str]:
 
 
 def _colourings(model: Any, loaded: Loaded) -> dict[str, Any]:
-    """Return what the rows can be coloured by. For a table, add each leading variable."""
-    if isinstance(loaded.data, Genotypes):
+    """Return what the rows can be coloured by. Leading labels or measurements are added."""
+    if isinstance(loaded.data, Genotypes) or isinstance(model, CA | SparseCA):
         return loaded.colourings
     leaders = (name for names in model.top_variables(1).values() for name in names)
     return loaded.colourings | {str(name): loaded.data[name] for name in leaders}

@@ -22,7 +22,8 @@ class ImputeOptions:
         str,
         typer.Option(
             metavar="NAME",
-            help="mca for labels, or pca for measurements. auto takes numbers with fractions or "
+            help="mca for labels, pca for measurements, or famd for both together. auto "
+            "takes numbers with fractions or "
             "over 10 values as measurements, and the other columns as labels.",
         ),
     ] = "auto"

@@ -1,13 +1,17 @@
 """One run of `smca impute`."""
 
-from typing import NamedTuple
+import re
+from contextlib import nullcontext
+from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from smca_accel import progress
 from smca_accel.cli.impute.options import ImputeOptions
 from smca_accel.cli.inputs import Source, protect_inputs
 from smca_accel.cli.options import without_none
+from smca_accel.data.tables import TICK_BOXES
 from smca_accel.errors import InputError, counted, name_some, notify, one_of
 from smca_accel.io.ownership import refuse_to_replace
 from smca_accel.io.reading import is_genotype_file
@@ -16,10 +20,16 @@ from smca_accel.io.tables.completed import delimiter_for, is_completed, write_co
 from smca_accel.io.tables.hints import Hints
 from smca_accel.io.tables.parsing import parse_table
 from smca_accel.models.encoding.level_options import is_measurement, many_levels
+from smca_accel.models.imputers.famd_imputer import FAMDImputer
 from smca_accel.models.imputers.mca_imputer import MCAImputer
 from smca_accel.models.imputers.pca_imputer import PCAImputer
+from smca_accel.threads import thread_limit
 
-_IMPUTERS = {"mca": MCAImputer, "pca": PCAImputer}
+_IMPUTERS = {"mca": MCAImputer, "pca": PCAImputer, "famd": FAMDImputer}
+_OPEN_QUESTION = re.compile(r"(?<![a-z])(other|specify|text|comments?)(?![a-z])", re.IGNORECASE)
+# A column with one value is a tick box, unless this share of the rows have it.
+_MOSTLY = 0.9
+_HIDDEN_CELLS, _ROUGH_TOLERANCE, _CELLS_FOR_THREADS = 5_000, 3e-3, 10**5
 
 
 class Outcome(NamedTuple):
@@ -28,7 +38,7 @@ class Outcome(NamedTuple):
 
 
 def fill_table(options: ImputeOptions) -> list[Outcome]:
-    """Write the filled table, and say what each imputer did."""
+    """Write the filled table, and say what the imputer did."""
     path, output, reading, weights = (
         options.source,
         options.output,
@@ -58,32 +68,75 @@ def fill_table(options: ImputeOptions) -> list[Outcome]:
         source = Source(table.frame, reading.encoding)
         row_weights = source.per_row("--weights", weights, "weight")
         source.ignore(options.ignore)
-        filled, outcomes = dict.fromkeys(_IMPUTERS, pd.DataFrame()), []
-        for name, part in _by_method(source.rest(), method).items():
-            if n_gaps := int(part.isna().to_numpy().sum()):
-                model = _IMPUTERS[name](**parameters)
-                filled[name] = model.fit_transform(part, sample_weight=row_weights)
-                n_gaps -= int(filled[name].isna().to_numpy().sum())
-                text = (
-                    f"Filled {counted(n_gaps, 'cell')} by regularised iterative {name.upper()} "
-                    f"with {counted(model.n_components_, 'component')}, among "
-                    f"{counted(part.shape[1], 'column')}: {name_some(part.columns)}"
-                )
-                outcomes.append(Outcome(text, model.cv_curve_))
-        write_completed(table, filled["mca"], filled["pca"], scratch / output.name)
+        data = source.rest()
+        assert isinstance(data, pd.DataFrame)
+        if method in ("auto", "famd"):
+            data = _without_open_answers(data)
+        measured = [name for name, column in data.items() if is_measurement(column)]
+        if method == "auto":
+            method = "pca" if len(measured) == data.shape[1] else "famd" if measured else "mca"
+        measured = {"mca": [], "pca": list(data.columns)}.get(method, measured)
+        if method == "famd":
+            parameters["categorical"] = list(data.columns.difference(measured))
+        # The tick boxes help to predict the other cells.
+        ticks, filled, outcomes = (
+            data.columns.intersection(data.attrs.get(TICK_BOXES, ())),
+            data,
+            [],
+        )
+        if len(ticks):
+            notify(f"Copied as they are, because an empty tick box means no: {name_some(ticks)}.")
+        if n_gaps := int(data.drop(columns=ticks).isna().to_numpy().sum()):
+            # The products of a small table are too short to share out.
+            with thread_limit(1) if data.size < _CELLS_FOR_THREADS else nullcontext():
+                curve = None
+                if count == "auto":
+                    curve = _curve(_IMPUTERS[method], parameters, data, row_weights)
+                    parameters["n_components"] = int(curve["error"].argmin())
+                model = _IMPUTERS[method](**parameters)
+                filled = model.fit_transform(data, sample_weight=row_weights).drop(columns=ticks)
+            text = (
+                f"Filled {counted(n_gaps - int(filled.isna().to_numpy().sum()), 'cell')} by "
+                "regularised "
+                f"iterative {method.upper()} with {counted(model.n_components_, 'component')}, "
+                "among "
+                f"{counted(filled.shape[1], 'column')}: {name_some(filled.columns)}"
+            )
+            outcomes.append(Outcome(text, curve))
+        is_measured = filled.columns.isin(measured)
+        write_completed(
+            table, filled.loc[:, ~is_measured], filled.loc[:, is_measured], scratch / output.name
+        )
     return outcomes
 
 
-def _by_method(frame: pd.DataFrame, method: str) -> dict[str, pd.DataFrame]:
-    if method != "auto":
-        return {method: frame}
-    measured = pd.Series(
-        [is_measurement(column) for _, column in frame.items()], frame.columns, bool
+def _curve(kind: Any, parameters: dict[str, Any], data: pd.DataFrame, weights: Any) -> pd.DataFrame:
+    """Cross-validate only as finely as the choice needs. All counts get the same cells."""
+    rough = {"tol": _ROUGH_TOLERANCE} if data.size > _HIDDEN_CELLS else {}
+    return kind(**rough | parameters).cross_validate(
+        data, max_cells=_HIDDEN_CELLS, sample_weight=weights
     )
-    free_text = ~measured & (frame.nunique() > many_levels(len(frame)))
-    if free_text.any():
-        notify(
-            f"Copied as they are, because their values look like IDs or free text: "
-            f"{name_some(frame.columns[free_text])}. To impute them, give --method mca."
-        )
-    return {"mca": frame.loc[:, ~measured & ~free_text], "pca": frame.loc[:, measured]}
+
+
+def _without_open_answers(frame: pd.DataFrame) -> pd.DataFrame:
+    """Leave out the columns in which an empty cell is an answer, or no value can be predicted."""
+    given, distinct = frame.count(), frame.nunique()
+    labels = ~np.array([is_measurement(column) for _, column in frame.items()], dtype=bool)
+    is_text = np.array([dtype.kind not in "iuf" for dtype in frame.dtypes], dtype=bool)
+    seldom_given = (given > 0) & (2 * given < len(frame))
+    seldom_alike = (2 * distinct > given) & (distinct > 2)
+    asks_for_text = np.array(
+        [bool(_OPEN_QUESTION.search(str(name))) for name in frame.columns], dtype=bool
+    )
+    free_text = (labels & (distinct > many_levels(len(frame)))) | (
+        is_text & seldom_given & (seldom_alike | asks_for_text)
+    )
+    lone_boxes = ~free_text & (distinct == 1) & (given < _MOSTLY * len(frame))
+    lone_boxes &= ~frame.columns.isin(frame.attrs.get(TICK_BOXES, ()))
+    for marks, kind in (free_text, "IDs or free text"), (lone_boxes, "tick boxes"):
+        if marks.any():
+            notify(
+                f"Copied as they are, because their values look like {kind}: "
+                f"{name_some(frame.columns[marks])}. To impute them, give --method mca."
+            )
+    return frame.loc[:, ~(free_text | lone_boxes)]

@@ -70,7 +70,8 @@ def run_projection(options: ProjectOptions, notices: list[str]) -> list[str]:
             hints = Hints(
                 known,
                 complete=True,
-                numeric=not analysis._is_categorical,
+                numeric=not (analysis._is_categorical or analysis._is_mixed),
+                mixed=analysis._is_mixed,
                 yes_or_no=solution_of(analysis).tick_boxes,
             )
             reading = replace(reading, keep_case=reading.keep_case or _minds_case(analysis))

@@ -19,6 +19,7 @@ from smca_accel.io.model_file.label_codec import from_json, to_json
 from smca_accel.io.staging import file_path, staged
 from smca_accel.io.text import unreadable
 from smca_accel.limits import check_expansion, explaining_memory
+from smca_accel.models.encoding.blocks import Blocks
 from smca_accel.models.encoding.coding import Labels
 from smca_accel.models.encoding.counts import CountCoding
 from smca_accel.models.encoding.covariates import Adjustment
@@ -27,6 +28,7 @@ from smca_accel.models.encoding.genotypes import GenotypeCoding
 from smca_accel.models.encoding.incomplete import Imputation, LowRank
 from smca_accel.models.encoding.levels import LevelCoding
 from smca_accel.models.encoding.measurements import MeasurementCoding
+from smca_accel.models.encoding.mixed import MixedCoding
 from smca_accel.models.encoding.screening import Screening
 from smca_accel.models.fitted import (
     FitRecord,
@@ -39,6 +41,7 @@ from smca_accel.models.fitted import (
 from smca_accel.models.fitting.row_rule import RowRule
 from smca_accel.models.fitting.solution import Baseline, Solution, Weighting
 from smca_accel.models.fitting.spectrum import Rescaling
+from smca_accel.models.imputers.famd_model import FAMDImputerModel
 from smca_accel.models.imputers.mca_model import MCAImputerModel
 from smca_accel.models.imputers.pca_model import PCAImputerModel
 from smca_accel.models.panels.panel import Panel
@@ -73,6 +76,9 @@ _RECORDS: dict[str, type] = {
     "level_fill": MCAImputerModel,
     "measure_fill": PCAImputerModel,
     "panel": Panel,
+    "mixed_coding": MixedCoding,
+    "blocks": Blocks,
+    "mixed_fill": FAMDImputerModel,
 }
 _SCHEMA = Schema(_RECORDS, stored_names={"gradients": "pulls"})
 _DAMAGE = (

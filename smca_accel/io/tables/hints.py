@@ -11,6 +11,8 @@ class Hints(NamedTuple):
     complete: bool = False
     # Whether the data is numbers, so that a column of distinct numbers need not be names.
     numeric: bool = False
+    # Whether it is numbers and labels.
+    mixed: bool = False
     # Whether an empty row between others is always a row, and never spacing.
     every_row: bool = False
     # Whether labels may come as categoricals, which are quicker to make and to analyse.

@@ -129,7 +129,7 @@ def _names_rows(
         return False
     gaps = options.missing_texts
     values = [text for text in texts[column] if text not in gaps and not looks_missing(text)]
-    if not (hints.numeric and all(map(PLAIN_NUMBER.fullmatch, values))):
+    if not ((hints.numeric or hints.mixed) and all(map(PLAIN_NUMBER.fullmatch, values))):
         return True
     steps = np.diff(np.array(values, dtype=float))
     if _HEADER_OF_NAMES.fullmatch(header) or (len(steps) > 1 and (steps == 1).all()):

@@ -234,6 +234,9 @@ class Model(Results, ABC):
             placed["levels"] = place_levels(frame, solution, operator)
         if (frame := frames.get("supplementary_quantitative")) is not None:
             placed["quantities"] = place_quantities(frame, solution, self._scales_quantities)
+            solution = replace(
+                solution, observed_masses=solution.margins.row_masses @ frame.notna().to_numpy()
+            )
         if (frame := frames.get("supplementary_columns")) is not None:
             placed["columns"] = place_columns(frame, solution, task.dataset.weights)
         solution = assessed(solution, task.problem, task.dataset, self._floor(solution, task))

@@ -11,7 +11,7 @@ from smca_accel.data.memberships import Nested
 from smca_accel.docstrings import documented_by
 from smca_accel.errors import one_of
 from smca_accel.models.analyses.base import Model, SparseModel, like_input
-from smca_accel.models.analyses.results import RowResults
+from smca_accel.models.analyses.profiles import ProfileResults
 from smca_accel.models.assessment.noise import NoiseFloor, Null, independent_counts
 from smca_accel.models.encoding.counts import CountCoding, ca_problem
 from smca_accel.models.encoding.dataset import Dataset, weights_of
@@ -29,7 +29,7 @@ class Chi2Test(NamedTuple):
     n: float
 
 
-class BaseCA(Model, RowResults):
+class BaseCA(Model, ProfileResults):
     _takes_sparse_matrices: ClassVar[bool] = True
 
     @property
@@ -63,14 +63,6 @@ class BaseCA(Model, RowResults):
         return self._like_table(self._column_profiles())
 
     @property
-    def column_distances_(self) -> pd.Series:
-        """Series of shape (n_columns,): Each column's χ² distance from the centre."""
-        margins = self._fitted.margins
-        return self._per_column(
-            np.sqrt(ratio(margins.column_inertias, margins.column_masses)), "distance"
-        )
-
-    @property
     def supplementary_columns_(self) -> dict[str, pd.DataFrame]:
         """dict of DataFrame: The "coordinates" and "cos2" of the `supplementary_columns`."""
         return self._supplementary("columns")
@@ -102,30 +94,6 @@ class BaseCA(Model, RowResults):
         from scipy.spatial.distance import pdist, squareform
 
         return pd.DataFrame(squareform(pdist(points)), names, names)
-
-    @documented_by()
-    def map_coordinates(self, kind: str = "symmetric") -> tuple[pd.DataFrame, pd.DataFrame]:
-        """Return the coordinates of the rows and of the columns, scaled for one map.
-
-        Parameters
-        ----------
-        kind : {"symmetric", "rows", "columns"}
-            Which points are in principal coordinates: both sets, the rows or the columns. In the
-            last two cases they lie at barycentres of the other set, which is in standard
-            coordinates.
-
-        Returns
-        -------
-        rows : DataFrame of shape (n_rows, n_components)
-            The coordinates of the rows.
-        columns : DataFrame of shape (n_columns, n_components)
-            The coordinates of the columns.
-        """
-        one_of("kind", kind, ("symmetric", "rows", "columns"))
-        return (
-            self.row_standard_coordinates_ if kind == "columns" else self.row_coordinates_,
-            self.column_standard_coordinates_ if kind == "rows" else self.column_coordinates_,
-        )
 
     @documented_by()
     def inverse_transform(self, X: Any, *, totals: Any = None) -> Any:

@@ -6,19 +6,27 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
+from smca_accel.data.tables import Table, kept_copy
 from smca_accel.docstrings import documented_by
-from smca_accel.errors import one_of
-from smca_accel.models.analyses.base import ImputingModel, like_input
-from smca_accel.models.analyses.results import Results, RowResults
+from smca_accel.errors import InputError, one_of
+from smca_accel.models.analyses.base import like_input
+from smca_accel.models.analyses.description import DescribedResults
+from smca_accel.models.analyses.levels import LevelModel
+from smca_accel.models.analyses.profiles import ProfileResults
 from smca_accel.models.analyses.robust import RobustModel
 from smca_accel.models.encoding.categorical import mca_problem
-from smca_accel.models.encoding.dataset import Dataset
+from smca_accel.models.encoding.dataset import Dataset, backend_for
 from smca_accel.models.encoding.level_options import LevelOptions
 from smca_accel.models.encoding.problem import Problem
-from smca_accel.models.fitting.solution import ratio
+from smca_accel.models.fitting.solution import Solution, ratio
+from smca_accel.models.fitting.solve import FitTask
+from smca_accel.models.transform.column_matching import named_as_in_fit
+from smca_accel.models.transform.distances import between_columns, between_rows
+
+_MOST_CELLS_KEPT = 1 << 22
 
 
-class CategoricalModel(ImputingModel):
+class CategoricalModel(LevelModel):
     """An analysis of categorical variables.
 
     Parameters
@@ -29,45 +37,10 @@ class CategoricalModel(ImputingModel):
         In `transform`, a level that the fit never saw counts as missing, or raises an error.
     """
 
-    min_frequency: float | None
     passive_levels: Any
     fuzzy: bool
-    unseen: str
-    max_levels: int
 
     _is_categorical: ClassVar[bool] = True
-    _association_name: ClassVar[str] = "η²"
-
-    @property
-    def eta2_(self) -> pd.DataFrame:
-        """DataFrame of shape (n_variables, n_components): Each variable's correlation ratio η².
-
-        It is the share of a component's variance that lies between the variable's levels, whether
-        the variable is selected or not.
-        """
-        fitted = self._fitted
-        if ridge := fitted.margins.ridge:
-            centres = fitted.margins.centres
-            unridged = fitted.column_gradients() * np.sqrt(ratio(centres + ridge, centres))
-            inertias = fitted.squares_by_variable(unridged)
-        elif fitted.gradients is None:
-            inertias = fitted.contributions * fitted.values[:, None] ** 2
-        else:
-            inertias = fitted.squares_by_variable(fitted.gradients)
-        weights = fitted.margins.variable_weights
-        inertias /= np.where(weights > 0, weights, np.inf)
-        return self._by_variable(np.minimum(inertias, 1.0, out=inertias))
-
-    @documented_by(Results.contributions_by)
-    def eta2_by(self, groups: Any = None) -> pd.DataFrame:
-        """Add up `eta2_` by group.
-
-        Returns
-        -------
-        DataFrame of shape (n_groups, n_components)
-            The sums. A group with many variables, such as a long gene, gets more by its size alone.
-        """
-        return self._summed(self.eta2_.to_numpy().T, groups)
 
     @documented_by()
     def inverse_transform(self, X: Any, *, indicator: bool = False) -> Any:
@@ -111,16 +84,6 @@ class CategoricalModel(ImputingModel):
             cells = np.array(cells.tolist())
         return like_input(X, pd.DataFrame(cells, rows, labels.variables).infer_objects())
 
-    def _associations(self) -> pd.DataFrame:
-        return self.eta2_
-
-    def _variable_results(self) -> list[pd.DataFrame]:
-        return [*super()._variable_results(), self.eta2_.add_prefix("eta2_")]
-
-    def _refuses_unseen_levels(self) -> bool:
-        one_of("unseen", self.unseen, ("missing", "error"))
-        return self.unseen == "error"
-
     def _encoded(
         self, dataset: Dataset, variable_weights: Any, count: int
     ) -> AbstractContextManager[Problem]:
@@ -136,7 +99,45 @@ class CategoricalModel(ImputingModel):
         return mca_problem(dataset, options, count)
 
 
-class BaseMCA(CategoricalModel, RobustModel, RowResults):
+class BaseMCA(CategoricalModel, RobustModel, ProfileResults, DescribedResults):
+    # A small fitted table, for `chi2_distances`. It is not saved with the model.
+    _kept: Table | None = None
+
+    @documented_by()
+    def chi2_distances(self, between: str = "rows", X: Any = None) -> pd.DataFrame:
+        """Compute the χ² distances between all pairs of rows, or of levels.
+
+        Parameters
+        ----------
+        between : {"rows", "columns"}
+            Whose profiles in the indicator table to compare.
+        X : DataFrame, Genotypes or array of shape (n_rows, n_variables)
+            The rows to compare or, for "columns", the fitted table. It is needed only after `load`,
+            and for a fit of over four million cells.
+
+        Returns
+        -------
+        DataFrame
+            The square table of distances.
+        """
+        one_of("between", between, ("rows", "columns"))
+        fitted = self._fitted
+        if (
+            table := self._kept
+            if X is None
+            else named_as_in_fit(X, fitted.inputs, type(self).__name__, False)
+        ) is None:
+            raise InputError("This model does not hold its table. Give it as X.")
+        return (between_rows if between == "rows" else between_columns)(
+            fitted, table, backend_for(X)
+        )
+
+    def _store(self, solution: Solution, task: FitTask) -> None:
+        super()._store(solution, task)
+        table = task.dataset.table
+        is_small = table.shape[0] * table.shape[1] <= _MOST_CELLS_KEPT
+        self._kept = kept_copy(table) if is_small else None
+
     @property
     def test_values_(self) -> pd.DataFrame:
         """DataFrame of shape (n_columns, n_components): The test value of each level.

@@ -11,7 +11,7 @@ from smca_accel.data.memberships import Nested
 from smca_accel.docstrings import documented_by
 from smca_accel.errors import InputError, spell, whole_number
 from smca_accel.models.analyses.base import ImputingModel, Model, SparseModel, like_input
-from smca_accel.models.analyses.results import RowResults
+from smca_accel.models.analyses.description import DescribedResults
 from smca_accel.models.analyses.robust import RobustModel
 from smca_accel.models.encoding.dataset import Dataset
 from smca_accel.models.encoding.measurements import (
@@ -29,7 +29,7 @@ from smca_accel.solver.svd import truncated_svd
 _GENOTYPE_TOLERANCE, _TABLE_TOLERANCE = 1e-6, 1e-10
 
 
-class BasePCA(RobustModel, RowResults):
+class BasePCA(RobustModel, DescribedResults):
     scale: bool | str
 
     _association_name: ClassVar[str] = "r²"
@@ -307,16 +307,8 @@ class SparsePCA(BasePCA, SparseModel):
             supplementary_categorical=supplementary_categorical,
             supplementary_quantitative=supplementary_quantitative,
         )
-        sparsity = Sparsity(
-            self.column_radius,
-            self.row_radius,
-            self.n_variables,
-            row_groups,
-            column_groups,
-            row_group_weights,
-            column_group_weights,
-            dataset.screening.balances_row_groups,
-        )
+        groups = row_groups, column_groups, row_group_weights, column_group_weights
+        sparsity = self._sparsity(dataset, groups)
         with pca_problem(dataset, options, self.n_components) as problem:
             if sparsity.limits_columns and problem.coding.mixes_columns:
                 raise InputError(

@@ -27,6 +27,8 @@ class Results(Fitted[Solution]):
     _association_name: ClassVar[str] = "cos²"
     _columns_are_directions: ClassVar[bool] = False
     _takes_robust: ClassVar[bool] = False
+    # Whether the table can hold both labels and measurements.
+    _is_mixed: ClassVar[bool] = False
 
     @property
     def n_components_(self) -> int:

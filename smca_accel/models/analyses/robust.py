@@ -67,6 +67,11 @@ class RobustModel(ImputingModel):
         dataset = Dataset.of(X, sample_weight, **others)
         return dataset.screened(self._screening or self._screen(dataset, row_groups))
 
+    def _sparsity(self: Any, dataset: Dataset, groups: tuple[Any, Any, Any, Any]) -> Sparsity:
+        """Collect a sparse model's limits, and the groups and group weights of its `fit`."""
+        limits = self.column_radius, self.row_radius, self.n_variables
+        return Sparsity(*limits, *groups, dataset.screening.balances_row_groups)
+
     def _task(
         self,
         problem: Problem,

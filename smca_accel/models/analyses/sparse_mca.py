@@ -122,16 +122,8 @@ class SparseMCA(BaseMCA, SparseModel):
             supplementary_categorical=supplementary_categorical,
             supplementary_quantitative=supplementary_quantitative,
         )
-        sparsity = Sparsity(
-            self.column_radius,
-            self.row_radius,
-            self.n_variables,
-            row_groups,
-            column_groups,
-            row_group_weights,
-            column_group_weights,
-            dataset.screening.balances_row_groups,
-        )
+        groups = row_groups, column_groups, row_group_weights, column_group_weights
+        sparsity = self._sparsity(dataset, groups)
         with self._encoded(dataset, variable_weights, self.n_components) as problem:
             self._fit_sparse(self._task(problem, dataset, self.n_components, settings, sparsity))
         return self

@@ -89,7 +89,8 @@ class Concentration:
         n_holders = min(self._few, int(self._small_mass / unit + 1e-9))
         if not (solution.labels.has_levels and n_holders):
             return None
-        q = self._axis.q[solution.margins.centres < (n_holders + 0.5) * unit]
+        frequencies = solution.margins.centres
+        q = self._axis.q[(frequencies > 0) & (frequencies < (n_holders + 0.5) * unit)]
         if (share := q @ q) <= MOST or self._is_population():
             return None
         cause = f"Levels that at most {counted(n_holders, 'row')} hold carry {share:.0%} of it."

@@ -74,12 +74,12 @@ class Dataset:
             if isinstance(argument := from_polars(argument), pd.Series | pd.DataFrame):
                 frame = frame_of(as_table(pd.DataFrame(argument)))
                 extras[option] = aligned_table(frame, rows, option)
-            elif argument is not None and len(positions := _positions(argument, inputs, option)):
+            elif argument is not None and len(positions := positions_of(argument, inputs, option)):
                 analysed[positions] = False
                 extras[option] = frame_of(take_columns(whole, positions))
         if covariates is not None:
             if names_columns(covariates, whole) and not isinstance(whole, Genotypes):
-                analysed[_positions(covariates, inputs, "covariates")] = False
+                analysed[positions_of(covariates, inputs, "covariates")] = False
             covariates = covariates_of(covariates, whole)
         table = take_columns(whole, np.flatnonzero(analysed))
         _refuse_too_small(*table.shape)
@@ -111,7 +111,7 @@ def names_columns(covariates: Any, table: Table) -> bool:
 def covariates_of(covariates: Any, table: Table) -> pd.DataFrame | None:
     """Return the covariates with a line for each row of `table`, or None if there are none."""
     if names_columns(covariates, table):
-        positions = _positions(covariates, fields_of(table), "covariates")
+        positions = positions_of(covariates, fields_of(table), "covariates")
         if isinstance(table, Genotypes):
             frame = table.samples.iloc[:, positions]
         else:
@@ -163,7 +163,7 @@ def variable_weights_of(values: Any, variables: pd.Index) -> np.ndarray:
         values = dict(values.items())
     if isinstance(values, Mapping):
         listed, values = values, np.ones(len(variables), dtype=object)
-        values[_positions(list(listed), variables, option)] = list(listed.values())
+        values[positions_of(list(listed), variables, option)] = list(listed.values())
     weights = weights_of(values, variables, option, "variable")
     if not weights.any():
         raise InputError(f"{spell(option)} is zero for every variable. Give one some weight.")
@@ -181,7 +181,7 @@ def _without_uncalled(weights: np.ndarray, cohort: Genotypes) -> np.ndarray:
     return weights * ~uncalled
 
 
-def _positions(names: Any, known: pd.Index, option: str) -> np.ndarray:
+def positions_of(names: Any, known: pd.Index, option: str) -> np.ndarray:
     listed = list(names) if isinstance(names, Iterable) and not isinstance(names, str) else [names]
     wanted = pd.Index(listed, tupleize_cols=False).unique()
     positions = known.get_indexer(wanted)

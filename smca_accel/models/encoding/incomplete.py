@@ -72,6 +72,14 @@ class IncompleteRows:
         loadings[:, -1] = model.shifts
         return self.fills.rewrite(scores, loadings, self.masses)
 
+    def entries(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the column of each fill, the position of its cell among `gaps`, and its value."""
+        counts = self.gaps.counts[self.variable_of]
+        columns = np.repeat(np.arange(len(counts)), counts)
+        firsts = self.gaps.starts[self.variable_of] - (counts.cumsum() - counts)
+        values = np.concatenate([block.matrix.data for block in self.fills.blocks])
+        return columns, firsts[columns] + np.arange(len(columns)), values
+
     def completed(self, shifts: np.ndarray, factors: np.ndarray) -> CompletedOperator:
         arrays = map(self.backend.asarray, (np.sqrt(self.masses), shifts, factors))
         return CompletedOperator(self.operator, self.fills, *arrays)

@@ -56,6 +56,8 @@ class LevelOptions:
     max_levels: int = MAX_LEVELS
     # This is False for an imputer, which needs no variable to vary and has its own notices.
     for_analysis: bool = True
+    # Whether these are the labels of a mixed table.
+    is_mixed: bool = False
 
     def __post_init__(self) -> None:
         one_of("missing", self.missing, MISSING_OPTIONS)
@@ -140,14 +142,21 @@ def is_measurement(column: pd.Series) -> bool:
     return bool((values % 1).any()) or values.nunique() > _LONGEST_SCALE
 
 
-def check_levels(table: CodedTable, max_levels: Any) -> None:
-    limit = whole_number("max_levels", max_levels, minimum=2)
+def check_levels(table: CodedTable, options: LevelOptions) -> None:
+    limit = whole_number("max_levels", options.max_levels, minimum=2)
     variables = list(zip(table.variables, table.levels, strict=True))
+    measured = [name for name, levels in variables if _are_measurements(levels)]
+    mixed = (
+        f" To analyse {name_some(measured, 3)} as numbers beside the labels, use "
+        f"{spell('the FAMD estimator')}."
+        if measured and options.for_analysis and not options.is_mixed
+        else ""
+    )
     if over := [f"{name} ({len(levels):,})" for name, levels in variables if len(levels) > limit]:
         raise InputError(
             f"Every distinct value is a level, and these variables have over {limit:,}, as IDs and "
             f"measurements do: {name_some(over)}. {_remedies()}. If the levels are real, raise "
-            f"{spell('max_levels')}."
+            f"{spell('max_levels')}.{mixed}"
         )
     if _looks_like_counts(table):
         notify(
@@ -159,11 +168,11 @@ def check_levels(table: CodedTable, max_levels: Any) -> None:
     if crowded := [
         f"{name} ({len(levels):,})"
         for name, levels in variables
-        if len(levels) > many or (len(levels) > _LONGEST_SCALE and any(map(_is_fraction, levels)))
+        if len(levels) > many or _are_measurements(levels)
     ]:
         notify(
             "Every distinct value is a level, and these variables have so many that they look like "
-            f"IDs or measurements: {name_some(crowded)}. {_remedies()}."
+            f"IDs or measurements: {name_some(crowded)}. {_remedies()}.{mixed}"
         )
 
 
@@ -175,6 +184,12 @@ def _looks_like_counts(table: CodedTable) -> bool:
     return max(values) > _LONGEST_SCALE and mean_levels >= min(
         len(table.rows) / 2, 2 * _LONGEST_SCALE
     )
+
+
+def _are_measurements(levels: list[Any]) -> bool:
+    if len(levels) <= _LONGEST_SCALE or sum(not isinstance(level, Real) for level in levels) > 1:
+        return False
+    return len(levels) > 2 * _LONGEST_SCALE + 1 or any(map(_is_fraction, levels))
 
 
 def _is_fraction(level: Any) -> bool:

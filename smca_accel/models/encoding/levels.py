@@ -90,7 +90,7 @@ def encode_table(dataset: Dataset, options: LevelOptions) -> Problem:
         table, recodings = pool_levels(unpooled, dataset.weights, options.min_frequency)
         _report_pooled(unpooled, table, options.min_frequency)
     if not isinstance(dataset.table, Genotypes):
-        check_levels(table, options.max_levels)
+        check_levels(table, options)
     n_levels = np.array(list(map(len, table.levels)))
     make_margins = options.margins(table.variables, table.levels.__getitem__, dataset.screening)
     operator, margins = _operator(table, n_levels, dataset, make_margins)

@@ -55,6 +55,8 @@ class MeasurementOptions:
     missing: str
     variable_weights: Any
     metric: Any
+    # This is False for a part of a mixed table, in which no column need vary.
+    is_whole_table: bool = True
 
     def __post_init__(self) -> None:
         one_of("missing", self.missing, ("mean", "impute", "error"))
@@ -197,10 +199,12 @@ def _cells_of(
 def pca_problem(
     dataset: Dataset, options: MeasurementOptions, n_components: int
 ) -> AbstractContextManager[Problem]:
-    return encoded(partial(_encode, dataset, options), dataset.table, dataset.backend, n_components)
+    return encoded(
+        partial(encode_measurements, dataset, options), dataset.table, dataset.backend, n_components
+    )
 
 
-def _encode(dataset: Dataset, options: MeasurementOptions) -> Problem:
+def encode_measurements(dataset: Dataset, options: MeasurementOptions) -> Problem:
     table, masses = dataset.table, dataset.weights / dataset.weights.sum()
     loci = loci_of(table) if isinstance(table, Genotypes) else None
     labels = Labels.plain(rows_of(table), columns_of(table), loci)
@@ -222,13 +226,15 @@ def _encode(dataset: Dataset, options: MeasurementOptions) -> Problem:
     moments = cells.moments(dataset.weights, labels.rows)
     cells.check_missing(labels.variables, options.missing == "error", options.missing == "impute")
     varies = moments.deviations > 0
-    _report_constant(labels.variables, varies, weights > 0)
+    if options.is_whole_table:
+        _report_constant(labels.variables, varies, weights > 0)
 
     if options.scale == "binomial":
         cells.check_dosages(labels.variables)
     scales = np.where(varies, _scales(options.scale, moments, labels.ploidy), 1.0)
     spreads = moments.deviations / scales
-    _refuse_extremes(spreads * np.sqrt(weights), labels.variables)
+    if varies.any():
+        _refuse_extremes(spreads * np.sqrt(weights), labels.variables)
     if root is None:
         weights = weights * varies
     if screening.ridge:  # a dosage is then divided by √(scale² + ridge)
@@ -238,12 +244,14 @@ def _encode(dataset: Dataset, options: MeasurementOptions) -> Problem:
     operator = coding.operator(cells, margins, masses)
     if root is not None:
         margins.column_inertias[:] = cast(DenseOperator, operator).column_inertias()
-    restandardise = partial(_restandardised, options.scale, labels.ploidy, coding, margins)
+    restandardise = partial(
+        restandardised_measurements, options.scale, labels.ploidy, coding, margins
+    )
     calls = cells.calls if isinstance(cells, _Dosages) else None
     return Problem(operator, margins, labels, coding, restandardise=restandardise, calls=calls)
 
 
-def _restandardised(
+def restandardised_measurements(
     scale: bool | str,
     ploidy: int,
     coding: MeasurementCoding,
@@ -279,6 +287,8 @@ def _report_total(values: np.ndarray, masses: np.ndarray, rows: pd.Index) -> Non
         len(others) > 2
         and masses[-1]
         and last.any()
+        # One column settles it for nearly every table.
+        and np.allclose(np.nansum(others[:, 0]), last[0], atol=0)
         and np.allclose(np.nansum(others, axis=0), last, atol=0)
     ):
         notify(f"Row {rows[-1]} is the sum of the others. If it is a total, remove it.")

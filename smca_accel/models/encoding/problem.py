@@ -38,6 +38,9 @@ class Problem:
     restandardise: Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, Margins, Coding]] | None = (
         None
     )
+    # Whether imputation divides each categorical variable by its first eigenvalue, as missMDA does
+    # in a mixed table. Filled cells make that less than 1.
+    balances_levels: bool = False
     imputation: Imputation | None = None
     # Row vectors near the leading singular ones.
     guess: Array | None = None

@@ -87,7 +87,17 @@ def collect(
         questions=_questions(dataset, problem.labels.variables),
         tick_boxes=list(getattr(dataset.table, "attrs", {}).get(TICK_BOXES, ())),
         adjustment=problem.adjustment,
+        ordered=_ordered(dataset),
     )
+
+
+def _ordered(dataset: Dataset) -> pd.Index | None:
+    if not isinstance(table := dataset.table, pd.DataFrame):
+        return None
+    marks = [
+        isinstance(dtype, pd.CategoricalDtype) and bool(dtype.ordered) for dtype in table.dtypes
+    ]
+    return table.columns[marks] if any(marks) else None
 
 
 def _questions(dataset: Dataset, variables: pd.Index) -> pd.DataFrame | None:

@@ -64,8 +64,16 @@ def completed(problem: Problem, settings: ImputationSettings) -> Problem:
     with progress.task("Imputing") as advance:
         while not converged and iteration < settings.max_iter:
             iteration += 1
-            axes, noise, guess = _axes(current, count, shape, guess, residual, settings)
-            model = LowRank(shifts, factors, axes)
+            balanced, weighted = current, factors
+            if problem.balances_levels:
+                balance = 1 / _first_eigenvalues(rows, margins, shifts, factors)
+                weighted = factors * np.sqrt(balance)[variable_of]
+                operator = rows.completed(shifts, weighted)
+                balanced = replace(
+                    current, operator=operator, margins=current.margins.reweighted(balance)
+                )
+            axes, noise, guess = _axes(balanced, count, shape, guess, residual, settings)
+            model = LowRank(shifts, weighted, axes)
             while True:
                 model = without_columns(model, excluded) if excluded.any() else model
                 shifts, squares, changes = rows.fill(model, rows.scores(model))
@@ -107,12 +115,33 @@ def _axes(
     operator, margins = problem.operator, problem.margins
     values, vectors = warm_spectrum(operator, count, guess, tol=residual, seed=settings.seed)
     values = np.pad(to_host(values), (0, count + 1))
-    # missMDA corrects σ² in PCA, whose columns are centred on zero, but not in MCA.
-    corrected = not margins.centres.any()
+    # missMDA corrects σ² in PCA, whose columns are centred on zero, and in FAMD, but not in MCA.
+    corrected = problem.balances_levels or not margins.centres.any()
     noise = noise_variance(values, margins.column_inertias.sum(), count, shape, corrected)
     leading = vectors[: min(count, vectors.shape[0]), :]
     axes = to_host(unit(operator.apply_adjoint(leading, approximate=residual > 1e-6)))
     return shrunk_axes(axes, values[: len(axes)], noise), float(noise[0]), vectors
+
+
+def _first_eigenvalues(
+    rows: IncompleteRows, margins: Margins, shifts: np.ndarray, factors: np.ndarray
+) -> np.ndarray:
+    """Return the first eigenvalue of each filled variable alone, over its weight."""
+    gaps, starts, scales = rows.gaps, margins.first_columns, margins.column_scales
+    eigenvalues, n_levels = np.ones(len(starts) - 1), np.diff(starts)
+    fills = np.split(rows.entries()[2], (gaps.counts * n_levels).cumsum())
+    for variable in np.flatnonzero(
+        (gaps.counts > 0) & (n_levels > 1) & margins.informative
+    ).tolist():
+        ours = slice(starts[variable], starts[variable + 1])
+        masses = rows.masses[gaps.rows[gaps.starts[variable] : gaps.starts[variable + 1]]]
+        frequencies, filled = margins.centres[ours], fills[variable].reshape(n_levels[variable], -1)
+        observed = np.diag(frequencies) - np.outer(frequencies, frequencies)
+        gram = (1 - masses.sum()) * scales[ours, None] * observed * scales[ours]
+        gram += masses * filled @ filled.T - np.outer(shifts[ours], shifts[ours])
+        first = np.linalg.eigvalsh(factors[ours, None] * gram * factors[ours])[-1]
+        eigenvalues[variable] = first / margins.variable_weights[variable]
+    return eigenvalues
 
 
 def free_columns(margins: Margins) -> int:

@@ -9,6 +9,7 @@ import pandas as pd
 
 from smca_accel.data.memberships import Memberships
 from smca_accel.data.partition import Partition
+from smca_accel.models.encoding.blocks import Blocks
 from smca_accel.models.encoding.coding import Coding, Labels, Shapes
 from smca_accel.models.encoding.covariates import Adjustment
 from smca_accel.models.encoding.incomplete import Imputation
@@ -96,6 +97,11 @@ class Solution:
     questions: pd.DataFrame | None = None
     # The columns that were read as tick boxes, as those of new rows must be too.
     tick_boxes: list[str] = field(default_factory=list)
+    blocks: Blocks | None = None
+    # The variables whose levels were declared to be in order.
+    ordered: pd.Index | None = None
+    # For each supplementary measurement, the mass of the rows that have a value.
+    observed_masses: np.ndarray | None = None
 
     @property
     def dimensions(self) -> pd.Index:
@@ -196,6 +202,7 @@ class Solution:
             ((count, len(self.margins.centres)), [self.q, gradients]),
             ((n_rows,), [self.margins.row_masses, self.squared_distances]),
             *self.labels.expected_shapes(self.margins),
+            (self.labels.variables.shape, [self.blocks.of_variable] if self.blocks else []),
             *(self.imputation.expected_shapes(self.labels) if self.imputation else []),
             *(self.adjustment.expected_shapes(n_rows, self.q.shape[1]) if self.adjustment else []),
         ]

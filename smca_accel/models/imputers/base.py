@@ -1,4 +1,4 @@
-"""What the two imputers share."""
+"""What the imputers share."""
 
 from abc import ABC, abstractmethod
 from dataclasses import replace
@@ -15,7 +15,7 @@ from smca_accel.models.analyses.base import Model
 from smca_accel.models.encoding.dataset import Dataset, backend_for
 from smca_accel.models.fitted import Fitted
 from smca_accel.models.fitting.solve import seed_of
-from smca_accel.models.imputers.cross_validation import error_curve
+from smca_accel.models.imputers.cross_validation import ENOUGH_CELLS, Effort, error_curve
 from smca_accel.models.imputers.multiple import MultipleImputation, bootstrap
 from smca_accel.models.imputers.predictions import ImputerModel, Predictions
 from smca_accel.models.transform.column_matching import named_as_in_fit
@@ -24,7 +24,7 @@ AnyModel = TypeVar("AnyModel", bound=ImputerModel)
 
 # The tolerance of folds and bootstrap refits, whose sampling error is a hundred times as large.
 _ROUGH_TOLERANCE = 1e-4
-_MAX_COMPONENTS, _N_FOLDS = 5, 10
+_USUAL = Effort()
 
 
 class Imputer(Fitted[AnyModel], ABC, Generic[AnyModel]):
@@ -106,8 +106,9 @@ class Imputer(Fitted[AnyModel], ABC, Generic[AnyModel]):
         self,
         X: Any,
         *,
-        max_components: int = _MAX_COMPONENTS,
-        n_folds: int = _N_FOLDS,
+        max_components: int = _USUAL.max_components,
+        n_folds: int = _USUAL.n_folds,
+        max_cells: int = ENOUGH_CELLS,
         sample_weight: Any = None,
     ) -> pd.DataFrame:
         """Measure the error on hidden cells for each number of components. This needs no fit.
@@ -117,8 +118,9 @@ class Imputer(Fitted[AnyModel], ABC, Generic[AnyModel]):
         max_components : int
             The largest number of components to try. The first is 0.
         n_folds : int
-            The number of folds into which the observed cells are divided. The folds are hidden in
-            turn, until 50,000 cells have been predicted.
+            The number of folds into which the observed cells are divided.
+        max_cells : int
+            The folds are hidden in turn, until about this many cells have been predicted.
 
         Returns
         -------
@@ -126,8 +128,12 @@ class Imputer(Fitted[AnyModel], ABC, Generic[AnyModel]):
             For each number of components: the `error`, which is a mean squared error or a Brier
             score, its `standard_error`, and whether the fits `converged`.
         """
-        sizes = whole_number("max_components", max_components), whole_number("n_folds", n_folds, 2)
-        return self._curve(Dataset.of(X, sample_weight), *sizes, seed_of(self.random_state))
+        effort = Effort(
+            whole_number("max_components", max_components),
+            whole_number("n_folds", n_folds, 2),
+            whole_number("max_cells", max_cells),
+        )
+        return self._curve(Dataset.of(X, sample_weight), effort, seed_of(self.random_state))
 
     @documented_by(fit)
     def multiple_imputation(
@@ -207,7 +213,7 @@ class Imputer(Fitted[AnyModel], ABC, Generic[AnyModel]):
 
     def _fit_dataset(self, dataset: Dataset, seed: int) -> AnyModel:
         if isinstance(self.n_components, str) and self.n_components == "auto":
-            curve = self._curve(dataset, _MAX_COMPONENTS, _N_FOLDS, seed)
+            curve = self._curve(dataset, _USUAL, seed)
             model: Any = self._fit_model(dataset, int(curve["error"].argmin()), self.tol, seed)
             return replace(model, curve=curve)
         count = whole_number("n_components", self.n_components, minimum=0)
@@ -219,12 +225,10 @@ class Imputer(Fitted[AnyModel], ABC, Generic[AnyModel]):
             )
         return model
 
-    def _curve(
-        self, dataset: Dataset, max_components: int, n_folds: int, seed: int
-    ) -> pd.DataFrame:
+    def _curve(self, dataset: Dataset, effort: Effort, seed: int) -> pd.DataFrame:
         table, units = self._as_numbers(dataset)
         fit = partial(self._fit_model, tol=self._rough_tolerance, seed=seed)
-        return error_curve(replace(dataset, table=table), fit, units, max_components, n_folds, seed)
+        return error_curve(replace(dataset, table=table), fit, units, effort, seed)
 
     @property
     def _rough_tolerance(self) -> float:

@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -19,17 +19,26 @@ from smca_accel.models.encoding.dataset import Dataset
 from smca_accel.models.imputers.predictions import ImputerModel
 
 # With this many hidden cells the error is known to about 1%, so further folds are skipped.
-_ENOUGH_CELLS = 50_000
+ENOUGH_CELLS = 50_000
 
 Fit = Callable[[Dataset, int], ImputerModel]
 
 
+class Effort(NamedTuple):
+    max_components: int = 5
+    n_folds: int = 10
+    max_cells: int = ENOUGH_CELLS
+
+
 def error_curve(
-    dataset: Dataset, fit: Fit, units: np.ndarray, max_components: int, n_folds: int, seed: int
+    dataset: Dataset, fit: Fit, units: np.ndarray, effort: Effort, seed: int
 ) -> pd.DataFrame:
     """Cross-validate on a table of numbers. Each column's losses are divided by its `units`."""
-    counts, troubles = list(range(max_components + 1)), defaultdict[str, dict[Any, None]](dict)
-    folds, losses, weights = list(_folds(dataset, n_folds, seed)), [], []
+    counts, troubles = (
+        list(range(effort.max_components + 1)),
+        defaultdict[str, dict[Any, None]](dict),
+    )
+    folds, losses, weights = list(_folds(dataset, effort, seed)), [], []
     converged = np.ones(len(counts), dtype=bool)
     with progress.task("Cross-validating", len(folds) * len(counts)) as advance, silenced():
         for rows, columns, truth in folds:
@@ -76,10 +85,10 @@ def _curve(losses: np.ndarray, weights: np.ndarray) -> pd.DataFrame:
     return pd.DataFrame({"error": errors, "standard_error": spreads}, numbers)
 
 
-def _folds(dataset: Dataset, n_folds: int, seed: int) -> Iterator[tuple[np.ndarray, ...]]:
+def _folds(dataset: Dataset, effort: Effort, seed: int) -> Iterator[tuple[np.ndarray, ...]]:
     """Return the rows, columns and values of disjoint sets of observed cells."""
-    (n_rows, n_columns), left = dataset.table.shape, _ENOUGH_CELLS
-    size = min(n_rows * n_columns, n_folds * _ENOUGH_CELLS)
+    (n_rows, n_columns), (_, n_folds, left) = dataset.table.shape, effort
+    size = min(n_rows * n_columns, n_folds * left)
     cells = np.random.default_rng(seed).choice(n_rows * n_columns, size, replace=False)
     rows, columns = np.divmod(cells, n_columns)
     truth = numbers_at(dataset.table, rows, columns)

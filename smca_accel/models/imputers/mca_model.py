@@ -21,7 +21,6 @@ from smca_accel.models.encoding.problem import on_device
 from smca_accel.models.fitting.imputation import ImputationSettings, completed, report_columns
 from smca_accel.models.imputers.predictions import LevelPredictions
 from smca_accel.models.transform.column_matching import matched
-from smca_accel.operators.fills import Block
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,24 +69,10 @@ class MCAImputerModel:
         variables = gaps.variables
         wanted = missing_at(ordered, gaps.rows, variables)
         wanted &= (np.bincount(variable_of, margins.centres) > 0)[variables]
-        numbers = wanted.cumsum() - 1
-
-        def entries(block: Block) -> tuple[np.ndarray, ...]:
-            matrix, first = block.matrix, block.columns.start
-            local = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
-            cells = (
-                gaps.starts[variable_of[first + local]]
-                + np.arange(matrix.nnz)
-                - matrix.indptr[local]
-            )
-            shown = wanted[cells] & (margins.centres[first + local] > 0)
-            columns = first + local[shown]
-            shares = margins.centres[columns] + matrix.data[shown] * units[columns]
-            return shares, numbers[cells[shown]], levels[columns]
-
-        values, cells, names = map(
-            np.concatenate, zip(*map(entries, filled.fills.blocks), strict=True)
-        )
+        columns, cells, fills = filled.entries()
+        shown = wanted[cells] & (margins.centres[columns] > 0)
+        columns, cells = columns[shown], (wanted.cumsum() - 1)[cells[shown]]
+        values, names = margins.centres[columns] + fills[shown] * units[columns], levels[columns]
         places = columns_of(table).get_indexer(columns_of(ordered))[variables[wanted]]
         return LevelPredictions(gaps.rows[wanted], places, values, cells, names, self._names)
 
