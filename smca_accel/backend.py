@@ -35,6 +35,10 @@ class Backend:
     device: Any
     xp: Any = field(repr=False, compare=False)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Let fitted models be pickled. The namespace is a module, which cannot be."""
+        return _load, (self.name, self.device)
+
     @property
     def shares_host_memory(self) -> bool:
         """Whether the CPU kernels can read this back end's arrays in place."""

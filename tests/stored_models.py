@@ -17,6 +17,7 @@ CELLS = np.array(
 )
 NUMBERS = pd.DataFrame(CELLS).add_prefix("v")
 LABELS = (NUMBERS % 3).map("abc".__getitem__).mask(CELLS == 4)
+MIXED = LABELS.iloc[:, :3].join(NUMBERS.iloc[:, 3:].mask(CELLS[:, 3:] == 4))
 GROUPS = pd.Series(list("xyz") * 5, name="site")
 
 
@@ -67,12 +68,24 @@ CASES = {
 SINCE_FORMAT_2 = {
     "robust": case(smca.SparseMCA(2, n_variables=3, robust=True), cohort()),
     "adjusted": case(smca.SparseMCA(2, row_radius=3.2), LABELS, {"covariates": GROUPS}),
+    "famd": case(smca.SparseFAMD(2, n_variables=3, missing="impute"), MIXED),
+    "mfa": case(
+        smca.MFA(2, scale={"b": False}), MIXED, blocks={"a": ["v0", "v1", "v3"], "b": ["v2", "v4"]}
+    ),
+    "famd_imputer": case(smca.FAMDImputer(1), MIXED),
+    "panel": case(smca.MarkerPanel(2, n_variables=3), cohort()),
 }
 
 
 def figures_of(model, data, arguments):
     if hasattr(model, "imputed_cells"):
         return {"imputed_cells": model.imputed_cells(data).tolist()}
+    if hasattr(model, "markers_"):
+        shares = model.markers_.filter(like="recovered").to_numpy()
+        return {
+            "recovered": shares.tolist(),
+            "transform": model.transform(data).to_numpy().tolist(),
+        }
     names = (
         "eigenvalues_ explained_inertia_ratio_ row_coordinates_ column_coordinates_ column_cos2_"
     )

@@ -1,8 +1,10 @@
 """The `smca` command. Commands import the mathematics when they run, so that help is instant."""
 
+import ctypes
 import gc
 import signal
 import sys
+from contextlib import suppress
 from functools import partial
 from typing import Annotated, Any, cast
 
@@ -20,6 +22,9 @@ from smca_accel.cli.project.command import project as project_command
 from smca_accel.cli.simulate import simulate
 from smca_accel.errors import spelled_by
 from smca_accel.version import __version__
+
+# M_TRIM_THRESHOLD, M_MMAP_THRESHOLD and M_ARENA_MAX.
+_MALLOC_OPTIONS = {-1: 96 << 20, -3: 32 << 20, -8: 1}
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 # The aliases keep the commands from hiding the packages of the same names.
@@ -56,7 +61,15 @@ def _smca(
     context.with_resource(spelled_by(partial(as_flag, flags)))
 
 
+def _reuse_freed_memory() -> None:
+    """Have glibc keep the memory of temporary arrays, instead of mapping it anew each time."""
+    with suppress(OSError, AttributeError, TypeError):  # other C libraries have no such call
+        for option, value in _MALLOC_OPTIONS.items():
+            ctypes.CDLL(None).mallopt(option, value)
+
+
 def main() -> None:
+    _reuse_freed_memory()
     # Imports make many long-lived objects, and a fit makes few cycles: collect seldom.
     gc.set_threshold(1_000_000)
     # A job scheduler's SIGTERM then removes the temporary files, as Ctrl-C does.

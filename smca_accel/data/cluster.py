@@ -1,9 +1,11 @@
 """A dask.distributed cluster, with checks of its members and a limit on waiting for them."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from itertools import cycle
 from pathlib import Path
 from time import monotonic, sleep
 from typing import Any
+from uuid import uuid4
 
 from smca_accel.errors import BackendError, InputError, Rank, notify, spell
 from smca_accel.version import __version__
@@ -36,6 +38,19 @@ class Cluster:
             self._check(sorted({str(path) for _, path in wanted if path}))
             self._checked |= wanted
         return workers
+
+    def spread(self, tasks: Iterable[Callable[[], Any]], workers: list[str]) -> list[Any]:
+        """Start the tasks on the workers in turn. Dask alone can put them all on one."""
+        futures = [
+            self.client.submit(
+                task, key=f"smca_load-{uuid4().hex}", workers=[worker], allow_other_workers=True
+            )
+            for task, worker in zip(tasks, cycle(workers), strict=False)
+        ]
+        # A task that still named its worker would wait for it, even after its death.
+        while not self.client.run_on_scheduler(_release, [future.key for future in futures]):
+            sleep(_POLL_SECONDS / 20)
+        return futures
 
     def results(self, futures: list[Any]) -> Iterator[Any]:
         """Yield the results in order, and let go of each. Dask itself would wait for ever."""
@@ -84,3 +99,11 @@ class Cluster:
                     f"fit, and every worker must see it at that path. For formats other than .bed, "
                     f"give a shared folder in {spell('scratch_dir')}."
                 )
+
+
+def _release(keys: list[str], dask_scheduler: Any) -> bool:
+    """Let any worker run these tasks. Return False if the scheduler has yet to receive them."""
+    if not all(key in dask_scheduler.tasks for key in keys):
+        return False
+    dask_scheduler.set_restrictions(dict.fromkeys(keys))
+    return True

@@ -19,8 +19,9 @@ from smca_accel.solver.checkpoint import Checkpoint, Entry, saving_to
 from smca_accel.solver.component import Triplet
 from smca_accel.solver.projection.constraints import ConstraintSet, Step
 from smca_accel.solver.settings import Limits, Settings
-from smca_accel.version import __version__
 
+# The release that first wrote the present format.
+_FORMAT = "0.1.0"
 _PATTERN = "fit*-component*.npz"
 # Back ends and block sizes differ by far less, and one changed call by far more.
 _SAME_DATA = 1e-8
@@ -72,7 +73,7 @@ class _Folder(Checkpoint):
     ) -> None:
         self._n_fits, self._backend = self._n_fits + 1, operator.backend
         limits = (f"c1={c1.radius}, c2={c2.radius}, count={c2.n_groups}" for c1, c2 in plan)
-        self._options = f"{__version__} {', '.join(limits)}, {settings!r}"
+        self._options = f"{_FORMAT} {', '.join(limits)}, {settings!r}"
         self._options += ", refit=True" if settings.refit else ""
         # A product with noise changes with any call, weight or filter, and costs one pass.
         p, q = (self._backend.normal((0,), 1, size) for size in operator.shape)
@@ -118,7 +119,7 @@ class _Folder(Checkpoint):
         )
         if not same_data or _values_in(str(saved["options"])) != _values_in(self._options):
             cause = (
-                "options, or another version" if same_data else "data, filters, weights or groups"
+                "options, or another format" if same_data else "data, filters, weights or groups"
             )
             raise InputError(
                 f"The checkpoint in {self._path} is from a fit with other {cause}. Repeat that "
@@ -157,5 +158,5 @@ def _stored_name(field: str, number: int) -> str:
 
 
 def _values_in(options: str) -> list[str]:
-    """List the version and the options' values. Their names are not part of the format."""
+    """List the format and the options' values. Their names are not part of the format."""
     return [options.partition(" ")[0], *re.findall(r"=([^,)]+)", options)]

@@ -94,8 +94,9 @@ def _input_ids(variants: pd.DataFrame) -> np.ndarray:
 
 def _unusable(ids: np.ndarray, positions: np.ndarray) -> np.ndarray:
     """Mark the variants whose ID is absent, or is also that of a variant at another position."""
-    others = np.delete(ids, positions)
-    return (ids[positions] == ".") | pd.Index(ids[positions]).isin(others)
+    ours = ids[positions].tolist()
+    shared = set(ours).intersection(np.delete(ids, positions).tolist()) | {"."}
+    return np.array([name in shared for name in ours], dtype=bool)
 
 
 def _axis_names(count: int) -> list[str]:

@@ -36,7 +36,7 @@ class Fitted(Generic[Record]):
 
     @property
     def feature_names_in_(self) -> np.ndarray:
-        """ndarray of shape (n_features_in_,): The names of the fitted columns, if all are text."""
+        """ndarray of shape (n_variables,): The names of the fitted columns, if all are text."""
         if self._fitted.inputs.inferred_type != "string":
             raise AttributeError("The fitted table's columns were not all named by text.")
         return self._fitted.inputs.to_numpy(dtype=object, copy=True)

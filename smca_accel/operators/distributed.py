@@ -6,7 +6,6 @@ it again when a worker dies.
 
 from collections.abc import Callable, Iterator
 from functools import cached_property, partial
-from operator import call
 from types import ModuleType
 from typing import Any, NamedTuple, Self
 from uuid import uuid4
@@ -120,9 +119,7 @@ def _shards(calls: StoredCalls) -> list[Shard]:
         count = len(workers) * -(-calls.nbytes // (len(workers) * _LARGEST_SHARD))
         shares = ranges(len(calls), -(-len(calls) // count))
         tasks = [partial(_load, (calls.for_worker(slice(*share)),)) for share in shares]
-        # The scheduler spreads what it gets at once. A task that named its worker could wait for a
-        # dead one.
-        futures = _cluster(calls).client.map(call, tasks, key="smca_load", pure=False)
+        futures = _cluster(calls).spread(tasks, workers)
         calls.on_workers.extend(map(Shard, shares, futures))
     return calls.on_workers
 

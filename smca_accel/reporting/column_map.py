@@ -88,10 +88,13 @@ class ColumnMap:
     def has_dots(self) -> bool:
         return not self._measured.all()
 
-    def spec(self, pair: Sequence[int]) -> Spec:
+    def spec(self, pair: Sequence[int], with_controls: bool = False) -> Spec:
         levels, remark = self._ranked(pair, self._dotted)
         plane = Plane(np.vstack([levels.points, *self._placed]), pair, self._titles, _LEVELS_WIDTH)
-        layers, controls = level_layers.filtered(plane, levels, by_variable=not self._is_genome)
+        if with_controls:
+            layers, controls = level_layers.filtered(plane, levels, by_variable=not self._is_genome)
+        else:
+            layers, controls = level_layers.fixed(plane, levels), []
         for placed in self._placed:
             points, mark = placed.to_numpy(), {"type": "point", "shape": "triangle-up", "size": 50}
             data = records(name=self._names.in_full(placed.index), **by_dimension(points))
@@ -106,7 +109,9 @@ class ColumnMap:
             "Lines join the levels of a scale in order." * bool((levels.ranks >= 0).any()),
             "Triangles are supplementary." * bool(self._placed),
         ]
-        return plane.picture(self._noun, remarks, layers, {}) | {"params": controls}
+        return plane.picture(self._noun, remarks, layers, {}) | (
+            {"params": controls} if controls else {}
+        )
 
     def biplot(self, pair: Sequence[int], rows: RowMap, colouring: str | None) -> Spec:
         columns, remark = self._ranked(pair, self._dotted, None if self.has_dots else _MOST_ARROWS)
@@ -131,7 +136,7 @@ class ColumnMap:
     def circle(self, pair: Sequence[int]) -> Spec:
         if not self.has_correlations:
             raise InputError(
-                "A correlation circle needs measurements, as in a PCA, or a fit with "
+                "A correlation circle needs a PCA, FAMD or MFA of measurements, or a fit with "
                 f"{spell('supplementary_quantitative')}."
             )
         plane = Plane(np.outer([-1, 1], np.ones(len(self._titles))), pair, self._titles)

@@ -14,6 +14,7 @@ from smca_accel.reporting import curves, profiles
 from smca_accel.reporting.column_map import ColumnMap
 from smca_accel.reporting.names import Names
 from smca_accel.reporting.page import Pictures
+from smca_accel.reporting.plane import zoomable
 from smca_accel.reporting.row_map import RowMap
 from smca_accel.reporting.style import text
 from smca_accel.reporting.subjects import row_map_of
@@ -74,13 +75,13 @@ class Figures(Pictures):
         rows, columns = row_map_of(model, colourings), ColumnMap(model)
         for number, pair in enumerate(self.planes):
             for place, colouring in enumerate(self.colourings):
-                self.add(f"rows/{number}/{place}", rows.spec(pair, colouring))
+                self.add(f"rows/{number}/{place}", zoomable(rows.spec(pair, colouring)))
             if columns.has_dots:
-                self.add(f"columns/{number}", columns.spec(pair))
+                self.add(f"columns/{number}", zoomable(columns.spec(pair, with_controls=True)))
             if columns.has_correlations:
-                self.add(f"circle/{number}", columns.circle(pair))
+                self.add(f"circle/{number}", zoomable(columns.circle(pair)))
             if not self.associations.has_genome:
-                self.add(f"biplot/{number}", columns.biplot(pair, rows, None))
+                self.add(f"biplot/{number}", zoomable(columns.biplot(pair, rows, None)))
 
     def _add_variables(self, component: int, groups: Mapping[str, Memberships]) -> None:
         nouns = [("variable", None), *groups.items()]

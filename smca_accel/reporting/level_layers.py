@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from smca_accel.reporting import style
 from smca_accel.reporting.plane import Plane
@@ -58,6 +59,12 @@ def labels(plane: Plane, levels: Levels) -> list[Spec]:
     return plane.labels(levels.points[:count], list(levels.names[:count]))
 
 
+def fixed(plane: Plane, levels: Levels) -> list[Spec]:
+    """Return the layers of a map without controls."""
+    lines = _lines(plane, levels) | {"transform": [{"filter": "datum.leads"}]}
+    return [lines, dots(plane, levels, style.BLUE), *labels(plane, levels)]
+
+
 def filtered(plane: Plane, levels: Levels, by_variable: bool) -> tuple[list[Spec], list[Spec]]:
     """Return the layers of a map that can be filtered, and its controls."""
     count = _LABELS_IN_A_CROWD if len(levels.shares) > _CROWD else MOST_LABELS
@@ -72,10 +79,7 @@ def filtered(plane: Plane, levels: Levels, by_variable: bool) -> tuple[list[Spec
     close = f"{plane.zoom} >= {_CLOSE} ? 'close' : 'far'" if by_variable else "'far'"
     view = f"datum.view == (variable != {_ALL} ? 'one' : {close})"
     layers = [
-        _only(
-            _lines(plane, levels, owners[np.argsort(firsts)][:_MOST_LINES]),
-            "(datum.leads || variable >= 0)",
-        ),
+        _only(_lines(plane, levels), "(datum.leads || variable >= 0)"),
         _only(dots(plane, levels, style.BLUE)),
         *(_only(item, view) for item in plane.label_layers(texts)),
     ]
@@ -112,13 +116,13 @@ def _placed(
     return placed
 
 
-def _lines(plane: Plane, levels: Levels, leading: np.ndarray) -> Spec:
-    """Join the levels of each scale in order. At first, only the `leading` variables' show."""
+def _lines(plane: Plane, levels: Levels) -> Spec:
+    """Join the levels of each scale in order. At first, only those of the leading ones show."""
     largest = np.zeros(levels.owners.max(initial=0) + 1)
     np.maximum.at(largest, levels.owners, levels.shares)
     steps = levels.take(levels.ranks >= 0)
     x, y = steps.points[:, plane.pair].T
-    leads = np.isin(steps.owners, leading)
+    leads = np.isin(steps.owners, pd.unique(steps.owners)[:_MOST_LINES])
     data = records(
         x=x, y=y, variable=steps.owners, rank=steps.ranks, share=largest[steps.owners], leads=leads
     )

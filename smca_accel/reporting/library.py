@@ -18,7 +18,7 @@ _END = "\n// checksum "
 def drawing_library() -> str:
     """Return the library. Bundling it takes two seconds, so it is cached if that is possible."""
     folder = Path(os.getenv("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "smca_accel"  # noqa: PTH111
-    path = folder / f"vega-{metadata.version('vl-convert-python')}.js"
+    path = folder / f"drawing-{metadata.version('vl-convert-python')}.js"
     with suppress(OSError, UnicodeError):
         text, _, checksum = path.read_bytes().decode().rpartition(_END)
         if checksum == _checksum(text):

@@ -14,6 +14,7 @@ from smca_accel.models.panels.validation import PanelValidation
 from smca_accel.reporting import style
 from smca_accel.reporting.figures import MOST_DIMENSIONS, planes_of
 from smca_accel.reporting.page import Pictures, write_page
+from smca_accel.reporting.plane import zoomable
 from smca_accel.reporting.row_map import RowMap
 from smca_accel.reporting.style import WIDTH, Spec, layer, name, number, records, texts
 from smca_accel.reporting.summary import Table, table_of
@@ -116,7 +117,8 @@ def write_panel_report(
             for plane, pair in enumerate(planes):
                 for place, colouring in enumerate(titles):
                     pictures.add(
-                        f"{key}/{plane}/{place}", rows.spec(pair, colouring, None, title, both)
+                        f"{key}/{plane}/{place}",
+                        zoomable(rows.spec(pair, colouring, None, title, both)),
                     )
     values: dict[str, Any] = {"summary": summary, "notices": notices, "facts": facts}
     write_page(path, "panel.html", pictures, values | {"planes": planes, "colourings": titles})

@@ -11,10 +11,10 @@ from smca_accel.reporting import style
 from smca_accel.reporting.style import FONT_SIZE, WIDTH, Spec, layer, number, records
 
 _MARGIN, _LEAST_ASPECT = 0.08, 0.7
-_LONGEST_LABEL, _CHARACTER_WIDTH = 59, 0.54 * FONT_SIZE
+_LONGEST_LABEL, _CHARACTER_WIDTH = 59, 0.58 * FONT_SIZE
 # Where a label may stand beside its point: the gap, and the share of its own size, in x and y.
 _PLACES = np.array([(1, 0), (-1, 0), (0, 1), (0, -1), (1, 1), (-1, 1), (1, -1), (-1, -1)])
-_GAP = 7
+_GAP = 8
 # No label covers this many of the first points.
 _POINTS_LEFT_CLEAR = 15
 # A rectangle in pixels: its centre, and half of its width and height.
@@ -132,10 +132,6 @@ class Plane:
         ]
         width, height = self.size.tolist()
         layers = [item for item in axes + layers if item["data"].get("values") != []]
-        # Scrolling with Shift zooms, so that the wheel alone still moves the page.
-        zoom = {"type": "interval", "zoom": "wheel![event.shiftKey]"}
-        for item in [item for item in layers if "tooltip" in item["encoding"]][:1]:
-            item["params"] = [{"name": "frame", "select": zoom, "bind": "scales"}]
         return style.picture(
             title, remarks, width=width, height=height, layer=layers, datasets=datasets
         )
@@ -143,3 +139,11 @@ class Plane:
 
 def by_dimension(points: np.ndarray) -> dict[str, np.ndarray]:
     return {f"d{number}": column for number, column in enumerate(points.T)}
+
+
+def zoomable(spec: Spec) -> Spec:
+    """Let a map be zoomed with Shift and the wheel, since the wheel alone moves the page."""
+    zoom = {"type": "interval", "zoom": "wheel![event.shiftKey]"}
+    for item in [item for item in spec["layer"] if "tooltip" in item["encoding"]][:1]:
+        item["params"] = [{"name": "frame", "select": zoom, "bind": "scales"}]
+    return spec

@@ -18,8 +18,8 @@ def analysis_of(result: Any) -> Any:
     model = result.model if isinstance(result, Tuning | Stability) else result
     if not isinstance(model, Results) or not model.__sklearn_is_fitted__():
         raise InputError(
-            f"Pictures are of a fitted MCA, CA or PCA, and this {type(model).__name__} is not one. "
-            "Call fit first."
+            f"Pictures are of a fitted analysis, and this {type(model).__name__} is not one. "
+            "Call fit first or, for a panel, give its analysis_."
         )
     return model
 

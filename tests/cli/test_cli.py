@@ -24,7 +24,7 @@ def test_without_a_sparsity_option_the_files_hold_the_classical_analysis(folder)
     result = smca("fit", "survey.csv", "-k", 3, "--ignore", "site", "-o", "out")
 
     model = MCA(3).fit(survey())
-    assert set(contents(folder / "out")) == {*FILE_NAMES, "report.html"}
+    assert set(contents(folder / "out")) == {*FILE_NAMES, "report.html", "axes.csv"}
     eigenvalues = pd.read_csv("out/eigenvalues.csv", index_col="dimension")["eigenvalue"]
     np.testing.assert_allclose(eigenvalues[["dim1", "dim2", "dim3"]], model.eigenvalues_)
     rows = pd.read_csv("out/rows.csv", index_col="row")

@@ -9,7 +9,7 @@ from commands import smca
 from support import close, measurements, survey
 
 import smca_accel
-from smca_accel import MCA, InputError, MCAImputer, PCAImputer
+from smca_accel import MCA, InputError
 
 
 def grid(path, delimiter=","):
@@ -33,8 +33,9 @@ def test_impute_fills_the_gaps_and_nothing_else(tmp_path):
     assert set(after[1:, 5]) == {"1.0", "2.0"}
     given, filled = smca_accel.read(source), smca_accel.read(output)
     assert filled.isna().sum().to_dict() == dict.fromkeys(given, 0) | {"note": 1}
-    close(filled.iloc[:, 5:9], PCAImputer(1).fit_transform(given.iloc[:, 5:9]))
-    assert (filled.iloc[:, :5] == MCAImputer(1).fit_transform(given.iloc[:, :5])).all(axis=None)
+    expected = smca_accel.FAMDImputer(1, categorical=["scale"]).fit_transform(given.iloc[:, :9])
+    close(filled.iloc[:, 5:9], expected.iloc[:, 5:])
+    assert (filled.iloc[:, :5] == expected.iloc[:, :5]).all(axis=None)
 
 
 def test_impute_shows_its_cross_validation_and_keeps_an_empty_row(tmp_path):

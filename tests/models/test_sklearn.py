@@ -12,6 +12,7 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils import estimator_checks
 from support import contingency, measurements, survey
 
+import smca_accel
 from smca_accel import (
     CA,
     MCA,
@@ -23,6 +24,7 @@ from smca_accel import (
     SparseMCA,
     SparsePCA,
 )
+from smca_accel.models.analyses.categorical import CategoricalModel
 
 SPARSE = {"column_radius": 1.6, "n_starts": 2}
 CASES = [
@@ -37,8 +39,16 @@ CASES = [
 EACH = pytest.mark.parametrize(("model", "make"), CASES, ids=[type(m).__name__ for m, _ in CASES])
 
 
+OTHERS = [
+    smca_accel.FAMD(2),
+    smca_accel.SparseFAMD(1, n_variables=1, n_starts=2),
+    smca_accel.FAMDImputer(),
+    smca_accel.MarkerPanel(2, n_variables=3),
+]
+
+
 def expected_failures(model):
-    if not hasattr(model, "unseen"):
+    if not (isinstance(model, CategoricalModel | smca_accel.MarkerPanel)):
         return {}
     return {
         "check_sample_weight_equivalence_on_dense_data": "Its values are all different, so each "
@@ -48,7 +58,7 @@ def expected_failures(model):
 
 
 @estimator_checks.parametrize_with_checks(
-    [*(model for model, _ in CASES), PCAImputer(), MCAImputer()],
+    [*(model for model, _ in CASES), PCAImputer(), MCAImputer(), *OTHERS],
     expected_failed_checks=expected_failures,
 )
 def test_check_estimator(estimator, check):
@@ -93,3 +103,9 @@ def test_a_pipeline_can_be_searched_and_pickled(model, make):
 def test_a_search_without_a_target_goes_by_held_out_inertia():
     search = GridSearchCV(SparseMCA(1), {"n_variables": [1, 8]}, cv=3).fit(survey())
     assert search.best_params_ == {"n_variables": 8}
+
+
+def test_a_model_of_genotypes_survives_pickling_after_its_results_are_read(simulation):
+    model = smca_accel.MCA(2).fit(smca_accel.read(simulation.bed))
+    expected = model.variable_contributions_
+    assert pickle.loads(pickle.dumps(model)).variable_contributions_.equals(expected)

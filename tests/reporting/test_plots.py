@@ -8,6 +8,7 @@ from support import close, measurements, survey
 
 import smca_accel as smca
 from smca_accel import InputError, plot
+from smca_accel.reporting.column_map import ColumnMap
 from smca_accel.reporting.plane import Plane
 
 
@@ -105,6 +106,7 @@ def test_labels_do_not_collide():
     pixels = (
         labels[["x", "y"]].to_numpy() * plane.size[0] / np.ptp(plane.at()["x"]["scale"]["domain"])
     )
+    pixels += labels[["dx", "dy"]].to_numpy() * [1, -1]
     apart = (np.abs(pixels[:, None] - pixels) >= [55, 11]).any(axis=2)
     assert len(labels) > 25
     assert (apart | np.eye(len(labels), dtype=bool)).all()
@@ -125,3 +127,23 @@ def test_labels_do_not_collide():
 def test_refusals(model, call, message):
     with pytest.raises(InputError, match=message):
         call(model)
+
+
+def test_the_levels_of_a_scale_are_joined_in_order():
+    table = survey(60, 3).replace({"a": "never", "b": "rarely", "c": "often", "d": "always"})
+    table["size"] = pd.Categorical(survey(60, 2)["q1"], list("cab"), ordered=True)
+    model = smca.MCA(2).fit(table)
+    line = next(
+        item for item in ColumnMap(model).spec((0, 1))["layer"] if item["mark"]["type"] == "line"
+    )
+    steps = pd.DataFrame(line["data"]["values"]).sort_values(["variable", "rank"])
+    # q0 has two levels, which make no scale.
+    orders = {
+        "q1": ["never", "rarely", "often"],
+        "q2": ["never", "rarely", "often", "always"],
+        "size": "cab",
+    }
+    expected = model.column_coordinates_.loc[
+        [(name, level) for name in orders for level in orders[name]]
+    ]
+    np.testing.assert_allclose(steps[["x", "y"]], expected, atol=1e-3)

@@ -123,3 +123,42 @@ def test_the_library_survives_a_bad_cache(tmp_path, monkeypatch, cache):
         drawing_library.__wrapped__()
         next((tmp_path / "smca_accel").iterdir()).write_text(expected[:100])
     assert drawing_library.__wrapped__() == expected
+
+
+def test_the_map_of_levels_zooms_and_filters_and_shows_whole_questions(chromium, tmp_path):
+    stem, scale = (
+        "Thinking about last year, how much do you agree that ",
+        ["Disagree", "Neutral", "Agree", "Strongly agree"],
+    )
+    table = survey(200, 30).replace(dict(zip("abcd", scale, strict=True))).add_prefix(stem)
+    smca.report(smca.FAMD(2).fit(table.assign(age=np.arange(200.0))), tmp_path / "report.html")
+    with opened(chromium, tmp_path / "report.html") as page:
+        assert stem not in page.inner_text("table.axes")
+        assert stem in tooltip(page, "columns")
+        figure, pictures = page.locator("figure[data-key^='columns/']"), {picture(page, "columns")}
+        page.keyboard.down("Shift")
+        for act in (
+            lambda: page.mouse.wheel(0, -600),
+            lambda: figure.locator("input[type=range]").fill(
+                figure.locator("input").get_attribute("max")
+            ),
+            lambda: (
+                figure.locator("input").fill("0"),
+                figure.locator("select").select_option(index=2),
+            ),
+        ):
+            act()
+            page.wait_for_timeout(300)
+            pictures.add(picture(page, "columns"))
+        assert len(pictures) == 4
+
+
+def test_a_panels_report_draws_its_curves_and_both_maps(chromium, simulation, tmp_path):
+    options = "-k", 3, "--variables", 20, "--row-groups", "family", "--splits", 1
+    run("panel", simulation.bed, *options, "-o", tmp_path)
+    with opened(chromium, tmp_path / "report.html") as page:
+        assert page.locator("figure canvas").count() == 4
+        before = picture(page, "full"), picture(page, "panel")
+        page.select_option("#plane", "1")
+        assert len({*before, picture(page, "full"), picture(page, "panel")}) == 4
+        assert pd.read_csv(tmp_path / "markers.csv")["variable"].iloc[-1] in page.inner_text("body")

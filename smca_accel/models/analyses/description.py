@@ -57,7 +57,7 @@ class DescribedResults(RowResults):
             freedom = (table["n_rows"] - table["n_levels"]) / 2, (table["n_levels"] - 1) / 2
             p_values = betainc(*freedom, np.clip(1 - table["eta2"], 0, 1))
             table = table.assign(dimension=dimension, p_value=p_values)[p_values <= max_p]
-            table = table.reindex(columns=_COLUMNS.split())
+            table = table.reindex(columns=_COLUMNS.split()).astype({"level": object})
             signs = [table["correlation"] > 0, table["correlation"] < 0]
             table["end"] = np.select(signs, [POSITIVE, NEGATIVE], "")
             keys = (

@@ -2,20 +2,20 @@
 
 from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, cast
 
 import numpy as np
 import pandas as pd
 
 from smca_accel.data.memberships import Nested
 from smca_accel.docstrings import documented_by
-from smca_accel.models.analyses.base import ImputingModel, Model, SparseModel
+from smca_accel.models.analyses.base import ImputingModel, Model, SparseModel, like_input
 from smca_accel.models.analyses.description import DescribedResults
 from smca_accel.models.analyses.levels import LevelModel
 from smca_accel.models.analyses.robust import RobustModel
 from smca_accel.models.encoding.dataset import Dataset
 from smca_accel.models.encoding.level_options import MAX_LEVELS, LevelOptions
-from smca_accel.models.encoding.mixed import MixedOptions, mixed_problem
+from smca_accel.models.encoding.mixed import LABELS, MixedCoding, MixedOptions, mixed_problem
 from smca_accel.models.encoding.problem import Problem
 from smca_accel.models.encoding.robust import RobustOptions
 from smca_accel.models.fitting.solve import fit_classical, settings_of
@@ -60,6 +60,35 @@ class MixedModel(LevelModel, RobustModel, DescribedResults):
         return self._by_column(self._column_cosines() * self._fitted.weighting.root_count)[
             ~self._measured
         ]
+
+    @documented_by()
+    def inverse_transform(self, X: Any) -> Any:
+        """Rebuild a table from coordinates, by the reconstitution formula.
+
+        Parameters
+        ----------
+        X : DataFrame or array of shape (n_rows, n_components)
+            The coordinates, on all the components or on some of them.
+
+        Returns
+        -------
+        DataFrame of shape (n_rows, n_variables)
+            Measurements in their own units, and the levels whose indicators are largest. It is an
+            array if `X` has no labels.
+        """
+        (coordinates, rows), fitted = self._coordinates(X), self._fitted
+        values, starts = self._reconstituted(coordinates), fitted.margins.first_columns
+        names, cells = np.full(starts[-1], None), np.empty((len(rows), len(starts) - 1), object)
+        names[fitted.labels.positions] = fitted.labels.columns.get_level_values("level")
+        for kind, coding, ours in cast(MixedCoding, fitted.coding).each():
+            if kind != LABELS:
+                cells[:, ours] = values[:, starts[:-1][ours]] * coding.scales + coding.moments.means
+                continue
+            shares = np.where(fitted.margins.centres > 0, values, -np.inf)
+            for variable in np.flatnonzero(ours):
+                columns = slice(starts[variable], starts[variable + 1])
+                cells[:, variable] = names[columns][shares[:, columns].argmax(axis=1)]
+        return like_input(X, pd.DataFrame(cells, rows, fitted.labels.variables).infer_objects())
 
     @property
     def _measured(self) -> np.ndarray:

@@ -143,7 +143,7 @@ class MFA(MixedModel, SparseModel):
             supplementary_categorical=supplementary_categorical,
             supplementary_quantitative=supplementary_quantitative,
         )
-        names, of_variable = block_of_each(blocks, columns_of(dataset.table))
+        names, of_variable = block_of_each(blocks, columns_of(dataset.table), dataset.inputs)
         if isinstance(column_groups, str) and column_groups == "blocks":
             # The blocks are balanced already, so a large one needs no larger weight.
             column_groups = blocks

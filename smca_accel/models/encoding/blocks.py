@@ -27,12 +27,20 @@ class Blocks:
     partial: np.ndarray  # (n_blocks, n_components, n_rows)
 
 
-def block_of_each(blocks: Any, variables: pd.Index) -> tuple[pd.Index, np.ndarray]:
+def block_of_each(
+    blocks: Any, variables: pd.Index, inputs: pd.Index
+) -> tuple[pd.Index, np.ndarray]:
     """Return the blocks' names, and the block of each variable."""
     if not hasattr(blocks, "items") or not len(blocks):
         raise InputError(
             f"An MFA needs {spell('blocks')}, which gives the columns of each block by its name. "
             f"Without blocks, use {spell('the FAMD estimator')}."
+        )
+    listed = Memberships.of(blocks, inputs, "blocks")
+    if len(names := inputs[listed.members].difference(variables, sort=False)):
+        raise InputError(
+            f"{spell('blocks')} lists {name_some(names)}, which are supplementary or covariates. "
+            "List only the columns that are analysed."
         )
     listed = Memberships.of(blocks, variables, "blocks")
     uses = np.bincount(listed.members, minlength=len(variables))

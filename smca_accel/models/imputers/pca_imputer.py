@@ -115,7 +115,7 @@ class PCAImputer(Imputer[PCAImputerModel]):
         Returns
         -------
         DataFrame of shape (n_rows, n_components)
-            The scores t that fit the rows by mean_ + scale_ * (t @ column_vectors_.T).
+            The scores t that fit the rows by `mean_ + scale_ * (t @ column_vectors_.T)`.
         """
         model, table = self._fitted, self._named(X)
         scores = model.scores(table, backend_for(X)) * np.linalg.norm(model.axes, axis=1)

@@ -252,6 +252,9 @@ def test_offsets_pass_32_bits(emulated, monkeypatch):
         "packed_code_sums": lambda x, y, z: (x - 1, 0, 0),
     }
     emulated.first_block = lambda name, grid: last[name](*grid) if name in last else (0, 0, 0)
+    emulated.empty = lambda *shape, dtype="float64": emulated.backend.asarray(
+        np.zeros(shape, dtype)
+    )
     calls, tables, on = *map(emulated.backend.asarray, (packed, table)), emulated.backend.asarray
 
     product = products.packed_product(emulated, calls, tables, on(q), n_samples)

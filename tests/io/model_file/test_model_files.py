@@ -29,6 +29,8 @@ def assert_equal(actual, expected):
     elif isinstance(expected, pd.DataFrame | pd.Series):
         assert actual.equals(expected)
         assert actual.index.names == expected.index.names
+    elif isinstance(expected, smca.MCA):  # a panel's analysis
+        assert_equal(results(actual), results(expected))
     elif issparse(expected):
         assert (actual != expected).nnz == 0
     else:
@@ -52,11 +54,11 @@ def test_a_round_trip_keeps_every_result(name, path):
     loaded = smca.load(path)
     assert type(loaded) is type(model)
     assert loaded.get_params() == model.get_params()
-    is_imputer = name.endswith("imputer")
-    assert len(results(model)) > (5 if is_imputer else 20)
+    is_analysis = not name.endswith(("imputer", "panel"))
+    assert len(results(model)) >= (20 if is_analysis else 5)
     assert_equal(results(loaded), results(model))
     assert_equal(loaded.transform(data, **arguments), model.transform(data, **arguments))
-    if not is_imputer:
+    if is_analysis:
         coordinates = model.row_coordinates_
         assert_equal(loaded.inverse_transform(coordinates), model.inverse_transform(coordinates))
 
@@ -67,7 +69,7 @@ def test_files_of_every_format_still_open(name):
     folder = DATA / f"format-{1 + (name in SINCE_FORMAT_2)}"
     expected = json.loads((folder / "expected.json").read_text())[name]
     model = smca.load(folder / f"{name}.smca")
-    assert name.endswith("imputer") or len(model.assessment_) == model.n_components_
+    assert name.endswith(("imputer", "panel")) or len(model.assessment_) == model.n_components_
     actual = figures_of(model, *CASES[name]()[1:])
     for key, values in expected.items():
         np.testing.assert_allclose(actual[key], values, rtol=0, atol=1e-10, err_msg=key)

@@ -168,6 +168,11 @@ def test_one_kind_of_column_gives_mca_or_pca():
     close(FAMD(3).fit(numbers).row_coordinates_, smca.PCA(3).fit(numbers).row_coordinates_)
 
 
+def test_all_the_components_give_the_table_back():
+    model = MFA(14, scale=False).fit(TABLE, blocks=BLOCKS)
+    pd.testing.assert_frame_equal(model.inverse_transform(model.row_coordinates_), TABLE)
+
+
 def test_the_kinds_can_be_overridden():
     recoded = TABLE.assign(q2=pd.factorize(TABLE["q2"])[0], m1=TABLE["m1"].astype(str))
     model = FAMD(3, categorical=["q2"], quantitative="m1").fit(recoded)
