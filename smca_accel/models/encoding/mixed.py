@@ -9,6 +9,8 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 
+from smca_accel.data.coded_table import MISSING_LEVEL
+from smca_accel.data.labels import PLAIN_NUMBER
 from smca_accel.data.tables import take_columns
 from smca_accel.errors import InputError, Rank, counted, name_some, notify, one_of, spell
 from smca_accel.models.encoding.coding import Coding, Labels, NewRows
@@ -28,6 +30,7 @@ from smca_accel.operators.joined import JoinedOperator
 from smca_accel.operators.margins import Margins
 
 KINDS = LABELS, SCALED, CENTRED = "labels", "scaled", "centred"
+_MOST_CODES = 10
 # For each value of `missing`, what it means for labels and for measurements.
 _MISSING = {
     "mean": ("frequency", "mean"),
@@ -156,6 +159,7 @@ def _encode(dataset: Dataset, options: MixedOptions) -> Problem:
     labels = _labels(cast(pd.DataFrame, dataset.table), list(parts.values()), operator)
     coding = MixedCoding({kind: part.coding for kind, part in parts.items()}, kinds)
     weights = variable_weights_of(options.variable_weights, labels.variables)
+    _refuse_spoilt_numbers(labels.variables, coding.table_levels, options.categorical)
     if options.for_analysis:
         _report_constant(labels.variables, margins.informative, weights > 0)
     factors = weights / np.where(margins.informative, margins.variable_weights, 1)
@@ -212,6 +216,31 @@ def _restandardised(
         parts.append(part)
         variables.append(np.flatnonzero(ours))
     return factors, Margins.joined(parts, variables), MixedCoding(codings, coding.kinds)
+
+
+def _refuse_spoilt_numbers(
+    variables: pd.Index, levels: list[list[object]], categorical: Any
+) -> None:
+    """One word among its numbers would turn a measurement into a label for each row."""
+    named = (
+        []
+        if categorical is None
+        else [categorical]
+        if np.isscalar(categorical)
+        else list(categorical)
+    )
+    for variable, values in zip(variables, levels, strict=True):
+        if len(values) > _MOST_CODES and variable not in named:
+            words = [value for value in values if not PLAIN_NUMBER.fullmatch(str(value))]
+            if len(values) - len(words) > _MOST_CODES and (
+                words := [w for w in words if w != MISSING_LEVEL]
+            ):
+                raise InputError(
+                    f"Column {variable} has many numbers, but also {name_some(words, 3)}. If it "
+                    "is a "
+                    f"measurement, correct those or name them in {spell('missing_values')} when "
+                    f"reading. If it is not, name the column in {spell('categorical')}."
+                )
 
 
 def _report_constant(variables: pd.Index, varies: np.ndarray, wanted: np.ndarray) -> None:

@@ -278,6 +278,13 @@ def test_constant_columns_get_no_weight_and_a_constant_block_is_refused():
         MFA(2).fit(table, blocks={"a": table.columns[:-1], "b": ["same"]})
 
 
+def test_a_measurement_with_a_word_in_it_is_refused_unless_it_is_called_categorical():
+    table = TABLE.assign(m1=["n/a", *TABLE["m1"][1:].astype(str)])
+    with pytest.raises(InputError, match="m1 has many numbers, but also n/a"):
+        FAMD(2).fit(table)
+    assert "m1" not in FAMD(2, categorical="m1").fit(table).correlations_.index
+
+
 def test_an_mca_of_a_measurement_suggests_famd():
     with pytest.warns(Notice, match="To analyse m1 as numbers beside the labels, use the FAMD"):
         smca.MCA(2).fit(TABLE.iloc[:, :4])
