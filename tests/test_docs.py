@@ -1,5 +1,9 @@
 """The manual's examples run, and its links lead somewhere."""
 
+import os
+import runpy
+import sys
+from pathlib import Path
 import re
 import shlex
 import shutil
@@ -10,7 +14,8 @@ from support import ROOT, survey
 
 import smca_accel as smca
 
-PAGES = {path.name: path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
+PAGES = {path.name: path for path in sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])}
+TUTORIALS = {f"tutorials/{path.name}": path for path in sorted(ROOT.glob("docs/tutorials/*.md"))}
 # Such lines need a GPU or a cluster, or take minutes.
 NOT_HERE = re.compile(r"cupy|cuda|CUDA|SLURM|--scheduler|smca doctor|--samples 5000")
 
@@ -55,9 +60,18 @@ def test_the_examples_run(page, files, tmp_path, monkeypatch, request):
             run(*shlex.split(text, comments=True)[1:])
 
 
-@pytest.mark.parametrize("page", PAGES)
+@pytest.mark.parametrize("page", TUTORIALS)
+def test_a_tutorial_runs_and_draws_its_pictures(page, tmp_path, monkeypatch):
+    monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
+    run_tutorial = runpy.run_path(str(ROOT / "docs/sphinx/prepare.py"))["run_tutorial"]
+    run_tutorial(Path(shutil.copy(TUTORIALS[page], tmp_path)))
+    pictures = re.findall(r"\((\w+\.png)\)", TUTORIALS[page].read_text("utf-8"))
+    assert {path.name for path in tmp_path.glob("*.png")} == set(pictures) != set()
+
+
+@pytest.mark.parametrize("page", PAGES | TUTORIALS)
 def test_the_links_lead_somewhere(page):
-    path = PAGES[page]
+    path = (PAGES | TUTORIALS)[page]
     for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", path.read_text("utf-8")):
         linked = path.parent / target if target else path
         assert linked.exists(), target
