@@ -1,12 +1,12 @@
 """The manual's examples run, and its links lead somewhere."""
 
 import os
-import runpy
-import sys
-from pathlib import Path
 import re
+import runpy
 import shlex
 import shutil
+import sys
+from pathlib import Path
 
 import pytest
 from commands import smca as run

@@ -3,7 +3,7 @@
 import csv
 import re
 from collections.abc import Iterable
-from itertools import chain, starmap
+from itertools import starmap
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
@@ -33,18 +33,16 @@ def write_csv(
             if last is not None:
                 ends = text_lines(("", cell) for cell in _cells(last.iloc[start:stop]))
             for part in starmap(slice, ranges(len(chunk), _LINES_IN_CACHE)):
-                texts = chain.from_iterable(zip(starts[part], ends[part], strict=True))
-                file.write(_template(chunk[part]) % tuple(texts))
+                cells = zip(starts[part], _decimals(chunk[part]), ends[part], strict=True)
+                file.write(b"".join([b"%b,%b%b\n" % line for line in cells]))
 
 
-def _template(numbers: np.ndarray) -> bytes:
-    """Write each row as the shortest exact decimals, between places for its labels.
-
-    pandas takes thirty times as long.
-    """
-    text = orjson.dumps(np.ascontiguousarray(numbers), option=orjson.OPT_SERIALIZE_NUMPY)[2:-2]
+def _decimals(numbers: np.ndarray) -> list[bytes]:
+    """Write each row as the shortest exact decimals. pandas takes thirty times as long."""
+    text = orjson.dumps(np.ascontiguousarray(numbers), option=orjson.OPT_SERIALIZE_NUMPY)
     text = text if np.isfinite(numbers).all() else text.replace(b"null", b"")
-    return b"%b," + text.replace(b"],[", b"%b\n%b,") + b"%b\n"
+    # Each row comes after "[[" or ",[". Splitting at one character is much the quickest.
+    return [row[2:] for row in text.split(b"]")[:-2]]
 
 
 def _label_lines(labels: pd.DataFrame) -> list[bytes]:

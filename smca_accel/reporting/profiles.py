@@ -158,9 +158,7 @@ def ranked_bars(
 ) -> Spec:
     """Draw the largest `values`. `selected` marks those that are selected, or is None."""
     numbers = values.to_numpy()
-    top = np.argpartition(-numbers, min(BARS, len(numbers)) - 1)[:BARS]
-    top = top[np.lexsort((top, -numbers[top]))]
-    top = top[numbers[top] > 0]
+    top = _largest(numbers, BARS)
     meaning = {"selected": style.BLUE} if selected is None else _SELECTION
     kinds = ["selected" if selected is None or selected[at] else "not selected" for at in top]
     names = texts(values.index[top])
@@ -178,6 +176,15 @@ def ranked_bars(
     return style.picture(title, [remark], width=0.75 * WIDTH, height={"step": 15}, **bars)
 
 
+def _largest(values: np.ndarray, count: int) -> np.ndarray:
+    """Return the positions of up to `count` positive values, the largest first."""
+    # Some of the values give a bound that rules out most of a genome, without sorting it.
+    some = np.sort(values[:: max(1, len(values) // (64 * count))])
+    bound = some[-count] if len(some) >= count else 0
+    top = np.flatnonzero(values >= bound if bound > 0 else values > 0)
+    return top[np.argsort(-values[top], kind="stable")[:count]]
+
+
 def _peaks(values: np.ndarray, selected: np.ndarray, places: np.ndarray) -> np.ndarray:
     """Return the variants to draw, with the selected ones last so that they lie on top."""
     shown = np.ones(len(values), dtype=bool)
@@ -185,6 +192,6 @@ def _peaks(values: np.ndarray, selected: np.ndarray, places: np.ndarray) -> np.n
         bins, highest = (places * _GENOME_BINS).astype(int), np.zeros(_GENOME_BINS + 1)
         np.maximum.at(highest, bins, values)
         shown = (values == highest[bins]) & (values > 0)
-        shown[np.argpartition(-(values + selected), _GENOME_LEADERS)[:_GENOME_LEADERS]] = True
+        shown[_largest(values + selected, _GENOME_LEADERS)] = True
     positions = np.flatnonzero(shown)
     return positions[np.argsort(selected[positions], kind="stable")]

@@ -6,7 +6,6 @@ But any one of its variables correlates with the others, and their sum is near i
 
 from math import ceil
 
-from smca_accel.accel.constants import COARSE
 from smca_accel.backend import Array, namespace
 from smca_accel.data.ranges import ranges
 from smca_accel.operators.base import project_off
@@ -71,7 +70,7 @@ class Correlates:
         """Return a row vector for each strong group: its part of the axis that it follows most."""
         whole, xp = self._whole, namespace(leading)
         gradients = whole.operator.apply_adjoint(leading, True)
-        strengths = whole.constraints.breakpoints(gradients)
+        strengths = whole.breakpoints_of(gradients)
         strong = xp.sort(_by_decreasing(xp.sum(strengths**2, axis=0), count))
         axes = first_maximum(xp.take(strengths, strong, axis=1).T, 1e-4)[:, 0]
         places = xp.searchsorted(strong, whole.groups)
@@ -87,8 +86,7 @@ class Correlates:
         """Add up the squared correlations of each p with its best groups, except the very best."""
         xp, sums = namespace(p), []
         for first, stop in ranges(p.shape[0], self._batch):
-            gradients = self._whole.operator.apply_adjoint(p[first:stop, :], COARSE)
-            ordered = xp.sort(self._whole.constraints.breakpoints(gradients), axis=1, stable=False)
+            ordered = xp.sort(self._whole.breakpoints(p[first:stop, :]), axis=1, stable=False)
             sums.append(xp.sum(ordered[:, max(0, ordered.shape[1] - self._size) : -1] ** 2, axis=1))
         return xp.concat(sums)
 
@@ -97,15 +95,17 @@ class Correlates:
 
         If the norms followed the correlations, a start would stay on the group that it came from.
         """
-        xp, operator, columns = namespace(p), self._whole.operator, self._whole.constraints
-        images = []
+        xp, whole, images = namespace(p), self._whole, []
         for first, stop in ranges(p.shape[0], self._batch):
-            gradients = operator.apply_adjoint(unit(p[first:stop, :]), True)
-            breakpoints = columns.breakpoints(gradients)
+            gradients = whole.operator.apply_adjoint(unit(p[first:stop, :]), True)
+            breakpoints = whole.breakpoints_of(gradients)
             cut = xp.sort(breakpoints, axis=1, stable=False)[:, -self._size][:, None]
-            directions = divide(gradients, columns.groups.spread(columns.groups.norms(gradients)))
-            q = columns.entries_in(breakpoints >= cut * (1 - 1e-4)) * directions
-            images.append(operator.apply(unit(q), True))
+            chosen = breakpoints >= cut * (1 - 1e-4)
+            few = whole.narrow(xp.any(chosen, axis=0))
+            gradients, groups = xp.take(gradients, few.entries, axis=1), few.constraints.groups
+            inside = few.constraints.entries_in(xp.take(chosen, few.groups, axis=1))
+            q = inside * divide(gradients, groups.spread(groups.norms(gradients)))
+            images.append(few.operator.apply(unit(q), True))
         return xp.concat(images)
 
 

@@ -92,11 +92,18 @@ class WorkingSet:
                     gradients[:, start:end] -= (
                         multipliers[first:stop, :] @ constraints.basis[:, start:end]
                     )
-            breakpoints += [
-                constraints.breakpoints(gradients[i : i + 1, :]) for i in range(stop - first)
-            ]
+            breakpoints.append(self.breakpoints_of(gradients))
             del gradients
-        return xp.concat(breakpoints, axis=0)
+        return breakpoints[0] if len(breakpoints) == 1 else xp.concat(breakpoints, axis=0)
+
+    def breakpoints_of(self, gradients: Array) -> Array:
+        """Return each group's breakpoint for each gradient, as many at once as fit in a cache."""
+        backend, (batch, n_entries) = self.constraints.backend, gradients.shape
+        breakpoints = backend.zeros(batch, self.constraints.n_groups)
+        at_once = max(1, 2 * _PIECE // n_entries) if backend.shares_host_memory else batch
+        for first, stop in ranges(batch, at_once):
+            breakpoints[first:stop, :] = self.constraints.breakpoints(gradients[first:stop, :])
+        return breakpoints
 
     def candidates(self, breakpoints: Array, reserve: int, least: int = _LEAST_RESERVE) -> Array:
         """Mark the groups that each start selects, and the next best ones.

@@ -90,7 +90,8 @@ class Concentration:
         if not (solution.labels.has_levels and n_holders):
             return None
         frequencies = solution.margins.centres
-        q = self._axis.q[(frequencies > 0) & (frequencies < (n_holders + 0.5) * unit)]
+        rare = np.flatnonzero(frequencies < (n_holders + 0.5) * unit)
+        q = self._axis.q[rare[frequencies[rare] > 0]]
         if (share := q @ q) <= MOST or self._is_population():
             return None
         cause = f"Levels that at most {counted(n_holders, 'row')} hold carry {share:.0%} of it."
@@ -127,10 +128,12 @@ class Concentration:
         )
         # In a cross, everyone is related. A family is closer than its members are to the rest.
         usual = max(0.0, np.median(values[:, len(rows) :])) if len(others) else 0.0
-        limit = usual + max(SECOND_DEGREE, kinship.least_detectable())
-        linked = (values[:, : len(rows)] > limit) & (signs[:, None] == signs)
+        among = values[:, : len(rows)]
+        linked = np.tril((among > usual + SECOND_DEGREE) & (signs[:, None] == signs), -1)
+        if linked.any():
+            linked &= among > usual + kinship.least_detectable()
         labels = np.arange(len(rows))
-        for ours, theirs in np.argwhere(np.tril(linked, -1)):
+        for ours, theirs in np.argwhere(linked):
             labels[labels == labels[ours]] = labels[theirs]
         families = [rows[labels == label] for label in np.unique(labels)]
         return sorted(families, key=lambda family: -self._shares[family].sum())
