@@ -24,8 +24,9 @@ from smca_accel.threads import kernel_threads
 
 # The calls are cut into shards of at most this size, so that those of a dead worker can be spread.
 _LARGEST_SHARD = 1 << 30
-# A subset of the variants is fetched if it is at most this share of them, or this number.
-_FETCHED_PART, _ALWAYS_FETCHED = 1 / 20, 2048
+# A subset of the variants is fetched if it is at most this share of them, or this number. Such
+# calls take fewer bytes than the vectors that one round of ALS would send.
+_FETCHED_PART, _ALWAYS_FETCHED = 1 / 20, 8192
 
 
 class Shard(NamedTuple):
@@ -133,7 +134,9 @@ def _submit(
     """Run `task(*values, *futures)`. Dask does not search inside the values, or hash them."""
     import dask
 
-    key = f"smca{task.__name__}-{uuid4().hex}"
+    # A tuple puts the task in a group of its own. Dask places the tasks of a large group with few
+    # inputs on any worker, which would copy whole shards.
+    key = f"smca{task.__name__}-{uuid4().hex}", 0
     # Dask would advise scattering the vectors of each pass, which are needed only once.
     with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1TB"}):
         return _cluster(calls).client.submit(partial(task, values), *futures, key=key)

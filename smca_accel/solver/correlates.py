@@ -100,10 +100,12 @@ class Correlates:
             gradients = whole.operator.apply_adjoint(unit(p[first:stop, :]), True)
             breakpoints = whole.breakpoints_of(gradients)
             cut = xp.sort(breakpoints, axis=1, stable=False)[:, -self._size][:, None]
-            chosen = breakpoints >= cut * (1 - 1e-4)
-            few = whole.narrow(xp.any(chosen, axis=0))
-            gradients, groups = xp.take(gradients, few.entries, axis=1), few.constraints.groups
-            inside = few.constraints.entries_in(xp.take(chosen, few.groups, axis=1))
+            few, chosen = whole, breakpoints >= cut * (1 - 1e-4)
+            if self._batch * self._size < whole.constraints.n_groups:
+                few = whole.narrow(xp.any(chosen, axis=0))
+                gradients = xp.take(gradients, few.entries, axis=1)
+                chosen = xp.take(chosen, few.groups, axis=1)
+            groups, inside = few.constraints.groups, few.constraints.entries_in(chosen)
             q = inside * divide(gradients, groups.spread(groups.norms(gradients)))
             images.append(few.operator.apply(unit(q), True))
         return xp.concat(images)

@@ -99,8 +99,10 @@ class WorkingSet:
     def breakpoints_of(self, gradients: Array) -> Array:
         """Return each group's breakpoint for each gradient, as many at once as fit in a cache."""
         backend, (batch, n_entries) = self.constraints.backend, gradients.shape
+        at_once = max(1, 2 * _PIECE // n_entries)
+        if at_once >= batch or not backend.shares_host_memory:
+            return self.constraints.breakpoints(gradients)
         breakpoints = backend.zeros(batch, self.constraints.n_groups)
-        at_once = max(1, 2 * _PIECE // n_entries) if backend.shares_host_memory else batch
         for first, stop in ranges(batch, at_once):
             breakpoints[first:stop, :] = self.constraints.breakpoints(gradients[first:stop, :])
         return breakpoints

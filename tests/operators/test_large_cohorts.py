@@ -6,6 +6,7 @@ import re
 import shutil
 import signal
 
+import dask
 import numpy as np
 import pandas as pd
 import pytest
@@ -121,7 +122,16 @@ def test_each_worker_gets_a_share(client, simulation):
     cohort = smca.read(simulation.bed, client=client)
     MCA(1).fit(cohort)
     holders = client.who_has([shard.packed for shard in cohort.packed.on_workers])
-    assert sorted(workers[0] for workers in holders.values()) == sorted(client.nthreads())
+    assert set().union(*holders.values()) == set(client.nthreads())
+
+
+def test_passes_run_where_the_shares_are(simulation):
+    # Dask may rightly steal a share as small as these.
+    with dask.config.set({"distributed.scheduler.work-stealing": False}), cluster() as client:
+        cohort = smca.read(simulation.bed, client=client)
+        MCA(2).fit(cohort)
+        copied = client.run(lambda dask_worker: dask_worker.transfer_incoming_count_total)
+    assert list(copied.values()) == [0, 0]
 
 
 def test_a_killed_workers_share_is_computed_again(simulation, monkeypatch):
