@@ -130,8 +130,8 @@ def test_passes_run_where_the_shares_are(simulation):
     with dask.config.set({"distributed.scheduler.work-stealing": False}), cluster() as client:
         cohort = smca.read(simulation.bed, client=client)
         MCA(2).fit(cohort)
-        copied = client.run(lambda dask_worker: dask_worker.transfer_incoming_count_total)
-    assert list(copied.values()) == [0, 0]
+        logs = client.run(lambda dask_worker: list(dask_worker.transfer_incoming_log))
+    assert list(logs.values()) == [[], []]
 
 
 def test_a_killed_workers_share_is_computed_again(simulation, monkeypatch):
