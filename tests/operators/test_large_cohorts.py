@@ -128,8 +128,8 @@ def test_each_worker_gets_a_share(client, simulation):
 def test_passes_run_where_the_shares_are(simulation):
     # Dask may rightly steal a share as small as these.
     with dask.config.set({"distributed.scheduler.work-stealing": False}), cluster() as client:
-        cohort = smca.read(simulation.bed, client=client)
-        MCA(2).fit(cohort)
+        for _ in range(8):  # a task that may run anywhere is in the right place half of the time
+            MCA(2).fit(smca.read(simulation.bed, client=client))
         logs = client.run(lambda dask_worker: list(dask_worker.transfer_incoming_log))
     assert list(logs.values()) == [[], []]
 
