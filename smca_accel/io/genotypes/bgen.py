@@ -10,7 +10,8 @@ import pandas as pd
 
 from smca_accel import progress
 from smca_accel.data.dosages import DosageScale
-from smca_accel.errors import InputError, notify
+from smca_accel.errors import InputError
+from smca_accel.io.genotypes.file_notices import FileNotice
 from smca_accel.io.genotypes.parts import CALLS_AT_ONCE, Part
 from smca_accel.io.genotypes.plink import read_fields
 from smca_accel.io.genotypes.sites import Sites
@@ -25,8 +26,6 @@ def read_bgen(path: Path, options: ReadOptions, storage: Storage) -> Part:
     """Read the expected copies of each variant's second allele."""
     bgen = library_for(path, "bgen", "bgen")
     read_bytes(path, count=1)
-    if options.split_multiallelic:
-        notify(f"The sites of {path.name} cannot be split. To split them, convert it with plink2.")
     sites, block = Sites(path, replace(options, split_multiallelic=False)), []
     try:
         with closing(bgen.BgenReader(str(path), delay_parsing=True)) as reader:
@@ -51,7 +50,16 @@ def read_bgen(path: Path, options: ReadOptions, storage: Storage) -> Part:
     sink.add(np.array(block))
     variants, (packed, dosages) = sites.table(), sink.finish()
     samples = _samples(path, names, options.encoding)
-    return Part(path, packed, samples, variants, None if options.dosages is False else dosages)
+    notices = sites.notices()
+    if options.split_multiallelic:
+        notices.append(
+            FileNotice(
+                "The sites of {files} cannot be split. Convert BGEN files with plink2 to split "
+                "them."
+            )
+        )
+    dosages = None if options.dosages is False else dosages
+    return Part(path, packed, samples, variants, dosages, notices=notices)
 
 
 def _dosages(variant: Any) -> np.ndarray:

@@ -9,7 +9,8 @@ import pandas as pd
 
 from smca_accel.data.dosages import DosageScale
 from smca_accel.data.ranges import ranges
-from smca_accel.errors import InputError, counted, notify, spell
+from smca_accel.errors import InputError, counted, spell
+from smca_accel.io.genotypes.file_notices import FileNotice
 from smca_accel.io.genotypes.parts import CALLS_AT_ONCE, Part
 from smca_accel.io.genotypes.plink import FAM_FIELDS, read_fields
 from smca_accel.io.genotypes.storage import DosageCollector, Storage
@@ -84,13 +85,14 @@ def read_headless(path: Path, options: ReadOptions, storage: Storage) -> Part:
             f"{path.name} has {len(values):,} samples and {values.shape[1]:,} variants, but the "
             f"files beside it list {len(samples):,} and {len(variants):,}. Export them again."
         )
-    if path.suffix != ".012":
-        notify(
-            f"{path.name} has no header, and is read as the genotypes of "
-            f"{counted(len(values), 'sample')}, "
-            f"with -1, 9 and NA as missing. To read it as a table, give {spell('header=False')}."
-        )
-    return _part(path, values, samples, variants, storage)._replace(has_plink_codes=False)
+    guess = FileNotice(
+        "Found no header in {files}, and read the lines as the genotypes of "
+        f"{counted(len(values), 'sample')}, with -1, 9 and NA as missing. To read such a file as a "
+        f"table, give {spell('header=False')}."
+    )
+    return _part(path, values, samples, variants, storage)._replace(
+        has_plink_codes=False, notices=[] if path.suffix == ".012" else [guess]
+    )
 
 
 def _numbers(lines: list[str], path: Path, width: int | None = None) -> np.ndarray:

@@ -20,6 +20,7 @@ from smca_accel.data.labels import make_unique
 from smca_accel.data.packing import take_packed_samples
 from smca_accel.data.stored_calls import StoredCalls
 from smca_accel.errors import InputError, Rank, counted, name_some, notify
+from smca_accel.io.genotypes.file_notices import FileNotice, notify_once
 from smca_accel.io.genotypes.storage import CallCollector, Packed, Storage
 
 BIM_FIELDS = ["chromosome", "id", "centimorgans", "position", "allele1", "allele2"]
@@ -39,10 +40,12 @@ class Part(NamedTuple):
     has_plink_codes: bool = True
     # Those that the file declares, whether it has variants on them or not.
     chromosomes: Sequence[str] = ()
+    notices: Sequence[FileNotice] = ()
 
 
 def joined(parts: list[Part], storage: Storage, n_autosomes: int | None = None) -> Genotypes:
     """Join the variants of the parts in order, with the samples in the order of the first."""
+    notify_once((part.path, part.notices) for part in parts)
     first = parts[0]
     if len({"id" in part.variants for part in parts}) > 1:
         raise InputError("A file without variant IDs cannot be joined to other formats.")

@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from smca_accel.data.packing import pack
-from smca_accel.errors import InputError, counted, name_some, notify
+from smca_accel.errors import InputError, counted, name_some
+from smca_accel.io.genotypes.file_notices import FileNotice
 from smca_accel.io.genotypes.parts import BIM_FIELDS, BIM_NUMBERS, Part
 from smca_accel.io.genotypes.plink import FAM_FIELDS, beside, read_bim, read_fields, read_samples
 from smca_accel.io.genotypes.storage import Storage
@@ -97,18 +98,21 @@ def _part(
     biallelic = (first == last) | (n_first + n_last == known.sum(axis=(1, 2)))
     counts = (alleles == minor[:, None, None]).sum(axis=2, dtype=np.int8)
     counts[~known.all(axis=2)] = -1
+    notices = []
     if n_half := int(np.count_nonzero(known[:, :, 0] != known[:, :, 1])):
-        notify(
-            f"Read {counted(n_half, 'half-missing call')} of {path.name} (such as A 0) as missing."
+        notices.append(
+            FileNotice(
+                "Read {count} of {files} (such as A 0) as missing.", n_half, "half-missing call"
+            )
         )
-    if len(names := variants["id"][~biallelic]):
-        skipped = (
-            f"{counted(len(names), 'variant')} of {path.name} with over two alleles: "
-            f"{name_some(names)}."
-        )
+    if names := variants["id"][~biallelic].tolist():
         if not biallelic.any():
-            raise InputError(f"There are only {skipped} Analyse them as a table of labels.")
-        notify(f"Skipped {skipped}")
+            raise InputError(
+                f"There are only {counted(len(names), 'variant')} of {path.name} with over two "
+                f"alleles: {name_some(names)}. Analyse them as a table of labels."
+            )
+        text = "Skipped {count} of {files} with over two alleles: {names}."
+        notices.append(FileNotice(text, len(names), "variant", names))
     storage.count((packed := pack(counts[biallelic])).nbytes)
     variants = variants.assign(allele1=letters[minor], allele2=letters[major])
-    return Part(path, packed, samples, variants[biallelic])
+    return Part(path, packed, samples, variants[biallelic], notices=notices)

@@ -34,7 +34,7 @@ def read_pgen(path: Path, options: ReadOptions, storage: Storage) -> Part:
     psam, pvar = beside(path, ".psam", ".fam"), beside(path, ".pvar", ".bim")
     samples, listed = read_samples(psam, options.encoding), None
     if ".bim" in pvar.suffixes[-2:]:
-        variants = read_bim(pvar, options.encoding)
+        variants, notices = read_bim(pvar, options.encoding), []
         n_sites, wanted = len(variants), [(at, 1) for at in range(len(variants))]
     else:
         read_bytes(pvar, count=1)
@@ -46,7 +46,7 @@ def read_pgen(path: Path, options: ReadOptions, storage: Storage) -> Part:
                 for at in range(n_sites)
                 for allele in sites.add(*_site(listed, at), passed=at not in failed)
             ]
-        variants = sites.table()
+        variants, notices = sites.table(), sites.notices()
 
     expectation = (
         f" It must hold the {counted(len(samples), 'sample')} of {psam.name} and the "
@@ -72,11 +72,11 @@ def read_pgen(path: Path, options: ReadOptions, storage: Storage) -> Part:
             for block in blocks(reader.read_dosages, np.float32):
                 values.add(np.where(block < 0, np.nan, block))
             packed, dosages = values.finish()
-            return Part(path, packed, samples, variants, dosages)
+            return Part(path, packed, samples, variants, dosages, notices=notices)
         calls = CallCollector(storage, len(samples))
         for block in blocks(reader.read, np.int8):
             calls.add(pack(np.maximum(block, -1)))
-    return Part(path, calls.finish(), samples, variants)
+    return Part(path, calls.finish(), samples, variants, notices=notices)
 
 
 def _site(listed: Any, at: int) -> tuple[str, str, int, list[str]]:

@@ -5,7 +5,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from smca_accel.errors import InputError, counted, name_some, notify, spell
+from smca_accel.errors import InputError, counted, name_some, spell
+from smca_accel.io.genotypes.file_notices import FileNotice
 from smca_accel.io.genotypes.parts import BIM_FIELDS, BIM_NUMBERS
 from smca_accel.io.read_options import ReadOptions
 
@@ -60,31 +61,21 @@ class Sites:
             self._variants.append((chromosome, variant_id, 0.0, position, allele, alleles[0]))
         return numbers or [len(alleles)]
 
+    def notices(self) -> list[FileNotice]:
+        sites = "{count} of {files} with several alternate alleles: {names}."
+        failed = "{count} of {files} whose FILTER is not PASS: {names}."
+        sites = f"Split {sites}" if self._split else f"Skipped {sites} {_how_to_split()}"
+        how_to_skip = f"To skip them, give {spell('pass_only=True')}."
+        failed = f"Skipped {failed}" if self._pass_only else f"Kept {failed} {how_to_skip}"
+        return [
+            FileNotice(text, len(names), "site", names)
+            for text, names in ((sites, self._multiallelic), (failed, self._failed))
+            if names
+        ]
+
     def table(self) -> pd.DataFrame:
-        file = self._path.name
-        sites = (
-            f"{counted(len(self._multiallelic), 'site')} of {file} with several alternate alleles: "
-            f"{name_some(self._multiallelic)}."
-        )
-        failed = (
-            f"{counted(len(self._failed), 'site')} of {file} whose FILTER is not PASS: "
-            f"{name_some(self._failed, 4)}."
-        )
-        advice = f"To make each allele a variant, give {spell('split_multiallelic=True')}."
         if not self._variants:
-            cause = f"There are only {failed}" if self._failed else "Check the export."
-            if self._multiallelic:
-                cause = f"There are only {sites} {advice}"
-            raise InputError(f"{file} has no variant to analyse. {cause}")
-        if self._multiallelic:
-            notify(f"Split {sites}" if self._split else f"Skipped {sites} {advice}")
-        if self._failed:
-            option = spell("pass_only=True")
-            notify(
-                f"Skipped {failed}"
-                if self._pass_only
-                else f"Kept {failed} To skip them, give {option}."
-            )
+            raise InputError(f"{self._path.name} has no variant to analyse. {self._why_empty()}")
         table = pd.DataFrame(self._variants, columns=BIM_FIELDS, dtype=object).astype(BIM_NUMBERS)
         if self._site_ids:
             table["site_id"] = pd.Series(self._site_ids, dtype=object)
@@ -93,3 +84,20 @@ class Sites:
         ends = table["position"].to_numpy(np.int64, copy=True)
         ends[list(self._ends)] = list(self._ends.values())
         return table.assign(end=ends)
+
+    def _why_empty(self) -> str:
+        names, kind, advice = self._failed, "whose FILTER is not PASS", ""
+        if self._multiallelic:
+            names, kind, advice = (
+                self._multiallelic,
+                "with several alternate alleles",
+                _how_to_split(),
+            )
+        if not names:
+            return "Check the export."
+        sites = counted(len(names), "site")
+        return f"There are only {sites} {kind}: {name_some(names)}. {advice}".strip()
+
+
+def _how_to_split() -> str:
+    return f"To make each allele a variant, give {spell('split_multiallelic=True')}."

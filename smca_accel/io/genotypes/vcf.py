@@ -73,7 +73,10 @@ def read_vcf(path: Path, options: ReadOptions, storage: Storage) -> Part:
         _visit(reader, add, path)
     variants, (packed, dosages) = sites.table(), calls.finish()
     samples, contigs = pd.DataFrame({"individual": names}, dtype=object), _CONTIG.findall(header)
-    return Part(path, packed, samples, variants, dosages, "##source=PLINK" in header, contigs)
+    notices = [*sites.notices(), *calls.notices(len(variants))]
+    return Part(
+        path, packed, samples, variants, dosages, "##source=PLINK" in header, contigs, notices
+    )
 
 
 def _opened(path: Path) -> Any:

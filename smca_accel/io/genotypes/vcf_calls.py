@@ -1,6 +1,7 @@
 """The sample columns of VCF records, as packed calls or as dosages."""
 
 from collections import Counter
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -8,7 +9,8 @@ import numpy as np
 
 from smca_accel.data.dosages import Dosages, DosageScale
 from smca_accel.data.packing import pack
-from smca_accel.errors import InputError, counted, notify, spell
+from smca_accel.errors import InputError, counted, spell
+from smca_accel.io.genotypes.file_notices import FileNotice
 from smca_accel.io.genotypes.parts import CALLS_AT_ONCE
 from smca_accel.io.genotypes.sites import UNSEEN_ALLELES
 from smca_accel.io.genotypes.storage import CallCollector, DosageCollector, Packed, Storage
@@ -84,7 +86,11 @@ class VcfCalls:
     def finish(self) -> tuple[Packed, Dosages | None]:
         self._pack()
         packed, dosages = self._values.finish() if self._values else (self._calls.finish(), None)
-        self._report(packed.shape[0])
+        if self._tally["empty"] == packed.shape[0]:
+            cause = ", or DS or GP."
+            if self._tally["with dosages"]:
+                cause = f", and {spell('dosages=False')} was given."
+            raise InputError(f"{self._path.name} has no genotypes: no site has a GT field{cause}")
         return packed, dosages
 
     def _checked_calls(self, record: Any, n_alleles: int) -> np.ndarray:
@@ -168,60 +174,56 @@ class VcfCalls:
             self._values.add(np.clip(values * (self._ploidy / lengths), 0, self._ploidy))
         self._alleles.clear()
 
-    def _report(self, n_variants: int) -> None:
-        tally, file, n_samples = self._tally, self._path.name, len(self._ploidies)
-        if tally["empty"] == n_variants:
-            raise InputError(
-                f"{file} has no genotypes: no site has a GT field"
-                + (
-                    f", and {spell('dosages=False')} was given."
-                    if tally["with dosages"]
-                    else ", or DS or GP."
-                )
-            )
+    def notices(self, n_variants: int) -> Iterator[FileNotice]:
+        tally = self._tally
         for count, noun, treatment in (
             (tally["empty"], "variant", "without a GT field as missing"),
             (tally["half"], "half-missing call", "(such as 0/.) as missing"),
             (tally["haploid"], "haploid call", "as homozygous"),
             (tally["stray"], "call", "with an unusual number of alleles as missing"),
-            (
-                np.count_nonzero(self._ploidies < self._ploidy),
-                "sample",
-                f"of lower ploidy as if they had {self._ploidy} copies",
-            ),
         ):
             if count:
-                notify(f"Read {counted(int(count), noun)} of {file} {treatment}.")
+                yield FileNotice(f"Read {{count}} of {{files}} {treatment}.", count, noun)
+        if n_lower := int(np.count_nonzero(self._ploidies < self._ploidy)):
+            # Every file has the same samples, so their number is not summed.
+            yield FileNotice(
+                f"Read {counted(n_lower, 'sample')} of {{files}} of lower ploidy as if they had "
+                f"{self._ploidy} copies."
+            )
         for field, option in ("DP", "min_depth"), ("GQ", "min_genotype_quality"):
             if field in self._limits:
-                effect = f"made {counted(tally[f'low {field}'], 'call')} of {file} missing"
+                effect = "made {count} of {files} missing"
                 if not tally[f"with {field}"]:
-                    effect = f"had no effect, as {file} has no {field} field"
-                notify(f"{spell(option)} {effect}.")
+                    effect = f"had no effect on {{files}}, with no {field} field"
+                yield FileNotice(f"{spell(option)} {effect}.", tally[f"low {field}"], "call")
         if self._dosages is not None:
             return
         if tally["with dosages"] and self._options.dosages is None:
-            notify(
-                f"Read the hard calls of {file}. To use its dosages instead, give "
+            yield FileNotice(
+                "Read the hard calls of {files}. To use the dosages instead, give "
                 f"{spell('dosages=True')}."
             )
         if tally["unread"] > _NOTICEABLE_SHARE * tally["examined"]:
-            notify(
-                f"About {tally['unread'] / tally['examined']:.0%} of the reference calls of {file} "
-                "have no reads (DP is 0), so components may show sequencing depth. To make them "
-                f"missing, give {spell('min_depth')}, such as 1."
+            yield FileNotice(
+                "About {share} of the reference calls of {files} have no reads (DP is 0), so "
+                "components may show sequencing depth. To make them missing, give "
+                f"{spell('min_depth')}, such as 1.",
+                tally["unread"],
+                total=tally["examined"],
             )
-        n_calls = n_variants * n_samples
+        n_calls = n_variants * len(self._ploidies)
         if (
             not tally["reference"]
             and tally["missing"] > 0.02 * n_calls
             and n_calls >= _LEAST_CALLS_TO_JUDGE
         ):
-            notify(
-                f"{file} has no reference call (0/0) at all, and {tally['missing'] / n_calls:.0%} "
-                "of its calls are missing. Merging files that each list one sample's variants does "
-                "that, and the gaps are then mostly reference calls. Call the samples jointly, or "
-                "merge them with `bcftools merge --missing-to-ref`."
+            yield FileNotice(
+                "There is no reference call (0/0) at all in {files}, and {share} of the calls are "
+                "missing. Merging files that each list one sample's variants does that, and the "
+                "gaps are then mostly reference calls. Call the samples jointly, or merge them "
+                "with `bcftools merge --missing-to-ref`.",
+                tally["missing"],
+                total=n_calls,
             )
 
 

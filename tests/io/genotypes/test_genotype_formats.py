@@ -190,3 +190,19 @@ def test_a_sample_without_calls_is_named_and_shapes_nothing(kind):
     close(model.eigenvalues_, without.eigenvalues_)
     close(model.row_coordinates_.drop("s40"), without.row_coordinates_)
     close(model.row_coordinates_.loc["s40"], 0)
+
+
+def test_the_files_of_a_cohort_share_their_notices(tmp_path):
+    records = "G GT 0/0 0/. 0/1 1/1", "G,T GT 0/0 0/0 0/1 1/2"
+    for number, n_copies in (1, 1), (2, 2), (3, 4):
+        path = vcf(tmp_path, *records * n_copies)
+        text = path.read_text().replace("\trs", f"\trs{number}")
+        (tmp_path / f"{{chr}}{number}.vcf").write_text(text)
+    with pytest.warns(Notice) as notices:
+        smca.read(tmp_path / "{chr}*.vcf")
+    files = "3 files ({chr}1.vcf, {chr}2.vcf and 1 more)"
+    assert [str(notice.message) for notice in notices] == [
+        f"Skipped 7 sites of {files} with several alternate alleles: rs12, rs22, rs24, rs32, "
+        "rs34, rs36, rs38. To make each allele a variant, give split_multiallelic=True.",
+        f"Read 7 half-missing calls of {files} (such as 0/.) as missing.",
+    ]

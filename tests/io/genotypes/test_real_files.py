@@ -173,7 +173,7 @@ def test_matrices_without_a_header(tmp_path):
     (tmp_path / "out.012.pos").write_text("".join(f"1\t{k + 1}\n" for k in range(40)))
     np.testing.assert_array_equal(smca.read(path).to_frame().loc[NAMES], EXPECTED)
     np.savetxt(path := tmp_path / "geno.txt", np.where(COUNTS < 0, 9, COUNTS).T, "%d")
-    with pytest.warns(Notice, match="no header, and is read as the genotypes of 30 samples"):
+    with pytest.warns(Notice, match=r"no header in geno\.txt, .* genotypes of 30 samples"):
         np.testing.assert_array_equal(smca.read(path).to_frame(), EXPECTED)
 
 
@@ -246,7 +246,7 @@ def test_probabilities_whole_dosages_and_files_with_both(tmp_path):
     cohort = smca.read(vcf(path, [site(["0.1,0.2,0.7", "."], 1, fields="GP")], names))
     np.testing.assert_allclose(cohort.to_frame().iloc[:, 0], [1.6, np.nan])
     vcf(path, [site(["0/1:0.8", "1:0.9"], 1, fields="GT:DS")], names)
-    with pytest.warns(Notice, match="To use its dosages instead, give dosages=True"):
+    with pytest.warns(Notice, match="To use the dosages instead, give dosages=True"):
         assert smca.read(path).to_frame().iloc[:, 0].tolist() == [1, 2]
     assert smca.read(path, dosages=True).to_frame().iloc[:, 0].tolist() == [0.8, 1.8]
     vcf(path, [site(["./.:0.5", "0/1:1.1"], 1, fields="GT:DS")], names)
