@@ -1,6 +1,7 @@
 """What the texts of a table's columns mean: gaps, numbers in either notation, or levels."""
 
 import re
+import unicodedata
 from collections import defaultdict
 from collections.abc import Callable
 from itertools import compress
@@ -85,7 +86,7 @@ class Columns:
 
     def values(self, commas: np.ndarray, ticks: list[int], hints: Hints) -> dict[int, Any]:
         """Convert each column. It is numbers if all its values are, so 1 and 1.0 are one level."""
-        columns, merged, swapped, lists = {}, [], [], []
+        columns, merged, alike, swapped, lists = {}, [], [], [], []
         for position, name in enumerate(self._names):
             codes, texts = self._codes[position], self._texts[position]
             mark = "," if commas[position] else self._options.decimal
@@ -111,6 +112,7 @@ class Columns:
             texts = np.where(missing, np.array(None), texts)
             if not self._options.keep_case and declared is None:
                 merged += [f"{name}={spellings}" for spellings in _merge_cases(texts, codes)]
+            alike += [f"{name}={spellings}" for spellings in _typed_differently(texts)]
             swapped += [name] * _merge_genotypes(texts)
             columns[position] = _labels(
                 texts, codes, None if position in ticks else declared, hints
@@ -119,6 +121,11 @@ class Columns:
             notify(
                 f"Merged levels that differ only in letter case: {name_some(merged)}. To keep them "
                 f"apart, give {spell('keep_case=True')}."
+            )
+        if alike:
+            notify(
+                f"These levels are kept apart, but look like one answer typed in two ways: "
+                f"{name_some(alike)}. If they are, correct the file."
             )
         if swapped:
             notify(
@@ -237,3 +244,16 @@ def _merge_cases(levels: np.ndarray, codes: np.ndarray) -> list[str]:
             merged.append(" / ".join(levels[positions]))
             levels[positions] = levels[positions[0]]
     return merged
+
+
+def _typed_differently(levels: np.ndarray) -> list[str]:
+    """List the pairs of levels that differ only by a final period, or by the width of a letter."""
+    plain = {
+        level: unicodedata.normalize("NFKC", level).removesuffix(".")
+        for level in levels
+        if level is not None and (level.endswith(".") or not level.isascii())
+    }
+    present = set(levels) if plain else set()
+    return [
+        f"{text} / {level}" for level, text in plain.items() if text != level and text in present
+    ]

@@ -312,3 +312,11 @@ def test_a_row_of_text_beside_the_numbers_is_pointed_out(tmp_path, text, end):
     (tmp_path / "t.csv").write_text(text)
     with pytest.warns(Notice, match=f"The {end} row of t.csv has text where the others have numb"):
         assert len(smca.read(tmp_path / "t.csv")) == 4
+
+
+@pytest.mark.parametrize("other", ["Café.", "\uff23afé"])
+def test_one_answer_typed_in_two_ways_is_pointed_out(tmp_path, other):
+    path = tmp_path / "places.csv"
+    path.write_text(f"place,grade\nCafé,A+\n{other},A-\nCafé,A\netc.,A\n", encoding="utf-8")
+    with pytest.warns(Notice, match=f"typed in two ways: place=Café / {other}. If"):
+        assert smca.read(path)["place"].nunique() == 3
