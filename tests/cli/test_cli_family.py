@@ -184,7 +184,7 @@ def test_a_discriminant_model_predicts():
     ("arguments", "message"),
     [
         ("fit mca.csv --method lda", "--method must be one of"),
-        ("fit mca.csv --method pca", "not a number"),
+        ("fit mca.csv --method pca", "together with --method famd"),
         ("fit pca.csv --method pca --min-frequency 0.1", "--min-frequency does not apply to PCA"),
         (
             "fit mca.csv --variables 2 --correction benzecri",

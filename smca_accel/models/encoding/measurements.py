@@ -27,7 +27,6 @@ from smca_accel.operators.dense import DenseOperator
 from smca_accel.operators.dosage import DosageOperator
 from smca_accel.operators.margins import Margins
 
-_NOT_A_MEASURE = "PCA takes numbers: make the column supplementary, leave it out, or use MCA."
 # The solver takes eighth powers of the data on the way.
 _SIZES = 1e-30, 1e30
 
@@ -193,7 +192,11 @@ def _cells_of(
     """Genotypes stay packed, unless a metric mixes their columns."""
     if isinstance(table, Genotypes) and root is None:
         return _Dosages(Calls.of(table.packed, weights, backend), table)
-    return _Numbers(as_numbers(frame_of(table), _NOT_A_MEASURE), backend)
+    advice = (
+        "PCA takes numbers: make the column supplementary, leave it out, or analyse labels and "
+        f"numbers together with {spell('the FAMD estimator')}."
+    )
+    return _Numbers(as_numbers(frame_of(table), advice), backend)
 
 
 def pca_problem(

@@ -21,7 +21,10 @@ from smca_accel.solver.imputation.low_rank import most_components
 from smca_accel.solver.imputation.steps import Design
 from smca_accel.solver.vectors import unit
 
-NOT_A_MEASURE = "PCAImputer takes numbers: leave the column out, or use MCAImputer."
+NOT_A_MEASURE = (
+    "PCAImputer takes numbers: leave the column out, or use MCAImputer for a table of labels and "
+    "FAMDImputer for a mixed one."
+)
 
 
 @dataclass(frozen=True, eq=False)
