@@ -1,37 +1,20 @@
 """X less its regression on some covariates, without changing the data."""
 
 from dataclasses import dataclass, replace
-from types import ModuleType
 from typing import cast
 
-from smca_accel.backend import Array, Backend
-from smca_accel.operators.base import DataOperator, Operator, project_off
+from smca_accel.backend import Array
+from smca_accel.operators.base import DataOperator, Operator, Wrapper, project_off
 
 
 @dataclass(frozen=True, eq=False)
-class AdjustedOperator:
+class AdjustedOperator(Wrapper):
     """X[i, j] = whole[i, j] − row_scales[i] * Σ scores[a, i] * slopes[a, j], over covariates a."""
 
     whole: DataOperator
     scores: Array
     slopes: Array
     row_scales: Array
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.whole.shape
-
-    @property
-    def backend(self) -> Backend:
-        return self.whole.backend
-
-    @property
-    def kernels(self) -> ModuleType:
-        return self.whole.kernels
-
-    @property
-    def description(self) -> str:
-        return self.whole.description
 
     def apply(self, q: Array, approximate: int = False) -> Array:
         return self._residuals(self.whole.apply(q, approximate))

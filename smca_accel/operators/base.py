@@ -84,6 +84,28 @@ class WithoutShortcuts:
         yield (0, tiles[-1][1]), self
 
 
+class Wrapper:
+    """An operator that is made from another, `whole`, and by default shares its properties."""
+
+    whole: Any
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.whole.shape
+
+    @property
+    def backend(self) -> Backend:
+        return self.whole.backend
+
+    @property
+    def kernels(self) -> ModuleType:
+        return self.whole.kernels
+
+    @property
+    def description(self) -> str:
+        return self.whole.description
+
+
 def reindex(values: Array, old: Array, new: Array, backend: Backend) -> Array:
     """Move `values`, (n_vectors, len(old)), from the increasing positions `old` to `new`.
 
@@ -101,7 +123,7 @@ def project_off(vectors: Array, basis: Array) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class ColumnSubset(WithoutShortcuts):
+class ColumnSubset(Wrapper, WithoutShortcuts):
     """Some columns of any operator. A product costs as much as one with all the columns."""
 
     whole: Operator
@@ -114,10 +136,6 @@ class ColumnSubset(WithoutShortcuts):
     @property
     def shape(self) -> tuple[int, int]:
         return self.whole.shape[0], self.columns.shape[0]
-
-    @property
-    def backend(self) -> Backend:
-        return self.whole.backend
 
     def apply(self, q: Array, approximate: int = False) -> Array:
         return self.whole.apply(self._padded(q), approximate)
@@ -136,20 +154,12 @@ class ColumnSubset(WithoutShortcuts):
 
 
 @dataclass(frozen=True)
-class Deflated(WithoutShortcuts):
+class Deflated(Wrapper, WithoutShortcuts):
     """An operator with orthonormal row and column vectors projected out."""
 
     whole: Operator
     row_basis: Array
     column_basis: Array
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.whole.shape
-
-    @property
-    def backend(self) -> Backend:
-        return self.whole.backend
 
     def apply(self, q: Array, approximate: int = False) -> Array:
         product = self.whole.apply(project_off(q, self.column_basis), approximate)

@@ -1,36 +1,19 @@
 """X with each row replaced by the barycentre of its group."""
 
 from dataclasses import dataclass, replace
-from types import ModuleType
 from typing import cast
 
-from smca_accel.backend import Array, Backend
-from smca_accel.operators.base import DataOperator, Operator, WithoutShortcuts
+from smca_accel.backend import Array
+from smca_accel.operators.base import DataOperator, Operator, WithoutShortcuts, Wrapper
 
 
 @dataclass(frozen=True, eq=False)
-class BetweenGroups(WithoutShortcuts):
+class BetweenGroups(Wrapper, WithoutShortcuts):
     """X = contrastsᵀ contrasts whole. Rows are still placed by their own cells."""
 
     whole: DataOperator
     # Orthonormal row vectors that span the differences between the groups.
     contrasts: Array
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.whole.shape
-
-    @property
-    def backend(self) -> Backend:
-        return self.whole.backend
-
-    @property
-    def kernels(self) -> ModuleType:
-        return self.whole.kernels
-
-    @property
-    def description(self) -> str:
-        return self.whole.description
 
     def apply(self, q: Array, approximate: int = False) -> Array:
         return self.whole.apply(q, approximate) @ self.contrasts.T @ self.contrasts

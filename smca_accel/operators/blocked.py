@@ -5,21 +5,20 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import reduce
 from operator import add
-from types import ModuleType
 from typing import Any, Self
 
 import numpy as np
 
-from smca_accel.backend import Array, Backend, to_host
+from smca_accel.backend import Array, to_host
 from smca_accel.data.gaps import Gaps
 from smca_accel.data.ranges import Range
 from smca_accel.data.stored_calls import StoredCalls
-from smca_accel.operators.base import ColumnSubset, Operator
+from smca_accel.operators.base import ColumnSubset, Operator, Wrapper
 from smca_accel.operators.packed import ByVariant, PackedOperator, variants_of
 
 
 @dataclass(frozen=True, eq=False)
-class BlockedOperator(ByVariant, ABC):
+class BlockedOperator(Wrapper, ByVariant, ABC):
     """Partial results are added in the order of the blocks, so that a run repeats exactly."""
 
     # This cannot multiply by itself, since its `packed` is a `StoredCalls`.
@@ -44,18 +43,6 @@ class BlockedOperator(ByVariant, ABC):
     @property
     def calls(self) -> StoredCalls:
         return self.whole.packed
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.whole.shape
-
-    @property
-    def backend(self) -> Backend:
-        return self.whole.backend
-
-    @property
-    def kernels(self) -> ModuleType:
-        return self.whole.kernels
 
     def apply(self, q: Array, approximate: int = False) -> Array:
         return self.whole.row_scales * self.project_rows(q, approximate)

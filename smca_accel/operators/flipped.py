@@ -6,10 +6,10 @@ from typing import cast
 
 import numpy as np
 
-from smca_accel.backend import Array, Backend, to_host
+from smca_accel.backend import Array, to_host
 from smca_accel.data.partition import Partition
 from smca_accel.data.ranges import ranges
-from smca_accel.operators.base import Operator, WithoutShortcuts
+from smca_accel.operators.base import Operator, WithoutShortcuts, Wrapper
 from smca_accel.operators.calls import CallOperator, masked_calls
 from smca_accel.operators.coded import CodedOperator
 from smca_accel.operators.dense import DenseOperator
@@ -21,7 +21,7 @@ _ENTRIES_AT_ONCE = 1 << 19
 
 
 @dataclass(frozen=True, eq=False)
-class SignFlipped(WithoutShortcuts):
+class SignFlipped(Wrapper, WithoutShortcuts):
     """X[i, j] = signs[patterns[j], i] * (whole − row_vectorsᵀ loadings)[i, j] * scales[j].
 
     Flipping the sign of a cell is the same as taking twice the data without it, less all the data.
@@ -60,14 +60,6 @@ class SignFlipped(WithoutShortcuts):
         loadings[0, :] = -fill
         signs, factors = map(backend.asarray, (1.0 - 2.0 * flips, scales[variable_of_column]))
         return cls(whole, masked, signs, patterns, vectors, loadings, factors)
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.whole.shape
-
-    @property
-    def backend(self) -> Backend:
-        return self.whole.backend
 
     def apply(self, q: Array, approximate: int = False) -> Array:
         xp, (signs, groups) = self.backend.xp, self._by_pattern

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from smca_accel.backend import Array, Backend, to_host
-from smca_accel.operators.base import ColumnSubset, Operator, WithoutShortcuts
+from smca_accel.operators.base import ColumnSubset, Operator, WithoutShortcuts, Wrapper
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,20 +35,12 @@ class MatrixLike(WithoutShortcuts):
 
 
 @dataclass(frozen=True, eq=False)
-class Scaled(WithoutShortcuts):
+class Scaled(Wrapper, WithoutShortcuts):
     """X[i, j] = row_scales[i] * whole[i, j] * column_scales[j]."""
 
     whole: Operator
     row_scales: Array
     column_scales: Array
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.whole.shape
-
-    @property
-    def backend(self) -> Backend:
-        return self.whole.backend
 
     def apply(self, q: Array, approximate: int = False) -> Array:
         return self.row_scales * self.whole.apply(q * self.column_scales, approximate)
