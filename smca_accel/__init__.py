@@ -88,14 +88,13 @@ __all__ = [
 
 # Imported on first use, so that `smca --help` does not wait for pandas and scikit-learn.
 _MODULE_OF = {
+    **dict.fromkeys(["CA", "FAMD", "MCA", "MFA", "PCA", "DiscriminantMCA"], "models.estimators"),
+    **dict.fromkeys(["SparseCA", "SparseFAMD", "SparseMCA", "SparsePCA"], "models.estimators"),
     **dict.fromkeys(
-        ["CA", "MCA", "PCA", "DiscriminantMCA", "SparseCA", "SparseMCA", "SparsePCA"],
-        "models.estimators",
+        ["FAMDImputer", "MCAImputer", "PCAImputer", "MarkerPanel"], "models.estimators"
     ),
-    **dict.fromkeys(["MarkerPanel", "MCAImputer", "PCAImputer"], "models.estimators"),
     **dict.fromkeys(["Stability", "stability"], "models.model_selection.stability"),
     **dict.fromkeys(["Tuning", "tune"], "models.model_selection.tuning"),
-    **dict.fromkeys(["FAMD", "SparseFAMD", "MFA", "FAMDImputer"], "models.estimators"),
     "Genotypes": "data.genotypes",
     "PanelValidation": "models.panels.validation",
     "Nested": "data.memberships",

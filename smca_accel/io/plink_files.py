@@ -22,9 +22,9 @@ def plink_files(data: object, selects: bool) -> list[str]:
     """List the files that `write_for_plink` writes. A table gets none."""
     if not isinstance(data, Genotypes):
         return []
-    return [EIGENVEC_FILE, SNP_LIST_FILE, RANGES_FILE][
-        : 1 + selects * (1 + has_places(data.variants))
-    ]
+    if not selects:
+        return [EIGENVEC_FILE]
+    return [EIGENVEC_FILE, SNP_LIST_FILE] + [RANGES_FILE] * has_places(data.variants)
 
 
 def write_for_plink(

@@ -33,7 +33,7 @@ class Levels(NamedTuple):
     owner_names: np.ndarray
     ranks: np.ndarray
 
-    def take(self, chosen: np.ndarray) -> "Levels":
+    def take(self, chosen: np.ndarray | slice) -> "Levels":
         return Levels(*(field[chosen] for field in self))
 
 
@@ -55,8 +55,8 @@ def dots(plane: Plane, levels: Levels, colour: str) -> Spec:
 
 
 def labels(plane: Plane, levels: Levels) -> list[Spec]:
-    count = _LABELS_IN_A_CROWD if len(levels.shares) > _CROWD else MOST_LABELS
-    return plane.labels(levels.points[:count], list(levels.names[:count]))
+    first = _labelled(levels)
+    return plane.labels(first.points, list(first.names))
 
 
 def fixed(plane: Plane, levels: Levels) -> list[Spec]:
@@ -67,11 +67,10 @@ def fixed(plane: Plane, levels: Levels) -> list[Spec]:
 
 def filtered(plane: Plane, levels: Levels, by_variable: bool) -> tuple[list[Spec], list[Spec]]:
     """Return the layers of a map that can be filtered, and its controls."""
-    count = _LABELS_IN_A_CROWD if len(levels.shares) > _CROWD else MOST_LABELS
     owners, firsts = np.unique(levels.owners, return_index=True)
-    texts = _placed(plane, levels.take(np.arange(len(levels.shares)) < count), "far", plane.taken)
+    texts = _placed(plane, _labelled(levels), "far", plane.taken)
     if by_variable:
-        near = levels.take(np.arange(len(levels.shares)) < _LABELS_IF_CLOSE)
+        near = levels.take(slice(_LABELS_IF_CLOSE))
         texts += _placed(plane, near, "close", [], _CLOSE)
         for owner in owners:
             ours = levels.take(levels.owners == owner)
@@ -101,6 +100,10 @@ def filtered(plane: Plane, levels: Levels, by_variable: bool) -> tuple[list[Spec
             "name": "Variable ",
         }
     return layers, [variable, {"name": "least", "value": 0, "bind": slider}]
+
+
+def _labelled(levels: Levels) -> Levels:
+    return levels.take(slice(_LABELS_IN_A_CROWD if len(levels.shares) > _CROWD else MOST_LABELS))
 
 
 def _placed(

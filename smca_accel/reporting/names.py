@@ -28,8 +28,7 @@ class Names:
         variables = self.variables(names.get_level_values(0))
         if names.nlevels == 1:
             return variables
-        pairs = zip(variables, self.levels(names), strict=True)
-        return [f"{variable}={level}" if level else variable for variable, level in pairs]
+        return _with_levels(variables, self.levels(names))
 
     def in_full(self, names: pd.Index) -> list[str]:
         """Give the whole text, with a variable's question if the file had one."""
@@ -40,8 +39,7 @@ class Names:
             variables = [f"{name} ({question})" if question else name for name, question in pairs]
         if names.nlevels == 1:
             return variables
-        pairs = zip(variables, texts(names.get_level_values(1)), strict=True)
-        return [f"{variable}={level}" if level else variable for variable, level in pairs]
+        return _with_levels(variables, texts(names.get_level_values(1)))
 
     @staticmethod
     def levels(names: pd.Index) -> list[str]:
@@ -63,3 +61,8 @@ class Names:
         )
         names = [text(name) for index in (solution.labels.variables, *placed) for name in index]
         return dict(zip(names, shortened(names, _LONGEST_VARIABLE), strict=True))
+
+
+def _with_levels(variables: list[str], levels: list[str]) -> list[str]:
+    pairs = zip(variables, levels, strict=True)
+    return [f"{variable}={level}" if level else variable for variable, level in pairs]

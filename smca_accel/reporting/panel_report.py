@@ -9,7 +9,7 @@ import pandas as pd
 
 from smca_accel.errors import counted
 from smca_accel.models.fitted import solution_of
-from smca_accel.models.panels.marker_panel import MarkerPanel
+from smca_accel.models.panels.marker_panel import MarkerPanel, split_markers
 from smca_accel.models.panels.validation import PanelValidation
 from smca_accel.reporting import style
 from smca_accel.reporting.figures import MOST_DIMENSIONS, planes_of
@@ -75,8 +75,7 @@ class PanelSummary:
 
     @property
     def markers(self) -> Table:
-        figures = self._markers.filter(regex="^(recovered_|separation)")
-        details = self._markers.drop(columns=figures.columns).reset_index()
+        details, figures = split_markers(self._markers)
         numbers = _figures(figures.rename(columns=lambda title: title.removeprefix("recovered_")))
         columns = {"rank": [f"{rank + 1:,}" for rank in range(len(details))]}
         columns |= {title: texts(column) for title, column in details.items()}

@@ -12,8 +12,8 @@ def impute(options: ImputeOptions) -> None:
     with reporting(), options.computation.running():
         from smca_accel.cli.impute.run import fill_table
 
-        outcomes, output = fill_table(options), options.output
-    for outcome in outcomes:
+        outcome, output = fill_table(options), options.output
+    if outcome is not None:
         print_line(outcome.text)
         if outcome.curve is not None:
             lines = [
@@ -23,4 +23,4 @@ def impute(options: ImputeOptions) -> None:
             headers = ["components", "error on hidden cells", "standard error"]
             print_table(headers, headers, lines)
             print_line()
-    print_line(f"The table is in {output}" if outcomes else f"Nothing to fill. Copied to {output}")
+    print_line(f"The table is in {output}" if outcome else f"Nothing to fill. Copied to {output}")

@@ -37,8 +37,8 @@ class Outcome(NamedTuple):
     curve: pd.DataFrame | None
 
 
-def fill_table(options: ImputeOptions) -> list[Outcome]:
-    """Write the filled table, and say what the imputer did."""
+def fill_table(options: ImputeOptions) -> Outcome | None:
+    """Write the filled table. Say what the imputer did, if there was anything to fill."""
     path, output, reading, weights = (
         options.source,
         options.output,
@@ -79,11 +79,8 @@ def fill_table(options: ImputeOptions) -> list[Outcome]:
         if method == "famd":
             parameters["categorical"] = list(data.columns.difference(measured))
         # The tick boxes help to predict the other cells.
-        ticks, filled, outcomes = (
-            data.columns.intersection(data.attrs.get(TICK_BOXES, ())),
-            data,
-            [],
-        )
+        ticks = data.columns.intersection(data.attrs.get(TICK_BOXES, ()))
+        filled, outcome = data, None
         if len(ticks):
             notify(f"Copied as they are, because an empty tick box means no: {name_some(ticks)}.")
         if n_gaps := int(data.drop(columns=ticks).isna().to_numpy().sum()):
@@ -102,12 +99,12 @@ def fill_table(options: ImputeOptions) -> list[Outcome]:
                 "among "
                 f"{counted(filled.shape[1], 'column')}: {name_some(filled.columns)}"
             )
-            outcomes.append(Outcome(text, curve))
+            outcome = Outcome(text, curve)
         is_measured = filled.columns.isin(measured)
         write_completed(
             table, filled.loc[:, ~is_measured], filled.loc[:, is_measured], scratch / output.name
         )
-    return outcomes
+    return outcome
 
 
 def _curve(kind: Any, parameters: dict[str, Any], data: pd.DataFrame, weights: Any) -> pd.DataFrame:

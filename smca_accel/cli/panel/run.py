@@ -29,7 +29,7 @@ from smca_accel.io.result_files import (
 from smca_accel.io.staging import staged
 from smca_accel.models.encoding.dataset import Dataset
 from smca_accel.models.fitted import parameters_of, solution_of
-from smca_accel.models.panels.marker_panel import MarkerPanel
+from smca_accel.models.panels.marker_panel import MarkerPanel, split_markers
 from smca_accel.models.panels.validation import PanelValidation
 from smca_accel.reporting.panel_report import PanelSummary, write_panel_report
 
@@ -43,7 +43,8 @@ def run_panel(options: PanelOptions, notices: list[str]) -> tuple[PanelSummary, 
     refuse_other_results(output, {"eigenvalues.csv": "a fit"})
     outputs = Outputs(output, [*options.of_fit.inputs, *lists], options.force)
     outputs.claim([MARKERS_FILE, "rows.csv", "summary.json", MODEL_FILE])
-    outputs.claim([RECOVERY_FILE, CONFUSION_FILE][: tests * (1 + bool(options.row_groups))])
+    if tests:
+        outputs.claim([RECOVERY_FILE, CONFUSION_FILE] if options.row_groups else [RECOVERY_FILE])
     outputs.claim([REPORT_FILE] * options.report)
     with (
         options.cohort.reading(options.reading.options()) as reading,
@@ -110,8 +111,7 @@ def _estimator(options: PanelOptions, variables: pd.Index, encoding: str | None)
 
 
 def _write_tables(markers: pd.DataFrame, validation: PanelValidation | None, folder: Path) -> None:
-    figures = markers.filter(regex="^(recovered_|separation)")
-    write_csv(markers.drop(columns=figures.columns).reset_index(), figures, folder / MARKERS_FILE)
+    write_csv(*split_markers(markers), folder / MARKERS_FILE)
     if validation is None:
         return
     validation.curve.to_csv(folder / RECOVERY_FILE, lineterminator="\n")

@@ -86,17 +86,14 @@ class Sites:
         return table.assign(end=ends)
 
     def _why_empty(self) -> str:
-        names, kind, advice = self._failed, "whose FILTER is not PASS", ""
+        def only(names: list[str], kind: str) -> str:
+            return f"There are only {counted(len(names), 'site')} {kind}: {name_some(names)}."
+
         if self._multiallelic:
-            names, kind, advice = (
-                self._multiallelic,
-                "with several alternate alleles",
-                _how_to_split(),
-            )
-        if not names:
-            return "Check the export."
-        sites = counted(len(names), "site")
-        return f"There are only {sites} {kind}: {name_some(names)}. {advice}".strip()
+            return f"{only(self._multiallelic, 'with several alternate alleles')} {_how_to_split()}"
+        if self._failed:
+            return only(self._failed, "whose FILTER is not PASS")
+        return "Check the export."
 
 
 def _how_to_split() -> str:

@@ -121,16 +121,13 @@ class BaseMCA(CategoricalModel, RobustModel, ProfileResults, DescribedResults):
             The square table of distances.
         """
         one_of("between", between, ("rows", "columns"))
-        fitted = self._fitted
-        if (
-            table := self._kept
-            if X is None
-            else named_as_in_fit(X, fitted.inputs, type(self).__name__, False)
-        ) is None:
+        fitted, table = self._fitted, self._kept
+        if X is not None:
+            table = named_as_in_fit(X, fitted.inputs, type(self).__name__, False)
+        if table is None:
             raise InputError("This model does not hold its table. Give it as X.")
-        return (between_rows if between == "rows" else between_columns)(
-            fitted, table, backend_for(X)
-        )
+        distances = between_rows if between == "rows" else between_columns
+        return distances(fitted, table, backend_for(X))
 
     def _store(self, solution: Solution, task: FitTask) -> None:
         super()._store(solution, task)

@@ -1,6 +1,6 @@
 """The data that `fit` is given, and its weights."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -10,6 +10,7 @@ import pandas as pd
 
 from smca_accel.backend import Backend, backend_of, get_backend, to_host
 from smca_accel.data.call_counts import samples_without_calls
+from smca_accel.data.column_names import as_list
 from smca_accel.data.genotypes import Genotypes
 from smca_accel.data.labels import aligned, aligned_table
 from smca_accel.data.polars_frames import from_polars
@@ -182,8 +183,7 @@ def _without_uncalled(weights: np.ndarray, cohort: Genotypes) -> np.ndarray:
 
 
 def positions_of(names: Any, known: pd.Index, option: str) -> np.ndarray:
-    listed = list(names) if isinstance(names, Iterable) and not isinstance(names, str) else [names]
-    wanted = pd.Index(listed, tupleize_cols=False).unique()
+    wanted = pd.Index(as_list(names), tupleize_cols=False).unique()
     positions = known.get_indexer(wanted)
     if (positions < 0).any():
         raise InputError(

@@ -230,7 +230,7 @@ def encode_measurements(dataset: Dataset, options: MeasurementOptions) -> Proble
     cells.check_missing(labels.variables, options.missing == "error", options.missing == "impute")
     varies = moments.deviations > 0
     if options.is_whole_table:
-        _report_constant(labels.variables, varies, weights > 0)
+        report_constant(labels.variables, varies, weights > 0, "column")
 
     if options.scale == "binomial":
         cells.check_dosages(labels.variables)
@@ -297,15 +297,15 @@ def _report_total(values: np.ndarray, masses: np.ndarray, rows: pd.Index) -> Non
         notify(f"Row {rows[-1]} is the sum of the others. If it is a total, remove it.")
 
 
-def _report_constant(variables: pd.Index, varies: np.ndarray, wanted: np.ndarray) -> None:
+def report_constant(variables: pd.Index, varies: np.ndarray, wanted: np.ndarray, noun: str) -> None:
     if not (varies & wanted).any():
         raise InputError(
-            f"None of the columns with weight varies ({name_some(variables[wanted])}), so there is "
+            f"None of the {noun}s with weight varies ({name_some(variables[wanted])}), so there is "
             "nothing to analyse. Check that this is the right table."
         )
     if len(names := variables[wanted & ~varies]):
         notify(
-            f"No weight for {counted(len(names), 'constant column')}: {name_some(names)}.",
+            f"No weight for {counted(len(names), f'constant {noun}')}: {name_some(names)}.",
             rank=Rank.ROUTINE,
         )
 

@@ -10,9 +10,10 @@ import numpy as np
 import pandas as pd
 
 from smca_accel.data.coded_table import MISSING_LEVEL
+from smca_accel.data.column_names import as_list
 from smca_accel.data.labels import PLAIN_NUMBER
 from smca_accel.data.tables import take_columns
-from smca_accel.errors import InputError, Rank, counted, name_some, notify, one_of, spell
+from smca_accel.errors import InputError, name_some, one_of, spell
 from smca_accel.models.encoding.coding import Coding, Labels, NewRows
 from smca_accel.models.encoding.dataset import Dataset, positions_of, variable_weights_of
 from smca_accel.models.encoding.level_options import MAX_LEVELS, LevelOptions
@@ -21,6 +22,7 @@ from smca_accel.models.encoding.measurements import (
     MeasurementCoding,
     MeasurementOptions,
     encode_measurements,
+    report_constant,
     restandardised_measurements,
 )
 from smca_accel.models.encoding.problem import Problem, encoded
@@ -79,8 +81,7 @@ class MixedOptions:
         measured = np.array([dtype.kind in "iuf" for dtype in table.infer_objects().dtypes])
         named = {}
         for option in "categorical", "quantitative":
-            names = getattr(self, option)
-            positions = positions_of(() if names is None else names, dataset.inputs, option)
+            positions = positions_of(getattr(self, option), dataset.inputs, option)
             named[option] = table.columns.isin(dataset.inputs[positions])
         if (both := named["categorical"] & named["quantitative"]).any():
             raise InputError(
@@ -161,7 +162,7 @@ def _encode(dataset: Dataset, options: MixedOptions) -> Problem:
     weights = variable_weights_of(options.variable_weights, labels.variables)
     _refuse_spoilt_numbers(labels.variables, coding.table_levels, options.categorical)
     if options.for_analysis:
-        _report_constant(labels.variables, margins.informative, weights > 0)
+        report_constant(labels.variables, margins.informative, weights > 0, "variable")
     factors = weights / np.where(margins.informative, margins.variable_weights, 1)
     return reweighted(Problem(operator, margins, labels, coding, balances_levels=True), factors)
 
@@ -222,13 +223,7 @@ def _refuse_spoilt_numbers(
     variables: pd.Index, levels: list[list[object]], categorical: Any
 ) -> None:
     """One word among its numbers would turn a measurement into a label for each row."""
-    named = (
-        []
-        if categorical is None
-        else [categorical]
-        if np.isscalar(categorical)
-        else list(categorical)
-    )
+    named = as_list(categorical)
     for variable, values in zip(variables, levels, strict=True):
         if len(values) > _MOST_CODES and variable not in named:
             words = [value for value in values if not PLAIN_NUMBER.fullmatch(str(value))]
@@ -241,16 +236,3 @@ def _refuse_spoilt_numbers(
                     f"measurement, correct those or name them in {spell('missing_values')} when "
                     f"reading. If it is not, name the column in {spell('categorical')}."
                 )
-
-
-def _report_constant(variables: pd.Index, varies: np.ndarray, wanted: np.ndarray) -> None:
-    if not (varies & wanted).any():
-        raise InputError(
-            f"No variable with weight takes two different values ({name_some(variables[wanted])}), "
-            "so there is nothing to analyse. Check that this is the right table."
-        )
-    if len(names := variables[wanted & ~varies]):
-        notify(
-            f"No weight for {counted(len(names), 'constant variable')}: {name_some(names)}.",
-            rank=Rank.ROUTINE,
-        )

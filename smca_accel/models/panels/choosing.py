@@ -1,6 +1,5 @@
 """The choice of a panel: a pool of candidates, their features, and the rules on what may enter."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +8,8 @@ import pandas as pd
 
 from smca_accel import progress
 from smca_accel.backend import to_host
-from smca_accel.data.chromosomes import has_places
+from smca_accel.data.chromosomes import UNPLACED, has_places
+from smca_accel.data.column_names import as_list
 from smca_accel.data.partition import Partition
 from smca_accel.errors import InputError, counted, name_some, notify, spell, whole_number
 from smca_accel.models.encoding.coding import Labels
@@ -82,7 +82,7 @@ class Candidates:
                 self._labels.loci["position"].to_numpy(),
             )
             # Unplaced variants are not neighbours.
-            if keys[codes[variable]] != "0":
+            if keys[codes[variable]] != UNPLACED:
                 near = np.abs(positions - positions[variable]) < self._distance
                 self.allowed &= ~(near & (codes == codes[variable]))
 
@@ -185,9 +185,7 @@ def _signal_shares(solution: Solution) -> np.ndarray:
 
 
 def _listed(names: Any) -> pd.Index:
-    if isinstance(names, str) or not isinstance(names, Iterable):
-        names = [] if names is None else [names]
-    return pd.Index(list(names), dtype=object, tupleize_cols=False).unique()
+    return pd.Index(as_list(names), dtype=object, tupleize_cols=False).unique()
 
 
 def _pool(strengths: np.ndarray, candidates: Candidates) -> np.ndarray:

@@ -308,6 +308,12 @@ class MarkerPanel(Fitted[Panel]):
         return validate(dataset, choose, groups, n_splits, seed_of(self.random_state))
 
 
+def split_markers(markers: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Split `markers_` into the columns that name each marker, and its figures."""
+    figures = markers.filter(regex="^(recovered_|separation)")
+    return markers.drop(columns=figures.columns).reset_index(), figures
+
+
 def _groups_of(labels: Any, table: Any, option: str = "y") -> tuple[np.ndarray, pd.Index] | None:
     if labels is None:
         return None
