@@ -47,8 +47,7 @@ def write_for_plink(
     if unusable.any():
         notify(
             f"{SNP_LIST_FILE} cannot single out {counted(int(unusable.sum()), 'variant')} with no "
-            "ID "
-            f"or a shared one: {name_some(variants.index[unusable], 4)}.{remedy}"
+            f"ID or a shared one: {name_some(variants.index[unusable], 4)}.{remedy}"
         )
 
 
@@ -60,9 +59,8 @@ def write_weights(
     if (unusable := _unusable(ids, used)).any():
         notify(
             f"plink2 --score cannot match {counted(int(unusable.sum()), 'variant')} of "
-            f"{WEIGHTS_FILE} "
-            "with no ID or a shared one, so its scores will differ. Fit a file with unique IDs, as "
-            "`plink2 --set-all-var-ids` makes."
+            f"{WEIGHTS_FILE} with no ID or a shared one, so its scores will differ. Fit a file "
+            "with unique IDs, as `plink2 --set-all-var-ids` makes."
         )
     # A sample has two alleles, so a weight on each of them takes the mean off.
     weights = slopes[:, used, None] * (np.array([1, 0]) - means[used, None] / 2)
@@ -77,8 +75,7 @@ def _write_eigenvec(samples: pd.DataFrame, coordinates: pd.DataFrame, path: Path
     if spaced := [name for name in map(str, ids["IID"]) if _SPACE.search(name)]:
         notify(
             f"PLINK allows no space in an ID, so {EIGENVEC_FILE} has _ instead: "
-            f"{name_some(spaced, 4)}. "
-            "Give plink2 `--idspace-to _`."
+            f"{name_some(spaced, 4)}. Give plink2 `--idspace-to _`."
         )
     header = [*ids, *_axis_names(coordinates.shape[1])]
     _write(path, [f"#{header[0]}", *header[1:]], [*ids.values(), *coordinates.to_numpy().T])

@@ -61,10 +61,8 @@ class DenseOperator(WithoutShortcuts):
 
     def restrict(self, columns: Array) -> Operator:
         # A DataFrame's columns are contiguous, and NumPy would take them cell by cell.
-        by_columns, take = (
-            isinstance(self.matrix, np.ndarray) and np.isfortran(self.matrix),
-            self.backend.xp.take,
-        )
+        by_columns = isinstance(self.matrix, np.ndarray) and np.isfortran(self.matrix)
+        take = self.backend.xp.take
         matrix = (
             take(self.matrix.T, columns, axis=0).T
             if by_columns

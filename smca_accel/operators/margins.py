@@ -122,10 +122,8 @@ class Margins:
             [[part.centres, part.column_masses, part.column_inertias] for part in parts]
         )
         centres, masses, inertias = columns.take(order, axis=1)
-        weights, ridge = (
-            weights[np.argsort(np.concatenate(variables))],
-            max(part.ridge for part in parts),
-        )
+        weights = weights[np.argsort(np.concatenate(variables))]
+        ridge = max(part.ridge for part in parts)
         return cls(
             parts[0].row_masses, variable_of[order], weights, centres, masses, inertias, ridge
         )

@@ -42,11 +42,10 @@ def report_gaps(cohort: Genotypes, samples: np.ndarray) -> None:
         batch = gaps[alike[n_alike.argmax()]].mean(axis=0) > 0.5
         notify(
             f"The same {batch.mean():.0%} of the samples "
-            f"({name_some(cohort.samples.index[samples[batch]], 3)}) "
-            f"lack about {n_alike.max() / len(variants):.0%} of the variants, as when batches with "
-            "different sites are merged. Each population can then split by batch, and imputing "
-            "does "
-            f"not cure that. Keep the shared sites, with {spell('min_call_rate')} above "
+            f"({name_some(cohort.samples.index[samples[batch]], 3)}) lack about "
+            f"{n_alike.max() / len(variants):.0%} of the variants, as when batches with different "
+            "sites are merged. Each population can then split by batch, and imputing does not cure "
+            f"that. Keep the shared sites, with {spell('min_call_rate')} above "
             f"{1 - batch.mean():.2f}."
         )
     elif rates.mean() > _LARGE_SHARE:

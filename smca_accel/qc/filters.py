@@ -122,10 +122,8 @@ def filter_genotypes(
         variants.keep("chromosomes", _on_chromosomes(cohort.variants, chromosomes))
     if exclude_regions is not None:
         variants.keep("exclude_regions", ~_in_regions(cohort.variants, exclude_regions))
-    cohort, active = (
-        cohort.take_variants(variants.kept).take_samples(samples.kept),
-        active[samples.kept],
-    )
+    cohort = cohort.take_variants(variants.kept).take_samples(samples.kept)
+    active = active[samples.kept]
 
     if min_sample_call_rate is not None:
         samples, n_variants = _Survivors(cohort.samples, "sample"), cohort.shape[1]

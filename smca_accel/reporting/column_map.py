@@ -43,10 +43,8 @@ class ColumnMap:
         )
         if (genotypes := solution_of(part).labels.genotypes_of(names)) is not None:
             names = pd.MultiIndex.from_arrays([names.get_level_values(0), genotypes])
-        short, variables = (
-            self._names.columns(names),
-            self._names.variables(names.get_level_values(0)),
-        )
+        short = self._names.columns(names)
+        variables = self._names.variables(names.get_level_values(0))
         levels = self._names.levels(names) if names.nlevels > 1 else short
         full, short_names, level_names, owner_names = (
             np.array(column, object)
@@ -174,10 +172,8 @@ class ColumnMap:
         order = order[np.argsort(-shares[order], kind="stable")][:most]
         # A mixed table's other variables are in the other picture.
         elsewhere = set(self._owners[leading & ~among])
-        drawn, used = (
-            len({*self._owners[order], *elsewhere}),
-            int(self._used[axes].any(axis=0).sum()),
-        )
+        drawn = len({*self._owners[order], *elsewhere})
+        used = int(self._used[axes].any(axis=0).sum())
         remark = ""
         if drawn < used:
             remark = f"The leading {drawn:,} of the {counted(used, 'variable')} on these axes."
@@ -193,10 +189,8 @@ def _scale_ranks(names: pd.Index, ordered: pd.Index | None) -> np.ndarray:
     """Return each level's rank on the scale of its variable, or −1 if it is on none."""
     ranks = np.full(len(names), -1)
     if names.nlevels > 1:
-        (owners, variables), levels = (
-            pd.factorize(names.get_level_values(0)),
-            names.get_level_values(1).to_numpy(object),
-        )
+        owners, variables = pd.factorize(names.get_level_values(0))
+        levels = names.get_level_values(1).to_numpy(object)
         for owner, places in pd.Series(owners).groupby(owners).indices.items():
             is_declared = ordered is not None and variables[owner] in ordered
             steps = (

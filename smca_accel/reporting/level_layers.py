@@ -109,10 +109,8 @@ def _labelled(levels: Levels) -> Levels:
 def _placed(
     plane: Plane, levels: Levels, view: str, taken: list[Any], zoom: float = 1
 ) -> list[Spec]:
-    placed, shares = (
-        plane.placed(levels.points, list(levels.names), taken, zoom),
-        style.rounded(levels.shares),
-    )
+    placed = plane.placed(levels.points, list(levels.names), taken, zoom)
+    shares = style.rounded(levels.shares)
     for record in placed:
         at = record.pop("at")
         record |= {"view": view, "variable": int(levels.owners[at]), "share": shares[at]}

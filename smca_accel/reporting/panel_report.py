@@ -39,8 +39,8 @@ class PanelSummary:
         aim = "separate the groups" if "separation" in self._markers else "reproduce the axes"
         return (
             f"The markers were chosen one by one to {aim}, so the first of them are the best "
-            "smaller "
-            f"panel. They begin with {', '.join(texts(self._markers.index[:_FIRST_MARKERS]))}."
+            "smaller panel. They begin with "
+            f"{', '.join(texts(self._markers.index[:_FIRST_MARKERS]))}."
         )
 
     @property
@@ -52,8 +52,7 @@ class PanelSummary:
         curve = curve.drop(columns=self._analysis.dimensions[MOST_DIMENSIONS:], errors="ignore")
         caption = (
             f"On {counted(self.validation.n_rows, 'held-out row')}, this is the squared "
-            "correlation "
-            "between each axis and the panel's estimate of it."
+            "correlation between each axis and the panel's estimate of it."
         )
         caption += " The accuracy is the share assigned to their own group." * ("accuracy" in curve)
         columns = {"markers": [f"{size:,}" for size in curve.index]} | _figures(curve)
@@ -81,8 +80,7 @@ class PanelSummary:
         columns |= {title: texts(column) for title, column in details.items()}
         caption = (
             "Each figure is the share of an axis that the markers so far explain in the fitted "
-            "rows. "
-            "It is higher than in new rows, since the markers were chosen on these."
+            "rows. It is higher than in new rows, since the markers were chosen on these."
         )
         return table_of(caption, columns | numbers, ["rank", "position", *numbers])
 

@@ -92,10 +92,8 @@ class Plane:
             collide = (np.abs(centres[:, None] - boxes[:, :2]) < half + boxes[:, 2:]).all(axis=2)
             free = ((half <= centres) & (centres <= size - half)).all(axis=1) & ~collide.any(axis=1)
             if free.any():
-                (across, up), (x, y) = (
-                    offsets[free.argmax()].tolist(),
-                    points[at, self.pair].tolist(),
-                )
+                across, up = offsets[free.argmax()].tolist()
+                x, y = points[at, self.pair].tolist()
                 taken += [
                     (pixel[0] + across, pixel[1] + up, half[0], half[1]),
                     (pixel[0], pixel[1], 3, 3),

@@ -100,10 +100,8 @@ class Starts:
         if not (self._settings.exact and columns.is_sparse and self._settings.n_starts > 1):
             return None
         if (limit := Limit(columns.radius, columns.count)) not in self._pools:
-            whole, seed = (
-                WorkingSet.everything(self._operator, columns),
-                (self._settings.seed, 0, 1),
-            )
+            whole = WorkingSet.everything(self._operator, columns)
+            seed = (self._settings.seed, 0, 1)
             self._pools[limit] = start_pool(whole, self.singular_vectors(), seed)
         return self._pools[limit].with_basis(columns.basis)
 

@@ -87,10 +87,8 @@ def packed_gram(
         # Reused, because fresh pages cost as much as a short product.
         levels = np.empty((n_vectors, _GRAM_VARIANTS * width))
         for first in range(*variants, _GRAM_VARIANTS):
-            arrays, some = (
-                (calls[first:], table[first:]),
-                (0, min(_GRAM_VARIANTS, variants[1] - first)),
-            )
+            arrays = (calls[first:], table[first:])
+            some = (0, min(_GRAM_VARIANTS, variants[1] - first))
             store_adjoint(*arrays, common_codes[first:], some, *tables, levels)
             add_product(*arrays, _read_only(levels), some, 0, int(approximate), sums)
         return sums

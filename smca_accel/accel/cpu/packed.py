@@ -66,10 +66,8 @@ def add_product(
     """Add the share of a range of variants, for the strip of samples from `first_byte` on."""
     n_vectors, n_bytes, width = len(vectors), packed.shape[1], table.shape[2]
     n_words, coarse = 1 if approximate else 2, approximate == COARSE
-    keys, tables = (
-        aligned_zeros(4 * _TILE, _KEYS),
-        aligned_zeros(n_vectors * n_words * _TILE, _TABLE),
-    )
+    keys = aligned_zeros(4 * _TILE, _KEYS)
+    tables = aligned_zeros(n_vectors * n_words * _TILE, _TABLE)
     by_level, values = aligned_zeros(2 * _TILE * width, _FOUR), aligned_zeros(2 * _TILE, _FOUR)
     units = np.empty(n_vectors * n_words)
 

@@ -87,11 +87,9 @@ def _depth(distances: np.ndarray, weights: np.ndarray, radius: float, floor: flo
         for at in range(count):
             distance = undecided[at]
             counted_mass = masses[at] * (distance <= pivot)
-            mass, first, second = (
-                mass + counted_mass,
-                first + counted_mass * distance,
-                second + counted_mass * distance * distance,
-            )
+            mass = mass + counted_mass
+            first = first + counted_mass * distance
+            second = second + counted_mass * distance * distance
         moments = mass, first, second
         deep = _binds(moments, radius, pivot) and pivot >= _floor_depth(moments, radius, floor)
         if deep or pivot >= 1:

@@ -333,10 +333,8 @@ class FitOptions:
     @property
     def tuning(self) -> dict[str, Any] | None:
         """The arguments of `smca_accel.tune`, or None if no option is auto."""
-        choosing, tuned = (
-            self.choosing,
-            [name for name, value in self._limits.items() if AUTO in str(value)],
-        )
+        choosing = self.choosing
+        tuned = [name for name, value in self._limits.items() if AUTO in str(value)]
         arguments = without_none({"rule": choosing.rule, "n_splits": choosing.splits})
         if choosing.values is not None:
             if len(tuned) != 1:

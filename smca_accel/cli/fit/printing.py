@@ -65,8 +65,8 @@ class Outcome:
         if solution_of(model).baseline is not None and solution_of(model).is_sparse:
             print_line(
                 f"Fit ratio {model.fit_ratio_[-1]:.3g} of the classical analysis; zero ratio "
-                f"{model.zero_ratio_[-1]:.4g} of the columns, "
-                f"{model.row_zero_ratio_[-1]:.4g} of the rows"
+                f"{model.zero_ratio_[-1]:.4g} of the columns, {model.row_zero_ratio_[-1]:.4g} of "
+                "the rows"
             )
         if test := model._summary_results().get("chi2_test"):
             print_line(

@@ -23,8 +23,8 @@ class ImputeOptions:
         typer.Option(
             metavar="NAME",
             help="mca for labels, pca for measurements, or famd for both together. auto "
-            "takes numbers with fractions or "
-            "over 10 values as measurements, and the other columns as labels.",
+            "takes numbers with fractions or over 10 values as measurements, and the other columns "
+            "as labels.",
         ),
     ] = "auto"
     components: Annotated[

@@ -39,12 +39,10 @@ class Outcome(NamedTuple):
 
 def fill_table(options: ImputeOptions) -> Outcome | None:
     """Write the filled table. Say what the imputer did, if there was anything to fill."""
-    path, output, reading, weights = (
-        options.source,
-        options.output,
-        options.reading,
-        options.weights,
-    )
+    path = options.source
+    output = options.output
+    reading = options.reading
+    weights = options.weights
     method, count = options.method.lower(), options.components
     parameters = without_none({"tol": options.tol, "max_iter": options.max_iter})
     parameters |= {
@@ -94,9 +92,8 @@ def fill_table(options: ImputeOptions) -> Outcome | None:
                 filled = model.fit_transform(data, sample_weight=row_weights).drop(columns=ticks)
             text = (
                 f"Filled {counted(n_gaps - int(filled.isna().to_numpy().sum()), 'cell')} by "
-                "regularised "
-                f"iterative {method.upper()} with {counted(model.n_components_, 'component')}, "
-                "among "
+                f"regularised iterative {method.upper()} with "
+                f"{counted(model.n_components_, 'component')}, among "
                 f"{counted(filled.shape[1], 'column')}: {name_some(filled.columns)}"
             )
             outcome = Outcome(text, curve)

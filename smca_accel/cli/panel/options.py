@@ -52,8 +52,7 @@ class PanelOptions:
     splits: int | None = _TESTING.option(
         "N",
         "How many fifths of the rows are held out in turn, or 0 for no test. By default they are "
-        "as "
-        "many as hold 1,000 rows.",
+        "as many as hold 1,000 rows.",
     )
     columns: list[str] | None = DATA.option("COLUMNS", "The only columns to analyse.")
     ignore: list[str] | None = DATA.option("COLUMNS", "Columns to leave out.")

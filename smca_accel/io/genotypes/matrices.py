@@ -123,8 +123,8 @@ def _part(
         sample, variant = np.argwhere(outside)[0]
         raise InputError(
             f"{path.name} is read as genotypes, but sample {sample + 1:,} has "
-            f"{values[sample, variant]:g} at "
-            f"variant {variant + 1:,}. Correct it or, for a table, give {spell('header=False')}."
+            f"{values[sample, variant]:g} at variant {variant + 1:,}. Correct it or, for a table, "
+            f"give {spell('header=False')}."
         )
     if not values.size:
         raise InputError(f"{path.name} has no variants. Export it again.")

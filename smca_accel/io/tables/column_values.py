@@ -78,7 +78,7 @@ class Columns:
         doubtful = commas & points & with_point & ~with_commas & (delimiter == ";")
         if doubtful.any() and (surely_commas.any() or not surely_points.any()):
             notify(
-                f"Points are read as decimal points in "
+                "Points are read as decimal points in "
                 f"{name_some(list(compress(self._names, doubtful)))}. If they separate thousands, "
                 "give " + spell("decimal=','")
             )

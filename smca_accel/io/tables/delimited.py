@@ -74,10 +74,8 @@ def _read_by_arrow(
         from pyarrow import csv as arrow_csv
     except ImportError:
         return None
-    names, offset = (
-        list(map(str, range(width))),
-        sum(len(line.encode()) for line in islice(_lines(text), first_line - 1)),
-    )
+    names = list(map(str, range(width)))
+    offset = sum(len(line.encode()) for line in islice(_lines(text), first_line - 1))
     try:
         table = arrow_csv.read_csv(
             pa.py_buffer(text.encode()).slice(offset),

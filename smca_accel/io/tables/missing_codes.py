@@ -89,8 +89,7 @@ class MissingCodes:
             found = [f"{code!r} in {name_some(names, 3)}" for code, names in self._likely.items()]
             notify(
                 "These are read as values, but look like codes for missing: "
-                f"{'; '.join(found[:5])}. "
-                f"If they are, list them in {option}."
+                f"{'; '.join(found[:5])}. If they are, list them in {option}."
             )
 
 

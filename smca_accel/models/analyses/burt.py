@@ -44,10 +44,8 @@ def burt_table(X: Any, *, sample_weight: Any = None, missing: str = "skip") -> p
     one_of("missing", missing, ("skip", "level"))
     dataset = Dataset.of(X)
     _refuse_too_many(dataset.table.shape[1], "variables")
-    table, backend = (
-        encode(labels_of(dataset.table), missing_as_level=missing == "level"),
-        dataset.backend,
-    )
+    table = encode(labels_of(dataset.table), missing_as_level=missing == "level")
+    backend = dataset.backend
     levels = level_index(table.variables, table.levels)
     _refuse_too_many(len(levels), "levels")
     offsets = np.cumsum([0, *(len(variable_levels) + 1 for variable_levels in table.levels)])

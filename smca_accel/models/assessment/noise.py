@@ -140,11 +140,9 @@ def _sign_flipped(
 
     A block of neighbouring variants keeps its linkage. In a table each variable is a block.
     """
-    operator, margins, loci = (
-        problem.observed or problem.operator,
-        problem.margins,
-        problem.labels.loci,
-    )
+    operator = problem.observed or problem.operator
+    margins = problem.margins
+    loci = problem.labels.loci
     blocks = np.arange(len(margins.informative))
     if loci is not None:
         order = genome_order(loci)

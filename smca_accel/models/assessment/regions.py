@@ -60,10 +60,8 @@ class Genome:
         share, size = float(shares[first:stop].sum()), (stop - first) / n_variants
         if share <= MOST or size > _MOST_VARIANTS:
             return None
-        inside, expected = (
-            _effective_number(shares[first:stop]),
-            size * _effective_number(contributions),
-        )
+        inside = _effective_number(shares[first:stop])
+        expected = size * _effective_number(contributions)
         log_chance = inside * log(expected) - expected - lgamma(inside + 1) - log(size)
         return Region(start + first, start + stop, share) if log_chance < log(_CHANCE) else None
 

@@ -47,8 +47,8 @@ def block_of_each(
     if len(names := variables[uses == 0]):
         raise InputError(
             f"{spell('blocks')} leaves out {counted(len(names), 'column')}: {name_some(names)}. "
-            "Put "
-            f"each in a block, make it supplementary, or leave it out ({spell('DataFrame.drop')})."
+            "Put each in a block, make it supplementary, or leave it out "
+            f"({spell('DataFrame.drop')})."
         )
     if len(names := variables[uses > 1]):
         raise InputError(
@@ -61,10 +61,8 @@ class BlockInertias:
     """The inertias within and between the blocks of a problem."""
 
     def __init__(self, problem: Problem, of_variable: np.ndarray) -> None:
-        self._operator, of_column = (
-            problem.operator,
-            of_variable[problem.margins.variable_of_column],
-        )
+        self._operator = problem.operator
+        of_column = of_variable[problem.margins.variable_of_column]
         self._inside = of_column == np.arange(of_variable.max() + 1)[:, None]
         self._is_tall = self._operator.shape[0] > self._operator.shape[1]
         gram = self._operator.column_gram() if self._is_tall else None

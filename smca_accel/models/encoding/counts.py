@@ -80,15 +80,11 @@ def counts_of(table: Table) -> Any:
 
 
 def _encode(dataset: Dataset) -> Problem:
-    counts, labels = (
-        counts_of(dataset.table),
-        Labels.plain(rows_of(dataset.table), columns_of(dataset.table)),
-    )
+    counts = counts_of(dataset.table)
+    labels = Labels.plain(rows_of(dataset.table), columns_of(dataset.table))
     active = dataset.weights > 0
-    total_row, active_counts = (
-        np.zeros(len(active), dtype=bool),
-        counts if active.all() else counts[active],
-    )
+    total_row = np.zeros(len(active), dtype=bool)
+    active_counts = counts if active.all() else counts[active]
     total_row[active] = _total_among(active_counts, labels.rows[active], "row")
     total_column = _total_among(active_counts.T, labels.variables, "column")
     weights = dataset.weights * ~total_row

@@ -48,10 +48,8 @@ class IncompleteRows:
         unobserved, projections = self.normal_equations(model)
         axes = model.axes
         if absent_axes is not None:
-            unobserved, axes = (
-                unobserved + absent_axes @ absent_axes.T,
-                np.hstack([axes, absent_axes]),
-            )
+            unobserved = unobserved + absent_axes @ absent_axes.T
+            axes = np.hstack([axes, absent_axes])
         axes, unobserved = map(self.backend.asarray, (axes, unobserved))
         return to_host(scores_from_observed(axes, unobserved, projections))
 

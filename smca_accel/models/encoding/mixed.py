@@ -231,8 +231,7 @@ def _refuse_spoilt_numbers(
                 words := [w for w in words if w != MISSING_LEVEL]
             ):
                 raise InputError(
-                    f"Column {variable} has many numbers, but also {name_some(words, 3)}. If it "
-                    "is a "
-                    f"measurement, correct those or name them in {spell('missing_values')} when "
+                    f"Column {variable} has many numbers, but also {name_some(words, 3)}. If it is "
+                    f"a measurement, correct those or name them in {spell('missing_values')} when "
                     f"reading. If it is not, name the column in {spell('categorical')}."
                 )

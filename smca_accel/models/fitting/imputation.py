@@ -55,10 +55,8 @@ def completed(problem: Problem, settings: ImputationSettings) -> Problem:
     ]
 
     shifts, factors = np.zeros(len(variable_of)), np.ones(len(variable_of))
-    model, excluded = (
-        LowRank(shifts, factors, np.zeros((0, len(variable_of)))),
-        np.zeros(len(variable_of), bool),
-    )
+    model = LowRank(shifts, factors, np.zeros((0, len(variable_of))))
+    excluded = np.zeros(len(variable_of), bool)
     current, guess, residual, noise, iteration = problem, None, _FIRST_RESIDUAL, 0.0, 0
     converged = count == 0
     with progress.task("Imputing") as advance:

@@ -81,11 +81,9 @@ def fit_rule(
     fixed = np.append(0, 1 + count + np.arange(len(covariates)))
     for turn, number in enumerate(extraction):
         earlier, gradient = extraction[:turn], roots * projections[number]
-        basis, vector, step = (
-            np.vstack([roots, covariates * roots, p[earlier]]),
-            p[number],
-            components[number].triplet.row_step,
-        )
+        basis = np.vstack([roots, covariates * roots, p[earlier]])
+        vector = p[number]
+        step = components[number].triplet.row_step
         if step is None or not components[number].rows.is_sparse:
             mu, factors[number] = basis @ gradient, 1 / (vector @ gradient)
         else:

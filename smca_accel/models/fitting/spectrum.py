@@ -112,10 +112,8 @@ class WholeSpectrum:
             return sum(float((to_host(short_gram(block)) ** 2).sum()) for block in blocks)
         # Over a variable's active levels the block is a multiple of I − √f √fᵀ.
         variable_of, active = margins.variable_of_column, margins.column_masses > 0
-        sizes, shares = (
-            np.bincount(variable_of, active),
-            np.bincount(variable_of, active * margins.centres),
-        )
+        sizes = np.bincount(variable_of, active)
+        shares = np.bincount(variable_of, active * margins.centres)
         traces = np.bincount(variable_of, margins.column_inertias)
         multiples = traces / np.where(traces > 0, sizes - shares, 1.0)
         return float(multiples**2 @ (sizes - 2 * shares + shares**2))

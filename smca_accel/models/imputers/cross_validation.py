@@ -34,10 +34,8 @@ def error_curve(
     dataset: Dataset, fit: Fit, units: np.ndarray, effort: Effort, seed: int
 ) -> pd.DataFrame:
     """Cross-validate on a table of numbers. Each column's losses are divided by its `units`."""
-    counts, troubles = (
-        list(range(effort.max_components + 1)),
-        defaultdict[str, dict[Any, None]](dict),
-    )
+    counts = list(range(effort.max_components + 1))
+    troubles = defaultdict[str, dict[Any, None]](dict)
     folds, losses, weights = list(_folds(dataset, effort, seed)), [], []
     converged = np.ones(len(counts), dtype=bool)
     with progress.task("Cross-validating", len(folds) * len(counts)) as advance, silenced():

@@ -124,10 +124,8 @@ class FAMDImputerModel:
         """Which columns are numbers, and the origins and units that turn a fill into its value."""
         margins = self.imputation.margins
         scales, origins = margins.column_scales, margins.centres.copy()
-        units, measured = (
-            np.divide(1, scales, out=0 * scales, where=scales > 0),
-            np.zeros(len(scales), bool),
-        )
+        units = np.divide(1, scales, out=0 * scales, where=scales > 0)
+        measured = np.zeros(len(scales), bool)
         for kind, coding, ours in cast(MixedCoding, self.imputation.coding).each():
             if kind != LABELS:
                 columns = ours[margins.variable_of_column]

@@ -144,10 +144,8 @@ class PCAImputer(Imputer[PCAImputerModel]):
     def _as_numbers(self, dataset: Dataset) -> tuple[Table, np.ndarray]:
         values = as_numbers(frame_of(dataset.table), NOT_A_MEASURE)
         masses = dataset.weights / dataset.weights.sum()
-        squares, seen = (
-            Moments.of(values, masses[:, None]).deviations ** 2,
-            masses @ ~np.isnan(values),
-        )
+        squares = Moments.of(values, masses[:, None]).deviations ** 2
+        seen = masses @ ~np.isnan(values)
         units = np.divide(squares, seen, out=np.ones_like(seen), where=(squares > 0) & self.scale)
         return pd.DataFrame(values, rows_of(dataset.table), dataset.inputs), units
 

@@ -156,10 +156,8 @@ def _selecting(solution: Solution) -> np.ndarray:
 
 def _refit(resampler: Resampler, training: np.ndarray, seed: int) -> Solution:
     def solve(task: FitTask) -> Solution:
-        settings, sparsity = (
-            replace(task.settings, seed=seed),
-            resampler.scaled(task.sparsity, training),
-        )
+        settings = replace(task.settings, seed=seed)
+        sparsity = resampler.scaled(task.sparsity, training)
         return fit_sparse(task._replace(settings=settings, sparsity=sparsity), with_baseline=False)
 
     try:

@@ -67,8 +67,7 @@ class Candidates:
             if not self.allowed[variable]:
                 notify(
                     f"{spell('include')} puts {labels.variables[variable]} closer to another "
-                    "marker "
-                    f"than {spell('min_distance')}. It is included all the same."
+                    f"marker than {spell('min_distance')}. It is included all the same."
                 )
             self.enter(variable)
 
@@ -77,10 +76,8 @@ class Candidates:
         self.allowed[variable] = False
         if self._distance:
             assert self._labels.loci is not None
-            (codes, keys), positions = (
-                self._labels.chromosomes,
-                self._labels.loci["position"].to_numpy(),
-            )
+            codes, keys = self._labels.chromosomes
+            positions = self._labels.loci["position"].to_numpy()
             # Unplaced variants are not neighbours.
             if keys[codes[variable]] != UNPLACED:
                 near = np.abs(positions - positions[variable]) < self._distance
@@ -139,10 +136,8 @@ def choose_panel(
     with progress.task("Choosing markers", candidates.size) as advance:
         while True:
             in_pool = _pool(strengths, candidates)
-            pool, columns = (
-                np.flatnonzero(in_pool),
-                np.flatnonzero(in_pool[margins.variable_of_column]),
-            )
+            pool = np.flatnonzero(in_pool)
+            columns = np.flatnonzero(in_pool[margins.variable_of_column])
             part = margins.take_variables(in_pool)
             targets = sizes[:, None] * gradients[first_target:, columns]
             directions, variances = _features(part, targets, width)

@@ -227,11 +227,9 @@ class MarkerPanel(Fitted[Panel]):
         that share for the groups. `cross_validate` gives the lower figures of new rows.
         """
         panel, analysis = self._fitted, self._fitted.analysis
-        loci, names, count = (
-            analysis.labels.loci,
-            panel.names.rename("variable"),
-            len(analysis.values),
-        )
+        loci = analysis.labels.loci
+        names = panel.names.rename("variable")
+        count = len(analysis.values)
         table = analysis.table(panel.recovered[:, :count].T, names).add_prefix("recovered_")
         if panel.recovered.shape[1] > count:
             table["separation"] = panel.recovered[:, count:].mean(axis=1)
@@ -321,8 +319,7 @@ def _groups_of(labels: Any, table: Any, option: str = "y") -> tuple[np.ndarray, 
     if not 2 <= len(names) <= _MOST_GROUPS:
         raise InputError(
             f"{spell(option)} must name from 2 to {_MOST_GROUPS} groups, but has {len(names):,} "
-            "class labels. "
-            "Give each row's population or other group."
+            "class labels. Give each row's population or other group."
         )
     return members, names
 

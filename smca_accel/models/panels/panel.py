@@ -96,10 +96,8 @@ class Panel:
         directions = self.directions[:, present.repeat(np.diff(margins.first_columns)[in_order])]
         margins, ranks = margins.take_variables(chosen), np.argsort(self.markers)[present]
         features = np.zeros((table.shape[0], len(in_order), width))
-        missing, starts = (
-            np.tile(~np.isin(self.markers, in_order[present]), (len(features), 1)),
-            margins.first_columns,
-        )
+        missing = np.tile(~np.isin(self.markers, in_order[present]), (len(features), 1))
+        starts = margins.first_columns
         with on_device(table, backend, width):
             new = NewRows(table, chosen, margins, flipped, backend, False, False)
             operator = cast(GappedOperator, self.analysis.coding.encode(new)[0])

@@ -83,19 +83,15 @@ def validate(
             typed = Typed(
                 *(part[held] for part in panel.typed(dataset.table, dataset.backend, Matching()))
             )
-            full, placed = (
-                analysis.row_projections[:, held],
-                [panel.placed(typed, size) for size in sizes],
-            )
+            full = analysis.row_projections[:, held]
+            placed = [panel.placed(typed, size) for size in sizes]
             recovery = [_squared_correlations(full, values, masses) for values in placed]
             curve = pd.DataFrame(recovery, sizes, list(analysis.dimensions))
             if members is not None:
                 markers = take_columns(dataset.table, panel.markers)
                 likeliest = assigned(markers, members, analysis.margins.row_masses, sizes)[:, held]
-                curve["accuracy"], choices[held] = (
-                    (likeliest == members[held]) @ masses,
-                    likeliest[-1],
-                )
+                curve["accuracy"] = (likeliest == members[held]) @ masses
+                choices[held] = likeliest[-1]
             curves.append(curve)
             maps.append(
                 [

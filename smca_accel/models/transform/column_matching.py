@@ -157,8 +157,8 @@ def _report_assumptions(
     if len(doubtful := names[match.by_order & needed]):
         notify(
             f"{counted(len(doubtful), 'variant')} of the model share a site and alleles, and "
-            "cannot be told apart by "
-            f"ID either, so they are paired in the files' order: {name_some(doubtful)}."
+            "cannot be told apart by ID either, so they are paired in the files' order: "
+            f"{name_some(doubtful)}."
         )
     if (how.absent_as_reference or "end" in cohort.variants) and match.swapped.any():
         notify(

@@ -87,9 +87,8 @@ def _tiles(
 def _checked(names: pd.Index, noun: str) -> pd.Index:
     if len(names) > _MOST_POINTS:
         raise InputError(
-            f"The distances between {len(names):,} {noun} would take "
-            f"{8e-9 * len(names) ** 2:,.0f} GB. "
-            f"Compare at most {_MOST_POINTS:,}."
+            f"The distances between {len(names):,} {noun} would take {8e-9 * len(names) ** 2:,.0f} "
+            f"GB. Compare at most {_MOST_POINTS:,}."
         )
     return names
 

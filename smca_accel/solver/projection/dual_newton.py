@@ -124,10 +124,8 @@ def _hessian(
         weights, basis = weights[surviving], xp.take(basis, entries, axis=1)
         survivors = xp.nonzero(surviving)[0]
         x = xp.take(x, entries, axis=1)
-        breakpoints, norms = (
-            xp.take(breakpoints, survivors, axis=1),
-            xp.take(norms, survivors, axis=1),
-        )
+        breakpoints = xp.take(breakpoints, survivors, axis=1)
+        norms = xp.take(norms, survivors, axis=1)
 
     alive = xp.astype(norms > 0, x.dtype)
     lost = alive * divide(shrunk.threshold, breakpoints)

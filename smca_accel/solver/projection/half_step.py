@@ -219,10 +219,8 @@ def _solve_on_sphere(
     def attempt(start: Array, wanted: Array, max_steps: int) -> tuple[DualPoint, Array]:
         # A shifted result is the next feasible point, so it has to be exactly orthogonal.
         allowed = slack * xp.astype(shift == 0, gradient.dtype)
-        shifted, rest = (
-            gradient + shift * feasible,
-            (radius, floor, allowed, wanted, start, max_steps),
-        )
+        shifted = gradient + shift * feasible
+        rest = (radius, floor, allowed, wanted, start, max_steps)
         point = constraints.minimise_dual(shifted, last, *rest)
         return point, (top > 0) & ~(point.orthogonal & (norm(point.shrunk.x) > 1 - 1e-12))
 
