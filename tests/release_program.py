@@ -1,9 +1,9 @@
-"""A program written against release 0.1.0. It uses public names only.
+"""A program written against the releases. It uses public names only.
 
-`data/release-0.1.0/results.json` holds what it gave under that release, and is never rewritten.
-To record a later release, run this file with that release installed:
+`data/release-*/results.json` holds what it gave under each release, and is never rewritten.
+To record a later release and its model files, run this file with that release installed:
 
-    python tests/release_program.py results.json
+    python tests/release_program.py tests/data/release-X.Y.Z
 """
 
 import csv
@@ -18,19 +18,19 @@ from tempfile import TemporaryDirectory
 import pandas as pd
 import typer
 from commands import smca as run
-from stored_models import CASES, CELLS, GROUPS, LABELS, NUMBERS, case
+from stored_models import CELLS, GROUPS, LABELS, NUMBERS, OF_RELEASE_0_2, case
 from support import contingency, measurements, survey
 
 import smca_accel as smca
 from smca_accel.cli import app
 
 # These describe the work done, which may change, and not the answer.
-_NOT_RESULTS = {"n_iter_", "iterations", "full_passes", "kernels_"}
+_NOT_RESULTS = {"n_iter_", "iterations", "full_passes", "n_passes_", "kernels_"}
 _LINES_KEPT = 3
 _INCOMPLETE = NUMBERS.mask(CELLS == 4)
 
 ESTIMATORS = {
-    **CASES,
+    **OF_RELEASE_0_2,
     "plain_mca": case(smca.MCA(3), LABELS, sample_weight=1 + CELLS[:, 0] % 4),
     "greenacre": case(smca.MCA("auto", correction="greenacre"), survey(30, 6)),
     "count": case(smca.SparseMCA(2, n_variables=2), LABELS),
@@ -61,6 +61,12 @@ COMMANDS = [
     "by_group fit survey.csv -k 2 --row-groups q0 --row-radius 1 --no-report",
     "projected_by_group project by_group/model.smca survey.csv --row-groups q0",
     "imputed/filled.csv impute gaps.csv -k 1",
+    "robust fit c.bed -k 2 --variables 5 --robust --covariates family --no-report",
+    "scored fit c.bed -k 2 --method pca --score --no-report",
+    "famd fit survey.csv -k 2 --method famd --variables 3 --refit --no-report",
+    "mfa fit survey.csv -k 2 --method mfa --blocks a=q0:q4 --blocks b=q5:q9",
+    "panel panel c.bed -k 2 --variables 5 --row-groups family --splits 1",
+    "typed project panel/model.smca c.bed",
 ]
 
 
@@ -70,6 +76,8 @@ def plain(value):
         return list(map(str, value))
     if isinstance(value, pd.DataFrame):
         value = {"index": value.index, **dict(value.items())}
+    if isinstance(value, smca.MCA):  # a panel's analysis
+        value = {name: getattr(value, name) for name in ("row_coordinates_", "diagnostics_")}
     if hasattr(value, "_asdict"):
         value = value._asdict()
     if isinstance(value, dict):
@@ -84,7 +92,10 @@ def plain(value):
 
 
 def estimator_results(name):
-    model, data, arguments = ESTIMATORS[name]()
+    return results_of_model(*ESTIMATORS[name]())
+
+
+def results_of_model(model, data, arguments):
     names = [name for name in dir(model) if name.endswith("_") and not name.startswith("_")]
     results = {name: getattr(model, name) for name in names if hasattr(model, name)}
     return plain(results | {"transform": model.transform(data, **arguments)})
@@ -121,6 +132,31 @@ def cohort_results():
             "binomial": smca.PCA(3, scale="binomial").fit(held).eigenvalues_,
             "sparse": [sparse.eigenvalues_, sparse.selected_variables_],
             "filtered": smca.filter_genotypes(held, min_maf=0.1, ld_r2=0.1).shape,
+        }
+    )
+
+
+def robust_results():
+    """Of a cohort with three populations and a duplicate, and of the functions that refit."""
+    design = {"n_samples": 150, "n_variants": 1500, "n_populations": 3, "n_planted": 20}
+    whole = smca.read(smca.simulate("related", **design).bed)
+    cohort = whole.take_samples([*range(150), 0])
+    cohort.samples.index = [*whole.samples.index, "twin"]
+    model, groups = smca.SparseMCA(3, n_variables=30, robust=True), cohort.samples["family"]
+    tuning = smca.tune(smca.SparseMCA(1), cohort, n_variables=[10, 30], robust=True)
+    floored = smca.DiscriminantMCA(noise_floor=True).fit(cohort, groups)
+    return plain(
+        {
+            "eigenvalues": model.fit(cohort).eigenvalues_,
+            "selected": model.selected_variables_,
+            "assessment": model.assessment_,
+            "relatives": model.relatives_,
+            "tune": tuning.curve,
+            "stability": smca.stability(tuning.model, cohort, n_resamples=2).agreement,
+            "discriminant": floored.assessment_,
+            "counts": smca.CA(2, noise_floor=True).fit(contingency()).assessment_,
+            "panel": smca.MarkerPanel(2, n_variables=5).cross_validate(cohort, groups).curve,
+            "axes": smca.FAMD(1).fit(NUMBERS.assign(site=GROUPS)).describe_axes(),
         }
     )
 
@@ -189,6 +225,7 @@ PARTS = {
     **{name: lambda name=name: estimator_results(name) for name in ESTIMATORS},
     "functions": function_results,
     "cohort": cohort_results,
+    "robust_cohort": robust_results,
     "output_files": output_results,
     "interface": interface_results,
 }
@@ -202,4 +239,7 @@ def results_of(part):
 
 if __name__ == "__main__":
     lines = (f'"{part}":{json.dumps(results_of(part), separators=",:")}' for part in PARTS)
-    Path(sys.argv[1]).write_text("{\n" + ",\n".join(lines) + "\n}\n")
+    (folder := Path(sys.argv[1])).mkdir()
+    (folder / "results.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+    for name, fit in OF_RELEASE_0_2.items():
+        smca.save(fit()[0], folder / f"{name}.smca")

@@ -75,6 +75,22 @@ SINCE_FORMAT_2 = {
     "famd_imputer": case(smca.FAMDImputer(1), MIXED),
     "panel": case(smca.MarkerPanel(2, n_variables=3), cohort()),
 }
+# With these, the files of release 0.2.0 cover every estimator, and each step of a fit.
+OF_RELEASE_0_2 = {
+    **CASES,
+    **SINCE_FORMAT_2,
+    "plain_famd": case(smca.FAMD(2, robust=True), MIXED, {"covariates": GROUPS}),
+    "robust_pca": case(smca.PCA(2, robust=True, noise_floor=True), cohort()),
+    "imputed_mfa": case(
+        smca.MFA(2, n_variables=1, missing="impute", robust=True),
+        MIXED,
+        {"covariates": GROUPS},
+        blocks={"a": ["v0", "v1", "v3"], "b": ["v2", "v4"]},
+        column_groups="blocks",
+    ),
+    "refit": case(smca.SparseMCA(2, n_variables=2, refit=True), LABELS),
+    "separating_panel": case(smca.MarkerPanel(2, n_variables=3), LABELS, y=GROUPS),
+}
 
 
 def figures_of(model, data, arguments):

@@ -48,7 +48,7 @@ def _fit(model: Any, make_data: Callable[[], Any], **arguments: Any) -> Costs:
 def _load_kernels() -> None:
     """Or the compiler's memory would count as the first fit's."""
     for data in _cohort(300, 1_000), workloads.survey(5_000):
-        smca.SparseMCA(2, n_variables=[10, None], n_starts=2).fit(data)
+        smca.SparseMCA(2, n_variables=[10, None], n_starts=2, robust=True).fit(data)
 
 
 @contextmanager
@@ -119,6 +119,7 @@ CASES: dict[str, Callable[[], Costs]] = {
     "classical, flat spectrum": partial(_fit, smca.MCA(10), partial(_cohort, 1_000, 20_000, 1)),
     "classical, survey": partial(_fit, smca.MCA(5), _SURVEY),
     "count, cohort": partial(_fit, smca.SparseMCA(5, n_variables=100), _GENOME),
+    "robust count, cohort": partial(_fit, smca.SparseMCA(5, n_variables=100, robust=True), _GENOME),
     "radius, cohort": partial(_fit, smca.SparseMCA(5, column_radius=10), _GENOME),
     "count, flat spectrum": partial(
         _fit, smca.SparseMCA(3, n_variables=300), partial(_cohort, 500, 5_000, 1)

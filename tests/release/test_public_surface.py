@@ -1,6 +1,7 @@
 """What users' programs depend on.
 
-`data/public-surface.txt` may gain lines, and never lose one. To add the new ones:
+`data/release-0.2.0/surface.txt` lists what was released, and is never rewritten. What has been
+added since is in `data/public-surface.txt`. To bring that up to date:
 
     PYTHONPATH=tests python tests/release/test_public_surface.py
 """
@@ -24,7 +25,7 @@ from smca_accel.models.analyses.gsvd import GSVD
 from smca_accel.models.imputers.multiple import MultipleImputation
 from smca_accel.models.model_selection.scoring import PathFit
 
-PINNED = DATA / "public-surface.txt"
+RELEASED, ADDED = DATA / "release-0.2.0" / "surface.txt", DATA / "public-surface.txt"
 # Functions return these, so their members are public too.
 RESULTS = [Chi2Test, GSVD, MultipleImputation, PathFit, Simulation]
 
@@ -87,8 +88,12 @@ def surface():
             yield from (f"smca {name} {flag}" for flag in flags if flag.startswith("-"))
 
 
+def lines_of(path):
+    return set(path.read_text(encoding="utf-8").splitlines())
+
+
 def test_the_public_surface_is_the_pinned_one():
-    pinned, found = set(PINNED.read_text(encoding="utf-8").splitlines()), set(surface())
+    pinned, found = lines_of(RELEASED) | lines_of(ADDED), set(surface())
     assert not pinned - found, "These were released, and must stay."
     assert not found - pinned, "Make these private, or pin them."
 
@@ -108,5 +113,5 @@ def test_help_has_an_example_and_cuts_no_flag_short(command, monkeypatch):
 
 
 if __name__ == "__main__":
-    lines = {*PINNED.read_text(encoding="utf-8").splitlines(), *surface()}
-    PINNED.write_text("".join(f"{line}\n" for line in sorted(lines)), encoding="utf-8")
+    lines = {*lines_of(ADDED), *surface()} - lines_of(RELEASED)
+    ADDED.write_text("".join(f"{line}\n" for line in sorted(lines)), encoding="utf-8")

@@ -1,18 +1,20 @@
-"""Fresh fits, output files and options are those of release 0.1.0."""
+"""Fresh fits, output files and options are those of the releases."""
 
 import json
 import shutil
 
 import numpy as np
 import pytest
-from release_program import PARTS, results_of
-from stored_models import GROUPS, LABELS
+from release_program import PARTS, results_of, results_of_model
+from stored_models import GROUPS, LABELS, OF_RELEASE_0_2
 from support import DATA, close
 
 import smca_accel as smca
 
-FROZEN = DATA / "release-0.1.0"
-RESULTS = json.loads((FROZEN / "results.json").read_text())
+RESULTS = {
+    release: json.loads((DATA / f"release-{release}" / "results.json").read_text())
+    for release in ("0.1.0", "0.2.0")
+}
 
 
 def differences(actual, expected, place=""):
@@ -41,7 +43,7 @@ IMPROVED = ["discriminant", "levels"]
 
 @pytest.mark.parametrize("part", IMPROVED)
 def test_a_fit_that_changed_is_better_and_meets_its_count(part):
-    now, released = results_of(part), RESULTS[part]
+    now, released = results_of(part), RESULTS["0.1.0"][part]
     gains = np.subtract(now["eigenvalues_"], released["eigenvalues_"])
     assert gains.min() > -1e-8
     assert gains.sum() > 1e-3
@@ -49,9 +51,26 @@ def test_a_fit_that_changed_is_better_and_meets_its_count(part):
     assert now.keys() >= released.keys()
 
 
-@pytest.mark.parametrize("part", [part for part in PARTS if part not in IMPROVED])
+@pytest.mark.parametrize("part", PARTS)
 def test_the_results_are_the_released_ones(part):
-    assert list(differences(results_of(part), RESULTS[part])) == []
+    now = results_of(part)
+    assert list(differences(now, RESULTS["0.2.0"][part])) == []
+    if part in RESULTS["0.1.0"] and part not in IMPROVED:
+        assert list(differences(now, RESULTS["0.1.0"][part])) == []
+
+
+def test_every_released_part_is_still_run():
+    assert all(released.keys() <= PARTS.keys() for released in RESULTS.values())
+
+
+@pytest.mark.parametrize("name", OF_RELEASE_0_2)
+def test_a_released_model_opens_with_every_result(name):
+    model = smca.load(DATA / "release-0.2.0" / f"{name}.smca")
+    fresh, data, arguments = OF_RELEASE_0_2[name]()
+    assert type(model) is type(fresh)
+    assert model.get_params() == fresh.get_params()
+    stored = results_of_model(model, data, arguments)
+    assert list(differences(stored, RESULTS["0.2.0"][name])) == []
 
 
 @pytest.mark.parametrize(
@@ -68,7 +87,7 @@ def test_a_released_checkpoint_resumes(tmp_path):
         model = smca.SparseMCA(3, n_variables=[None, 3, 3], row_radius=[None, 1.6, None])
         return model.fit(LABELS, row_groups=GROUPS)
 
-    folder = shutil.copytree(FROZEN / "checkpoint", tmp_path / "checkpoint")
+    folder = shutil.copytree(DATA / "release-0.1.0" / "checkpoint", tmp_path / "checkpoint")
     with pytest.warns(smca.Notice, match="Resuming"), smca.checkpoint(folder):
         resumed = fit()
     close(resumed.row_coordinates_, fit().row_coordinates_, 1e-6)
