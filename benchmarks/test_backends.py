@@ -6,10 +6,10 @@ import pytest
 import smca_accel as smca
 from smca_accel.accel import choose_kernels, solving_with
 from smca_accel.data.partition import Partition
-from smca_accel.models.encoding.categorical import mca_problem
-from smca_accel.models.encoding.dataset import Dataset
-from smca_accel.models.encoding.level_options import LevelOptions
-from smca_accel.solver.projection.root_search import shrink
+from smca_accel.encoding.categorical import mca_problem
+from smca_accel.encoding.dataset import Dataset
+from smca_accel.encoding.levels import LevelOptions
+from smca_accel.solver.root_search import shrink
 
 pytestmark = pytest.mark.own_bed
 

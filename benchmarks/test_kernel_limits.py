@@ -7,9 +7,9 @@ import pytest
 
 import smca_accel as smca
 from benchmarks.contenders import NUMPY
-from smca_accel.models.encoding.categorical import mca_problem
-from smca_accel.models.encoding.dataset import Dataset
-from smca_accel.models.encoding.level_options import LevelOptions
+from smca_accel.encoding.categorical import mca_problem
+from smca_accel.encoding.dataset import Dataset
+from smca_accel.encoding.levels import LevelOptions
 from smca_accel.threads import map_in_order
 
 DIRECTIONS = pytest.mark.parametrize("direction", ["X q", "Xᵀ p"], ids=["product", "adjoint"])

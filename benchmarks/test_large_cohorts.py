@@ -7,7 +7,7 @@ import pytest
 
 import smca_accel as smca
 from benchmarks.measuring import SMCA, and_repeats
-from smca_accel.operators.distributed import DistributedOperator
+from smca_accel.operators.blocked import DistributedOperator
 
 N_COMPONENTS, N_VARIABLES = 10, 200
 EACH_FIT = pytest.mark.parametrize("name", and_repeats("classical", "sparse"))

@@ -8,8 +8,8 @@ import smca_accel as smca
 from benchmarks import workloads
 from benchmarks.measuring import and_repeats
 from benchmarks.targets import PANEL_COST, PANEL_SIZES
-from smca_accel.data.folds import assign_folds
-from smca_accel.models.panels.assignment import assigned
+from smca_accel.data.partition import assign_folds
+from smca_accel.models.panels.validation import assigned
 
 N_COMPONENTS, N_FOLDS = 5, 5
 

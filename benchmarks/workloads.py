@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 import smca_accel as smca
-from smca_accel.data import cohort_design
+from smca_accel.io.genotypes import simulation
 
 ROOT = Path(__file__).resolve().parents[1]
 SHARED = ROOT.parent / "shared"
@@ -35,7 +35,7 @@ COHORTS = {
 
 def simulated(n_samples: int, n_variants: int, n_populations: int, gaps: float = 0.005) -> Path:
     """A .bed, kept in build/ until the simulator changes."""
-    version = sha256(Path(cohort_design.__file__).read_bytes()).hexdigest()[:8]
+    version = sha256(Path(simulation.__file__).read_bytes()).hexdigest()[:8]
     name = f"{n_samples}x{n_variants}-{n_populations}-{round(1000 * gaps)}-{version}.bed"
     bed = ROOT / "build" / "cohorts" / name
     if not bed.exists():

@@ -1,5 +1,5 @@
 // What an iteration of ALS does besides its two products. One block takes one start. T is double.
-// Twins: usual_half_step in solver/projection/half_step.py, and assess_iteration in solver/als.py.
+// Twins: usual_half_step in solver/half_step.py, and assess_iteration in solver/als.py.
 #include "dual_newton.cuh"
 
 template <typename Term>
@@ -37,7 +37,7 @@ __device__ double first_distance_beyond(const Distances& distances, Index n_grou
   return low;
 }
 
-// Twin: radius_for_count in solver/projection/root_search.py, without breaking ties.
+// Twin: radius_for_count in solver/root_search.py, without breaking ties.
 __device__ double radius_for_count(const Distances& distances, const Groups& groups, double cut) {
   const double inside = cut * (1 - TIE_TOLERANCE) - TIE_TOLERANCE;
   const double last_in = max_over(groups.n_groups, [&](Index group) {

@@ -1,4 +1,4 @@
-// Twin: minimise_dual in solver/projection/dual_newton.py.
+// Twin: minimise_dual in solver/root_search.py.
 #include "dual_newton.cuh"
 
 // `options` is (batch, 4): radius, floor, slack, and whether the start is wanted. `scratch` is

@@ -1,4 +1,4 @@
-// Newton's method on the dual, which solver/projection/dual_newton.py explains. One block takes one
+// Newton's method on the dual, which solver/root_search.py explains. One block takes one
 // start through all its steps and line searches, so the host never has to look.
 #include "root_search.cuh"
 

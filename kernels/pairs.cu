@@ -1,5 +1,5 @@
-// Counts over pairs of bit planes. Twins: band_r2 in accel/linkage.py, and candidates in
-// accel/kinship.py. `planes` is (n, 3, n_words): is called, is homozygous, is so for allele 2.
+// Counts over pairs of bit planes. Twins: band_r2 in accel/pairs.py, and candidates in
+// accel/pairs.py. `planes` is (n, 3, n_words): is called, is homozygous, is so for allele 2.
 #include "block.cuh"
 
 struct Words {

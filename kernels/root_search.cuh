@@ -1,6 +1,6 @@
-// Group soft-thresholding at the root. Twin: solver/projection/root_search.py, which
+// Group soft-thresholding at the root. Twin: solver/root_search.py, which
 // explains breakpoints, distances, depth and the ramp. The twin sorts; this bisects.
-// The constants come from accel/constants.py.
+// The constants come from accel/interface.py.
 //
 // Vectors are stored as T, but all arithmetic is in double: nearly equal norms cancel in float.
 #include "block.cuh"

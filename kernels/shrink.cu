@@ -1,4 +1,4 @@
-// Twin: shrink in solver/projection/root_search.py. blockIdx.x is the problem: a row of z with its
+// Twin: shrink in solver/root_search.py. blockIdx.x is the problem: a row of z with its
 // radius and floor. Arrays are C-contiguous.
 #include "root_search.cuh"
 

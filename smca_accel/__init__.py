@@ -11,10 +11,10 @@ if TYPE_CHECKING:
     from smca_accel.backend import backend_context, get_backend, set_backend
     from smca_accel.data.genotypes import Genotypes
     from smca_accel.data.memberships import Nested
-    from smca_accel.io.annotations.gene_files import read_groups
+    from smca_accel.io.annotations import read_groups
     from smca_accel.io.checkpoint import checkpoint
     from smca_accel.io.genotypes.simulation import simulate
-    from smca_accel.io.model_file.format import load, save
+    from smca_accel.io.model_file import load, save
     from smca_accel.io.reading import read
     from smca_accel.models.analyses.burt import burt_table
     from smca_accel.models.analyses.gsvd import sparse_gsvd
@@ -35,9 +35,9 @@ if TYPE_CHECKING:
         SparseMCA,
         SparsePCA,
     )
-    from smca_accel.models.model_selection.stability import Stability, stability
-    from smca_accel.models.model_selection.tuning import Tuning, tune
     from smca_accel.models.panels.validation import PanelValidation
+    from smca_accel.models.stability import Stability, stability
+    from smca_accel.models.tuning import Tuning, tune
     from smca_accel.qc.filters import filter_genotypes
     from smca_accel.reporting.report import report
     from smca_accel.threads import thread_limit
@@ -93,22 +93,22 @@ _MODULE_OF = {
     **dict.fromkeys(
         ["FAMDImputer", "MCAImputer", "PCAImputer", "MarkerPanel"], "models.estimators"
     ),
-    **dict.fromkeys(["Stability", "stability"], "models.model_selection.stability"),
-    **dict.fromkeys(["Tuning", "tune"], "models.model_selection.tuning"),
+    **dict.fromkeys(["Stability", "stability"], "models.stability"),
+    **dict.fromkeys(["Tuning", "tune"], "models.tuning"),
     "Genotypes": "data.genotypes",
     "PanelValidation": "models.panels.validation",
     "Nested": "data.memberships",
-    "read_groups": "io.annotations.gene_files",
+    "read_groups": "io.annotations",
     "backend_context": "backend",
     "burt_table": "models.analyses.burt",
     "checkpoint": "io.checkpoint",
     "filter_genotypes": "qc.filters",
     "get_backend": "backend",
-    "load": "io.model_file.format",
+    "load": "io.model_file",
     "read": "io.reading",
     "report": "reporting.report",
     "rv_coefficient": "models.analyses.rv",
-    "save": "io.model_file.format",
+    "save": "io.model_file",
     "set_backend": "backend",
     "simulate": "io.genotypes.simulation",
     "sparse_gsvd": "models.analyses.gsvd",

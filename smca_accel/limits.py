@@ -1,14 +1,115 @@
-"""Limits on the size of input, so that a hostile or mistaken one is refused instead of tried."""
+"""How much memory there is, and the limits beyond which input is refused instead of read."""
 
 import os
+import re
+import weakref
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from typing import NamedTuple
+from contextlib import contextmanager, suppress
+from numbers import Real
+from pathlib import Path
+from typing import Any, NamedTuple
 
 from smca_accel.errors import InputError, OutOfMemoryError, spell
-from smca_accel.memory import available_memory, parse_size, spelled_size
 
+_UNITS = {
+    "": 1,
+    "k": 1e3,
+    "m": 1e6,
+    "g": 1e9,
+    "t": 1e12,
+    "ki": 2**10,
+    "mi": 2**20,
+    "gi": 2**30,
+    "ti": 2**40,
+}
+_SIZE = re.compile(r"(\d+\.?\d*(?:e\+?\d{1,2})?)\s*((?:[kmgt]i?)?)b?", re.IGNORECASE)
+# Larger blocks gain nothing, and fall out of the processor's caches.
+_LARGEST_BLOCK = 1 << 26
+_PROCESS_STATUS = Path("/proc/self/status")
+_BLOCKS_IN_A_LIMIT, _LEAST_VARIANTS = 8, 64
+_CGROUPS = Path("/sys/fs/cgroup")
+_PROCESS_CGROUPS = Path("/proc/self/cgroup")
+_MEMINFO = Path("/proc/meminfo")
 MOST_COMPONENTS, MOST_THREADS = 100_000, 4096
+
+
+def parse_size(value: Any) -> int:
+    """Return a size in bytes, from a number or from a text like "2GB" or "512 MiB"."""
+    size = 0.0
+    if isinstance(value, str) and (match := _SIZE.fullmatch(value.strip())):
+        size = float(match[1]) * _UNITS[match[2].lower()]
+    elif isinstance(value, Real) and not isinstance(value, bool):
+        size = float(value)
+    if not 1 <= size < 2**63:
+        raise InputError(
+            f"{spell('memory_limit')} must be a size, such as '2GB' or '500MB', not {value!r}."
+        )
+    return int(size)
+
+
+def spelled_size(size: float) -> str:
+    """Write a size with its unit, rounded up to three digits so that it works as a limit."""
+    whole = int(size)
+    step = 10 ** max(0, len(str(whole)) - 3)
+    whole = -(-whole // step) * step
+    power = min((len(str(whole)) - 1) // 3, 4)
+    return f"{whole / 1000**power:g}{('B', 'kB', 'MB', 'GB', 'TB')[power]}"
+
+
+def available_memory() -> int:
+    """Return the machine's free memory, or less if a control group or `ulimit -v` says so."""
+    limits = [2**62]
+    with suppress(AttributeError, ValueError, OSError):
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    with suppress(OSError):
+        limits += [
+            1024 * int(kilobytes)
+            for kilobytes in re.findall(r"MemAvailable: *(\d+)", _MEMINFO.read_text())
+        ]
+    with suppress(OSError):
+        for controller, group in re.findall(
+            r"^\d+:(memory|):/(.*)", _PROCESS_CGROUPS.read_text(), re.M
+        ):
+            name = "memory.limit_in_bytes" if controller else "memory.max"
+            # A container sees its own group at the root, and a job's limit is on a parent.
+            for folder in Path(group), *Path(group).parents:
+                with suppress(OSError, ValueError):
+                    limits.append(int((_CGROUPS / controller / folder / name).read_text()))
+    with suppress(ImportError, OSError, IndexError):
+        import resource
+
+        if (allowed := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
+            used = 1024 * int(re.findall(r"VmSize:\s*(\d+)", _PROCESS_STATUS.read_text())[0])
+            limits.append(max(0, allowed - used))
+    return min(limits)
+
+
+class MemoryBudget:
+    """A limit on the calls in memory: a quarter for two blocks, and the rest for working sets."""
+
+    def __init__(self, limit: int) -> None:
+        self.limit, self._held = limit, 0
+        self._block = min(limit // _BLOCKS_IN_A_LIMIT, _LARGEST_BLOCK)
+
+    @staticmethod
+    def least(bytes_per_variant: int) -> int:
+        return _BLOCKS_IN_A_LIMIT * _LEAST_VARIANTS * bytes_per_variant
+
+    def block_length(self, bytes_per_variant: int) -> int:
+        """Return the number of variants in a block."""
+        return max(_LEAST_VARIANTS, self._block // bytes_per_variant)
+
+    def has_room(self, size: int) -> bool:
+        """Return whether `size` bytes fit twice, since working sets are copied from them."""
+        return self._held + 2 * size <= self.limit - 2 * self._block
+
+    def charge(self, size: int, holder: object) -> None:
+        """Count `size` bytes twice against the limit, until `holder` is freed."""
+        self._held += 2 * size
+        weakref.finalize(holder, self._release, 2 * size)
+
+    def _release(self, size: int) -> None:
+        self._held -= size
 
 
 class SizeLimit(NamedTuple):

@@ -16,14 +16,14 @@ from smca_accel.data.memberships import Memberships
 from smca_accel.docstrings import documented_by
 from smca_accel.errors import InputError, one_of, whole_number
 from smca_accel.models.fitted import solution_of
-from smca_accel.models.model_selection.stability import Stability
-from smca_accel.models.model_selection.tuning import Tuning
-from smca_accel.reporting import curves, profiles
+from smca_accel.models.stability import Stability
+from smca_accel.models.tuning import Tuning
+from smca_accel.reporting import charts
 from smca_accel.reporting.column_map import ColumnMap
+from smca_accel.reporting.figures import analysis_of, colourings_of_fit, row_map_of
 from smca_accel.reporting.plane import dimension_number
 from smca_accel.reporting.row_map import MOST_ROWS
 from smca_accel.reporting.style import Spec
-from smca_accel.reporting.subjects import analysis_of, colourings_of_fit, row_map_of
 
 if TYPE_CHECKING:
     from altair import TopLevelMixin as Chart
@@ -69,7 +69,7 @@ _picture = documented_by(
 @_picture
 def scree(model: Any) -> "Chart":
     """Draw each component's share of the inertia, beside the classical one if it is sparse."""
-    return _chart(profiles.scree(analysis_of(model)))
+    return _chart(charts.scree(analysis_of(model)))
 
 
 @_picture
@@ -139,7 +139,7 @@ def contributions(model: Any, dimension: int | str = 1, *, groups: Any = None) -
 def genome(model: Any, dimension: int | str = 1) -> "Chart":
     """Draw each variant's η² (r² in a PCA) along the genome, with the selected ones marked."""
     model = analysis_of(model)
-    return _chart(profiles.Associations(model).genome(dimension_number(model, dimension)))
+    return _chart(charts.Associations(model).genome(dimension_number(model, dimension)))
 
 
 @_picture
@@ -153,7 +153,7 @@ def tuning(result: Tuning) -> "Chart":
     """
     if not isinstance(result, Tuning):
         raise InputError(f"plot.tuning takes the result of tune, not a {type(result).__name__}.")
-    return _chart(curves.tuning_curve(result))
+    return _chart(charts.tuning_curve(result))
 
 
 @_picture
@@ -175,14 +175,14 @@ def stability(result: Stability, dimension: int | str | None = None) -> "Chart":
     name = names[0] if dimension is None else f"dim{dimension_number(result.model, dimension) + 1}"
     if name not in names:
         raise InputError(f"{name} selects no variables. Choose among {', '.join(names)}.")
-    return _chart(curves.frequency_curve(result, name))
+    return _chart(charts.frequency_curve(result, name))
 
 
 def _bars(model: Any, dimension: Any, groups: Any, contributions: bool) -> "Chart":
     variables, component = solution_of(model).labels.variables, dimension_number(model, dimension)
     memberships = None if groups is None else Memberships.of(groups, variables, "groups")
     noun = "variable" if groups is None else "group"
-    return _chart(profiles.Associations(model).bars(component, memberships, noun, contributions))
+    return _chart(charts.Associations(model).bars(component, memberships, noun, contributions))
 
 
 def _colourings(model: Any, colour: Any) -> dict[str, Any]:

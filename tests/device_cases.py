@@ -7,7 +7,7 @@ from support import contingency, genotypes, measurements, random_counts, survey
 
 import smca_accel as smca
 from smca_accel import backend
-from smca_accel.solver.imputation import low_rank
+from smca_accel.solver import imputation
 
 
 def placed(model, data, *arguments, **keywords):
@@ -38,12 +38,12 @@ def arrays_of_the_device():
 def in_chunks():
     rng, on = np.random.default_rng(0), smca.get_backend().asarray
     factors, targets = rng.normal(size=(2, 50, 3, 2))
-    sizes = backend._UPLOAD_BYTES, low_rank._MOST_SYSTEMS
-    backend._UPLOAD_BYTES, low_rank._MOST_SYSTEMS = 500, 16
+    sizes = backend._UPLOAD_BYTES, imputation._MOST_SYSTEMS
+    backend._UPLOAD_BYTES, imputation._MOST_SYSTEMS = 500, 16
     try:
-        return backend.to_host(low_rank.shortest_solution(on(factors @ factors.mT), on(targets)))
+        return backend.to_host(imputation.shortest_solution(on(factors @ factors.mT), on(targets)))
     finally:
-        backend._UPLOAD_BYTES, low_rank._MOST_SYSTEMS = sizes
+        backend._UPLOAD_BYTES, imputation._MOST_SYSTEMS = sizes
 
 
 SURVEY, GAPS, NUMBERS = survey(), survey(missing=0.05), measurements()

@@ -18,8 +18,7 @@ import numpy as np
 import pytest
 
 from smca_accel.accel.cuda import dispatch
-from smca_accel.accel.cuda.device import Gpu, Memory
-from smca_accel.accel.cuda.sources import STANDARD, THREADS
+from smca_accel.accel.cuda.device import STANDARD, THREADS, Gpu, Memory
 from smca_accel.backend import backend_context, backend_of
 
 DEVICE = array_api_strict.Device("device2")

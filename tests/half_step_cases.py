@@ -6,8 +6,8 @@ import pytest
 
 from smca_accel.backend import get_backend, to_host
 from smca_accel.data.partition import Partition
-from smca_accel.solver.projection.constraints import ConstraintSet, Step
-from smca_accel.solver.projection.half_step import exact_half_step
+from smca_accel.solver.constraints import ConstraintSet, Step
+from smca_accel.solver.half_step import exact_half_step
 
 KINDS = ["plain", "weighted", "ties", "zeros", "one group", "small radius"]
 

@@ -8,17 +8,18 @@ from pathlib import Path
 import pytest
 
 import smca_accel
-from smca_accel.cli.flags import _EXCEPTIONS
+from smca_accel.cli.terminal import _EXCEPTIONS
 
 PACKAGE = Path(smca_accel.__file__).parent
 # For each package, its parts from the top down. A part imports from its own line and those
 # below it. "*" stands for the modules that are not named.
 LAYERS = {
-    "": [
-        *("__main__", "__init__", "cli", "selftest", "plot", "reporting", "io", "models", "qc"),
-        *("solver", "operators", "accel", "data", "*"),
-    ],
-    "cli": ["__init__", "demo", "panel", "fit", "impute", "project", "*"],
+    "": re.split(
+        ",",
+        "__main__,__init__,cli,selftest,plot,reporting,io,models,fit,encoding,qc,"
+        "solver,operators,accel,data,*",
+    ),
+    "cli": ["__init__", "simulate", "commands", "panel", "fit", "impute", "project", "*"],
     "io": [
         "reading checkpoint result_files plink_files survey_files",
         "model_file",
@@ -27,12 +28,8 @@ LAYERS = {
         "tables",
         "*",
     ],
-    "models": [
-        *("estimators", "model_selection", "panels", "imputers", "analyses", "fitted", "transform"),
-        *("assessment", "fitting", "encoding"),
-    ],
-    "solver": ["*", "imputation", "overlap", "projection", "vectors"],
-    "accel": ["__init__ gpu kinship linkage twins", "cpu", "cuda", "*"],
+    "models": ["estimators tables", "*", "panels", "imputers", "analyses", "fitted parameters"],
+    "accel": ["__init__ gpu pairs", "cpu", "cuda", "*"],
 }
 MODULES = {
     path.relative_to(PACKAGE).with_suffix("").parts: ast.parse(path.read_text("utf-8"))
@@ -76,7 +73,7 @@ def test_imports_point_down():
 
 @pytest.mark.parametrize(
     ("source", "target"),
-    [("solver.als", "models.fitted"), ("models.encoding.levels", "models.fitting.solve")],
+    [("solver.als", "models.fitted"), ("encoding.levels", "fit.solve")],
 )
 def test_an_upward_import_is_noticed(source, target):
     assert not points_down(source.split("."), target.split("."))

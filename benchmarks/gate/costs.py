@@ -17,8 +17,8 @@ from benchmarks import workloads
 from smca_accel.accel import cpu, portable
 from smca_accel.accel.cuda.dispatch import LAUNCHERS
 from smca_accel.accel.samples import samples_for
-from smca_accel.selftest.devices import CPU_TWINS
-from smca_accel.solver.projection import root_search
+from smca_accel.selftest import CPU_TWINS
+from smca_accel.solver import root_search
 
 Costs = dict[str, float]
 

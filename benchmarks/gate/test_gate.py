@@ -7,9 +7,8 @@ import real_cupy
 from benchmarks.gate import baseline
 from benchmarks.gate.costs import CASES
 from smca_accel.accel import cpu
-from smca_accel.solver import krylov, multistart
-from smca_accel.solver.projection import constraints
-from smca_accel.solver.working_set import WorkingSet
+from smca_accel.solver import constraints, multistart, svd
+from smca_accel.solver.als import WorkingSet
 
 
 def regressions(case):
@@ -59,7 +58,7 @@ def without_fusion(original):
 
 SLOWDOWNS = {
     "full passes": ("count, flat spectrum", WorkingSet, "narrow", lambda _: lambda self, __: self),
-    "iterations": ("classical, flat spectrum", krylov, "_BLOCKS_BEFORE_RESTART", lambda _: 5),
+    "iterations": ("classical, flat spectrum", svd, "_BLOCKS_BEFORE_RESTART", lambda _: 5),
     "root searches": ("count, flat spectrum", constraints, "minimise_dual", repeated(2)),
     "host synchronisations": ("count, emulated GPU", multistart, "exact_half_step", always_careful),
     "device operations": ("count, CuPy on host memory", real_cupy, "run", without_fusion),

@@ -1,23 +1,76 @@
 """Kernels for the hot loops, each with a portable twin that defines its answer.
 
 `portable`, `cpu` and `gpu` offer the same products with the same signatures. The twins of the
-half-step's kernels are in the solver; see `twins`.
+half-step's kernels are in the solver; see `with_kernel`.
 """
 
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, nullcontext
+from contextvars import ContextVar
+from functools import wraps
 from importlib import import_module
 from types import ModuleType
+from typing import ParamSpec, TypeVar
 
-from smca_accel.accel.cuda.dispatch import gpu_of
-from smca_accel.accel.cuda.memory import room_on
-from smca_accel.accel.twins import on_cpu_kernels
+from smca_accel.accel.cuda.device import Gpu
+from smca_accel.accel.cuda.dispatch import gpu_of, with_cuda_kernel
 from smca_accel.backend import Backend
+from smca_accel.errors import BackendError
 from smca_accel.threads import library_threads
 
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+_cpu_kernels: ContextVar[ModuleType | None] = ContextVar("cpu_kernels", default=None)
 # Below this, a fit on the portable code ends before Numba would have loaded.
 MIN_CELLS_FOR_KERNELS = 100_000
+
+
+def with_kernel(twin: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Run the kernel of the same name instead of `twin`: on a GPU, or inside `on_cpu_kernels`."""
+    otherwise = with_cuda_kernel(twin)
+
+    @wraps(twin)
+    def dispatch(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        kernels = _cpu_kernels.get()
+        result = kernels and getattr(kernels, twin.__name__)(*args, **kwargs)
+        return result or otherwise(*args, **kwargs)
+
+    return dispatch
+
+
+@contextmanager
+def on_cpu_kernels(kernels: ModuleType) -> Iterator[None]:
+    token = _cpu_kernels.set(kernels)
+    try:
+        yield
+    finally:
+        _cpu_kernels.reset(token)
+
+
+@contextmanager
+def room_on(gpu: Gpu, data_bytes: int, working_bytes: int) -> Iterator[None]:
+    """Refuse at once if the data alone cannot fit, and explain if the work runs out later.
+
+    `working_bytes` is an estimate, so it never refuses a fit by itself.
+    """
+    memory = gpu.memory()
+
+    def refusal() -> BackendError:
+        return BackendError(
+            f"{gpu.describe()} has too little memory. This fit needs {data_bytes:,} bytes for the "
+            f"data and about {working_bytes:,} to work in, and {memory.free:,} of "
+            f"{memory.total:,} were free. Free the device, fit fewer variables or components, or "
+            "use the numpy back end."
+        )
+
+    if data_bytes > memory.free:
+        raise refusal()
+    try:
+        yield
+    except gpu.out_of_memory as error:
+        raise refusal() from error
 
 
 def choose_kernels(backend: Backend, n_cells: int) -> ModuleType:

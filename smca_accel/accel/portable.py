@@ -7,7 +7,7 @@ Vectors are the rows of float64 arrays. `approximate` allows an error of float32
 from collections.abc import Iterator
 
 from smca_accel.backend import Array, backend_of, namespace
-from smca_accel.data.ranges import ranges
+from smca_accel.data.partition import ranges
 
 NAME = "portable"
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from smca_accel.accel.constants import (
+from smca_accel.accel.interface import (
     FIRST_KINSHIP_WORDS,
     GAIN_AT_FIXED_RADIUS,
     MAX_ENTRIES_FOR_ONE_BLOCK,

@@ -10,16 +10,11 @@ from typing import Annotated, Any, cast
 
 import typer
 
-from smca_accel.cli.demo import demo
+from smca_accel.cli import commands
 from smca_accel.cli.doctor import doctor
-from smca_accel.cli.fit.command import fit as fit_command
-from smca_accel.cli.fit.command import tune
-from smca_accel.cli.flags import as_flag
-from smca_accel.cli.impute.command import impute as impute_command
-from smca_accel.cli.option_groups import with_option_groups
-from smca_accel.cli.panel.command import panel as panel_command
-from smca_accel.cli.project.command import project as project_command
-from smca_accel.cli.simulate import simulate
+from smca_accel.cli.options import with_option_groups
+from smca_accel.cli.simulate import demo, simulate
+from smca_accel.cli.terminal import as_flag
 from smca_accel.errors import spelled_by
 from smca_accel.version import __version__
 
@@ -27,14 +22,13 @@ from smca_accel.version import __version__
 _MALLOC_OPTIONS = {-1: 96 << 20, -3: 32 << 20, -8: 1}
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
-# The aliases keep the commands from hiding the packages of the same names.
 for command in (
     demo,
-    fit_command,
-    tune,
-    panel_command,
-    project_command,
-    impute_command,
+    commands.fit,
+    commands.tune,
+    commands.panel,
+    commands.project,
+    commands.impute,
     simulate,
     doctor,
 ):

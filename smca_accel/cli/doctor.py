@@ -9,7 +9,7 @@ from smca_accel.cli.terminal import print_line, print_table, reporting
 from smca_accel.version import __version__
 
 if TYPE_CHECKING:
-    from smca_accel.selftest.devices import DeviceReport
+    from smca_accel.selftest import DeviceReport
 
 _PACKAGE_PREFIXES = (
     *("array-api-compat", "cuda-bindings", "cuda-core", "cupy", "numba", "numpy"),
@@ -39,7 +39,7 @@ def doctor(
     names = sorted(name for name in versions if name.startswith(_PACKAGE_PREFIXES))
     print_line(", ".join(f"{name} {versions[name]}" for name in names))
     with reporting():
-        from smca_accel.selftest.devices import check_devices
+        from smca_accel.selftest import check_devices
 
         reports = check_devices(scale)
     for report in reports:
@@ -52,7 +52,7 @@ def doctor(
 
 def _show_timings(scale: int) -> None:
     with reporting():
-        from smca_accel.selftest.timing import timings
+        from smca_accel.selftest import timings
 
         lines = [
             [*names, f"{seconds:.3g}", f"{speed:.2f}", f"{error:.0e}"]

@@ -1,25 +1,46 @@
-"""The files and columns that a command's options name."""
+"""From the files and columns that a command's options name to the arguments of `fit`."""
 
 import os
-from collections.abc import Collection, Iterable
+import re
+from collections.abc import Callable, Collection, Iterable
+from dataclasses import asdict, replace
+from functools import partial
 from pathlib import Path
-from typing import TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from smca_accel.data.column_names import chosen_columns, matching_columns
+from smca_accel.cli.fit_options import ColumnGroups, Filters, FitOptions
+from smca_accel.cli.options import without_none
 from smca_accel.data.genotypes import Genotypes
-from smca_accel.data.labels import make_unique
-from smca_accel.data.tables import columns_of, rows_of, take_columns
-from smca_accel.errors import InputError, name_some
-from smca_accel.io.annotations.group_files import read_row_groups, read_row_table
-from smca_accel.io.annotations.name_lists import read_lines, read_sample_names
+from smca_accel.data.labels import PLAIN_NUMBER, chosen_columns, make_unique, matching_columns
+from smca_accel.data.memberships import Memberships, Nested
+from smca_accel.data.tables import columns_of, rows_of, take_columns, widened
+from smca_accel.encoding.dataset import weights_of
+from smca_accel.errors import InputError, counted, name_some, notify, spell
+from smca_accel.io.annotations import (
+    Groups,
+    is_interval_file,
+    read_groups,
+    read_lines,
+    read_names,
+    read_regions,
+    read_row_groups,
+    read_row_table,
+    read_sample_names,
+    read_variable_weights,
+)
+from smca_accel.io.read_options import Hints, ReadOptions
+from smca_accel.io.reading import read_data
+from smca_accel.qc.filters import filter_genotypes
 
 Data: TypeAlias = Genotypes | pd.DataFrame
 
 _PLINK_MISSING = ["-9", "NA", "nan"]
 _USUAL_BINS = "4"
+_MOST_COLOURS, _MOST_COVARIATES_SHOWN = 40, 5
+_FILTERS_BY_CALLS = "min_call_rate", "min_maf", "min_hwe_p", "ld_r2", "ld_window"
 
 
 class Source:
@@ -174,3 +195,222 @@ def listed_names(
         for v in listed(values, known)
     )
     return [name for names in lists for name in names]
+
+
+class Loaded(NamedTuple):
+    data: Data
+    row_groups: pd.Series | None
+    arguments: dict[str, Any]
+    # The groups that results are summed by, and what the report can colour the rows by.
+    sums: dict[str, Memberships]
+    colourings: dict[str, pd.Series]
+
+
+def load_inputs(options: FitOptions, reading: ReadOptions) -> Loaded:
+    named = {name for text in options.per_row for name in (text, *text.split(","))}
+    named |= {
+        name.rpartition("=")[0] or name for text in options.bins or [] for name in text.split(",")
+    }
+    named |= {name for text in options.columns or [] for name in text.split(",")}
+    numeric, mixed = options.method in ("ca", "pca"), options.method in ("famd", "mfa")
+    hints, encoding = Hints(named, numeric=numeric, mixed=mixed, categorical=True), reading.encoding
+    read = read_data(options.sources, reading, hints)
+    if options.method == "ca" and not (options.per_row or options.ignore or options.columns):
+        read = widened(read)
+    # The filters of the variants count only the rows with weight, and so have to wait for those.
+    by_calls = {name: getattr(options.filters, name) for name in _FILTERS_BY_CALLS}
+    source = Source(
+        filtered(read, replace(options.filters, **dict.fromkeys(by_calls)), encoding), encoding
+    )
+    row_groups = source.groups("--row-groups", options.row_groups)
+    subgroups = source.groups("--row-subgroups", options.row_subgroups)
+    weights = source.per_row("--weights", options.weights, "weight")
+    if options.supplementary_rows:
+        placed = source.marked_rows("--supplementary-rows", options.supplementary_rows)
+        weights = weights_of(weights, rows_of(source.data)) * ~placed
+    source.data = filtered(source.data, Filters(**by_calls), encoding, weights)
+    supplementary = _supplementary(options, source)
+    arguments: dict[str, Any] = {"sample_weight": weights, **supplementary}
+    if (covariates := source.covariates(options.covariates)) is not None:
+        arguments["covariates"] = covariates
+    source.keep(options.columns)
+    source.ignore(options.ignore)
+    source.bin(options.bins)
+
+    data, column_groups, sums = grouped(source.rest(), options.groups, encoding)
+    if options.limits_columns or options.limits_rows:
+        arguments["row_groups"] = row_groups if subgroups is None else Nested(row_groups, subgroups)
+        arguments["column_groups"] = column_groups
+    if options.blocks:
+        arguments["blocks"] = _blocks(options.blocks, data, encoding)
+    if (path := options.variable_weights) is not None:
+        arguments["variable_weights"] = read_variable_weights(
+            Path(path), columns_of(data), encoding
+        )
+    colours = [column for column in (row_groups, subgroups) if column is not None]
+    tables = [
+        *supplementary.values(),
+        *([] if covariates is None else [covariates.iloc[:, :_MOST_COVARIATES_SHOWN]]),
+    ]
+    colours += [column for table in tables for _, column in table.items()]
+    if isinstance(data, Genotypes):
+        fields = (data.samples.get(name) for name in ("phenotype", "population", "family", "sex"))
+        colours += [
+            column
+            for column in fields
+            if column is not None and 1 < column.nunique() <= _MOST_COLOURS
+        ]
+    return Loaded(
+        data, row_groups, arguments, sums, {str(column.name): column for column in colours}
+    )
+
+
+def _supplementary(options: FitOptions, source: Source) -> dict[str, pd.DataFrame]:
+    kinds = {
+        "categorical": source.per_row_table(
+            "--supplementary-categorical", options.supplementary_categorical
+        ),
+        "quantitative": source.per_row_table(
+            "--supplementary-quantitative", options.supplementary_quantitative
+        ),
+        "columns": [],
+    }
+    kind_of_numbers = {"mca": "categorical", "ca": "columns"}.get(options.method, "quantitative")
+    for column in source.per_row_table("--supplementary", options.supplementary):
+        numeric = column.dtype.kind in "iuf" or all(map(PLAIN_NUMBER.fullmatch, column.dropna()))
+        kinds[kind_of_numbers if numeric else "categorical"].append(column)
+    return {
+        f"supplementary_{kind}": pd.concat(columns, axis=1)
+        for kind, columns in kinds.items()
+        if columns
+    }
+
+
+def _blocks(texts: list[str], data: Data, encoding: str | None) -> Groups:
+    blocks: Groups = {}
+    columns = columns_of(data)
+    for text in texts:
+        name, _, listed = text.partition("=")
+        if is_file(text):
+            given = read_groups(text, data, encoding=encoding)
+        elif name and listed:
+            names = listed_names([listed], columns, encoding)
+            given = {name: list(columns[chosen_columns("blocks", names, columns)])}
+        else:
+            raise InputError(
+                f"--blocks takes a file, or NAME=COLUMNS as in habits=q1:q9. It got {text!r}."
+            )
+        for block, members in given.items():
+            blocks[block] = [*blocks.get(block, ()), *members]
+    return blocks
+
+
+def level_of(text: str, variables: pd.Index) -> tuple[str, str]:
+    """Split VARIABLE=LEVEL, either of which may hold an equals sign."""
+    for position, character in enumerate(text):
+        if character == "=" and text[:position] in variables:
+            return text[:position], text[position + 1 :]
+    raise InputError(
+        f"--passive-levels takes VARIABLE=LEVEL, not {text!r}. The variables are "
+        f"{name_some(variables, 20)}."
+    )
+
+
+def filtered(data: Data, filters: Filters, encoding: str | None, weights: Any = None) -> Data:
+    filter_values = without_none(asdict(filters))
+    if not filter_values:
+        return data
+    if not isinstance(data, Genotypes):
+        raise InputError(
+            f"{spell(next(iter(filter_values)))} applies to genotypes, and this is a table. Leave "
+            "it out."
+        )
+    samples = rows_of(data), partial(read_sample_names, cohort=data, encoding=encoding)
+    variants = columns_of(data), partial(read_names, encoding=encoding)
+    lists = {
+        "keep_samples": samples,
+        "drop_samples": samples,
+        "keep_variants": variants,
+        "drop_variants": variants,
+    }
+    for option in filter_values.keys() & lists.keys():
+        filter_values[option] = [
+            name for text in filter_values[option] for name in _names(option, text, *lists[option])
+        ]
+    if "exclude_regions" in filter_values:
+        filter_values["exclude_regions"] = [
+            region
+            for text in filter_values["exclude_regions"]
+            for region in _regions(text, encoding)
+        ]
+    if "chromosomes" in filter_values:
+        filter_values["chromosomes"] = listed_names(filter_values["chromosomes"], (), encoding)
+    return filter_genotypes(data, **filter_values, sample_weight=weights)
+
+
+def _names(
+    option: str, text: str, known: pd.Index, read_list: Callable[[Path], list[str]]
+) -> list[str]:
+    """Read the names in the file that `text` names, or else split `text` at its commas."""
+    if is_file(text):
+        return read_list(Path(text))
+    if not known.astype(str).isin(names := text.split(",")).any():
+        raise InputError(f"{spell(option)} {text!r} is neither a file nor a name in the data.")
+    return names
+
+
+def _regions(text: str, encoding: str | None) -> list[Any]:
+    if is_file(text):
+        return read_regions(Path(text), encoding)
+    # A comma can also separate thousands.
+    return re.split(r",(?=[^,]*:)", text)
+
+
+class Grouped(NamedTuple):
+    data: Data
+    # The value of `column_groups` for the estimator's `fit`.
+    column_groups: Any
+    # The groups to sum results by, keyed by their kind, such as "gene".
+    sums: dict[str, Memberships]
+
+
+def grouped(data: Data, options: ColumnGroups, encoding: str | None) -> Grouped:
+    """Read the files of groups, and drop the variables in no group if that is asked for."""
+    paths = [path for path in (options.genes, options.gene_sets, options.selection_file) if path]
+    with_intervals = [path for path in paths if is_interval_file(Path(path), encoding)]
+    if options.window and not with_intervals:
+        raise InputError("--window needs gene intervals, in --genes or --column-groups.")
+    if (options.within_groups is not None or options.drop_ungrouped) and not options.selection_file:
+        raise InputError("--within-groups and --drop-ungrouped need a file in --column-groups.")
+
+    def read(path: str | None, genes: Groups | None = None) -> Groups:
+        window = options.window if path in with_intervals else 0
+        return (
+            read_groups(path, data, window=window, genes=genes, encoding=encoding) if path else {}
+        )
+
+    genes = read(options.genes)
+    summed = {"gene": genes, "gene set": read(options.gene_sets, genes)}
+    selecting: Any = read(options.selection_file, genes) or options.column_groups
+    if options.drop_ungrouped:
+        in_group = columns_of(data).isin([name for names in selecting.values() for name in names])
+        notify(
+            f"--drop-ungrouped removed {(~in_group).sum():,} of "
+            f"{counted(len(in_group), 'variable')}."
+        )
+        data = take_columns(data, np.flatnonzero(in_group))
+        summed = {noun: _among(groups, set(columns_of(data))) for noun, groups in summed.items()}
+    if options.within_groups is not None:
+        selecting = Nested(selecting, share=options.within_groups)
+    variables = columns_of(data)
+    sums = {
+        noun: Memberships.of(groups, variables, noun) for noun, groups in summed.items() if groups
+    }
+    return Grouped(data, selecting, sums)
+
+
+def _among(groups: Groups, variables: set[Any]) -> Groups:
+    within = {
+        group: [name for name in members if name in variables] for group, members in groups.items()
+    }
+    return {group: members for group, members in within.items() if members}

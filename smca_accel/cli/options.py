@@ -1,20 +1,21 @@
-"""Options that commands share."""
+"""The options that commands share. A group of them is declared once, as a dataclass."""
 
-from collections.abc import Iterator
+import inspect
+import logging
+from collections.abc import Callable, Iterator
+from concurrent.futures import CancelledError
 from contextlib import contextmanager, nullcontext
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, fields, is_dataclass, replace
+from functools import wraps
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
 import typer
 
-from smca_accel.cli.option_groups import Panel
+from smca_accel.errors import BackendError
 
 if TYPE_CHECKING:
     from smca_accel.io.read_options import ReadOptions
-
-DATA, _READING = Panel("Data"), Panel("Reading")
-LARGE_COHORTS, COMPUTATION = Panel("Large cohorts"), Panel("Computation")
 
 
 Inputs = Annotated[
@@ -29,6 +30,90 @@ Force = Annotated[bool, typer.Option("--force", help="Replace files that no earl
 Output = Annotated[
     Path, typer.Option("--output", "-o", metavar="DIR", help="The folder for the results.")
 ]
+
+
+class HelpSection(NamedTuple):
+    """A section of a command's help. Its methods make the dataclass fields that it lists."""
+
+    title: str
+
+    def option(self, metavar: str | None, text: str, *flags: str, default: Any = None) -> Any:
+        option = typer.Option(*flags, metavar=metavar, help=text, rich_help_panel=self.title)
+        return field(default=default, metadata={"option": option})
+
+    def switch(self, flag: str, text: str) -> Any:
+        return self.option(None, text, flag, default=False)
+
+
+def with_option_groups(command: Callable[..., None]) -> Callable[..., None]:
+    """Show Typer the fields of each dataclass parameter, and pass the dataclasses to `command`."""
+
+    @wraps(command)
+    def run(**values: Any) -> None:
+        _call(command, values)
+
+    flat = [parameter.replace(kind=parameter.KEYWORD_ONLY) for parameter in _flattened(command)]
+    run.__signature__ = inspect.Signature(flat)  # type: ignore[attr-defined]
+    run.__annotations__ = {parameter.name: parameter.annotation for parameter in flat}
+    return run
+
+
+def _flattened(target: Any) -> Iterator[inspect.Parameter]:
+    declared = fields(target) if is_dataclass(target) else ()
+    metadata: dict[str, Any] = {item.name: item.metadata for item in declared}
+    for name, parameter in inspect.signature(target).parameters.items():
+        if is_dataclass(parameter.annotation):
+            yield from _flattened(parameter.annotation)
+        elif option := metadata.get(name, {}).get("option"):
+            yield parameter.replace(annotation=Annotated[parameter.annotation, option])
+        else:
+            yield parameter
+
+
+def _call(target: Any, values: dict[str, Any]) -> Any:
+    kinds = {name: item.annotation for name, item in inspect.signature(target).parameters.items()}
+    return target(
+        **{
+            name: _call(kind, values) if is_dataclass(kind) else values[name]
+            for name, kind in kinds.items()
+        }
+    )
+
+
+@contextmanager
+def connected(address: str) -> Iterator[Any]:
+    try:
+        from distributed import Client
+    except ImportError as error:
+        raise BackendError(
+            f"--scheduler needs dask.distributed, which cannot be imported ({error}). Install it "
+            "with: pip install distributed   (or this package's extra, smca-accel[cluster])"
+        ) from error
+    from distributed.client import FutureCancelledError
+    from distributed.comm import CommClosedError
+
+    # It logs a traceback for each failure that is explained below.
+    for name in "distributed", "distributed.client":
+        logging.getLogger(name).setLevel(logging.CRITICAL)
+    try:
+        client = Client(address, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise BackendError(
+            f"No dask scheduler answers at {address} ({error}). Check the address, which looks "
+            "like tcp://host:8786."
+        ) from error
+    with client:
+        try:
+            yield client
+        except (CancelledError, FutureCancelledError, CommClosedError) as error:
+            raise BackendError(
+                f"The scheduler at {address} was lost. Start it again, and repeat the command: "
+                "with --checkpoint it resumes."
+            ) from error
+
+
+DATA, _READING = HelpSection("Data"), HelpSection("Reading")
+LARGE_COHORTS, COMPUTATION = HelpSection("Large cohorts"), HelpSection("Computation")
 
 
 @dataclass(frozen=True)
@@ -137,8 +222,8 @@ class Cohort:
     @contextmanager
     def reading(self, options: "ReadOptions") -> Iterator["ReadOptions"]:
         """Yield `options` together with these, connected to the scheduler if there is one."""
-        from smca_accel.cli.cluster import connected
         from smca_accel.cli.inputs import listed_names
+        from smca_accel.cli.options import connected
 
         with nullcontext() if self.scheduler is None else connected(self.scheduler) as client:
             fields = {name: value for name, value in asdict(self).items() if name != "scheduler"}

@@ -5,11 +5,10 @@ from functools import partial, reduce
 
 import numpy as np
 
-from smca_accel.data.gaps import find_codes
 from smca_accel.data.genotypes import Genotypes, map_counts
-from smca_accel.data.moments import Moments
-from smca_accel.data.packing import MISSING_CODE, pack_codes, unpack_codes
-from smca_accel.data.ranges import ranges
+from smca_accel.data.numbers import Moments
+from smca_accel.data.packing import MISSING_CODE, find_codes, pack_codes, unpack_codes
+from smca_accel.data.partition import ranges
 from smca_accel.data.stored_calls import map_tiles
 
 _BYTES_AT_ONCE = 1 << 19

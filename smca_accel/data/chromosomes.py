@@ -13,7 +13,7 @@ HUMAN_AUTOSOMES = 22
 AUTOSOME_COUNT = "n_autosomes"
 UNPLACED = "0"
 LAST_POSITION = 2**39
-AUTOSOME, SEX, ORGANELLE = range(3)
+AUTOSOME, SEX_CHROMOSOME, ORGANELLE = range(3)
 
 # PLINK gives these the numbers after the last autosome. The third, XY, has X's positions.
 _NUMBERED = "X", "Y", "X", "MT"
@@ -64,12 +64,15 @@ def chromosome_codes(
 
 
 def chromosome_kinds(variants: pd.DataFrame) -> np.ndarray:
-    """Return `AUTOSOME`, `SEX` or `ORGANELLE` for each variant. An unplaced one is autosomal."""
+    """Return `AUTOSOME`, `SEX_CHROMOSOME` or `ORGANELLE` for each variant.
+
+    An unplaced one is autosomal.
+    """
     if "chromosome" not in variants:
         return np.full(len(variants), AUTOSOME)
     codes, keys = chromosome_codes(variants)
     kinds = [
-        SEX
+        SEX_CHROMOSOME
         if _SEX_CHROMOSOME.fullmatch(key)
         else ORGANELLE
         if _ORGANELLE.fullmatch(key)

@@ -1,17 +1,186 @@
-"""A table of categorical variables as small integer codes."""
+"""A table of categorical variables as small integer codes.
 
+Hashing every cell, column by column, would take longer than the analysis.
+"""
+
+import re
+from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import lru_cache
+from itertools import compress, groupby
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from smca_accel.data.batch_coding import code_together, column_batches
-from smca_accel.data.scales import scale_order
+from smca_accel.data.labels import PLAIN_NUMBER
+from smca_accel.data.partition import ranges
 from smca_accel.errors import CellTypeError
 from smca_accel.threads import map_in_order
 
+_BATCH_CELLS = 1 << 18
+_MAX_VALUES = 32
+_MAX_OBJECTS = 4096
+_GLIMPSE = 8192
+_LEAST_STEPS = 3
+# Answers such as "don't know" can stand beside a scale.
+_MOST_OTHERS = 3
+_POLES = [
+    ("disagree", "agree"),
+    ("dissatisfied|unsatisfied", "satisfied"),
+    ("unlikely", "likely"),
+    ("unimportant", "important"),
+    ("oppose|opposed", "support|favou?r"),
+    ("disapprove", "approve"),
+    ("difficult|hard", "easy"),
+    ("unhappy", "happy"),
+    ("negative", "positive"),
+    ("worse", "better"),
+    ("low", "high"),
+    ("bad|poor", "good"),
+]
+_STRENGTHS = {
+    **dict.fromkeys(["slightly", "a little", "a bit"], 1),
+    **dict.fromkeys(["somewhat", "fairly", "rather", "moderately", "tend to", "partly"], 2),
+    **dict.fromkeys(["quite", "mostly"], 3),
+    "": 4,
+    **dict.fromkeys(["very", "strongly", "much"], 5),
+    **dict.fromkeys(["extremely", "completely", "totally", "definitely"], 6),
+    **{"not very": -2, "not so": -2, "not": -4, "not at all": -6},
+}
+_MIDDLE = re.compile(
+    r"neutral|neither\b.*|undecided|medium|moderate|average|fair|(about )?the same"
+)
+_EXTREMES = {"terrible": -7, "excellent": 7}
+_FREQUENCIES = [
+    *("never", "almost never", "very rarely", "rarely", "seldom", "occasionally", "sometimes"),
+    *("about half the time", "often", "frequently", "very often", "usually", "most of the time"),
+    *("almost always", "always"),
+]
 MISSING_LEVEL = "<missing>"
+
+
+def column_batches(frame: pd.DataFrame) -> Iterator[list[Any]]:
+    """Yield the arrays of the columns in order, in batches that share a kind of dtype."""
+    # The public way builds a Series for each column, which takes ten times as long.
+    quick = getattr(frame, "_iter_column_arrays", None)
+    arrays = quick() if quick else (column.array for _, column in frame.items())
+    for _, same in groupby(arrays, lambda array: (type(array), type(array.dtype))):
+        columns = list(same)
+        for first, stop in ranges(len(columns), max(1, _BATCH_CELLS // max(1, len(frame)))):
+            yield columns[first:stop]
+
+
+def code_together(columns: list[Any]) -> tuple[np.ndarray, list[list[Any]]] | None:
+    """Return the codes and levels of a batch, or None unless it holds a few integers or texts."""
+    dtype = columns[0].dtype
+    kind = dtype.kind if isinstance(dtype, np.dtype) else ""
+    if len(columns[0]) == 0:
+        return None
+    if kind in ("i", "u", "f"):
+        shared = _code_integers(np.array(columns))
+    elif kind == "O" or (isinstance(dtype, pd.StringDtype) and dtype.storage == "python"):
+        shared = _code_texts([np.asarray(column) for column in columns])
+    elif isinstance(dtype, pd.StringDtype):
+        shared = _code_arrow_texts(columns)
+    else:
+        return None
+    return shared and _without_unused(*shared)
+
+
+def _code_integers(values: np.ndarray) -> tuple[np.ndarray, list[Any]] | None:
+    low, high = (extreme.reduce(values, axis=None).item() for extreme in (np.fmin, np.fmax))
+    if not (high - low < _MAX_VALUES and abs(low) < 100 and low == int(low)):
+        return None
+    if values.dtype.kind == "f":
+        values = np.fmax(values, low - 1)  # which is what NaN becomes
+    whole = values.astype(np.int16)
+    if values.dtype.kind == "f" and not np.array_equal(whole, values):
+        return None
+    vocabulary = [type(low)(value) for value in range(int(low), int(high) + 1)]
+    return (whole - int(low - 1)).astype(np.uint8), vocabulary
+
+
+def _code_texts(columns: list[np.ndarray]) -> tuple[np.ndarray, list[Any]] | None:
+    """Code texts by their addresses first, since readers reuse one object for equal texts."""
+    addresses = np.frombuffer(b"".join([column.tobytes() for column in columns]), dtype=np.intp)
+    if len(pd.unique(addresses[:_GLIMPSE])) > _MAX_OBJECTS:
+        return None
+    objects, distinct = pd.factorize(addresses, size_hint=_MAX_OBJECTS)
+    if len(distinct) > _MAX_OBJECTS:
+        return None
+    cells = np.empty(len(distinct), dtype=np.intp)
+    cells[objects] = np.arange(len(objects))
+    values = [
+        columns[column][row] for column, row in zip(*divmod(cells, len(columns[0])), strict=True)
+    ]
+    vocabulary = sorted({value for value in values if type(value) is str})
+    others = pd.Series([value for value in values if type(value) is not str], dtype=object)
+    if len(vocabulary) > _MAX_VALUES or others.notna().any():
+        return None
+    codes = [vocabulary.index(value) + 1 if type(value) is str else 0 for value in values]
+    return np.array(codes, dtype=np.uint8).take(objects).reshape(len(columns), -1), vocabulary
+
+
+def _code_arrow_texts(columns: list[Any]) -> tuple[np.ndarray, list[Any]] | None:
+    """Code texts that pyarrow stores, as pandas has them wherever pyarrow is installed."""
+    import pyarrow
+
+    chunks = [chunk for column in columns for chunk in column.__arrow_array__().chunks]
+    if len({chunk.type for chunk in chunks}) > 1:
+        return None
+    coded = pyarrow.concat_arrays(chunks).dictionary_encode(null_encoding="encode")
+    if len(coded.dictionary) > _MAX_VALUES:
+        return None
+    values = coded.dictionary.to_pylist()
+    vocabulary = sorted(value for value in values if value is not None)
+    codes = [0 if value is None else vocabulary.index(value) + 1 for value in values]
+    cells = np.array(codes, dtype=np.uint8).take(coded.indices.to_numpy())
+    return cells.reshape(len(columns), -1), vocabulary
+
+
+def _without_unused(codes: np.ndarray, vocabulary: list[Any]) -> tuple[np.ndarray, list[list[Any]]]:
+    """Renumber each column by the values that it holds."""
+    held = np.empty((len(codes), len(vocabulary)), dtype=bool)
+    for code in range(len(vocabulary), 0, -1):
+        held[:, code - 1] = (codes == code).any(axis=1)
+        lacking = ~held[:, code - 1]
+        codes[lacking] -= codes[lacking] > code
+    return codes, [list(compress(vocabulary, is_held)) for is_held in held.tolist()]
+
+
+@lru_cache(maxsize=1024)
+def scale_order(levels: tuple[Any, ...]) -> tuple[int, ...]:
+    """Return the positions of the levels that form a scale, in its order, or nothing."""
+    if len(levels) < _LEAST_STEPS:
+        return ()
+    words = [" ".join(str(level).casefold().split()) for level in levels]
+    readings = [list(map(_as_number, levels))]
+    if len(levels) <= len(_FREQUENCIES) + _MOST_OTHERS:
+        readings.append([_FREQUENCIES.index(w) if w in _FREQUENCIES else None for w in words])
+        readings += [[_between(word, *poles) for word in words] for poles in _POLES]
+    ranks = min(readings, key=lambda reading: reading.count(None))
+    on_scale = sorted((rank, at) for at, rank in enumerate(ranks) if rank is not None)
+    n_steps, n_others = len({rank for rank, _ in on_scale}), ranks.count(None)
+    if n_steps < _LEAST_STEPS or n_others > _MOST_OTHERS or n_others >= n_steps:
+        return ()
+    return tuple(at for _, at in on_scale)
+
+
+def _as_number(level: Any) -> float | None:
+    if isinstance(level, str):
+        return float(level) if PLAIN_NUMBER.fullmatch(level) else None
+    return float(level) if isinstance(level, Real) and not isinstance(level, bool) else None
+
+
+def _between(words: str, low: str, high: str) -> float | None:
+    if _MIDDLE.fullmatch(words):
+        return 0
+    if match := re.fullmatch(f"(.*?) ?\\b(?:({low})|{high})\\b ?(.*)", words):
+        strength = _STRENGTHS.get(match[1] + match[3])
+        return None if strength is None else -strength if match[2] else strength
+    return _EXTREMES.get(words) if high == "good" else None
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,7 +1,10 @@
-"""The names of rows, variables and levels."""
+"""The names of rows, variables and levels, and the matching of users' values to them."""
 
 import re
+import sys
 from collections import Counter
+from collections.abc import Iterable
+from fnmatch import translate
 from numbers import Real
 from typing import Any
 
@@ -10,7 +13,6 @@ import numpy as np
 import pandas as pd
 
 from smca_accel.backend import to_host
-from smca_accel.data.polars_frames import from_polars
 from smca_accel.errors import InputError, counted, name_some, notify, spell
 
 # No leading zeros, and no more digits than a float holds: 007 and long IDs are labels.
@@ -21,6 +23,68 @@ PLAIN_NUMBER = re.compile(
 # AA, Aa, a/a, AaBb, and pairs of nucleotides or of array calls: the case is the allele.
 _GENOTYPE = re.compile(r"(?:([a-z])[/|]?\1[\s_;-]?)+|[abcgt][/|]?[abcgt]", re.IGNORECASE)
 LETTER_GENOTYPE = re.compile(r"([ACGT])([/|: _]?)([ACGT])")
+
+
+def as_list(value: Any) -> list[Any]:
+    """Return one value or several as a list, and None as an empty one."""
+    if value is None:
+        return []
+    return list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
+
+
+def matching_columns(text: Any, columns: pd.Index) -> np.ndarray:
+    """Return the positions of the columns that a name, a range a:b or a pattern q* means."""
+    if text in columns:
+        return np.array([columns.get_loc(text)])
+    text = str(text)
+    for colon in re.finditer(":", text):
+        first, last = columns.get_indexer([text[: colon.start()], text[colon.end() :]])
+        if 0 <= first <= last:
+            return np.arange(first, last + 1)
+    pattern = re.compile(translate(text))
+    return np.flatnonzero([pattern.match(str(name)) is not None for name in columns])
+
+
+def chosen_columns(option: str, texts: Any, columns: pd.Index) -> np.ndarray:
+    """Mark the columns that any of `texts` stands for. One that stands for none is an error."""
+    if not (texts := as_list(texts)):  # a look-up would first hash every name of a genome
+        return np.zeros(len(columns), dtype=bool)
+    positions = columns.get_indexer(pd.Index(texts, dtype=object, tupleize_cols=False))
+    chosen, unknown = np.zeros(len(columns), dtype=bool), []
+    chosen[positions[positions >= 0]] = True
+    for text in (text for text, position in zip(texts, positions, strict=True) if position < 0):
+        is_plain = set(str(text)).isdisjoint(":*?[")
+        if not is_plain and len(found := matching_columns(text, columns)):
+            chosen[found] = True
+        else:
+            unknown.append(text)
+    if unknown:
+        raise InputError(
+            f"{spell(option)} names {name_some(unknown)}, but the columns are "
+            f"{name_some(columns, 20)}."
+        )
+    return chosen
+
+
+def from_polars(data: Any) -> Any:
+    """Convert a polars frame or series to pandas, and return anything else as it is."""
+    # If `data` is a polars object, polars is loaded already.
+    if (polars := sys.modules.get("polars")) is None:
+        return data
+    if isinstance(data, polars.LazyFrame):
+        data = data.collect()
+    if isinstance(data, polars.DataFrame):
+        return pd.DataFrame({column.name: from_polars(column) for column in data})
+    if not isinstance(data, polars.Series):
+        return data
+    if isinstance(data.dtype, polars.Enum):
+        codes = data.to_physical().cast(polars.Int64).fill_null(-1).to_numpy()
+        values = pd.Categorical.from_codes(codes, data.dtype.categories.to_list(), ordered=True)
+    elif data.dtype.is_integer() and data.has_nulls():
+        values = pd.arrays.IntegerArray(data.fill_null(0).to_numpy(), data.is_null().to_numpy())
+    else:
+        values = data.to_numpy()
+    return pd.Series(values, name=data.name)
 
 
 def case_key(label: str) -> str:

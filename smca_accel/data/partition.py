@@ -1,11 +1,14 @@
-"""Sums over disjoint groups of entries, which the Array API does not provide."""
+"""Positions divided into ranges, folds or groups, and the sums over groups."""
 
 from functools import cached_property
+
+import numpy as np
 
 from smca_accel.backend import Array, backend_of, to_host
 
 # Up to this width, adding strided slices beats a reduction over a short last axis on a CPU.
 _MAX_SLICED_WIDTH = 4
+Range = tuple[int, int]
 
 
 class Partition:
@@ -120,3 +123,23 @@ class Partition:
             buckets.append((xp.take(order, xp.reshape(slots, (-1,))), tuple(slots.shape)))
             bucketed_groups.append(groups)
         return buckets, xp.argsort(xp.concat(bucketed_groups))
+
+
+def ranges(count: int, step: int) -> list[Range]:
+    """Return the (start, stop) of each run of `step` positions below `count`."""
+    return [(start, min(start + step, count)) for start in range(0, count, step)]
+
+
+def evenly_spaced(positions: np.ndarray, limit: int) -> np.ndarray:
+    """Return all of `positions`, or `limit` of them that are evenly spread."""
+    if len(positions) <= limit:
+        return positions
+    return positions[np.arange(limit) * len(positions) // limit]
+
+
+def assign_folds(
+    count: int, weights: np.ndarray, strata: np.ndarray | None, rng: np.random.Generator
+) -> np.ndarray:
+    """Return each row's fold. Rows with weight, and those of each stratum, are spread evenly."""
+    keys = [] if strata is None else [strata]
+    return np.argsort(np.lexsort((rng.permutation(len(weights)), *keys, weights > 0))) % count

@@ -15,10 +15,8 @@ from smca_accel.backend import Backend, to_host
 from smca_accel.errors import InputError, notify
 from smca_accel.io.staging import staged
 from smca_accel.operators.base import Operator
-from smca_accel.solver.checkpoint import Checkpoint, Entry, saving_to
-from smca_accel.solver.component import Triplet
-from smca_accel.solver.projection.constraints import ConstraintSet, Step
-from smca_accel.solver.settings import Limits, Settings
+from smca_accel.solver.component import Checkpoint, Entry, Limits, Settings, Triplet, saving_to
+from smca_accel.solver.constraints import ConstraintSet, Step
 
 # The release that first wrote the present format.
 _FORMAT = "0.1.0"

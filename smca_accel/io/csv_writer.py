@@ -12,7 +12,7 @@ import numpy as np
 import orjson
 import pandas as pd
 
-from smca_accel.data.ranges import ranges
+from smca_accel.data.partition import ranges
 
 _LINES_AT_ONCE, _LINES_IN_CACHE = 10_000, 100
 _FORMULA = re.compile(r"\s*[=+\-@]")

@@ -1,14 +1,14 @@
-"""What a user can say about how to read a file."""
+"""What a user can say about how to read a file, and what a command knows of it beforehand."""
 
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from importlib import import_module
 from numbers import Real
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-from smca_accel.data.column_names import as_list
+from smca_accel.data.labels import as_list
 from smca_accel.errors import InputError, one_of, spell, whole_number
 
 
@@ -75,3 +75,20 @@ def library_for(path: Path, module: str, extra: str) -> Any:
             f"Reading {path.name} needs {package}, which cannot be imported ({error}). Install it "
             f"with: pip install {package}   (or this package's extra, smca-accel[{extra}])"
         ) from error
+
+
+class Hints(NamedTuple):
+    # The names of columns that are known to be data.
+    columns: Container[str] = ()
+    # Whether `columns` lists every column that is data.
+    complete: bool = False
+    # Whether the data is numbers, so that a column of distinct numbers need not be names.
+    numeric: bool = False
+    # Whether it is numbers and labels.
+    mixed: bool = False
+    # Whether an empty row between others is always a row, and never spacing.
+    every_row: bool = False
+    # Whether labels may come as categoricals, which are quicker to make and to analyse.
+    categorical: bool = False
+    # The columns that are tick boxes, if a fitted model says which.
+    yes_or_no: Container[str] | None = None

@@ -11,16 +11,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from smca_accel.data.column_names import as_list, chosen_columns
 from smca_accel.data.genotypes import Genotypes
+from smca_accel.data.labels import as_list, chosen_columns
 from smca_accel.data.tables import columns_of, take_columns
 from smca_accel.docstrings import documented_by
 from smca_accel.errors import InputError, name_some, notify, spell
-from smca_accel.io.genotypes import bgen, eigenstrat, matrices, ped, pgen, plink, vcf
+from smca_accel.io.genotypes import bgen, eigenstrat, pgen, plink, text_formats, vcf
 from smca_accel.io.genotypes.parts import Part, joined
 from smca_accel.io.genotypes.storage import Storage
-from smca_accel.io.read_options import ReadOptions
-from smca_accel.io.tables.hints import Hints
+from smca_accel.io.read_options import Hints, ReadOptions
 from smca_accel.io.tables.parsing import parse_table
 from smca_accel.io.tables.several_answers import split_answers
 from smca_accel.io.text import damaged, read_bytes
@@ -58,10 +57,10 @@ _POSSIBLE_MEMBERS = {
 _READERS = {
     ".pgen": pgen.read_pgen,
     ".bgen": bgen.read_bgen,
-    ".ped": ped.read_ped,
-    ".tped": ped.read_tped,
+    ".ped": text_formats.read_ped,
+    ".tped": text_formats.read_tped,
     ".geno": eigenstrat.read_eigenstrat,
-    ".012": matrices.read_headless,
+    ".012": text_formats.read_headless,
 }
 # Formats that would otherwise be mistaken for text tables, and how to convert each.
 _CONVERSIONS = {
@@ -244,9 +243,9 @@ def _reader_of(path: Path, header: bool | None) -> Reader | None:
         return _READERS[suffix]
     if name.endswith(vcf.SUFFIXES) or vcf.looks_like(path):
         return vcf.read_vcf
-    if suffix == ".raw" and matrices.is_raw(path):
-        return matrices.read_raw
-    return matrices.read_headless if header is None and matrices.is_headless(path) else None
+    if suffix == ".raw" and text_formats.is_raw(path):
+        return text_formats.read_raw
+    return text_formats.read_headless if header is None and text_formats.is_headless(path) else None
 
 
 def _report_idle_options(options: ReadOptions, readers: list[Reader | None], path: Path) -> None:

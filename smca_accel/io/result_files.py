@@ -9,17 +9,17 @@ import numpy as np
 import pandas as pd
 
 from smca_accel.data.memberships import Memberships
+from smca_accel.encoding.coding import LOCUS_FIELDS
 from smca_accel.errors import Rank, notify
+from smca_accel.fit.solution import Solution
 from smca_accel.io.csv_writer import guarded, write_csv
-from smca_accel.io.ownership import fingerprints
 from smca_accel.io.plink_files import PLINK_FILES
+from smca_accel.io.staging import fingerprints
 from smca_accel.io.survey_files import AXES_FILE, BLOCK_FILES
 from smca_accel.models.analyses.results import Results, RowResults
-from smca_accel.models.encoding.coding import LOCUS_FIELDS
 from smca_accel.models.fitted import solution_of, with_solution
-from smca_accel.models.fitting.solution import Solution
-from smca_accel.models.model_selection.stability import Stability
-from smca_accel.models.model_selection.tuning import Tuning
+from smca_accel.models.stability import Stability
+from smca_accel.models.tuning import Tuning
 from smca_accel.version import __version__
 
 MODEL_FILE, SUPPLEMENTARY_FILE = "model.smca", "supplementary.csv"

@@ -1,13 +1,103 @@
-"""Writing files so that a failure leaves the earlier ones whole."""
+"""Writing files so that a failure leaves the earlier ones whole, and none of the user's is lost.
+
+A run holds a lock in each of its folders, which the system releases however the run ends. So a
+later run can tell a dead run's folder from a live one's, and remove it.
+"""
 
 import errno
+import json
 import os
+import shutil
+import signal
+import socket
+import weakref
+import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
+from tempfile import gettempdir, mkdtemp
+from typing import Any
 
-from smca_accel.errors import InputError
-from smca_accel.io.scratch import LOCK_NAME, Scratch
+from smca_accel.errors import InputError, name_some, spell
+
+try:
+    import fcntl
+except ImportError:  # Windows, where the folders of killed runs stay
+    fcntl = None  # type: ignore[assignment]
+
+# With the host's name, since locks on a shared disk may not be seen from another host.
+LOCK_NAME = f".smca-lock-{socket.gethostname()}"
+
+_live: "weakref.WeakSet[Scratch]" = weakref.WeakSet()
+SUMMARY_FILE = "summary.json"
+_END_BYTES = 1 << 20
+# Release 0.1.0 listed its files without fingerprints. It wrote them all with these beginnings.
+_BEGINNINGS = {
+    "eigenvalues.csv": b"dimension,eigenvalue,explained_inertia_ratio,",
+    "rows.csv": b"row,",
+    "columns.csv": b"variable,",
+    "variables.csv": b"variable,",
+    "supplementary.csv": b"kind,variable,level,",
+    "groups.csv": b"kind,group,n_variables,",
+    "stability.csv": b"kind,name,",
+    "model.smca": b"PK",
+}
+_IN_FIRST_LINE = {
+    "tuning.csv": b"held_out_inertia",
+    **dict.fromkeys(["rows.csv", "columns.csv", "variables.csv"], b"dim1"),
+}
+
+
+class Scratch:
+    """A private folder that goes at `remove`, when this object is freed, at exit, or at SIGTERM."""
+
+    def __init__(self, parent: Path | None, prefix: str) -> None:
+        remove_abandoned(parent, prefix)
+        self.path = Path(mkdtemp(prefix=prefix, dir=parent))
+        self.remove = weakref.finalize(self, _remove, self.path, _locked(self.path), os.getpid())
+        _live.add(self)
+        # A program that handles the signal itself ends in the ordinary way.
+        if signal.getsignal(signal.SIGTERM) is signal.SIG_DFL:
+            with suppress(ValueError):  # not the main thread
+                signal.signal(signal.SIGTERM, _on_termination)
+
+
+def remove_abandoned(parent: Path | None, prefix: str) -> None:
+    """Remove this user's folders whose lock nobody holds."""
+    if fcntl is None:
+        return
+    with suppress(OSError):
+        for folder in Path(parent or gettempdir()).glob(f"{prefix}*"):
+            with suppress(OSError), (folder / LOCK_NAME).open("rb+") as lock:
+                if not folder.is_symlink() and folder.stat().st_uid == os.getuid():
+                    fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                    shutil.rmtree(folder)
+
+
+def _locked(folder: Path) -> int | None:
+    """Take the lock before it gets its name, so that no other run sees it free."""
+    if fcntl is None:
+        return None
+    descriptor = None
+    with suppress(OSError):  # without locks, the folder is never taken for abandoned
+        descriptor = os.open(unnamed := folder / f"{LOCK_NAME}-new", os.O_CREAT | os.O_RDWR, 0o600)
+        fcntl.flock(descriptor, fcntl.LOCK_EX)
+        unnamed.rename(folder / LOCK_NAME)
+    return descriptor
+
+
+def _remove(folder: Path, lock: int | None, owner: int) -> None:
+    if os.getpid() == owner:  # and not a child that was forked from it
+        shutil.rmtree(folder, ignore_errors=True)
+    if lock is not None:
+        os.close(lock)
+
+
+def _on_termination(number: int, _: Any) -> None:
+    for scratch in list(_live):
+        scratch.remove()
+    signal.signal(number, signal.SIG_DFL)
+    signal.raise_signal(number)
 
 
 @contextmanager
@@ -55,3 +145,60 @@ def _check_replaceable(target: Path) -> None:
         raise IsADirectoryError(errno.EISDIR, os.strerror(errno.EISDIR), str(target))
     if os.name == "nt" and target.exists():
         target.open("ab").close()  # a spreadsheet locks the files that it shows
+
+
+def fingerprints(directory: Path, names: Iterable[str]) -> dict[str, str]:
+    """Return what summary.json records of the other files, to know them again."""
+    return {name: _fingerprint(directory / name) for name in names if name != SUMMARY_FILE}
+
+
+def written_before(directory: Path) -> set[str]:
+    """Return the names of the files that an earlier run wrote there, and that are still its own."""
+    try:
+        summary = json.loads((directory / SUMMARY_FILE).read_bytes())
+        if not {"version", "model", "notices"} <= summary.keys():
+            return set()
+        listed, known = [Path(name).name for name in summary["files"]], summary.get("fingerprints")
+    except (OSError, ValueError, KeyError, TypeError, AttributeError):
+        return set()
+    names = {SUMMARY_FILE}
+    for name in listed:
+        with suppress(OSError, KeyError, TypeError):
+            path = directory / name
+            if _looks_like_ours(path) if known is None else known[name] == _fingerprint(path):
+                names.add(name)
+    return names
+
+
+def refuse_to_replace(directory: Path, names: Iterable[str], ours: Iterable[str]) -> None:
+    """Refuse if one of `names` is there, and is not among `ours`."""
+    if others := [name for name in names if name not in set(ours) and _exists(directory / name)]:
+        raise InputError(
+            f"This would replace {name_some([directory / name for name in others])}, which no "
+            f"earlier run wrote as it is now. Choose another place, or give {spell('force=True')}."
+        )
+
+
+def _fingerprint(path: Path) -> str:
+    """The size, and a checksum of both ends. Reading all of a large file would slow every run."""
+    with path.open("rb") as file:
+        size, checksum = os.fstat(file.fileno()).st_size, zlib.crc32(file.read(_END_BYTES))
+        file.seek(max(file.tell(), size - _END_BYTES))
+        return f"{size}:{zlib.crc32(file.read(), checksum):08x}"
+
+
+def _looks_like_ours(path: Path) -> bool:
+    with path.open("rb") as file:
+        start = file.read(_END_BYTES)
+    if path.suffix == ".html":
+        return b"default-src 'none'" in start
+    line = start.partition(b"\n")[0]
+    return (
+        line.startswith(_BEGINNINGS.get(path.name, b""))
+        and _IN_FIRST_LINE.get(path.name, b"") in line
+    )
+
+
+def _exists(path: Path) -> bool:
+    """A folder in the way, or one that cannot be read, gets its error when the writing starts."""
+    return os.path.isfile(path)  # noqa: PTH113

@@ -10,7 +10,8 @@ from sklearn.base import BaseEstimator, ClassifierMixin, TransformerMixin
 from smca_accel.models.analyses import ca, discriminant, famd, mca, mfa, pca, sparse_mca
 from smca_accel.models.analyses.base import Model
 from smca_accel.models.fitted import Fitted
-from smca_accel.models.imputers import famd_imputer, mca_imputer, pca_imputer
+from smca_accel.models.imputers import famd_imputer, mca_imputer
+from smca_accel.models.imputers import measurements as pca_imputer
 from smca_accel.models.imputers.base import Imputer
 from smca_accel.models.panels import marker_panel
 

@@ -7,8 +7,8 @@ from typing import Any, Generic, Protocol, TypeVar
 import numpy as np
 import pandas as pd
 
+from smca_accel.encoding.coding import Shapes
 from smca_accel.errors import InputError, name_some
-from smca_accel.models.encoding.coding import Shapes
 
 
 class FitRecord(Protocol):

@@ -1,13 +1,15 @@
 """What the solver needs of a matrix, and operators made from other operators."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from types import ModuleType
-from typing import Any, Protocol
+from typing import Any, Protocol, cast
 
-from smca_accel.backend import Array, Backend
-from smca_accel.data.gaps import Gaps
-from smca_accel.data.ranges import Range
+import numpy as np
+
+from smca_accel.backend import Array, Backend, to_host
+from smca_accel.data.packing import Gaps
+from smca_accel.data.partition import Range
 
 
 class Operator(Protocol):
@@ -199,3 +201,89 @@ class CountingOperator:
 
     def restrict(self, columns: Array) -> Operator:
         return self if columns.shape[0] == self.shape[1] else self.whole.restrict(columns)
+
+
+@dataclass(frozen=True, eq=False)
+class MatrixLike(WithoutShortcuts):
+    """Anything with `shape`, `@` and `.T` for host arrays, such as SciPy's `LinearOperator`."""
+
+    matrix: Any
+    backend: Backend
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.matrix.shape
+
+    def apply(self, q: Array, approximate: int = False) -> Array:
+        return self._times(self.matrix, q)
+
+    def apply_adjoint(self, p: Array, approximate: int = False) -> Array:
+        return self._times(self.matrix.T, p)
+
+    def restrict(self, columns: Array) -> Operator:
+        return ColumnSubset.of(self, columns)
+
+    def _times(self, matrix: Any, vectors: Array) -> Array:
+        product = np.asarray(matrix @ to_host(vectors).T, dtype=np.float64)
+        return self.backend.asarray(np.ascontiguousarray(product.T))
+
+
+@dataclass(frozen=True, eq=False)
+class Scaled(Wrapper, WithoutShortcuts):
+    """X[i, j] = row_scales[i] * whole[i, j] * column_scales[j]."""
+
+    whole: Operator
+    row_scales: Array
+    column_scales: Array
+
+    def apply(self, q: Array, approximate: int = False) -> Array:
+        return self.row_scales * self.whole.apply(q * self.column_scales, approximate)
+
+    def apply_adjoint(self, p: Array, approximate: int = False) -> Array:
+        return self.column_scales * self.whole.apply_adjoint(p * self.row_scales, approximate)
+
+    def restrict(self, columns: Array) -> Operator:
+        scales = self.backend.xp.take(self.column_scales, columns)
+        return replace(self, whole=self.whole.restrict(columns), column_scales=scales)
+
+
+@dataclass(frozen=True, eq=False)
+class AdjustedOperator(Wrapper):
+    """X[i, j] = whole[i, j] − row_scales[i] * Σ scores[a, i] * slopes[a, j], over covariates a."""
+
+    whole: DataOperator
+    scores: Array
+    slopes: Array
+    row_scales: Array
+
+    def apply(self, q: Array, approximate: int = False) -> Array:
+        return self._residuals(self.whole.apply(q, approximate))
+
+    def apply_adjoint(self, p: Array, approximate: int = False) -> Array:
+        return self.whole.apply_adjoint(self._residuals(p), approximate)
+
+    def row_gram(self, p: Array, approximate: int = False) -> Array:
+        return self._residuals(self.whole.row_gram(self._residuals(p), approximate))
+
+    def column_gram(self) -> Array | None:
+        gram = self.whole.column_gram()
+        return None if gram is None else gram - self.slopes.T @ self.slopes
+
+    def restrict(self, columns: Array) -> Operator:
+        return replace(
+            self,
+            whole=cast(DataOperator, self.whole.restrict(columns)),
+            slopes=self.backend.xp.take(self.slopes, columns, axis=1),
+        )
+
+    def project_rows(self, q: Array, approximate: int = False) -> Array:
+        return self.whole.project_rows(q, approximate) - (q @ self.slopes.T) @ self.scores
+
+    def squared_distances(self) -> Array:
+        xp, scores, slopes = self.backend.xp, self.scores, self.slopes
+        terms = (slopes @ slopes.T) @ scores - 2 * self.whole.project_rows(slopes)
+        return xp.clip(self.whole.squared_distances() + xp.sum(scores * terms, axis=0), min=0.0)
+
+    def _residuals(self, vectors: Array) -> Array:
+        """The products with X need this only, since the fitted rows' scores are orthonormal."""
+        return project_off(vectors, self.scores * self.row_scales)

@@ -1,20 +1,42 @@
-"""X for calls that are not in memory: the packed operator, applied to one block after another."""
+"""X for calls that are not in memory: the packed operator, applied to one block after another.
+
+Everything on a worker is the result of a task, never scattered data. So the scheduler can compute
+it again when a worker dies.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import cached_property, partial, reduce
 from operator import add
-from typing import Any, Self
+from types import ModuleType
+from typing import Any, NamedTuple, Self
+from uuid import uuid4
 
 import numpy as np
 
-from smca_accel.backend import Array, to_host
-from smca_accel.data.gaps import Gaps
-from smca_accel.data.ranges import Range
+from smca_accel.accel import choose_kernels, device_for
+from smca_accel.backend import Array, Backend, backend_of, get_backend, to_host
+from smca_accel.data.cluster import Cluster
+from smca_accel.data.packing import Gaps
+from smca_accel.data.partition import Range, ranges
 from smca_accel.data.stored_calls import StoredCalls
 from smca_accel.operators.base import ColumnSubset, Operator, Wrapper
-from smca_accel.operators.packed import ByVariant, PackedOperator, variants_of
+from smca_accel.operators.packed import (
+    ByVariant,
+    PackedOperator,
+    code_sums,
+    suited_kernels,
+    variants_of,
+)
+from smca_accel.threads import kernel_threads
+
+# The calls are cut into shards of at most this size, so that those of a dead worker can be spread.
+_LARGEST_SHARD = 1 << 30
+# A subset of the variants is fetched if it is at most this share of them, or this number. Such
+# calls take fewer bytes than the vectors that one round of ALS would send.
+_FETCHED_PART, _ALWAYS_FETCHED = 1 / 20, 8192
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,3 +120,224 @@ class BlockedOperator(Wrapper, ByVariant, ABC):
     def _columns(self) -> list[slice]:
         width = self.whole.table.shape[2]
         return [slice(width * first, width * stop) for first, stop in self.blocks]
+
+
+class StreamedOperator(BlockedOperator):
+    @staticmethod
+    def code_sums(
+        calls: StoredCalls, row_weights: np.ndarray, kernels: ModuleType, backend: Backend
+    ) -> list[tuple[np.ndarray, np.ndarray]]:
+        return [
+            code_sums(packed, row_weights, kernels, backend) for packed in _stream(calls, backend)
+        ]
+
+    @property
+    def description(self) -> str:
+        return f"{self.whole.description}, streamed"
+
+    @property
+    def blocks(self) -> list[Range]:
+        return _blocks(self.calls)
+
+    def take_variables(self, variants: Array) -> Self:
+        return type(self)(self._taken(variants))
+
+    def _each(self, method: Callable[..., Any], arguments: list[tuple[Any, ...]]) -> Iterator[Any]:
+        stream = _stream(self.calls, self.backend)
+        for block, packed, values in zip(self.blocks, stream, arguments, strict=True):
+            yield method(self._block(*block, packed), *values)
+
+    def _fetched(self, variants: np.ndarray) -> np.ndarray | None:
+        fits = self.calls.budget.has_room(len(variants) * self.calls.shape[1])
+        return self.calls[variants] if fits else None
+
+
+def _blocks(calls: StoredCalls) -> list[Range]:
+    return ranges(len(calls), calls.budget.block_length(calls.shape[1]))
+
+
+def _stream(calls: StoredCalls, backend: Backend) -> Iterator[Array]:
+    """Yield each block while the next is being read. A block is valid until the next is taken."""
+    blocks = [slice(*block) for block in _blocks(calls)]
+    buffers = [
+        np.empty((block.stop - block.start, calls.shape[1]), np.uint8) for block in blocks[:2]
+    ]
+    with ThreadPoolExecutor(1, thread_name_prefix="smca-reader") as reader:
+        coming = reader.submit(calls.read, blocks[0], buffers[0])
+        for number in range(1, len(blocks) + 1):
+            packed = coming.result()
+            if number < len(blocks):
+                coming = reader.submit(calls.read, blocks[number], buffers[number % 2])
+            yield backend.asarray(packed)
+
+
+class Shard(NamedTuple):
+    variants: Range
+    packed: Any  # a future
+
+
+class _Tables(NamedTuple):
+    """The fields of a `PackedOperator` other than its calls, back end and kernels."""
+
+    table: Array
+    row_scales: Array
+    common_codes: Array
+    missing_codes: np.ndarray
+    rarest: float
+
+
+class DistributedOperator(BlockedOperator):
+    @staticmethod
+    def code_sums(
+        calls: StoredCalls, row_weights: np.ndarray, kernels: ModuleType, backend: Backend
+    ) -> list[tuple[np.ndarray, np.ndarray]]:
+        tasks = [_submit(calls, _count, (row_weights,), shard.packed) for shard in _shards(calls)]
+        return list(_cluster(calls).results(tasks))
+
+    @property
+    def description(self) -> str:
+        return f"packed, distributed in {len(self.blocks)} shares"
+
+    @property
+    def blocks(self) -> list[Range]:
+        return [shard.variants for shard in _shards(self.calls)]
+
+    def take_variables(self, variants: Array) -> Self:
+        whole, first = self._taken(variants), 0
+        for shard, positions in self._divided(to_host(variants)):
+            packed = _submit(self.calls, _take, (positions,), shard.packed)
+            whole.packed.on_workers.append(Shard((first, first := first + len(positions)), packed))
+        return type(self)(whole)
+
+    def _each(self, method: Callable[..., Any], arguments: list[tuple[Any, ...]]) -> Iterator[Any]:
+        tasks = [
+            _submit(
+                self.calls,
+                _compute,
+                (method, *map(_on_host, block_arguments)),
+                shard.packed,
+                tables,
+            )
+            for shard, tables, block_arguments in zip(
+                _shards(self.calls), self._tables, arguments, strict=True
+            )
+        ]
+        for result in _cluster(self.calls).results(tasks):
+            yield result if isinstance(result, Gaps) else self.backend.asarray(result.astype(float))
+
+    def _fetched(self, variants: np.ndarray) -> np.ndarray | None:
+        few = len(variants) <= max(_ALWAYS_FETCHED, _FETCHED_PART * len(self.calls))
+        if not (few and self.calls.budget.has_room(len(variants) * self.calls.shape[1])):
+            return None
+        tasks = [
+            _submit(self.calls, _fetch, (positions,), shard.packed)
+            for shard, positions in self._divided(variants)
+        ]
+        return np.concatenate(list(_cluster(self.calls).results(tasks)))
+
+    def _divided(self, variants: np.ndarray) -> Iterator[tuple[Shard, np.ndarray]]:
+        """Yield each shard that holds some of `variants`, with their positions in it."""
+        for shard in _shards(self.calls):
+            if len(inside := variants[slice(*variants.searchsorted(shard.variants))]):
+                yield shard, inside - shard.variants[0]
+
+    @cached_property
+    def _tables(self) -> list[Any]:
+        futures = []
+        for shard in _shards(self.calls):
+            block = self._block(*shard.variants, None)
+            fields = tuple(_on_host(getattr(block, name)) for name in _Tables._fields)
+            futures.append(_submit(self.calls, _tabulate, fields, shard.packed))
+        return futures
+
+
+def _cluster(calls: StoredCalls) -> Cluster:
+    assert calls.cluster is not None
+    return calls.cluster
+
+
+def _shards(calls: StoredCalls) -> list[Shard]:
+    if not calls.on_workers:
+        workers = _cluster(calls).workers(calls.paths)
+        count = len(workers) * -(-calls.nbytes // (len(workers) * _LARGEST_SHARD))
+        shares = ranges(len(calls), -(-len(calls) // count))
+        tasks = [partial(_load, (calls.for_worker(slice(*share)),)) for share in shares]
+        futures = _cluster(calls).spread(tasks, workers)
+        calls.on_workers.extend(map(Shard, shares, futures))
+    return calls.on_workers
+
+
+def _submit(
+    calls: StoredCalls,
+    task: Callable[..., Any],
+    values: tuple[Any, ...],
+    *futures: Any,
+) -> Any:
+    """Run `task(*values, *futures)`. Dask does not search inside the values, or hash them."""
+    import dask
+
+    # A tuple puts the task in a group of its own. Dask places the tasks of a large group with few
+    # inputs on any worker, which would copy whole shards.
+    key = f"smca{task.__name__}-{uuid4().hex}", 0
+    # Dask would advise scattering the vectors of each pass, which are needed only once.
+    with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1TB"}):
+        return _cluster(calls).client.submit(partial(task, values), *futures, key=key)
+
+
+def _on_host(value: Any) -> Any:
+    return to_host(value) if hasattr(value, "shape") else value
+
+
+def _on_device(backend: Backend, value: Any) -> Any:
+    return backend.asarray(value) if isinstance(value, np.ndarray) else value
+
+
+# The rest runs on the workers, each on its own back end.
+
+
+def _load(values: tuple[StoredCalls]) -> Array:
+    (calls,), backend = values, get_backend()
+    with device_for(backend, calls.nbytes, 0):
+        return backend.asarray(calls[:])
+
+
+def _take(values: tuple[np.ndarray], packed: Array) -> Array:
+    backend = backend_of(packed)
+    with backend.activated():
+        return backend.xp.take(packed, backend.asarray(values[0]), axis=0)
+
+
+def _fetch(values: tuple[np.ndarray], packed: Array) -> np.ndarray:
+    return to_host(_take(values, packed))
+
+
+def _tabulate(values: tuple[Any, ...], packed: Array) -> _Tables:
+    tables = _Tables(*(_on_device(backend_of(packed), value) for value in values))
+    return tables._replace(missing_codes=_Tables(*values).missing_codes)
+
+
+def _count(values: tuple[np.ndarray], packed: Array) -> tuple[np.ndarray, np.ndarray]:
+    backend, kernels = backend_of(packed), _kernels(packed)
+    with backend.activated(), kernel_threads(_thread_count()):
+        return code_sums(packed, values[0], kernels, backend)
+
+
+def _compute(values: tuple[Any, ...], packed: Array, tables: _Tables) -> np.ndarray | Gaps:
+    (method, *arguments), backend = values, backend_of(packed)
+    kernels = suited_kernels(_kernels(packed), tables.rarest)
+    operator = PackedOperator(backend, kernels, packed, **tables._asdict())
+    with backend.activated(), kernel_threads(_thread_count()):
+        result = _on_host(method(operator, *(_on_device(backend, x) for x in arguments)))
+    # Adjoint products are most of a fit's traffic, so they travel as float32 where that is allowed.
+    approximate = method is PackedOperator.apply_adjoint and arguments[-1]
+    return result.astype(np.float32) if approximate else result
+
+
+def _kernels(packed: Array) -> ModuleType:
+    return choose_kernels(backend_of(packed), 4 * packed.shape[0] * packed.shape[1])
+
+
+def _thread_count() -> int:
+    from distributed import get_worker
+
+    return get_worker().state.nthreads

@@ -9,15 +9,13 @@ import numpy as np
 
 from smca_accel.accel import choose_kernels, room_for_calls
 from smca_accel.backend import Array, Backend, to_host
-from smca_accel.data.file_versions import mapping_of, unchanged
 from smca_accel.data.packing import pack_codes
-from smca_accel.data.ranges import ranges
-from smca_accel.data.stored_calls import CallArray, MaskedCalls, StoredCalls
-from smca_accel.memory import MemoryBudget
-from smca_accel.operators.distributed import DistributedOperator
+from smca_accel.data.partition import ranges
+from smca_accel.data.stored_calls import CallArray, MaskedCalls, StoredCalls, mapping_of, unchanged
+from smca_accel.limits import MemoryBudget
+from smca_accel.operators.blocked import DistributedOperator, StreamedOperator
 from smca_accel.operators.margins import MakeMargins, Margins
 from smca_accel.operators.packed import PackedOperator, code_sums, commonest, suited_kernels
-from smca_accel.operators.streamed import StreamedOperator
 
 _TABULATED_AT_ONCE = 1 << 12
 _MOST_BYTES_COPIED = 1 << 24

@@ -10,7 +10,7 @@ import numpy as np
 from smca_accel.accel import choose_kernels, name_of
 from smca_accel.backend import Array, Backend, to_host
 from smca_accel.data.coded_table import CodedTable
-from smca_accel.data.gaps import Gaps
+from smca_accel.data.packing import Gaps
 from smca_accel.data.partition import Partition
 from smca_accel.operators.base import ColumnSubset, Operator, WithoutShortcuts
 from smca_accel.operators.margins import MakeMargins, Margins

@@ -7,9 +7,8 @@ from typing import Any, Self
 import numpy as np
 
 from smca_accel.backend import Array, Backend, to_host
-from smca_accel.data.gaps import Gaps
 from smca_accel.data.genotypes import Genotypes, map_counts
-from smca_accel.data.packing import MISSING_CODE
+from smca_accel.data.packing import MISSING_CODE, Gaps
 from smca_accel.operators.base import Operator
 from smca_accel.operators.calls import Calls
 from smca_accel.operators.packed import ByVariant

@@ -7,14 +7,13 @@ from typing import cast
 import numpy as np
 
 from smca_accel.backend import Array, to_host
-from smca_accel.data.partition import Partition
-from smca_accel.data.ranges import ranges
+from smca_accel.data.partition import Partition, ranges
 from smca_accel.operators.base import Operator, WithoutShortcuts, Wrapper
 from smca_accel.operators.calls import CallOperator, masked_calls
 from smca_accel.operators.coded import CodedOperator
-from smca_accel.operators.dense import DenseOperator
 from smca_accel.operators.dosage import DosageOperator
 from smca_accel.operators.joined import JoinedOperator
+from smca_accel.operators.matrices import DenseOperator
 from smca_accel.operators.packed import PackedOperator
 
 _ENTRIES_AT_ONCE = 1 << 19

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from smca_accel.backend import Array, Backend, to_host
-from smca_accel.data.gaps import Gaps
-from smca_accel.data.ranges import ranges
+from smca_accel.data.packing import Gaps
+from smca_accel.data.partition import ranges
 from smca_accel.operators.base import Operator, WithoutShortcuts
 
 _BATCH = 8

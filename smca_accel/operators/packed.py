@@ -9,9 +9,9 @@ import numpy as np
 
 from smca_accel.accel import name_of, portable
 from smca_accel.backend import Array, Backend, namespace, to_host
-from smca_accel.data.file_versions import unchanged
-from smca_accel.data.gaps import Gaps, find_codes
-from smca_accel.data.ranges import Range, ranges
+from smca_accel.data.packing import Gaps, find_codes
+from smca_accel.data.partition import Range, ranges
+from smca_accel.data.stored_calls import unchanged
 from smca_accel.operators.base import ColumnSubset, Operator, WithoutShortcuts
 
 _COUNTED_AT_ONCE = 1 << 15

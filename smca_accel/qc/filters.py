@@ -1,7 +1,9 @@
-"""Quality control of genotypes before a fit."""
+"""Quality control of genotypes before a fit: the filters, and notices about missing calls."""
 
 import re
 from collections.abc import Iterable
+from functools import partial
+from math import lgamma
 from numbers import Real
 from typing import Any
 
@@ -19,14 +21,45 @@ from smca_accel.data.chromosomes import (
 )
 from smca_accel.data.genotypes import Genotypes
 from smca_accel.data.labels import aligned
-from smca_accel.data.packing import CODE_OF_COUNT
+from smca_accel.data.packing import CODE_OF_COUNT, MISSING_CODE, take_packed_samples, unpack_codes
+from smca_accel.data.partition import evenly_spaced, ranges
+from smca_accel.data.stored_calls import map_tiles
 from smca_accel.errors import InputError, Rank, counted, name_some, notify, spell, whole_number
-from smca_accel.qc.hardy_weinberg import hardy_weinberg_p
-from smca_accel.qc.pruning import unlinked
+from smca_accel.qc.linkage import unlinked
 
+# Outcomes that are as likely as the observed one count, whatever their rounding.
+_TIES = 1 + 1e-7
 _LD_WINDOW = 50
 _REGION = re.compile(r"(.+):(\d[\d,_]*)-(\d[\d,_]*)")
 _CHROMOSOME_RANGE = re.compile(r"(?:chr)?(\d{1,3})-(?:chr)?(\d{1,3})", re.IGNORECASE)
+_VARIANTS, _SAMPLES = 400, 1000
+_VARIANTS_AT_ONCE = 64
+_LARGE_SHARE = 0.2
+# A batch is at least this share of the samples, and lacks at least this share of the variants.
+_BATCH_SAMPLES, _BATCH_VARIANTS, _LEAST_COUNT = 0.05, 0.02, 5
+# The overlap, by Jaccard's index, above which two variants have the same gaps.
+_SAME_GAPS = 0.8
+
+
+def hardy_weinberg_p(counts: np.ndarray) -> np.ndarray:
+    """Return each variant's two-sided p-value, from how many samples have 0, 1 and 2 copies."""
+    n_called, observed = counts.sum(axis=1), counts[:, 1]
+    n_rare = observed + 2 * np.minimum(counts[:, 0], counts[:, 2])
+    log_factorials = np.array([lgamma(n + 1) for n in range(int(n_called.max()) + 1)])
+    values = np.ones(len(counts))
+    # Variants with the same allele counts share one distribution of heterozygotes.
+    order = np.lexsort((n_rare, n_called))
+    breaks = np.flatnonzero((np.diff(n_rare[order]) != 0) | (np.diff(n_called[order]) != 0)) + 1
+    for variants in np.split(order, breaks):
+        rare, called = n_rare[variants[0]], n_called[variants[0]]
+        mixed = np.arange(rare % 2, rare + 1, 2)
+        rare_pairs = (rare - mixed) // 2
+        logs = mixed * np.log(2) - log_factorials[mixed] - log_factorials[rare_pairs]
+        logs -= log_factorials[called - mixed - rare_pairs]
+        chances = np.exp(logs - logs.max())
+        as_extreme = chances <= _TIES * chances[observed[variants, None] // 2]
+        values[variants] = as_extreme @ chances / chances.sum()
+    return values
 
 
 def filter_genotypes(
@@ -253,3 +286,43 @@ def _listed(value: Any) -> list[Any]:
 def _check_share(option: str, value: Any, most: float) -> None:
     if value is not None and not (isinstance(value, Real) and 0 <= float(value) <= most):
         raise InputError(f"{spell(option)} must be a share from 0 to {most}, not {value!r}.")
+
+
+def report_gaps(cohort: Genotypes, samples: np.ndarray) -> None:
+    """Examine some of the variants in some of the `samples`, which are positions."""
+    samples = evenly_spaced(samples, _SAMPLES)
+    # Not at even steps, which could fall in with a pattern in the file.
+    chosen = np.sort(
+        np.random.default_rng(0).choice(cohort.shape[1], min(_VARIANTS, cohort.shape[1]), False)
+    )
+    variants = chosen[chromosome_kinds(cohort.variants.iloc[chosen]) == AUTOSOME]
+    if len(variants) < _LEAST_COUNT:
+        return
+    tiles = [variants[slice(*tile)] for tile in ranges(len(variants), _VARIANTS_AT_ONCE)]
+    missing = np.vstack(list(map_tiles(partial(_gaps_of, samples), cohort.packed, tiles)))
+    rates, least = missing.mean(axis=1), max(_BATCH_SAMPLES, 1.5 / len(samples))
+    gaps = missing[(rates >= least) & (rates < 1 - least)].astype(np.float32)
+    shared, sizes = gaps @ gaps.T, gaps.sum(axis=1)
+    alike = shared > _SAME_GAPS * (sizes + sizes[:, None] - shared)
+    if (n_alike := alike.sum(axis=1)).max(initial=0) >= max(
+        _LEAST_COUNT, _BATCH_VARIANTS * len(variants)
+    ):
+        batch = gaps[alike[n_alike.argmax()]].mean(axis=0) > 0.5
+        notify(
+            f"The same {batch.mean():.0%} of the samples "
+            f"({name_some(cohort.samples.index[samples[batch]], 3)}) lack about "
+            f"{n_alike.max() / len(variants):.0%} of the variants, as when batches with different "
+            "sites are merged. Each population can then split by batch, and imputing does not cure "
+            f"that. Keep the shared sites, with {spell('min_call_rate')} above "
+            f"{1 - batch.mean():.2f}."
+        )
+    elif rates.mean() > _LARGE_SHARE:
+        notify(
+            f"About {rates.mean():.0%} of the calls are missing, which draws samples towards the "
+            f"origin. Filter with {spell('min_call_rate')} and {spell('min_sample_call_rate')}."
+        )
+
+
+def _gaps_of(samples: np.ndarray, packed: np.ndarray) -> np.ndarray:
+    codes = unpack_codes(take_packed_samples(packed, samples, in_parallel=False), len(samples))
+    return codes == MISSING_CODE

@@ -9,14 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from smca_accel import progress
-from smca_accel.accel.kinship import candidates_among, kinship
-from smca_accel.accel.linkage import bit_planes
+from smca_accel.accel.pairs import bit_planes, candidates_among, kinship
 from smca_accel.backend import get_backend
 from smca_accel.data.call_counts import code_counts
 from smca_accel.data.chromosomes import AUTOSOME, chromosome_kinds, genome_order
 from smca_accel.data.genotypes import Genotypes
 from smca_accel.data.packing import CODE_OF_COUNT, pack_codes, take_packed_samples, unpack_codes
-from smca_accel.data.ranges import Range, evenly_spaced, ranges
+from smca_accel.data.partition import Range, evenly_spaced, ranges
 from smca_accel.data.stored_calls import map_tiles
 from smca_accel.threads import map_in_order
 

@@ -1,13 +1,15 @@
-"""Linkage between neighbouring variants, and the weights that make a block count about once."""
+"""Linkage between neighbouring variants: the weights that make a block count once, and pruning."""
 
 from collections.abc import Iterator
 from functools import partial
+from itertools import groupby
+from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
 
 from smca_accel import progress
-from smca_accel.accel.linkage import band_r2_for, bit_planes
+from smca_accel.accel.pairs import band_r2_for, bit_planes
 from smca_accel.backend import Backend, get_backend
 from smca_accel.data.chromosomes import (
     UNPLACED,
@@ -18,7 +20,7 @@ from smca_accel.data.chromosomes import (
 )
 from smca_accel.data.genotypes import Genotypes
 from smca_accel.data.packing import take_packed_samples
-from smca_accel.data.ranges import evenly_spaced, ranges
+from smca_accel.data.partition import evenly_spaced, ranges
 from smca_accel.data.stored_calls import map_tiles
 
 ROUNDING = 1 + 1e-12
@@ -104,3 +106,25 @@ def _pairs_in(
     band = band_r2(bit_planes(packed, n_samples), reach)[:, ::-1]
     later, steps = np.nonzero(band > r2 * ROUNDING)
     return LinkedPairs(later, later - reach + steps, band[later, steps])
+
+
+def unlinked(cohort: Genotypes, frequencies: np.ndarray, r2: float, window: int) -> np.ndarray:
+    """Mark the variants that stay. Of a linked pair, the one with the rarer minor allele goes."""
+    chromosomes = np.zeros(cohort.shape[1], dtype=int)
+    if has_places(cohort.variants):
+        chromosomes, keys = chromosome_codes(cohort.variants)
+        # Unplaced variants are not neighbours, so each gets a chromosome of its own.
+        unplaced = (keys == UNPLACED)[chromosomes]
+        chromosomes = np.where(unplaced, -1 - np.arange(len(unplaced)), chromosomes)
+    stays, minor = [True] * cohort.shape[1], frequencies.tolist()
+    for found in linked_pairs(cohort, window - 1, r2):
+        together = chromosomes[found.later] == chromosomes[found.earlier]
+        pairs = np.column_stack([found.later, found.earlier])[together]
+        for later, linked in groupby(pairs.tolist(), itemgetter(0)):
+            for _, earlier in linked:
+                if stays[earlier]:
+                    rarer = earlier if minor[earlier] * ROUNDING < minor[later] else later
+                    stays[rarer] = False
+                    if rarer == later:
+                        break
+    return np.array(stays)

@@ -1,24 +1,148 @@
 """The maps of the levels or columns: alone, with the rows, and as correlations."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from smca_accel.data.coded_table import MISSING_LEVEL
-from smca_accel.data.scales import scale_order
+from smca_accel.data.coded_table import MISSING_LEVEL, scale_order
 from smca_accel.errors import InputError, counted, spell
 from smca_accel.models.fitted import solution_of, with_solution
-from smca_accel.reporting import level_layers, style
-from smca_accel.reporting.level_layers import MOST_LABELS, Levels
+from smca_accel.reporting import style
 from smca_accel.reporting.names import Names
 from smca_accel.reporting.plane import Plane, axis_titles, by_dimension
 from smca_accel.reporting.row_map import RowMap
 from smca_accel.reporting.style import Spec, layer, name, number, records
 
+MOST_LABELS = 30
+# A map with over this many points gets fewer labels, since most would find no room.
+_LABELS_IN_A_CROWD, _CROWD = 14, 150
+# From this magnification on, more labels are shown.
+_CLOSE, _LABELS_IF_CLOSE = 2.5, 300
+_MOST_LINES = 12
+_ALL = -1
+_SHOWN = f"(variable == {_ALL} || datum.variable == variable) && 100 * datum.share >= least"
 _LEADING_VARIABLES = 100
 _MOST_ARROWS, _LEVELS_WIDTH = 25, 620
+
+
+class Levels(NamedTuple):
+    """Some levels or columns, by decreasing contribution."""
+
+    points: np.ndarray
+    shares: np.ndarray
+    full_names: np.ndarray
+    names: np.ndarray
+    # The name of each level without its variable, the variable's number and name, and the level's
+    # rank on the variable's scale, which is negative if it is on none.
+    level_names: np.ndarray
+    owners: np.ndarray
+    owner_names: np.ndarray
+    ranks: np.ndarray
+
+    def take(self, chosen: np.ndarray | slice) -> "Levels":
+        return Levels(*(field[chosen] for field in self))
+
+
+def _level_dots(plane: Plane, levels: Levels, colour: str) -> Spec:
+    fields = {f"d{axis}": levels.points[:, axis] for axis in plane.pair}
+    data = records(name=levels.full_names, share=levels.shares, variable=levels.owners, **fields)
+    scale = {
+        "domain": [0, float(levels.shares.max(initial=0))],
+        "range": [6, 120 if len(data) > _CROWD else 260],
+    }
+    size = number("share", "contribution", scale=scale, legend={"format": ".2~%", "tickCount": 3})
+    tooltip = [
+        name("name", "name"),
+        *plane.tooltip(),
+        number("share", "contribution", format=".3~%"),
+    ]
+    mark = {"type": "circle", "color": colour, "opacity": 0.55}
+    return layer(data, mark, **plane.shared(), size=size, tooltip=tooltip)
+
+
+def _level_labels(plane: Plane, levels: Levels) -> list[Spec]:
+    first = _labelled(levels)
+    return plane.labels(first.points, list(first.names))
+
+
+def _fixed_layers(plane: Plane, levels: Levels) -> list[Spec]:
+    """Return the layers of a map without controls."""
+    lines = _lines(plane, levels) | {"transform": [{"filter": "datum.leads"}]}
+    return [lines, _level_dots(plane, levels, style.BLUE), *_level_labels(plane, levels)]
+
+
+def _filtered_layers(
+    plane: Plane, levels: Levels, by_variable: bool
+) -> tuple[list[Spec], list[Spec]]:
+    """Return the layers of a map that can be filtered, and its controls."""
+    owners, firsts = np.unique(levels.owners, return_index=True)
+    texts = _placed(plane, _labelled(levels), "far", plane.taken)
+    if by_variable:
+        near = levels.take(slice(_LABELS_IF_CLOSE))
+        texts += _placed(plane, near, "close", [], _CLOSE)
+        for owner in owners:
+            ours = levels.take(levels.owners == owner)
+            texts += _placed(plane, ours._replace(names=ours.level_names), "one", [])
+    close = f"{plane.zoom} >= {_CLOSE} ? 'close' : 'far'" if by_variable else "'far'"
+    view = f"datum.view == (variable != {_ALL} ? 'one' : {close})"
+    layers = [
+        _only(_lines(plane, levels), "(datum.leads || variable >= 0)"),
+        _only(_level_dots(plane, levels, style.BLUE)),
+        *(_only(item, view) for item in plane.label_layers(texts)),
+    ]
+    top = float(f"{100 * levels.shares.max(initial=0):.2g}")
+    slider = {
+        "input": "range",
+        "min": 0,
+        "max": top,
+        "step": top / 100,
+        "name": "Least contribution (%) ",
+    }
+    variable: Spec = {"name": "variable", "value": _ALL}
+    if by_variable:
+        options, titles = [_ALL, *owners.tolist()], ["all", *levels.owner_names[firsts]]
+        variable["bind"] = {
+            "input": "select",
+            "options": options,
+            "labels": titles,
+            "name": "Variable ",
+        }
+    return layers, [variable, {"name": "least", "value": 0, "bind": slider}]
+
+
+def _labelled(levels: Levels) -> Levels:
+    return levels.take(slice(_LABELS_IN_A_CROWD if len(levels.shares) > _CROWD else MOST_LABELS))
+
+
+def _placed(
+    plane: Plane, levels: Levels, view: str, taken: list[Any], zoom: float = 1
+) -> list[Spec]:
+    placed = plane.placed(levels.points, list(levels.names), taken, zoom)
+    shares = style.rounded(levels.shares)
+    for record in placed:
+        at = record.pop("at")
+        record |= {"view": view, "variable": int(levels.owners[at]), "share": shares[at]}
+    return placed
+
+
+def _lines(plane: Plane, levels: Levels) -> Spec:
+    """Join the levels of each scale in order. At first, only those of the leading ones show."""
+    largest = np.zeros(levels.owners.max(initial=0) + 1)
+    np.maximum.at(largest, levels.owners, levels.shares)
+    steps = levels.take(levels.ranks >= 0)
+    x, y = steps.points[:, plane.pair].T
+    leads = np.isin(steps.owners, pd.unique(steps.owners)[:_MOST_LINES])
+    data = records(
+        x=x, y=y, variable=steps.owners, rank=steps.ranks, share=largest[steps.owners], leads=leads
+    )
+    mark = {"type": "line", "color": style.BLUE, "opacity": 0.3, "strokeWidth": 1}
+    return layer(data, mark, **plane.at(), detail=name("variable"), order=number("rank"))
+
+
+def _only(item: Spec, condition: str = "true") -> Spec:
+    return item | {"transform": [{"filter": f"{_SHOWN} && {condition}"}]}
 
 
 class ColumnMap:
@@ -90,9 +214,9 @@ class ColumnMap:
         levels, remark = self._ranked(pair, self._dotted)
         plane = Plane(np.vstack([levels.points, *self._placed]), pair, self._titles, _LEVELS_WIDTH)
         if with_controls:
-            layers, controls = level_layers.filtered(plane, levels, by_variable=not self._is_genome)
+            layers, controls = _filtered_layers(plane, levels, by_variable=not self._is_genome)
         else:
-            layers, controls = level_layers.fixed(plane, levels), []
+            layers, controls = _fixed_layers(plane, levels), []
         for placed in self._placed:
             points, mark = placed.to_numpy(), {"type": "point", "shape": "triangle-up", "size": 50}
             data = records(name=self._names.in_full(placed.index), **by_dimension(points))
@@ -122,8 +246,8 @@ class ColumnMap:
         plane = Plane(np.vstack([rows.points, points]), pair, self._titles)
         if self.has_dots:
             marks = [
-                level_layers.dots(plane, columns, style.RED),
-                *level_layers.labels(plane, columns),
+                _level_dots(plane, columns, style.RED),
+                *_level_labels(plane, columns),
             ]
         else:
             marks = _arrows(plane, points, columns.full_names, columns.names, style.RED)

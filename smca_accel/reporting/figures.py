@@ -7,22 +7,43 @@ from typing import Any
 import pandas as pd
 
 from smca_accel.data.memberships import Memberships
+from smca_accel.errors import InputError
+from smca_accel.models.analyses.results import Results
 from smca_accel.models.fitted import solution_of
-from smca_accel.models.model_selection.stability import Stability
-from smca_accel.models.model_selection.tuning import Tuning
-from smca_accel.reporting import curves, profiles
+from smca_accel.models.stability import Stability
+from smca_accel.models.tuning import Tuning
+from smca_accel.reporting import charts
 from smca_accel.reporting.column_map import ColumnMap
 from smca_accel.reporting.names import Names
 from smca_accel.reporting.page import Pictures
-from smca_accel.reporting.plane import zoomable
-from smca_accel.reporting.row_map import RowMap
+from smca_accel.reporting.plane import axis_titles, zoomable
+from smca_accel.reporting.row_map import MOST_ROWS, RowMap
 from smca_accel.reporting.style import text
-from smca_accel.reporting.subjects import row_map_of
 
 MOST_DIMENSIONS = 12
 _ALL_PAIRS_UP_TO = 5
 _MOST_COLOURINGS = 8
 _ROWS_ON_THE_PATH = 1500
+
+
+def analysis_of(result: Any) -> Any:
+    model = result.model if isinstance(result, Tuning | Stability) else result
+    if not isinstance(model, Results) or not model.__sklearn_is_fitted__():
+        raise InputError(
+            f"Pictures are of a fitted analysis, and this {type(model).__name__} is not one. "
+            "Call fit first or, for a panel, give its analysis_."
+        )
+    return model
+
+
+def colourings_of_fit(model: Any) -> dict[str, Any]:
+    groups = solution_of(model).row_groups
+    return {} if groups is None else {"group": pd.Series(groups, model.row_coordinates_.index)}
+
+
+def row_map_of(model: Any, colourings: Mapping[str, Any], most: int = MOST_ROWS) -> RowMap:
+    masses = model._masses_of_placed_rows()
+    return RowMap(model.row_coordinates_, axis_titles(model), colourings, masses, most=most)
 
 
 def planes_of(count: int) -> list[tuple[int, int]]:
@@ -45,7 +66,7 @@ class Figures(Pictures):
         stability: Stability | None,
     ) -> None:
         super().__init__()
-        self.associations = profiles.Associations(model)
+        self.associations = charts.Associations(model)
         self.dimensions = list(solution_of(model).dimensions[:MOST_DIMENSIONS])
         sparse = solution_of(model).diagnostics["sparse_columns"].to_numpy()
         self.first_shown = int(sparse[:MOST_DIMENSIONS].argmax())
@@ -54,19 +75,19 @@ class Figures(Pictures):
         colourings = dict(list(zip(titles, colourings.values(), strict=True))[:_MOST_COLOURINGS])
         self.colourings = [*colourings, None]
         self.n_groupings = len(groups)
-        self.add("scree", profiles.scree(model))
+        self.add("scree", charts.scree(model))
         if self.planes:
             self._add_maps(model, colourings)
         for component, dimension in enumerate(self.dimensions):
             self._add_variables(component, groups)
             if stability is not None and dimension in stability.frequencies:
                 by_group = stability.group_frequencies is not None
-                if (stability.frequencies[dimension] > 0).sum() > profiles.BARS:
+                if (stability.frequencies[dimension] > 0).sum() > charts.BARS:
                     self.add(
-                        f"frequencies/{component}", curves.frequency_curve(stability, dimension)
+                        f"frequencies/{component}", charts.frequency_curve(stability, dimension)
                     )
                 self.add(
-                    f"frequent/{component}", curves.frequency_bars(stability, dimension, by_group)
+                    f"frequent/{component}", charts.frequency_bars(stability, dimension, by_group)
                 )
         if tuning is not None:
             self._add_path(tuning, dict(list(colourings.items())[:1]))
@@ -95,7 +116,7 @@ class Figures(Pictures):
     def _add_path(self, tuning: Tuning, colourings: Mapping[str, Any]) -> None:
         feasible = [(line, fit) for line, fit in enumerate(tuning.path) if fit is not None]
         for step, (line, fit) in enumerate(feasible):
-            self.add(f"curve/{step}", curves.tuning_curve(tuning, line))
+            self.add(f"curve/{step}", charts.tuning_curve(tuning, line))
             names = list(dict.fromkeys([*fit.contributions, *fit.eigenvalues.index]))[:2]
             if len(names) == 2:
                 points = fit.row_projections[names]

@@ -10,14 +10,13 @@ import pandas as pd
 
 from smca_accel.data.memberships import Memberships
 from smca_accel.docstrings import documented_by
+from smca_accel.fit.solve import report_fit
 from smca_accel.io.staging import file_path, staged
 from smca_accel.models.fitted import solution_of
-from smca_accel.models.fitting.notices import report_fit
-from smca_accel.models.model_selection.stability import Stability
-from smca_accel.models.model_selection.tuning import Tuning
-from smca_accel.reporting.figures import Figures
+from smca_accel.models.stability import Stability
+from smca_accel.models.tuning import Tuning
+from smca_accel.reporting.figures import Figures, analysis_of, colourings_of_fit
 from smca_accel.reporting.page import write_page
-from smca_accel.reporting.subjects import analysis_of, colourings_of_fit
 from smca_accel.reporting.summary import Summary
 
 

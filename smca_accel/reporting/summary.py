@@ -5,6 +5,9 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from smca_accel.errors import counted, name_some
+from smca_accel.fit.evidence import UNCHECKED
+from smca_accel.fit.sparsity import SPARSITY_OPTIONS
+from smca_accel.fit.verdicts import warning_of
 from smca_accel.models.analyses.description import (
     MEASUREMENT,
     NEGATIVE,
@@ -12,15 +15,12 @@ from smca_accel.models.analyses.description import (
     VARIABLE,
     DescribedResults,
 )
-from smca_accel.models.assessment.advice import warning_of
-from smca_accel.models.assessment.finding import UNCHECKED
 from smca_accel.models.fitted import parameters_of, solution_of, title_of
-from smca_accel.models.fitting.sparsity import SPARSITY_OPTIONS
-from smca_accel.models.model_selection.stability import Stability
-from smca_accel.models.model_selection.tuning import Tuning
+from smca_accel.models.stability import Stability
+from smca_accel.models.tuning import Tuning
+from smca_accel.reporting.charts import Associations
 from smca_accel.reporting.figures import MOST_DIMENSIONS
 from smca_accel.reporting.names import Names
-from smca_accel.reporting.profiles import Associations
 from smca_accel.reporting.style import percent, places, text, texts
 
 _MOST_LISTED, _LISTED_IF_DENSE = 500, 30

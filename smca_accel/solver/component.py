@@ -1,10 +1,15 @@
-"""A finished component, and how well it meets its constraints."""
+"""What the solver is asked for, the components that it returns, and how they are saved."""
 
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from smca_accel.backend import Array, namespace
-from smca_accel.data.ranges import ranges
-from smca_accel.solver.projection.constraints import ConstraintSet, Step
+from smca_accel.data.partition import ranges
+from smca_accel.operators.base import Operator
+from smca_accel.solver.constraints import ConstraintSet, Step
 from smca_accel.solver.vectors import largest, norm
 
 _PIECE = 1 << 14
@@ -75,3 +80,86 @@ def largest_overlaps(basis: Array, vectors: list[Array]) -> list[float]:
         gram = gram + piece[basis.shape[0] :, :] @ piece.T
     earlier = largest(xp.tril(gram, k=basis.shape[0] - 1))
     return [float(earlier[index, 0]) for index in range(len(vectors))]
+
+
+class Limit(NamedTuple):
+    """The sparsity of one vector: a radius, a number of groups, or neither for no constraint."""
+
+    radius: float | None = None
+    n_groups: int | None = None
+
+
+class Limits(NamedTuple):
+    """The sparsity of one component: c₁ for its row vector p, and c₂ for its column vector q."""
+
+    rows: Limit = Limit()
+    columns: Limit = Limit()
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The solver's options, already checked. `fit.solve.settings_of` describes them."""
+
+    solver: str
+    n_starts: int
+    tol: float
+    max_iter: int
+    seed: int
+    # Whether to complete the working set before converging on it, instead of after. Among many
+    # similar axes that takes half the iterations, but it can lead to another local optimum.
+    widens_early: bool = field(default=False, repr=False)
+    # Whether ALS tries a second set of starts, which `starts.Starts.second` makes.
+    has_second_starts: bool = field(default=True, repr=False)
+    # Whether a limit on the columns only selects them, and does not shrink their loadings.
+    refit: bool = field(default=False, repr=False)
+
+    @property
+    def exact(self) -> bool:
+        return self.solver == "exact"
+
+
+class Entry(NamedTuple):
+    """One sparse component, or the unconstrained components that one SVD gave."""
+
+    triplets: list[Triplet]
+    passes: int
+    # The singular vectors that sparse components start from, once they have been computed.
+    leading: Array | None
+
+
+class Checkpoint:
+    """A place for finished components. This base class saves nothing; `io.checkpoint` has files."""
+
+    def begin(
+        self,
+        operator: Operator,
+        rows: ConstraintSet,
+        columns: ConstraintSet,
+        plan: Sequence[Limits],
+        settings: Settings,
+    ) -> None:
+        """Announce a decomposition, to which the following calls belong."""
+
+    def recall(self, index: int) -> Entry | None:
+        """Return the saved entry whose first component has this index, if there is one."""
+        return None
+
+    def record(self, index: int, entry: Entry) -> None:
+        """Save an entry under the index of its first component."""
+
+
+_current: ContextVar[Checkpoint | None] = ContextVar("checkpoint", default=None)
+
+
+def current_checkpoint() -> Checkpoint:
+    return _current.get() or Checkpoint()
+
+
+@contextmanager
+def saving_to(checkpoint: Checkpoint | None) -> Iterator[None]:
+    """Use `checkpoint` for the decompositions in a `with` block. None turns saving off."""
+    token = _current.set(checkpoint)
+    try:
+        yield
+    finally:
+        _current.reset(token)

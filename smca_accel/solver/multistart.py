@@ -1,26 +1,36 @@
 """One sparse component, as the best of several starts.
 
+ALS usually finds that radius as it goes, by moving it in each half-step. A moving radius can make
+the iterations cycle, which a fixed one cannot.
+
 The problem is not convex. ALS runs on all the starts together, in rounds, and the worse half is
 dropped after each round. The last start left is run to convergence.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from math import floor, log10
 
-from smca_accel.accel.constants import TIE_TOLERANCE
+from smca_accel.accel.interface import TIE_TOLERANCE
 from smca_accel.backend import Array
 from smca_accel.data.partition import Partition
 from smca_accel.operators.base import Operator
-from smca_accel.solver.als import Iterate, alternate
-from smca_accel.solver.component import Triplet
-from smca_accel.solver.count_search import contribute, meets_count, on_leading_groups, search_radius
-from smca_accel.solver.projection.constraints import ConstraintSet, Step
-from smca_accel.solver.projection.half_step import exact_half_step, pocs_half_step
-from smca_accel.solver.settings import Settings
+from smca_accel.solver.als import Iterate, WorkingSet, alternate, reaches
+from smca_accel.solver.component import Settings, Triplet
+from smca_accel.solver.constraints import FEASIBILITY_TOLERANCE, ConstraintSet, Step
+from smca_accel.solver.half_step import exact_half_step, pocs_half_step
 from smca_accel.solver.subsets import tries_all, unshrunk
-from smca_accel.solver.vectors import dot, first_maximum, largest, norm
-from smca_accel.solver.working_set import WorkingSet, reaches
+from smca_accel.solver.vectors import divide, dot, first_maximum, largest, norm
 
+_FIRST_STRIDE = 0.01
+# Groups enter at radii about radius / count apart. In a far shorter interval, several enter at
+# once.
+_RESOLUTION = 1e-2
+_MAX_TRIALS = 24
+_LEAST_SHARE = 1e-4
+_FIRST_GROWTH = 0.25
+_ITERATIONS_ON_LEADING = 300
 # The iterations of the first round. Each round halves the starts, so later ones can be longer.
 _FIRST_ROUND = 6
 # In the first round the starts are far from an optimum, and need be only roughly orthogonal.
@@ -34,6 +44,88 @@ _SAME_START = 1 - 1e-4
 # The working set holds the selected groups, and this many times as many of the next best.
 _ROUND_RESERVE = 1
 _FINAL_RESERVE = 3
+
+
+def search_radius(
+    rows: ConstraintSet,
+    columns: ConstraintSet,
+    start: Iterate,
+    converge: Callable[[float, Iterate], Iterate],
+) -> Iterate | None:
+    """Return the converged iterate with `columns.count` groups, or else the most below that.
+
+    `converge(radius, iterate)` runs ALS from one start at a fixed radius.
+    """
+    assert columns.count is not None
+    low, high, stride = columns.least_radius, columns.full_radius, _FIRST_STRIDE
+    radius = float(columns.group_norm(start.columns.x)[0, 0])
+    # `start` has not converged, so its last digits depend on the back end's rounding.
+    grain = 10 ** floor(log10(_RESOLUTION * max(low, radius) / columns.count))
+    radius = max(low, grain * floor(radius / grain))
+    best, most, last = None, 0, start
+    for _ in range(_MAX_TRIALS):
+        trial = converge(radius, last)
+        q = trial.columns.x
+        feasible = rows.contains(trial.rows.x) & columns.limited(radius).contains(q)
+        selected = int(columns.n_selected(q)[0, 0]) if feasible[0, 0] else 0
+        if selected:
+            last = trial
+        if selected > columns.count:
+            high, radius = radius, max(radius * (1 - stride), (low + radius) / 2)
+        else:
+            if selected > most:
+                best, most = trial, selected
+            low, radius = radius, min(radius * (1 + stride), (radius + high) / 2)
+        if most == columns.count or high - low <= _RESOLUTION * high / columns.count:
+            break
+        stride *= 3
+    return best
+
+
+def contribute(columns: ConstraintSet, q: Array) -> bool:
+    """Return whether every selected group has a loading that is more than rounding."""
+    assert columns.count is not None
+    # The last group to be selected has a norm of about count ** -1.5.
+    least = max(FEASIBILITY_TOLERANCE, _LEAST_SHARE * columns.count**-1.5)
+    parts = columns.parts(q)
+    return not columns.backend.xp.any((parts > 0) & (parts < least))
+
+
+def meets_count(rows: ConstraintSet, columns: ConstraintSet, state: Iterate) -> bool:
+    q = state.columns.x
+    exact = columns.is_orthonormal(q) & (columns.n_selected(q) == columns.count)
+    return bool((exact & rows.contains(state.rows.x))[0, 0]) and contribute(columns, q)
+
+
+def on_leading_groups(
+    working: WorkingSet, rows: ConstraintSet, start: Iterate, gradient: Array, settings: Settings
+) -> tuple[WorkingSet, Iterate] | None:
+    """Meet the count on the groups of `start` and the best others, or return None if that fails.
+
+    Several groups can enter at one radius, so that no radius selects the count among all of them.
+    Here the surplus groups are left out, and the radius grows until the rest are all selected.
+    """
+    columns, xp, count = working.constraints, rows.backend.xp, working.constraints.count
+    assert count is not None
+    q = start.columns.x
+    breakpoints = columns.breakpoints(gradient - start.columns.multipliers @ columns.basis)
+    scores = xp.where(columns.parts(q) > 0, 2.0, 0.0) + divide(breakpoints, largest(breakpoints))
+    chosen = xp.argsort(xp.argsort(-xp.round(1e9 * scores[0, :]), stable=True)) < count
+    leading = working.only(chosen)
+    columns, radius = leading.constraints, float(columns.group_norm(q)[0, 0])
+    state = start._replace(columns=Step.cold(columns, 1)._replace(x=leading.adopt(q, working)))
+    growth = _FIRST_GROWTH / count
+    while (limited := columns.limited(max(radius, columns.least_radius) * (1 + growth))).is_sparse:
+        state, _ = alternate(
+            *(leading.operator, rows, limited, exact_half_step, state),
+            tol=settings.tol,
+            max_iter=min(settings.max_iter, _ITERATIONS_ON_LEADING),
+            momentum=True,
+        )
+        if state.converged[0, 0] and meets_count(rows, columns, state):
+            return leading, state
+        growth *= 4
+    return None
 
 
 def find_component(

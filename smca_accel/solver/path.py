@@ -12,13 +12,11 @@ from typing import NamedTuple
 from smca_accel import progress
 from smca_accel.backend import Array
 from smca_accel.operators.base import Operator, reindex
-from smca_accel.solver.als import Iterate, alternate
-from smca_accel.solver.component import Triplet
-from smca_accel.solver.projection.constraints import ConstraintSet, Step
-from smca_accel.solver.projection.half_step import exact_half_step
-from smca_accel.solver.settings import Limits, Settings
+from smca_accel.solver.als import Iterate, WorkingSet, alternate, reaches
+from smca_accel.solver.component import Limits, Settings, Triplet
+from smca_accel.solver.constraints import ConstraintSet, Step
+from smca_accel.solver.half_step import exact_half_step
 from smca_accel.solver.subsets import unshrunk
-from smca_accel.solver.working_set import WorkingSet, reaches
 
 _TOLERANCE = 3e-3
 _ITERATIONS = 12

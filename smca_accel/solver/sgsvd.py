@@ -40,14 +40,20 @@ from typing import NamedTuple
 from smca_accel import progress
 from smca_accel.backend import Array
 from smca_accel.operators.base import CountingOperator, Deflated, Operator
-from smca_accel.solver.checkpoint import Entry, current_checkpoint
-from smca_accel.solver.component import Component, Triplet, VectorDiagnostics, largest_overlaps
+from smca_accel.solver.component import (
+    Component,
+    Entry,
+    Limits,
+    Settings,
+    Triplet,
+    VectorDiagnostics,
+    current_checkpoint,
+    largest_overlaps,
+)
+from smca_accel.solver.constraints import ConstraintSet
 from smca_accel.solver.multistart import find_component
-from smca_accel.solver.projection.constraints import ConstraintSet
-from smca_accel.solver.row_space import RowSpace
-from smca_accel.solver.settings import Limits, Settings
 from smca_accel.solver.starts import Starts
-from smca_accel.solver.svd import RANK_TOLERANCE, truncated_svd
+from smca_accel.solver.svd import RANK_TOLERANCE, RowSpace, truncated_svd
 from smca_accel.solver.vectors import Store
 
 _MANY_ROWS = 5_000

@@ -12,13 +12,12 @@ from math import comb, log
 from typing import NamedTuple
 
 from smca_accel.backend import Array, to_host
-from smca_accel.data.ranges import ranges
-from smca_accel.solver.als import Iterate, alternate
-from smca_accel.solver.projection.constraints import FEASIBILITY_TOLERANCE, ConstraintSet, Step
-from smca_accel.solver.projection.half_step import exact_half_step
-from smca_accel.solver.settings import Settings
+from smca_accel.data.partition import ranges
+from smca_accel.solver.als import Iterate, WorkingSet, alternate
+from smca_accel.solver.component import Settings
+from smca_accel.solver.constraints import FEASIBILITY_TOLERANCE, ConstraintSet, Step
+from smca_accel.solver.half_step import exact_half_step
 from smca_accel.solver.vectors import norm, unit
-from smca_accel.solver.working_set import WorkingSet
 
 # The increasing positions of some groups, among all of them.
 Groups = tuple[int, ...]

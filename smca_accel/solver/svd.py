@@ -1,14 +1,33 @@
-"""The leading singular triplets of an operator, from the Gram matrix of its short side."""
+"""The leading singular triplets of an operator, from the Gram matrix of its short side.
 
+Such a p is a combination of the columns of X. In an orthonormal basis of their span, X becomes a
+square root of XᵀX, and ALS takes the same steps without touching the rows.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
-from smca_accel.backend import Array
-from smca_accel.data.ranges import ranges
-from smca_accel.operators.base import Deflated, Operator
-from smca_accel.solver.krylov import Spectrum, block_krylov, leading_eigenpairs
-from smca_accel.solver.vectors import mix_in_place, orthonormalise, unit
+from smca_accel import progress
+from smca_accel.accel.interface import COARSE
+from smca_accel.backend import Array, Backend
+from smca_accel.data.partition import Partition, ranges
+from smca_accel.operators.base import Deflated, Operator, project_off
+from smca_accel.operators.matrices import DenseOperator
+from smca_accel.solver.component import Triplet
+from smca_accel.solver.constraints import ConstraintSet
+from smca_accel.solver.vectors import divide, dot, mix_in_place, norm, orthonormalise, unit
 
+# From some vectors and `approximate`, their products with the matrix.
+Gram = Callable[[Array, int], Array]
+
+_BLOCKS_BEFORE_RESTART = 16
+# Vectors that are wanted this roughly become starts, which must not depend on coarse rounding.
+_START_TOLERANCE = 1e-2
+_COARSE_ERROR = 1e-3
+# A short search would not make up for the correcting.
+_PRECISE_ITERATIONS = 6
 # An eigenvalue this far below the first is rounding, not rank.
 RANK_TOLERANCE = 1e-11
 # The least relative residual that float32 products reach reliably.
@@ -27,6 +46,90 @@ _SAMPLE_RUN = 12  # consecutive columns: whole variants, of three levels or of f
 _SAMPLE_ITERATIONS = 6
 _SAMPLE_TOLERANCE = 1e-2
 _WARM_ITERATIONS = 30
+_LEAST_ROWS_PER_COLUMN = 4
+_RANK_TOLERANCE = 1e-12
+# A unit vector is outside the span if its part there is below the first, and inside it if that part
+# is within the second of 1.
+_NOTHING, _WHOLE = 1e-7, 1e-10
+
+
+class Spectrum(NamedTuple):
+    values: Array
+    vectors: Array
+    iterations: int
+    converged: bool
+
+
+def block_krylov(
+    gram: Gram,
+    start: Array,
+    count: int,
+    tol: float,
+    max_iter: int,
+    approximate: bool,
+    backend: Backend,
+) -> Spectrum:
+    """Grow a basis by the residuals of its best Ritz vectors, which spans what Lanczos would.
+
+    If the products may be `approximate`, a long search takes coarse ones. Their error counts only
+    as far as the Ritz vectors move, so those are multiplied precisely whenever they have moved far.
+    """
+    xp, (width, size) = backend.xp, start.shape
+    is_rough = approximate and tol >= _START_TOLERANCE
+    basis = images = backend.zeros(0, size)
+    # Marks the vectors of the basis whose images are coarse, and are to be corrected.
+    inexact = backend.zeros(0)
+    fresh, iteration = start, 0
+    with progress.task("Singular vectors") as advance:
+        while True:
+            iteration += 1
+            is_long = approximate and iteration > _PRECISE_ITERATIONS and not is_rough
+            for _ in range(2):
+                fresh = orthonormalise(unit(project_off(fresh, basis)), 1e-12)
+            basis = xp.concat([basis, fresh])
+            images = xp.concat([images, gram(fresh, COARSE if is_long else approximate)])
+            inexact = xp.concat([inexact, backend.zeros(fresh.shape[0]) + float(is_long)])
+            advance(1)
+
+            values, mixing = _ritz_pairs(basis, images, 4 * width, is_long, backend)
+            best = mixing[:width, :]
+            vectors = best @ basis
+            fresh = best @ images - values[:width][:, None] * vectors
+            errors = _COARSE_ERROR * norm(best * inexact)[:, 0] * xp.abs(values[:width])
+            residuals, limit = norm(fresh)[:, 0], tol * values[0]
+            is_open = residuals + errors > limit
+            converged = not xp.any(is_open[:count])
+            if converged or iteration >= max_iter:
+                return Spectrum(values[:width], vectors, iteration, converged)
+
+            is_stuck = is_long and not xp.any((is_open & (residuals > errors))[:count])
+            if is_stuck or basis.shape[0] + width > min(_BLOCKS_BEFORE_RESTART * width, size):
+                retained = mixing[: min(mixing.shape[0], size - width), :]
+                basis, images = retained @ basis, retained @ images
+                inexact = norm(retained * inexact)[:, 0]
+            if is_stuck:
+                moved = xp.nonzero(errors[: min(width, basis.shape[0])] > limit / 8)[0]
+                run = slice(int(moved[0]), int(moved[-1]) + 1)
+                images[run, :], inexact[run] = gram(basis[run, :], True), 0.0
+                fresh[run, :] = images[run, :] - values[run][:, None] * basis[run, :]
+            if not is_rough:  # a vector that has converged needs no more products
+                fresh = xp.take(fresh, xp.nonzero(is_open)[0], axis=0)
+
+
+def leading_eigenpairs(matrix: Array, count: int, backend: Backend) -> tuple[Array, Array]:
+    xp = backend.xp
+    values, vectors = xp.linalg.eigh((matrix + matrix.T) / 2)
+    order = matrix.shape[0] - 1 - backend.arange(min(count, matrix.shape[0]))
+    return xp.take(values, order), xp.take(vectors.T, order, axis=0)
+
+
+def _ritz_pairs(
+    basis: Array, images: Array, count: int, is_mixed: bool, backend: Backend
+) -> tuple[Array, Array]:
+    xp, matrix = backend.xp, basis @ images.T
+    if is_mixed:  # of two vectors, the earlier has the more precise image
+        matrix = xp.tril(matrix) + xp.tril(matrix, k=-1).T
+    return leading_eigenpairs(matrix, count, backend)
 
 
 class SVD(NamedTuple):
@@ -178,3 +281,53 @@ def _start_from_sample(operator: Operator, noise: Array) -> Array:
     spectrum = block_krylov(sample.row_gram, noise, *limits, True, backend)
     # The noise keeps in play the directions that the sample does not see at all.
     return spectrum.vectors + _SAMPLE_TOLERANCE * unit(noise)
+
+
+@dataclass(frozen=True, eq=False)
+class RowSpace:
+    """The span of the columns of `whole`, in which `factor` is the same matrix."""
+
+    whole: Operator
+    factor: Operator
+    # This takes Xᵀp to the coordinates of p in the span: (n_columns, rank).
+    inverse: Array
+
+    @classmethod
+    def of(cls, operator: Operator) -> "RowSpace | None":
+        """Return None unless the matrix is tall, and has a quick way to XᵀX."""
+        backend, xp, (n_rows, n_columns) = operator.backend, operator.backend.xp, operator.shape
+        if n_rows < _LEAST_ROWS_PER_COLUMN * n_columns or (gram := operator.column_gram()) is None:
+            return None
+        # Scaled to a unit diagonal, a column in small units keeps its precision.
+        squares = xp.linalg.diagonal(gram)
+        lengths = xp.sqrt(xp.where(squares > _RANK_TOLERANCE**2 * xp.max(squares), squares, 0.0))
+        scales = divide(xp.astype(lengths > 0, lengths.dtype), lengths)
+        values, vectors = xp.linalg.eigh((gram + gram.T) / 2 * scales * scales[:, None])
+        kept = xp.nonzero(values > _RANK_TOLERANCE * values[-1])[0]
+        roots, vectors = xp.sqrt(xp.take(values, kept)), xp.take(vectors, kept, axis=1)
+        factor = DenseOperator(backend, (vectors * roots).T * lengths, xp.ones_like(roots))
+        return cls(operator, factor, scales[:, None] * vectors / roots)
+
+    def coordinates(self, p: Array) -> Array:
+        """Return the part of each row vector that lies in the span, as a row vector of `factor`."""
+        return self.whole.apply_adjoint(p) @ self.inverse
+
+    def reduced(self, rows: ConstraintSet) -> ConstraintSet | None:
+        """Express the constraints in the span, or return None if that fails.
+
+        It fails if an earlier p lies partly in the span, as one with sparse rows does.
+        """
+        backend, xp, rank = rows.backend, rows.backend.xp, self.factor.shape[0]
+        basis = self.coordinates(rows.basis) if rows.basis.shape[0] else backend.zeros(0, rank)
+        lengths = norm(basis)[:, 0]
+        if xp.any((lengths > _NOTHING) & (lengths < 1 - _WHOLE)):
+            return None
+        basis = orthonormalise(xp.take(basis, xp.nonzero(lengths > 0.5)[0], axis=0), 1e-12)
+        return ConstraintSet(Partition(backend.arange(rank)), backend.zeros(rank) + 1.0, basis)
+
+    def lifted(self, triplet: Triplet, rows: ConstraintSet) -> Triplet:
+        """Turn a triplet of `factor` into one of the whole matrix."""
+        image = self.whole.apply(triplet.q)
+        p = unit(rows.projected(image))
+        value, gradient = float(dot(p, image)[0, 0]), self.whole.apply_adjoint(p)
+        return triplet._replace(p=p, value=value, gradient=gradient, row_step=None)

@@ -1,7 +1,7 @@
 """Small operations on batches of vectors, which are the rows of an array."""
 
 from smca_accel.backend import Array, backend_of, namespace
-from smca_accel.data.ranges import ranges
+from smca_accel.data.partition import ranges
 
 _CACHED_ENTRIES = 8192
 _WELL_CONDITIONED = 0.1

@@ -130,7 +130,7 @@ def test_a_failure_while_writing_keeps_earlier_results(folder, monkeypatch, fail
     def fail(*_):
         raise failure
 
-    monkeypatch.setattr("smca_accel.cli.fit.run.write_summary", fail)
+    monkeypatch.setattr("smca_accel.cli.fit.write_summary", fail)
     for output in ("out", "new/out"):
         smca("fit", "survey.csv", "-k", 2, "-o", output, code=code)
     assert contents(folder / "out") == before

@@ -8,7 +8,7 @@ from commands import summary
 from support import close, survey
 
 import smca_accel as smca
-from smca_accel.io.annotations.group_files import read_row_table
+from smca_accel.io.annotations import read_row_table
 
 
 @pytest.fixture(scope="module")

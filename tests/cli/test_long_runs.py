@@ -35,7 +35,7 @@ from smca_accel.cli import main
 main()
 """
 COMPONENT = "smca_accel.solver.sgsvd._Search", "_sparse"
-WRITING = "smca_accel.cli.fit.run", "write_summary"
+WRITING = "smca_accel.cli.fit", "write_summary"
 FIT = "fit", "survey.csv", "-k", 4, "--variables", "none,4,4,4", "-o", "out"
 
 

@@ -8,7 +8,7 @@ from commands import summary
 from support import DATA, close, survey
 
 import smca_accel as smca
-from smca_accel.data.short_labels import shortened
+from smca_accel.reporting.names import shortened
 
 MIXED = DATA / "r-references" / "mixed.csv"
 TABLE = pd.read_csv(MIXED)

@@ -10,7 +10,7 @@ from distributed import Client
 
 import smca_accel as smca
 from smca_accel import MCA, BackendError, InputError, Notice
-from smca_accel.operators.distributed import DistributedOperator
+from smca_accel.operators.blocked import DistributedOperator
 
 
 def cluster(n_workers):

@@ -125,7 +125,7 @@ def test_a_limit_can_be_changed(tmp_path, monkeypatch, variable, name):
 
 
 def test_running_out_of_memory_says_what_was_needed(tmp_path, monkeypatch):
-    monkeypatch.setattr("smca_accel.models.fitting.solve.sgsvd", lambda *_: np.zeros(2**57))
+    monkeypatch.setattr("smca_accel.fit.solve.sgsvd", lambda *_: np.zeros(2**57))
     with pytest.raises(MemoryError, match=r"allocate 1.00 EiB.*n_components"):
         smca.MCA().fit(survey())
     survey().to_csv(tmp_path / "a.csv", index=False)

@@ -26,7 +26,7 @@ def test_a_users_file_is_refused_before_the_work(folder, name, monkeypatch):
     (folder / name).write_text(OWN)
     before = contents(folder)
     with monkeypatch.context() as patch:
-        patch.setattr("smca_accel.cli.fit.run.load_inputs", None)
+        patch.setattr("smca_accel.cli.fit.load_inputs", None)
         assert f"would replace {name}" in (error := fit(code=2).stderr)
     assert "--force" in error
     assert contents(folder) == before

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import smca_accel as smca
-from smca_accel.reporting import library
+from smca_accel.reporting import page
 
 WAITING = """
 import sys, numpy, smca_accel
@@ -102,7 +102,7 @@ def test_a_damaged_library_is_bundled_again(tmp_path, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     bundles = iter(["first bundle", "second bundle"])
     monkeypatch.setattr("vl_convert.javascript_bundle", lambda _: next(bundles))
-    uncached = library.drawing_library.__wrapped__
+    uncached = page.drawing_library.__wrapped__
     assert uncached() == uncached() == "first bundle\n"
     (path,) = tmp_path.glob("*/*.js")
     path.write_bytes(path.read_bytes().replace(b"st bu", bytes(5)))

@@ -11,7 +11,7 @@ from support import DATA
 
 import smca_accel as smca
 from smca_accel import InputError
-from smca_accel.io.annotations import group_files, name_lists
+from smca_accel.io import annotations
 from smca_accel.io.genotypes.plink import read_samples
 
 ROUNDS = int(os.getenv("SMCA_FUZZ_ROUNDS", "150"))
@@ -58,17 +58,17 @@ READERS = [
         for name in ("d.vcf", "p.ped", "p.map", "r.raw", "m.012", "e.geno", "e.snp")
     ),
     ("q.csv", lambda path: smca.read(path, split="How", missing_values={"Q*": 9})),
-    ("known.txt", lambda path: group_files.read_row_table(path, cohort(path))),
+    ("known.txt", lambda path: annotations.read_row_table(path, cohort(path))),
     ("v.vcf", lambda path: smca.read(path, split_multiallelic=True)),
     ("c.psam", lambda path: read_samples(path, None)),
-    ("rows.txt", lambda path: group_files.read_row_groups(path, cohort(path))),
-    ("rows.txt", lambda path: name_lists.read_sample_names(path, cohort(path), None)),
-    ("columns.txt", lambda path: group_files.read_column_groups(path, VARIABLES)),
-    ("columns.txt", lambda path: group_files.read_variable_weights(path, VARIABLES)),
+    ("rows.txt", lambda path: annotations.read_row_groups(path, cohort(path))),
+    ("rows.txt", lambda path: annotations.read_sample_names(path, cohort(path), None)),
+    ("columns.txt", lambda path: annotations.read_column_groups(path, VARIABLES)),
+    ("columns.txt", lambda path: annotations.read_variable_weights(path, VARIABLES)),
     ("regions.txt", lambda path: smca.read_groups(path, cohort(path), window=5)),
     ("sets.gmt", lambda path: smca.read_groups(path, cohort(path), genes={"G": ["rs1"]})),
     ("columns.txt", lambda path: smca.read_groups(path, cohort(path))),
-    ("regions.txt", lambda path: name_lists.read_regions(path, None)),
+    ("regions.txt", lambda path: annotations.read_regions(path, None)),
 ]
 
 

@@ -3,10 +3,10 @@ import pytest
 from support import close, genotypes, measurements, random_counts, survey
 
 from smca_accel.backend import to_host
-from smca_accel.models.encoding.categorical import mca_problem
-from smca_accel.models.encoding.dataset import Dataset
-from smca_accel.models.encoding.level_options import LevelOptions
-from smca_accel.models.encoding.measurements import MeasurementOptions, pca_problem
+from smca_accel.encoding.categorical import mca_problem
+from smca_accel.encoding.dataset import Dataset
+from smca_accel.encoding.levels import LevelOptions
+from smca_accel.encoding.measurements import MeasurementOptions, pca_problem
 from smca_accel.operators.flipped import SignFlipped
 
 COHORT = genotypes(random_counts(37, 50))

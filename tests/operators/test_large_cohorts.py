@@ -16,9 +16,9 @@ from distributed import Client
 from support import close
 
 import smca_accel as smca
-from smca_accel import MCA, PCA, InputError, Notice, SparseMCA, memory
+from smca_accel import MCA, PCA, InputError, Notice, SparseMCA, limits
 from smca_accel.data.stored_calls import StoredCalls
-from smca_accel.operators.distributed import DistributedOperator
+from smca_accel.operators.blocked import DistributedOperator
 
 # A quarter of the simulated cohort.
 LIMIT = "300kB"
@@ -109,7 +109,7 @@ def test_a_cluster_sends_the_client_only_working_sets(client, simulation, monkey
         return found
 
     monkeypatch.setattr(DistributedOperator, "_fetched", watched)
-    monkeypatch.setattr("smca_accel.operators.distributed._ALWAYS_FETCHED", 0)
+    monkeypatch.setattr("smca_accel.operators.blocked._ALWAYS_FETCHED", 0)
     monkeypatch.setattr("smca_accel.data.stored_calls.CallFile.read", None)  # in this process
     cohort = smca.filter_genotypes(smca.read(simulation.bed, client=client), min_maf=0.01)
     model = SparseMCA(1, n_variables=20).fit(cohort)
@@ -188,13 +188,13 @@ def test_too_small_a_limit_names_the_least_that_works(simulation):
     ("text", "size"), [("2GB", 2e9), ("1.5 gib", 1.5 * 2**30), ("9k", 9e3), (77, 77)]
 )
 def test_sizes(text, size):
-    assert memory.parse_size(text) == size
+    assert limits.parse_size(text) == size
 
 
 @pytest.mark.parametrize("text", ["", "much", "-1GB", "2,5GB", 0, True, float("nan")])
 def test_bad_sizes(text):
     with pytest.raises(InputError, match="such as '2GB'"):
-        memory.parse_size(text)
+        limits.parse_size(text)
 
 
 @pytest.mark.parametrize(
@@ -210,8 +210,8 @@ def test_a_containers_limit_turns_streaming_on(cgroups, file, simulation, tmp_pa
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text)
     assert isinstance(smca.read(simulation.bed).packed, np.ndarray)
-    monkeypatch.setattr(memory, "_CGROUPS", tmp_path)
-    monkeypatch.setattr(memory, "_PROCESS_CGROUPS", tmp_path / "cgroups")
+    monkeypatch.setattr(limits, "_CGROUPS", tmp_path)
+    monkeypatch.setattr(limits, "_PROCESS_CGROUPS", tmp_path / "cgroups")
     with pytest.warns(Notice, match="1MB of memory is available, so they are streamed"):
         assert isinstance(smca.read(simulation.bed).packed, StoredCalls)
 

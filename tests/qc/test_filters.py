@@ -12,8 +12,8 @@ from support import close, genotypes, random_counts, survey
 
 import smca_accel as smca
 from smca_accel import MCA, InputError, Notice, filter_genotypes
-from smca_accel.accel import linkage
-from smca_accel.accel.cpu import linkage as compiled
+from smca_accel.accel import pairs
+from smca_accel.accel.cpu import pairs as compiled
 
 
 def placed(counts, per_chromosome=10, spacing=100):
@@ -70,11 +70,11 @@ def test_refusals(options, message):
 
 
 @pytest.mark.parametrize("n_samples", [5, 64, 203])
-@pytest.mark.parametrize("module", [linkage, compiled], ids=["portable", "numba"])
+@pytest.mark.parametrize("module", [pairs, compiled], ids=["portable", "numba"])
 def test_r2_is_over_the_samples_called_in_both(module, n_samples):
     cohort = genotypes(random_counts(n_samples, 12, missing=0.2))
     cohort.packed[:, -1] |= 0xFF & 0xFF << 2 * (n_samples % 4 or 4)
-    band = module.band_r2(linkage.bit_planes(cohort.packed, n_samples), 20)
+    band = module.band_r2(pairs.bit_planes(cohort.packed, n_samples), 20)
     expected = cohort.to_frame().astype(float).corr().fillna(0).to_numpy() ** 2
     for lag in range(1, 12):
         close(band[lag:, lag - 1], np.diagonal(expected, lag))

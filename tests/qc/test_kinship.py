@@ -5,9 +5,9 @@ from support import close, genotypes, random_counts
 
 import smca_accel as smca
 from smca_accel import PCA, Notice
-from smca_accel.accel import kinship as twin
-from smca_accel.accel.cpu import kinship as kernel
-from smca_accel.accel.linkage import bit_planes
+from smca_accel.accel import pairs as twin
+from smca_accel.accel.cpu import pairs as kernel
+from smca_accel.accel.pairs import bit_planes
 from smca_accel.data.packing import pack
 from smca_accel.qc.kinship import Kinship, RelatedPairs, to_set_aside
 

@@ -22,8 +22,8 @@ from smca_accel.cli import app
 from smca_accel.io.genotypes.simulation import Simulation
 from smca_accel.models.analyses.ca import Chi2Test
 from smca_accel.models.analyses.gsvd import GSVD
-from smca_accel.models.imputers.multiple import MultipleImputation
-from smca_accel.models.model_selection.scoring import PathFit
+from smca_accel.models.imputers.base import MultipleImputation
+from smca_accel.models.scoring import PathFit
 
 RELEASED, ADDED = DATA / "release-0.2.0" / "surface.txt", DATA / "public-surface.txt"
 # Functions return these, so their members are public too.

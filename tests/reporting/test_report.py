@@ -11,7 +11,7 @@ from playwright.sync_api import sync_playwright
 from support import survey
 
 import smca_accel as smca
-from smca_accel.reporting.library import drawing_library
+from smca_accel.reporting.page import drawing_library
 
 AWKWARD = ["</script><b>x", '<!--<script> "q" \\', "<img src=x onerror=alert(1)>", "constructor"]
 # Whether every figure shows what its controls ask for.

@@ -230,5 +230,5 @@ def test_a_weak_signal_in_a_few_variables_is_found_from_its_correlates(monkeypat
     values = rng.normal(size=(300, 500)) + 0.7 * rng.normal(size=(300, 1)) * (np.arange(500) < 4)
     table, model = pd.DataFrame(values), SparsePCA(1, n_variables=4, n_starts=2)
     assert set(model.fit(table).selected_variables_["dim1"]) == {0, 1, 2, 3}
-    monkeypatch.setattr("smca_accel.solver.correlates._WORK", 0)
+    monkeypatch.setattr("smca_accel.solver.starts._WORK", 0)
     assert set(model.fit(table).selected_variables_["dim1"]) != {0, 1, 2, 3}

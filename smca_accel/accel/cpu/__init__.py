@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from smca_accel.accel.cpu import burt, coded
+from smca_accel.accel.cpu import coded
 from smca_accel.accel.cpu.half_step import minimise_dual as minimise_dual
 from smca_accel.accel.cpu.half_step import shrink as shrink
 from smca_accel.accel.cpu.packed import (
@@ -22,7 +22,7 @@ from smca_accel.accel.cpu.packed import (
     tabulate_samples,
 )
 from smca_accel.backend import Array, backend_of, to_host
-from smca_accel.data.ranges import Range, ranges
+from smca_accel.data.partition import Range, ranges
 from smca_accel.threads import map_in_order
 
 NAME = "numba"
@@ -122,13 +122,13 @@ def coded_sums(
 
 
 def coded_pairs(codes: Array, offsets: Array, weights: Array, n_slots: int) -> Array:
-    bundles = burt.bundle(to_host(codes), to_host(offsets))
+    bundles = coded.bundle(to_host(codes), to_host(offsets))
     pairs, host_weights = list(combinations_with_replacement(bundles, 2)), _read_only(weights)
     result = np.zeros((n_slots, n_slots))
 
     def run(task: Range) -> None:
         for left, right in pairs[slice(*task)]:
-            block = burt.cross(left, right, host_weights)
+            block = coded.cross(left, right, host_weights)
             result[left.slots, right.slots], result[right.slots, left.slots] = block, block.T
 
     list(map_in_order(run, ranges(len(pairs), max(1, _MIN_TASK_CELLS // (4 * len(host_weights))))))

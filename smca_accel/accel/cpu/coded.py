@@ -1,9 +1,10 @@
-"""Numba kernels on coded tables. Twins: `portable.coded_lookup` and `coded_sums`.
+"""Numba kernels on coded tables. Their twins are the functions `portable.coded_*`.
 
 Each handles one block of variables by rows, short enough for its vectors to stay in cache.
 """
 
-from typing import Any
+from math import prod
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,6 +12,8 @@ from smca_accel.accel.cpu.compiling import helper, kernel
 from smca_accel.accel.cpu.simd import aligned_zeros, load, store
 
 _CACHED_ROWS = 256
+# Two bundles' table of sums then fits in the first cache.
+_MAX_JOINT_CODES = 64
 
 
 @kernel
@@ -70,3 +73,40 @@ def _transpose(source: np.ndarray, target: np.ndarray) -> None:
     for i in range(source.shape[0]):
         for j in range(source.shape[1]):
             target[j, i] = source[i, j]
+
+
+class Bundle(NamedTuple):
+    """Consecutive variables, coded as one."""
+
+    codes: np.ndarray
+    slots: slice
+    members: np.ndarray  # (n_joint_codes, n_slots): 1 for the slots that a joint code stands for
+
+
+def bundle(codes: np.ndarray, offsets: np.ndarray) -> list[Bundle]:
+    sizes, bundles, first = np.diff(offsets).tolist(), [], 0
+    while first < len(sizes):
+        joint, stop = codes[first].copy(), first + 1
+        while stop < len(sizes) and prod(sizes[first : stop + 1]) <= _MAX_JOINT_CODES:
+            joint, stop = joint * sizes[stop] + codes[stop], stop + 1
+        bundle_sizes = sizes[first:stop]
+        digits = np.indices(bundle_sizes).reshape(len(bundle_sizes), -1)
+        members = np.hstack(
+            [np.eye(size)[digit] for size, digit in zip(bundle_sizes, digits, strict=True)]
+        )
+        bundles.append(Bundle(joint, slice(offsets[first], offsets[stop]), members))
+        first = stop
+    return bundles
+
+
+def cross(left: Bundle, right: Bundle, weights: np.ndarray) -> np.ndarray:
+    """Return the block of the Burt table for the slots of two bundles."""
+    sums = np.zeros((len(left.members), len(right.members)))
+    _add_pairs(left.codes, right.codes, weights, sums)
+    return left.members.T @ sums @ right.members
+
+
+@kernel
+def _add_pairs(left: np.ndarray, right: np.ndarray, weights: np.ndarray, sums: np.ndarray) -> None:
+    for row in range(len(weights)):
+        sums[left[row], right[row]] += weights[row]

@@ -12,7 +12,7 @@ import numba
 from numba.core.caching import FunctionCache, IndexDataCacheFile
 from numba.core.runtime import rtsys
 
-from smca_accel.accel import constants
+from smca_accel.accel import interface
 
 _DIGEST_BYTES = 32
 # The quick cache relies on more of Numba's internals, so other versions do without it.
@@ -84,5 +84,5 @@ class _QuickCache(_ForgivingCache):
 
 @cache
 def _digest_of_sources() -> str:
-    sources = [*sorted(Path(__file__).parent.glob("*.py")), Path(constants.__file__)]
+    sources = [*sorted(Path(__file__).parent.glob("*.py")), Path(interface.__file__)]
     return sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()

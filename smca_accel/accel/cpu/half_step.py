@@ -1,23 +1,284 @@
-"""Launchers of the half-step's kernels, with their twins' signatures.
+"""The half-step's Numba kernels and their launchers.
+
+solver/root_search.py explains breakpoints, distances and depth. It sorts the distances,
+whereas this selects among them in linear time. A tie for the top that no threshold can break is
+left to the twin.
 
 They return None if the twin has to break a tie.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from smca_accel.accel.cpu.dual_newton import improve
-from smca_accel.accel.cpu.root_search import Groups, store_shrunk
-from smca_accel.accel.outputs import DualPoint, Shrunk
+from smca_accel.accel.cpu.compiling import helper, kernel
+from smca_accel.accel.interface import (
+    DAMPING,
+    MAX_BACKTRACKS,
+    OVERLAP_TOLERANCE,
+    SUFFICIENT_DECREASE,
+    TIE_TOLERANCE,
+    WORST_OVERLAP_TOLERANCE,
+    DualPoint,
+    Shrunk,
+)
 from smca_accel.backend import Array, backend_of, to_host
-from smca_accel.data.partition import Partition
-from smca_accel.data.ranges import Range, ranges
+from smca_accel.data.partition import Partition, Range, ranges
 from smca_accel.threads import map_in_order
 
 # A task of fewer entries ends before another thread has woken up.
 _MIN_TASK_ENTRIES = 1 << 14
+
+
+class Groups(NamedTuple):
+    members: np.ndarray  # the entries, group after group
+    bounds: np.ndarray  # where each group starts in `members`, then the number of entries
+    weights: np.ndarray
+
+
+class Root(NamedTuple):
+    threshold: float  # NaN for a tie
+    length: float
+    value: float
+    survivors: np.ndarray
+
+
+@kernel
+def store_shrunk(
+    z: np.ndarray,
+    groups: Groups,
+    radius: float,
+    floor: float,
+    x: np.ndarray,
+    breakpoints: np.ndarray,
+) -> Root:
+    """Overwrite `x` and `breakpoints`."""
+    members, bounds, weights = groups
+    top = 0.0
+    for group in range(len(weights)):
+        squares = 0.0
+        for at in range(bounds[group], bounds[group + 1]):
+            squares += z[members[at]] * z[members[at]]
+        breakpoints[group] = group_breakpoint = np.sqrt(squares) / weights[group]
+        top = max(top, group_breakpoint)
+    scale = top if top > 0 else 1.0
+    distances = np.empty(len(weights))
+    for group in range(len(weights)):
+        distance = (top - breakpoints[group]) / scale
+        distances[group] = distance if distance > TIE_TOLERANCE else 0.0
+    depth = _depth(distances, weights, radius, floor / scale)
+
+    survivors, count, first, second = np.empty(len(weights), np.int64), 0, 0.0, 0.0
+    for group in range(len(weights)):
+        if distances[group] < depth and breakpoints[group] > 0:
+            left, mass = depth - distances[group], weights[group] * weights[group]
+            first, second = first + mass * left, second + mass * left * left
+            survivors[count], count = group, count + 1
+    shrunk_norm = top * np.sqrt(second)
+    length = max(shrunk_norm, floor)
+    gain = top / length if length > 0 else 0.0
+    # A top group heavier than the radius can take only part of the unit norm.
+    if gain * first > radius * (1 + 1e-12):
+        gain = radius / first
+    x.fill(0)
+    for group in survivors[:count]:
+        factor = (depth - distances[group]) * (gain / breakpoints[group])
+        for at in range(bounds[group], bounds[group + 1]):
+            x[members[at]] = z[members[at]] * factor
+
+    threshold = top * (1 - depth) if depth > 0 or top == 0 else np.nan
+    along = shrunk_norm * shrunk_norm / length if length > 0 else 0.0
+    return Root(threshold, length, radius * threshold + (length + along) / 2, survivors[:count])
+
+
+@helper
+def _depth(distances: np.ndarray, weights: np.ndarray, radius: float, floor: float) -> float:
+    """Find the two neighbouring distances between which the depth lies, and then solve for it."""
+    undecided, masses, count = np.empty(len(distances)), np.empty(len(distances)), len(distances)
+    for group in range(count):
+        undecided[group], masses[group] = distances[group], weights[group] * weights[group]
+    known, below, above = (0.0, 0.0, 0.0), 0.0, 1.0
+    while count:
+        pivot = undecided[count * 3 // 8]
+        mass, first, second = known
+        for at in range(count):
+            distance = undecided[at]
+            counted_mass = masses[at] * (distance <= pivot)
+            mass = mass + counted_mass
+            first = first + counted_mass * distance
+            second = second + counted_mass * distance * distance
+        moments = mass, first, second
+        deep = _binds(moments, radius, pivot) and pivot >= _floor_depth(moments, radius, floor)
+        if deep or pivot >= 1:
+            above = pivot
+        else:
+            known, below = moments, pivot
+        n_left = 0
+        for at in range(count):  # without a branch, which would be mispredicted
+            distance = undecided[at]
+            undecided[n_left], masses[n_left] = distance, masses[at]
+            n_left += (distance > below) & (distance < above) if known[0] else distance < above
+        count = n_left
+
+    mass, first, second = known
+    mean, spare = first / mass, mass - radius * radius
+    depth = above
+    if _binds(known, radius, below):
+        depth = below
+    elif _binds(known, radius, above) and spare > 1e-14 * radius * radius:
+        depth = max(below, mean + radius * np.sqrt(max(second / mass - mean * mean, 0.0) / spare))
+    return min(max(depth, _floor_depth(known, radius, floor)), 1.0)
+
+
+@helper
+def _binds(moments: tuple[float, float, float], radius: float, depth: float) -> bool:
+    """Return whether the groups with these moments reach the radius at this depth."""
+    mass, first, second = moments
+    mean, squared = first / mass, radius * radius
+    variance = second / mass - mean * mean
+    return depth > 0 and (mass - squared) * (depth - mean) * (depth - mean) >= squared * variance
+
+
+@helper
+def _floor_depth(moments: tuple[float, float, float], radius: float, floor: float) -> float:
+    return (moments[1] + radius * floor) / moments[0] if floor > 0 else 0.0
+
+
+@kernel
+def improve(
+    gradient: np.ndarray,
+    groups: Groups,
+    basis: np.ndarray,
+    radius: float,
+    floor: float,
+    slack: float,
+    max_steps: int,
+    multipliers: np.ndarray,
+    x: np.ndarray,
+    breakpoints: np.ndarray,
+    overlaps: np.ndarray,
+) -> tuple[float, float, float, bool]:
+    """Update the last four arrays. Return the root's three scalars, and whether x is orthogonal."""
+    n, z, step = len(basis), np.empty(len(gradient)), np.empty(len(basis))
+    step.fill(0)
+    share, length, slope, before, reach, steps, backtracks = 0.0, 0.0, 0.0, np.inf, np.inf, 0, 0
+    # Each turn tries a share of the step: first none, to evaluate the starting point.
+    while True:
+        for entry in range(len(z)):
+            z[entry] = gradient[entry]
+        for row in range(n):
+            multiplier, constraint = multipliers[row] + share * step[row], basis[row]
+            for entry in range(len(z)):
+                z[entry] -= multiplier * constraint[entry]
+        root = store_shrunk(z, groups, radius, floor, x, breakpoints)
+        too_long = root.value > before * (1 + 1e-14) - SUFFICIENT_DECREASE * share * slope
+        backtracks += too_long
+        if too_long and backtracks < MAX_BACKTRACKS:
+            share /= 4
+            reach = 2 * share * length
+            continue
+
+        noise = 1e-15 * root.threshold / (root.length if root.length > 0 else 1.0)
+        tolerance = OVERLAP_TOLERANCE + min(noise, WORST_OVERLAP_TOLERANCE) + slack
+        orthogonal = True
+        for row in range(n):
+            multipliers[row] += share * step[row]
+            overlaps[row] = _dot_on(root.survivors, groups, basis[row], x)
+            orthogonal &= abs(overlaps[row]) <= tolerance
+        stuck = too_long or root.length == 0 or np.isnan(root.threshold)
+        if orthogonal or stuck or steps == max_steps:
+            return root.threshold, root.length, root.value, orthogonal
+
+        _store_step(z, groups, basis, radius, floor, root, breakpoints, overlaps, step)
+        length = slope = 0.0
+        for row in range(n):
+            length, slope = length + step[row] * step[row], slope + step[row] * overlaps[row]
+        length = np.sqrt(length)
+        share = reach / length if length > reach else 1.0
+        before, reach, steps, backtracks = root.value, 4 * reach, steps + 1, 0
+
+
+@helper
+def _dot_on(chosen: np.ndarray, groups: Groups, left: np.ndarray, right: np.ndarray) -> float:
+    total = 0.0
+    for group in chosen:
+        for at in range(groups.bounds[group], groups.bounds[group + 1]):
+            total += left[groups.members[at]] * right[groups.members[at]]
+    return total
+
+
+@helper
+def _store_step(
+    z: np.ndarray,
+    groups: Groups,
+    basis: np.ndarray,
+    radius: float,
+    floor: float,
+    root: Root,
+    breakpoints: np.ndarray,
+    overlaps: np.ndarray,
+    step: np.ndarray,
+) -> None:
+    n, mass = len(basis), 0.0
+    sums = np.empty((n + 4, n))
+    sums.fill(0)
+    hessian, column, along, drift, scale = sums[:n], sums[n], sums[n + 1], sums[n + 2], sums[n + 3]
+    for group in root.survivors:
+        weight, lost = groups.weights[group], root.threshold / breakpoints[group]
+        mass += weight * weight
+        along.fill(0)
+        for entry in groups.members[groups.bounds[group] : groups.bounds[group + 1]]:
+            direction = z[entry] / (breakpoints[group] * weight)
+            for row in range(n):
+                column[row] = basis[row, entry]
+                along[row] += column[row] * direction
+                scale[row] += column[row] * column[row]
+            _add_outer(hessian, 1 - lost, column)
+        _add_outer(hessian, lost, along)
+        for row in range(n):
+            drift[row] += along[row] * weight
+
+    on_sphere, squares = 1.0 if root.length > floor else 0.0, 0.0
+    room = mass - on_sphere * radius * radius
+    for row in range(n):
+        drift[row] -= radius * on_sphere * overlaps[row]
+        scale[row] = np.sqrt(max(scale[row], 1e-24))
+        step[row] = overlaps[row] / scale[row] if abs(overlaps[row]) > OVERLAP_TOLERANCE / 10 else 0
+        squares += step[row] * step[row]
+    _add_outer(hessian, -on_sphere, overlaps)
+    _add_outer(hessian, -1 / room if root.threshold > 0 and room > 1e-12 else 0.0, drift)
+    for row in range(n):
+        for other in range(n):
+            hessian[row, other] /= scale[row] * scale[other]
+        hessian[row, row] += DAMPING * np.sqrt(squares) + 1e-12
+    _solve(hessian, step)
+    for row in range(n):
+        step[row] *= root.length / scale[row]
+
+
+@helper
+def _add_outer(matrix: np.ndarray, factor: float, vector: np.ndarray) -> None:
+    for row in range(len(vector)):
+        scaled = factor * vector[row]
+        if scaled != 0:  # earlier components are mostly zero
+            for column in range(len(vector)):
+                matrix[row, column] += scaled * vector[column]
+
+
+@helper
+def _solve(matrix: np.ndarray, vector: np.ndarray) -> None:
+    """Solve a positive-definite system in place, without pivoting. Numba's solver needs SciPy."""
+    n = len(vector)
+    for pivot in range(n):
+        for row in range(n):
+            if row != pivot:
+                ratio = matrix[row, pivot] / matrix[pivot, pivot]
+                vector[row] -= ratio * vector[pivot]
+                for column in range(pivot, n):
+                    matrix[row, column] -= ratio * matrix[pivot, column]
+    for row in range(n):
+        vector[row] /= matrix[row, row]
 
 
 def shrink(

@@ -8,18 +8,13 @@ to 12 in a coarse product.
 
 import numpy as np
 
-from smca_accel.accel.constants import COARSE
 from smca_accel.accel.cpu.compiling import helper, kernel
-from smca_accel.accel.cpu.nibbles import (
+from smca_accel.accel.cpu.simd import (
     BITS,
     COARSE_BITS,
     ROW,
     TABLE_BYTES,
     add_choices,
-    store_table,
-    transpose_bytes,
-)
-from smca_accel.accel.cpu.simd import (
     aligned_zeros,
     any_set,
     load,
@@ -27,8 +22,11 @@ from smca_accel.accel.cpu.simd import (
     prefetch,
     store,
     store_at,
+    store_table,
+    transpose_bytes,
 )
-from smca_accel.data.ranges import Range
+from smca_accel.accel.interface import COARSE
+from smca_accel.data.partition import Range
 
 # Tables in one sum. They and their keys stay in the first cache; over 512 would overflow.
 _TILE = 128

@@ -8,7 +8,7 @@ from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 
-from smca_accel.accel.cuda import als, half_step, pairs, products
+from smca_accel.accel.cuda import launchers
 from smca_accel.accel.cuda.device import Gpu, KernelError
 from smca_accel.accel.samples import disagreement, samples_for
 from smca_accel.backend import Array, Backend, backend_of, to_host
@@ -20,16 +20,16 @@ Result = TypeVar("Result")
 LAUNCHERS: dict[str, Callable[..., Any]] = {
     launcher.__name__: launcher
     for launcher in (
-        products.packed_product,
-        products.packed_adjoint,
-        products.coded_lookup,
-        products.coded_sums,
-        half_step.shrink,
-        half_step.minimise_dual,
-        als.usual_half_step,
-        als.assess_iteration,
-        pairs.band_r2,
-        pairs.candidates,
+        launchers.packed_product,
+        launchers.packed_adjoint,
+        launchers.coded_lookup,
+        launchers.coded_sums,
+        launchers.shrink,
+        launchers.minimise_dual,
+        launchers.usual_half_step,
+        launchers.assess_iteration,
+        launchers.band_r2,
+        launchers.candidates,
     )
 }
 _CLASS_OF = {"cupy": ("on_cupy", "CupyGpu"), "torch": ("on_torch", "TorchGpu")}

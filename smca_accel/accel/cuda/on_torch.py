@@ -4,8 +4,7 @@ from typing import Any
 
 import torch
 
-from smca_accel.accel.cuda.device import Gpu, Grid, Memory
-from smca_accel.accel.cuda.sources import STANDARD, THREADS, Program
+from smca_accel.accel.cuda.device import STANDARD, THREADS, Gpu, Grid, Memory, Program
 from smca_accel.backend import Array, Backend
 from smca_accel.errors import BackendError
 

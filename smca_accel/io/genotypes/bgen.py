@@ -9,12 +9,10 @@ import numpy as np
 import pandas as pd
 
 from smca_accel import progress
-from smca_accel.data.dosages import DosageScale
+from smca_accel.data.genotypes import DosageScale
 from smca_accel.errors import InputError
-from smca_accel.io.genotypes.file_notices import FileNotice
-from smca_accel.io.genotypes.parts import CALLS_AT_ONCE, Part
+from smca_accel.io.genotypes.parts import CALLS_AT_ONCE, FileNotice, Part, Sites
 from smca_accel.io.genotypes.plink import read_fields
-from smca_accel.io.genotypes.sites import Sites
 from smca_accel.io.genotypes.storage import DosageCollector, Storage
 from smca_accel.io.read_options import ReadOptions, library_for
 from smca_accel.io.text import damaged, read_bytes, read_text

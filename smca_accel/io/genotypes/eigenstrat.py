@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from smca_accel.data.packing import pack
-from smca_accel.data.ranges import ranges
+from smca_accel.data.partition import ranges
 from smca_accel.errors import InputError
 from smca_accel.io.genotypes.parts import BIM_FIELDS, BIM_NUMBERS, CALLS_AT_ONCE, Part
 from smca_accel.io.genotypes.plink import read_fields

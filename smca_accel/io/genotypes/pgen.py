@@ -10,13 +10,12 @@ from typing import Any
 import numpy as np
 
 from smca_accel import progress
-from smca_accel.data.dosages import DosageScale
+from smca_accel.data.genotypes import DosageScale
 from smca_accel.data.packing import pack
-from smca_accel.data.ranges import ranges
+from smca_accel.data.partition import ranges
 from smca_accel.errors import counted
-from smca_accel.io.genotypes.parts import CALLS_AT_ONCE, Part
+from smca_accel.io.genotypes.parts import CALLS_AT_ONCE, Part, Sites
 from smca_accel.io.genotypes.plink import beside, read_bim, read_samples
-from smca_accel.io.genotypes.sites import Sites
 from smca_accel.io.genotypes.storage import CallCollector, DosageCollector, Storage
 from smca_accel.io.read_options import ReadOptions, library_for
 from smca_accel.io.text import damaged, read_bytes

@@ -8,13 +8,13 @@ from uuid import uuid4
 import numpy as np
 
 from smca_accel.data.cluster import Cluster
-from smca_accel.data.dosages import Dosages, DosageScale
+from smca_accel.data.genotypes import Dosages, DosageScale
 from smca_accel.data.packing import bytes_per_variant
 from smca_accel.data.stored_calls import CallFile, StoredCalls
 from smca_accel.errors import InputError, notify, spell
 from smca_accel.io.read_options import ReadOptions
-from smca_accel.io.scratch import Scratch, remove_abandoned
-from smca_accel.memory import MemoryBudget, available_memory, parse_size, spelled_size
+from smca_accel.io.staging import Scratch, remove_abandoned
+from smca_accel.limits import MemoryBudget, available_memory, parse_size, spelled_size
 
 Packed = np.ndarray | CallFile
 

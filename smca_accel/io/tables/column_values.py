@@ -10,13 +10,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from smca_accel.data.column_names import as_list, matching_columns
-from smca_accel.data.labels import LETTER_GENOTYPE, PLAIN_NUMBER, case_key
+from smca_accel.data.labels import (
+    LETTER_GENOTYPE,
+    PLAIN_NUMBER,
+    as_list,
+    case_key,
+    matching_columns,
+)
 from smca_accel.errors import name_some, notify, spell
-from smca_accel.io.read_options import ReadOptions
+from smca_accel.io.read_options import Hints, ReadOptions
 from smca_accel.io.tables.cells import Cells
-from smca_accel.io.tables.hints import Hints
-from smca_accel.io.tables.missing_codes import MissingCodes
 from smca_accel.io.tables.several_answers import (
     NO,
     YES,
@@ -27,6 +30,11 @@ from smca_accel.io.tables.several_answers import (
 )
 from smca_accel.threads import map_in_order
 
+_LIKELY_TEXTS = frozenset("? ?? . - -- #n/a n/a n.a. nan null #null! <na> missing".split())  # noqa: SIM905
+_LIKELY_NUMBERS = frozenset(
+    [-1, -7, -8, -9, -77, -88, -97, -98, -99, -999, -9999, 9, 77, 88, 97, 98, 99, 998, 999, 9999]
+)
+_NO_GENOTYPE = frozenset(["--", "-/-", "00", "0/0", "0 0", "NN", "N/N", "./.", ".|.", "??", "?/?"])
 _WHOLE = r"-?(?:\d*|[1-9]\d{{0,2}}(?:[{}\s'’]\d{{3}})+)"
 _NOTATIONS = {
     ",": re.compile(_WHOLE.format(".") + r"(?:,\d+)?(?:[eE][-+]\d+)?"),
@@ -35,6 +43,90 @@ _NOTATIONS = {
 _NOT_OF_THE_NUMBER = {",": re.compile(r"[.\s'’]"), ".": re.compile(r"[,\s'’]")}
 _MOST_GENOTYPES = 32
 _ROWS_FOR_THREADS, _ROWS_TO_SEE_A_GAP = 50_000, 30
+
+
+class MissingCodes:
+    """It learns which codes occur as it is asked about each column."""
+
+    def __init__(self, names: list[str], options: ReadOptions) -> None:
+        self._names, self._everywhere = names, options.missing_texts
+        self._by_column: defaultdict[int, dict[str, str]] = defaultdict(dict)
+        # What the user wrote for each code that has not been seen yet.
+        self._unseen: dict[str, None] = {}
+        self._likely: defaultdict[str, list[str]] = defaultdict(list)
+        for key, code in options.missing_codes:
+            written = code if key is None else f"{key}={code}"
+            self._unseen[written] = None
+            if key is not None:
+                columns = matching_columns(key, pd.Index(names).unique())
+                for position in np.flatnonzero(
+                    np.isin(names, pd.unique(np.array(names, object))[columns])
+                ):
+                    self._by_column[int(position)][code] = written
+                # Unless it names a column, it is a value with an equals sign in it.
+                if not len(columns):
+                    self._everywhere |= {written}
+
+    def marks(self, position: int, texts: np.ndarray, plain: np.ndarray) -> np.ndarray:
+        """Mark the missing ones among a column's distinct `texts`, whose numbers `plain` spells."""
+        missing = np.zeros(len(texts), dtype=bool)
+        codes = {code: code for code in self._everywhere} | self._by_column.get(position, {})
+        numbers = None
+        for code, written in codes.items():
+            found = texts == code
+            if PLAIN_NUMBER.fullmatch(code):
+                numbers = _as_numbers(plain) if numbers is None else numbers
+                found |= numbers == float(code)
+            if found.any():
+                self._unseen.pop(written, None)
+                missing |= found
+        return missing
+
+    def no_calls(self, texts: np.ndarray, missing: np.ndarray) -> np.ndarray:
+        """Mark the texts such as -- and 0/0, if all the others are genotypes in letters."""
+        marks = np.fromiter((text in _NO_GENOTYPE for text in texts), bool, len(texts))
+        others = texts[~missing & ~marks] if marks.any() else ()
+        return marks & (len(others) > 0 and all(map(LETTER_GENOTYPE.fullmatch, others)))
+
+    def examine_texts(self, position: int, texts: np.ndarray) -> None:
+        for text in texts:
+            if looks_missing(text) and not (text == "-" and "+" in texts):
+                self._likely[text].append(self._names[position])
+
+    def examine_numbers(self, position: int, numbers: np.ndarray) -> None:
+        """Note a usual code that lies far beyond all the other values."""
+        # Only the least or the greatest value can lie beyond the others.
+        if len(numbers) < 3 or _LIKELY_NUMBERS.isdisjoint((numbers.min(), numbers.max())):
+            return
+        is_code = np.isin(numbers, list(_LIKELY_NUMBERS))
+        if len(others := numbers[~is_code]) < 2:
+            return
+        low, high = others.min(), others.max()
+        margin = max(2.0, (high - low) / 2)
+        for code in numbers[is_code & ((numbers > high + margin) | (numbers < low - margin))]:
+            self._likely[f"{code:g}"].append(self._names[position])
+
+    def report(self) -> None:
+        option = spell("missing_values")
+        if self._unseen:
+            notify(
+                f"{option} has no effect for {name_some(self._unseen)}: no such cell or column "
+                "was found."
+            )
+        if self._likely:
+            found = [f"{code!r} in {name_some(names, 3)}" for code, names in self._likely.items()]
+            notify(
+                "These are read as values, but look like codes for missing: "
+                f"{'; '.join(found[:5])}. If they are, list them in {option}."
+            )
+
+
+def looks_missing(text: str) -> bool:
+    return text.casefold() in _LIKELY_TEXTS
+
+
+def _as_numbers(texts: np.ndarray) -> np.ndarray:
+    return np.array([float(text) if PLAIN_NUMBER.fullmatch(text) else np.nan for text in texts])
 
 
 class Columns:

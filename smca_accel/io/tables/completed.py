@@ -9,7 +9,7 @@ import pandas as pd
 
 from smca_accel.errors import InputError, counted, name_some, notify, silenced
 from smca_accel.io.csv_writer import guarded, text_lines
-from smca_accel.io.tables.delimited import read_cells
+from smca_accel.io.tables.cells import read_cells
 from smca_accel.io.tables.parsing import ParsedTable
 
 _DELIMITERS = {".csv": ",", ".tsv": "\t", ".txt": "\t"}

@@ -10,15 +10,11 @@ import pandas as pd
 from smca_accel.data.labels import PLAIN_NUMBER, make_unique
 from smca_accel.data.tables import LABELS, TICK_BOXES, SharedLabels
 from smca_accel.errors import InputError, counted, name_some, notify, spell
-from smca_accel.io.read_options import ReadOptions
-from smca_accel.io.tables import labelled, sheets
-from smca_accel.io.tables.bookkeeping import bookkeeping_columns, response_ids
-from smca_accel.io.tables.cells import Cells
-from smca_accel.io.tables.column_values import Columns
-from smca_accel.io.tables.delimited import read_cells
-from smca_accel.io.tables.headers import with_header
-from smca_accel.io.tables.hints import Hints
-from smca_accel.io.tables.missing_codes import looks_missing
+from smca_accel.io.read_options import Hints, ReadOptions
+from smca_accel.io.tables import sheets
+from smca_accel.io.tables.cells import Cells, read_cells
+from smca_accel.io.tables.column_values import Columns, looks_missing
+from smca_accel.io.tables.headers import bookkeeping_columns, response_ids, with_header
 
 _FRACTION = re.compile(r"-?\d*[.,]\d+")
 _NUMBER = re.compile(r"-?[\d.,]*\d")
@@ -89,9 +85,9 @@ def _cells(path: Path, options: ReadOptions, hints: Hints) -> Cells:
         raise InputError(f"{path.name} is not a workbook, so it has no sheet to choose.")
     if suffix in sheets.PARQUET_SUFFIXES:
         return sheets.read_parquet(path)
-    if suffix in labelled.SUFFIXES:
+    if suffix in sheets.SUFFIXES:
         wanted = not hints.numeric if options.value_labels is None else options.value_labels
-        return labelled.read_labelled(path, options.encoding, wanted)
+        return sheets.read_labelled(path, options.encoding, wanted)
     return with_header(read_cells(path, options.encoding, headed=headed), options.header, path)
 
 

@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from smca_accel.data.column_names import chosen_columns
-from smca_accel.data.labels import make_unique
+from smca_accel.data.labels import chosen_columns, make_unique
 from smca_accel.errors import counted, name_some, notify, spell
 
 NO, YES = "no", "yes"

@@ -1,26 +1,105 @@
-"""Spreadsheets and Parquet files as cells, so that they are then read as their CSV would be."""
+"""Spreadsheets, Parquet, SPSS, Stata and SAS files as cells, to be read as their CSV would be."""
 
 import datetime
+import re
 import unicodedata
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
+from zipfile import ZipFile, is_zipfile
 
 import numpy as np
 import pandas as pd
 
 from smca_accel.data.coded_table import factorize
-from smca_accel.errors import InputError, name_some, notify
+from smca_accel.errors import InputError, Rank, name_some, notify, spell
 from smca_accel.io.read_options import library_for
 from smca_accel.io.tables.cells import SNIFFED_RECORDS, Cells, Texts, title_lines, trimmed
-from smca_accel.io.tables.workbook_size import check_workbook
 from smca_accel.io.text import damaged, read_bytes
-from smca_accel.limits import CELLS
+from smca_accel.limits import CELLS, TEXT, check_expansion
 
+_EXCEL_CELL = re.compile(rb"""<(?:\w+:)?c\b[^>]*?\br=["']([A-Z]{1,9})(\d{1,12})["'][^>/]*>""")
+_OPEN_DOCUMENT_TAG = re.compile(rb"<table:(table|table-row|(?:covered-)?table-cell)(\s[^>]*)?>")
+_REPEATS = re.compile(rb"""-repeated=["'](\d{1,12})""")
 WORKBOOK_SUFFIXES = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods")
 PARQUET_SUFFIXES = (".parquet", ".pq")
 _PARQUET_CELLS_PER_CELL = 4
+_READERS = {
+    ".sav": "read_sav",
+    ".zsav": "read_sav",
+    ".por": "read_por",
+    ".dta": "read_dta",
+    ".sas7bdat": "read_sas7bdat",
+}
+SUFFIXES = tuple(_READERS)
+
+
+def check_workbook(path: Path) -> None:
+    """Refuse a sheet whose last cell is so far out that the rectangle would not fit in memory."""
+    if not is_zipfile(path):  # an .xls sheet is small by its format
+        return
+    with ZipFile(path) as archive:
+        size = sum(member.file_size for member in archive.infolist())
+        check_expansion(size, path.stat().st_size, path.name)
+        TEXT.check(size, f"{path.name} expands to")
+        for name in archive.namelist():
+            if "worksheets/" in name and name.endswith(".xml"):
+                xml = archive.read(name)
+                if not _is_surely_small(xml):
+                    _check(_excel_extent(xml), path)
+            elif name == "content.xml":
+                for extent in _open_document_extents(archive.read(name)):
+                    _check(extent, path)
+
+
+def _check(extent: tuple[int, int], path: Path) -> None:
+    n_rows, n_columns = extent
+    CELLS.check(
+        n_rows * n_columns,
+        f"A sheet of {path.name} reaches row {n_rows:,} and column {n_columns:,}, perhaps by a "
+        "stray cell. That is",
+    )
+
+
+def _is_surely_small(xml: bytes) -> bool:
+    """Bound the sheet by the lengths of its references, which is far quicker than reading them."""
+    return any(
+        26 * 27 ** (letters - 1) * 10**digits <= CELLS.value
+        and not re.search(rb"""r=["'](?:[A-Z]{%d}|[A-Z]+\d{%d})""" % (letters + 1, digits + 1), xml)
+        for letters, digits in ((2, 5), (1, 6))
+    )
+
+
+def _excel_extent(xml: bytes) -> tuple[int, int]:
+    rows, columns = set(), set()
+    for match in _EXCEL_CELL.finditer(xml):
+        columns.add(match[1])
+        rows.add(match[2])
+    numbers = (
+        sum((letter - 64) * 26**place for place, letter in enumerate(name[::-1]))
+        for name in columns
+    )
+    return max(map(int, rows), default=0), max(numbers, default=0)
+
+
+def _open_document_extents(xml: bytes) -> Iterator[tuple[int, int]]:
+    row = column = n_rows = n_columns = 0
+    for match in _OPEN_DOCUMENT_TAG.finditer(xml):
+        tag, attributes = match.groups(b"")
+        count = int(repeats[1]) if (repeats := _REPEATS.search(attributes)) else 1
+        if tag == b"table":
+            yield n_rows, n_columns
+            row = n_rows = n_columns = 0
+        elif tag == b"table-row":
+            row, column = row + count, 0
+        else:
+            column += count
+            if b"value-type" in attributes:
+                n_rows, n_columns = row, max(n_columns, column)
+    yield n_rows, n_columns
 
 
 def read_workbook(path: Path, sheet: str | None, headed: bool = True) -> Cells:
@@ -109,3 +188,40 @@ def text_of(value: Any) -> str:
     if isinstance(value, datetime.datetime):
         return value.isoformat(" ").removesuffix(" 00:00:00")
     return "" if value is pd.NA or value is None else str(value)
+
+
+def read_labelled(path: Path, encoding: str | None, value_labels: bool) -> Cells:
+    """Read a file whose declared missing values, such as SPSS's 99 or Stata's .a, become gaps."""
+    read = getattr(library_for(path, "pyreadstat", "spss"), _READERS[path.suffix.lower()])
+    with parsing(path):
+        frame, meta = read(str(path), **({"encoding": encoding} if encoding else {}))
+    columns, labelled = [], []
+    for name, column in frame.items():
+        labels = meta.variable_value_labels.get(name, {}) if value_labels else {}
+        # A measurement can have labels for its missing codes alone.
+        if column.isin(list(labels)).any():
+            is_ordinal = meta.variable_measure.get(name) == "ordinal"
+            columns.append((str(name), _with_labels(column, labels, is_ordinal)))
+            labelled.append(name)
+        else:
+            columns.append((str(name), column.array))
+    if labelled:
+        notify(
+            f"Read the value labels of {name_some(labelled, 4)}. For their codes, give "
+            f"{spell('value_labels=False')}.",
+            rank=Rank.ROUTINE,
+        )
+    questions = {at: label for at, label in enumerate(meta.column_labels) if label}
+    return replace(cells_of(columns, path), labels=questions)
+
+
+def _with_labels(column: pd.Series, labels: dict[Any, str], is_ordinal: bool) -> pd.Categorical:
+    """Name the codes in their order. One with no label keeps its number, and no two are merged."""
+    codes = pd.Categorical(column, ordered=is_ordinal)
+    names = [labels.get(code, "").strip() or text_of(code) for code in codes.categories]
+    uses = Counter(name.casefold() for name in names)
+    distinct = [
+        name if uses[name.casefold()] == 1 else f"{name} ({text_of(code)})"
+        for name, code in zip(names, codes.categories, strict=True)
+    ]
+    return codes.rename_categories(distinct)

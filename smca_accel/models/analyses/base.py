@@ -13,33 +13,32 @@ from smca_accel.data.genotypes import Genotypes
 from smca_accel.data.numbers import as_numbers, refuse_cells
 from smca_accel.data.tables import as_table, frame_of, is_labelled
 from smca_accel.docstrings import documented_by
+from smca_accel.encoding.dataset import Dataset, backend_for, weights_of
+from smca_accel.encoding.imputation import ImputationSettings, completed
+from smca_accel.encoding.problem import Problem
+from smca_accel.encoding.robust import check_switch
 from smca_accel.errors import InputError, name_some, spell, whole_number
-from smca_accel.models.analyses.results import Results
-from smca_accel.models.assessment.advice import report_verdicts
-from smca_accel.models.assessment.noise import NoiseFloor, Null
-from smca_accel.models.assessment.verdicts import assessed
-from smca_accel.models.encoding.dataset import Dataset, backend_for, weights_of
-from smca_accel.models.encoding.problem import Problem
-from smca_accel.models.encoding.robust import check_switch
-from smca_accel.models.fitting.imputation import ImputationSettings, completed
-from smca_accel.models.fitting.solution import Baseline, Solution, ratio, share
-from smca_accel.models.fitting.solve import FitTask, fit_sparse, settings_of
-from smca_accel.models.transform.column_matching import (
+from smca_accel.fit.matching import (
     MIN_OVERLAP,
     Matching,
     named_as_in_fit,
     outcomes_of,
 )
-from smca_accel.models.transform.corrections import shrinkage_factors
-from smca_accel.models.transform.new_rows import (
+from smca_accel.fit.new_rows import (
     Placement,
     Projected,
     new_covariates,
     project_rows,
+    shrinkage_factors,
     shrunk,
 )
-from smca_accel.models.transform.supplementary import place_columns, place_levels, place_quantities
-from smca_accel.solver.settings import Settings
+from smca_accel.fit.noise import NoiseFloor, Null
+from smca_accel.fit.solution import Baseline, Solution, ratio, share
+from smca_accel.fit.solve import FitTask, fit_sparse, settings_of
+from smca_accel.fit.supplementary import place_columns, place_levels, place_quantities
+from smca_accel.fit.verdicts import assessed, report_verdicts
+from smca_accel.models.analyses.results import Results
+from smca_accel.solver.component import Settings
 
 
 class Model(Results, ABC):

@@ -11,10 +11,10 @@ from smca_accel.data.coded_table import encode
 from smca_accel.data.labels import level_index
 from smca_accel.data.tables import labels_of
 from smca_accel.docstrings import documented_by
+from smca_accel.encoding.dataset import Dataset, weights_of
 from smca_accel.errors import InputError, one_of
+from smca_accel.fit.spectrum import MAX_SHORT_SIDE
 from smca_accel.models.analyses.categorical import CategoricalModel
-from smca_accel.models.encoding.dataset import Dataset, weights_of
-from smca_accel.models.fitting.spectrum import MAX_SHORT_SIDE
 
 
 @documented_by(CategoricalModel)

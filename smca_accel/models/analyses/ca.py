@@ -6,19 +6,19 @@ from typing import Any, ClassVar, NamedTuple, Self, cast
 import numpy as np
 import pandas as pd
 
-from smca_accel.data.long_counts import widened
 from smca_accel.data.memberships import Nested
+from smca_accel.data.tables import widened
 from smca_accel.docstrings import documented_by
+from smca_accel.encoding.counts import CountCoding, ca_problem
+from smca_accel.encoding.dataset import Dataset, weights_of
 from smca_accel.errors import one_of
+from smca_accel.fit.new_rows import Projected
+from smca_accel.fit.noise import NoiseFloor, Null, independent_counts
+from smca_accel.fit.solution import Solution, ratio
+from smca_accel.fit.solve import FitTask, fit_classical, settings_of
+from smca_accel.fit.sparsity import Sparsity
 from smca_accel.models.analyses.base import Model, SparseModel, like_input
 from smca_accel.models.analyses.profiles import ProfileResults
-from smca_accel.models.assessment.noise import NoiseFloor, Null, independent_counts
-from smca_accel.models.encoding.counts import CountCoding, ca_problem
-from smca_accel.models.encoding.dataset import Dataset, weights_of
-from smca_accel.models.fitting.solution import Solution, ratio
-from smca_accel.models.fitting.solve import FitTask, fit_classical, settings_of
-from smca_accel.models.fitting.sparsity import Sparsity
-from smca_accel.models.transform.new_rows import Projected
 from smca_accel.solver.svd import truncated_svd
 
 

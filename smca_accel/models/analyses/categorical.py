@@ -8,20 +8,20 @@ import pandas as pd
 
 from smca_accel.data.tables import Table, kept_copy
 from smca_accel.docstrings import documented_by
+from smca_accel.encoding.categorical import mca_problem
+from smca_accel.encoding.dataset import Dataset, backend_for
+from smca_accel.encoding.levels import LevelOptions
+from smca_accel.encoding.problem import Problem
 from smca_accel.errors import InputError, one_of
+from smca_accel.fit.distances import between_columns, between_rows
+from smca_accel.fit.matching import named_as_in_fit
+from smca_accel.fit.solution import Solution, ratio
+from smca_accel.fit.solve import FitTask
 from smca_accel.models.analyses.base import like_input
 from smca_accel.models.analyses.description import DescribedResults
 from smca_accel.models.analyses.levels import LevelModel
 from smca_accel.models.analyses.profiles import ProfileResults
 from smca_accel.models.analyses.robust import RobustModel
-from smca_accel.models.encoding.categorical import mca_problem
-from smca_accel.models.encoding.dataset import Dataset, backend_for
-from smca_accel.models.encoding.level_options import LevelOptions
-from smca_accel.models.encoding.problem import Problem
-from smca_accel.models.fitting.solution import Solution, ratio
-from smca_accel.models.fitting.solve import FitTask
-from smca_accel.models.transform.column_matching import named_as_in_fit
-from smca_accel.models.transform.distances import between_columns, between_rows
 
 _MOST_CELLS_KEPT = 1 << 22
 

@@ -9,8 +9,8 @@ import pandas as pd
 
 from smca_accel.docstrings import documented_by
 from smca_accel.errors import InputError, whole_number
+from smca_accel.fit.solution import ratio
 from smca_accel.models.analyses.results import RowResults
-from smca_accel.models.fitting.solution import ratio
 
 MEASUREMENT, VARIABLE, LEVEL = KINDS = "measurement", "variable", "level"
 POSITIVE, NEGATIVE = "positive", "negative"

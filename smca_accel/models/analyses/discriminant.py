@@ -13,29 +13,28 @@ from sklearn.utils.validation import column_or_1d
 
 from smca_accel import progress
 from smca_accel.backend import from_device, to_host
-from smca_accel.data.folds import assign_folds
 from smca_accel.data.memberships import Nested
+from smca_accel.data.partition import assign_folds
 from smca_accel.data.tables import rows_of
 from smca_accel.docstrings import documented_by
+from smca_accel.encoding.dataset import Dataset
+from smca_accel.encoding.levels import MAX_LEVELS, LevelOptions
+from smca_accel.encoding.problem import Problem
 from smca_accel.errors import InputError, Notice, counted, name_some, notify, spell, whole_number
+from smca_accel.fit.collect import project
+from smca_accel.fit.groups import members_of
+from smca_accel.fit.new_rows import Projected, shrunk
+from smca_accel.fit.solution import Solution, ratio, share
+from smca_accel.fit.solve import FitTask, fit_sparse, settings_of
+from smca_accel.fit.sparsity import Sparsity
+from smca_accel.fit.supplementary import barycentres
+from smca_accel.fit.verdicts import assessed, report_verdicts
 from smca_accel.models.analyses.base import ImputingModel, Model, SparseModel
 from smca_accel.models.analyses.categorical import CategoricalModel
 from smca_accel.models.analyses.results import RowResults
-from smca_accel.models.assessment.advice import report_verdicts
-from smca_accel.models.assessment.verdicts import assessed
-from smca_accel.models.encoding.dataset import Dataset
-from smca_accel.models.encoding.level_options import MAX_LEVELS, LevelOptions
-from smca_accel.models.encoding.problem import Problem
 from smca_accel.models.fitted import with_solution
-from smca_accel.models.fitting.collect import project
-from smca_accel.models.fitting.groups import members_of
-from smca_accel.models.fitting.solution import Solution, ratio, share
-from smca_accel.models.fitting.solve import FitTask, fit_sparse, settings_of
-from smca_accel.models.fitting.sparsity import Sparsity
-from smca_accel.models.transform.new_rows import Projected, shrunk
-from smca_accel.models.transform.supplementary import barycentres
 from smca_accel.operators.base import Operator
-from smca_accel.operators.dense import DenseOperator
+from smca_accel.operators.matrices import DenseOperator
 
 # Below this share of the rows' inertia, that of the groups is rounding.
 _LEAST_BETWEEN = 1e-24

@@ -9,17 +9,17 @@ import pandas as pd
 
 from smca_accel.data.memberships import Nested
 from smca_accel.docstrings import documented_by
+from smca_accel.encoding.dataset import Dataset
+from smca_accel.encoding.levels import MAX_LEVELS, LevelOptions
+from smca_accel.encoding.mixed import LABELS, MixedCoding, MixedOptions, mixed_problem
+from smca_accel.encoding.problem import Problem
+from smca_accel.encoding.robust import RobustOptions
+from smca_accel.fit.solve import fit_classical, settings_of
+from smca_accel.fit.sparsity import Sparsity
 from smca_accel.models.analyses.base import ImputingModel, Model, SparseModel, like_input
 from smca_accel.models.analyses.description import DescribedResults
 from smca_accel.models.analyses.levels import LevelModel
 from smca_accel.models.analyses.robust import RobustModel
-from smca_accel.models.encoding.dataset import Dataset
-from smca_accel.models.encoding.level_options import MAX_LEVELS, LevelOptions
-from smca_accel.models.encoding.mixed import LABELS, MixedCoding, MixedOptions, mixed_problem
-from smca_accel.models.encoding.problem import Problem
-from smca_accel.models.encoding.robust import RobustOptions
-from smca_accel.models.fitting.solve import fit_classical, settings_of
-from smca_accel.models.fitting.sparsity import Sparsity
 from smca_accel.solver.svd import truncated_svd
 
 # Where the parameters of a mixed analysis are described.

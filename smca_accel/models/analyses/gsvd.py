@@ -10,18 +10,15 @@ import pandas as pd
 from smca_accel.backend import Array, Backend, backend_of, to_host
 from smca_accel.data.tables import is_sparse_matrix
 from smca_accel.docstrings import documented_by
+from smca_accel.encoding.dataset import weights_of
 from smca_accel.errors import InputError, whole_number
+from smca_accel.fit.collect import by_value, diagnostics, sign_of
+from smca_accel.fit.groups import Grouping, group_weights, grouping, members_of
+from smca_accel.fit.solve import report_selection, report_solver, settings_of, solve_sparse
+from smca_accel.fit.sparsity import Sparsity
 from smca_accel.models.analyses.base import Model
-from smca_accel.models.encoding.dataset import weights_of
-from smca_accel.models.fitting.collect import by_value, diagnostics, sign_of
-from smca_accel.models.fitting.groups import Grouping, group_weights, grouping, members_of
-from smca_accel.models.fitting.notices import report_selection, report_solver
-from smca_accel.models.fitting.solve import settings_of, solve_sparse
-from smca_accel.models.fitting.sparsity import Sparsity
-from smca_accel.operators.base import Operator
-from smca_accel.operators.dense import DenseOperator
-from smca_accel.operators.sparse import SparseOperator
-from smca_accel.operators.wrapped import MatrixLike, Scaled
+from smca_accel.operators.base import MatrixLike, Operator, Scaled
+from smca_accel.operators.matrices import DenseOperator, SparseOperator
 from smca_accel.solver.vectors import divide, largest
 
 

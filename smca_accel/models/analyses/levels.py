@@ -7,9 +7,9 @@ import pandas as pd
 
 from smca_accel.docstrings import documented_by
 from smca_accel.errors import one_of
+from smca_accel.fit.solution import ratio
 from smca_accel.models.analyses.base import ImputingModel
 from smca_accel.models.analyses.results import Results
-from smca_accel.models.fitting.solution import ratio
 
 
 class LevelModel(ImputingModel):

@@ -7,15 +7,15 @@ import numpy as np
 import pandas as pd
 
 from smca_accel.docstrings import documented_by
+from smca_accel.encoding.dataset import Dataset
+from smca_accel.encoding.levels import MAX_LEVELS, LevelOptions
+from smca_accel.encoding.robust import RobustOptions
 from smca_accel.errors import InputError, notify, one_of, spell, whole_number
+from smca_accel.fit.solution import ratio, share
+from smca_accel.fit.solve import fit_classical, settings_of
+from smca_accel.fit.spectrum import WholeSpectrum
 from smca_accel.models.analyses.base import ImputingModel, Model
 from smca_accel.models.analyses.categorical import BaseMCA, CategoricalModel
-from smca_accel.models.encoding.dataset import Dataset
-from smca_accel.models.encoding.level_options import MAX_LEVELS, LevelOptions
-from smca_accel.models.encoding.robust import RobustOptions
-from smca_accel.models.fitting.solution import ratio, share
-from smca_accel.models.fitting.solve import fit_classical, settings_of
-from smca_accel.models.fitting.spectrum import WholeSpectrum
 from smca_accel.solver.svd import truncated_svd
 
 # The number of components that impute a cell, when n_components is "auto".

@@ -10,21 +10,21 @@ import pandas as pd
 from smca_accel.data.memberships import Nested
 from smca_accel.data.tables import columns_of
 from smca_accel.docstrings import documented_by
-from smca_accel.errors import InputError, name_some, spell
-from smca_accel.models.analyses.base import SparseModel
-from smca_accel.models.analyses.famd import MIXED, MixedModel
-from smca_accel.models.encoding.blocks import (
+from smca_accel.encoding.blocks import (
     BlockInertias,
     Blocks,
     block_of_each,
     partial_coordinates,
 )
-from smca_accel.models.encoding.dataset import Dataset
-from smca_accel.models.encoding.level_options import MAX_LEVELS
-from smca_accel.models.encoding.mixed import MixedOptions, reweighted
-from smca_accel.models.encoding.problem import Problem
-from smca_accel.models.fitting.solve import FitTask, settings_of
-from smca_accel.models.fitting.sparsity import Sparsity
+from smca_accel.encoding.dataset import Dataset
+from smca_accel.encoding.levels import MAX_LEVELS
+from smca_accel.encoding.mixed import MixedOptions, reweighted
+from smca_accel.encoding.problem import Problem
+from smca_accel.errors import InputError, name_some, spell
+from smca_accel.fit.solve import FitTask, settings_of
+from smca_accel.fit.sparsity import Sparsity
+from smca_accel.models.analyses.base import SparseModel
+from smca_accel.models.analyses.famd import MIXED, MixedModel
 
 
 @documented_by(Sparsity, *MIXED, settings_of)

@@ -9,20 +9,20 @@ import pandas as pd
 from smca_accel.data.genotypes import Genotypes
 from smca_accel.data.memberships import Nested
 from smca_accel.docstrings import documented_by
-from smca_accel.errors import InputError, spell, whole_number
-from smca_accel.models.analyses.base import ImputingModel, Model, SparseModel, like_input
-from smca_accel.models.analyses.description import DescribedResults
-from smca_accel.models.analyses.robust import RobustModel
-from smca_accel.models.encoding.dataset import Dataset
-from smca_accel.models.encoding.measurements import (
+from smca_accel.encoding.dataset import Dataset
+from smca_accel.encoding.measurements import (
     MeasurementCoding,
     MeasurementOptions,
     pca_problem,
 )
-from smca_accel.models.encoding.robust import RobustOptions
-from smca_accel.models.fitting.solution import ratio
-from smca_accel.models.fitting.solve import fit_classical, settings_of
-from smca_accel.models.fitting.sparsity import Sparsity
+from smca_accel.encoding.robust import RobustOptions
+from smca_accel.errors import InputError, spell, whole_number
+from smca_accel.fit.solution import ratio
+from smca_accel.fit.solve import fit_classical, settings_of
+from smca_accel.fit.sparsity import Sparsity
+from smca_accel.models.analyses.base import ImputingModel, Model, SparseModel, like_input
+from smca_accel.models.analyses.description import DescribedResults
+from smca_accel.models.analyses.robust import RobustModel
 from smca_accel.solver.svd import truncated_svd
 
 # Products with packed calls are faster if float32's error is allowed. A table gains nothing by it.

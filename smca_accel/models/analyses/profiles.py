@@ -5,8 +5,8 @@ import pandas as pd
 
 from smca_accel.docstrings import documented_by
 from smca_accel.errors import one_of
+from smca_accel.fit.solution import ratio
 from smca_accel.models.analyses.results import RowResults
-from smca_accel.models.fitting.solution import ratio
 
 
 class ProfileResults(RowResults):

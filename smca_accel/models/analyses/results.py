@@ -8,9 +8,9 @@ import pandas as pd
 from smca_accel.data.memberships import Memberships, Nested
 from smca_accel.docstrings import documented_by
 from smca_accel.errors import whole_number
-from smca_accel.models.assessment.advice import assessment_of
+from smca_accel.fit.solution import Solution, ratio, share
+from smca_accel.fit.verdicts import assessment_of
 from smca_accel.models.fitted import Fitted
-from smca_accel.models.fitting.solution import Solution, ratio, share
 
 
 class Results(Fitted[Solution]):

@@ -5,14 +5,13 @@ from typing import Any, ClassVar
 
 import pandas as pd
 
+from smca_accel.encoding.dataset import Dataset, Screening
+from smca_accel.encoding.problem import Problem
+from smca_accel.encoding.robust import RobustOptions
+from smca_accel.fit.solve import FitTask
+from smca_accel.fit.sparsity import Sparsity
 from smca_accel.models.analyses.base import ImputingModel, SparseModel
-from smca_accel.models.encoding.dataset import Dataset
-from smca_accel.models.encoding.problem import Problem
-from smca_accel.models.encoding.robust import RobustOptions
-from smca_accel.models.encoding.screening import Screening
-from smca_accel.models.fitting.solve import FitTask
-from smca_accel.models.fitting.sparsity import Sparsity
-from smca_accel.solver.settings import Settings
+from smca_accel.solver.component import Settings
 
 
 class RobustModel(ImputingModel):

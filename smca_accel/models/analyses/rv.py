@@ -5,12 +5,11 @@ from typing import Any
 import numpy as np
 
 from smca_accel.data.labels import aligned_table
-from smca_accel.data.moments import Moments
-from smca_accel.data.numbers import as_numbers, refuse_cells
+from smca_accel.data.numbers import Moments, as_numbers, refuse_cells
 from smca_accel.data.tables import as_table, frame_of
 from smca_accel.docstrings import documented_by
+from smca_accel.encoding.dataset import weights_of
 from smca_accel.errors import InputError
-from smca_accel.models.encoding.dataset import weights_of
 
 
 @documented_by()

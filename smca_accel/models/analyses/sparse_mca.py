@@ -5,13 +5,13 @@ from typing import Any, Self
 
 from smca_accel.data.memberships import Nested
 from smca_accel.docstrings import documented_by
+from smca_accel.encoding.dataset import Dataset
+from smca_accel.encoding.levels import MAX_LEVELS, LevelOptions
+from smca_accel.encoding.robust import RobustOptions
+from smca_accel.fit.solve import settings_of
+from smca_accel.fit.sparsity import Sparsity
 from smca_accel.models.analyses.base import ImputingModel, Model, SparseModel
 from smca_accel.models.analyses.categorical import BaseMCA, CategoricalModel
-from smca_accel.models.encoding.dataset import Dataset
-from smca_accel.models.encoding.level_options import MAX_LEVELS, LevelOptions
-from smca_accel.models.encoding.robust import RobustOptions
-from smca_accel.models.fitting.solve import settings_of
-from smca_accel.models.fitting.sparsity import Sparsity
 
 
 @documented_by(

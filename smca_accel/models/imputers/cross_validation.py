@@ -10,13 +10,12 @@ import pandas as pd
 
 from smca_accel import progress
 from smca_accel.data.call_counts import code_counts, missing_per_sample
-from smca_accel.data.cells import numbers_at, with_cells
 from smca_accel.data.genotypes import Genotypes
 from smca_accel.data.packing import COUNT_OF_CODE
 from smca_accel.data.tables import columns_of, rows_of
+from smca_accel.encoding.dataset import Dataset
 from smca_accel.errors import InputError, name_some, notify, silenced, spell, warn_unconverged
-from smca_accel.models.encoding.dataset import Dataset
-from smca_accel.models.imputers.predictions import ImputerModel
+from smca_accel.models.imputers.predictions import ImputerModel, numbers_at, with_cells
 
 # With this many hidden cells the error is known to about 1%, so further folds are skipped.
 ENOUGH_CELLS = 50_000

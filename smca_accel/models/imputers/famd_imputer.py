@@ -7,16 +7,15 @@ import numpy as np
 import pandas as pd
 
 from smca_accel.data.coded_table import encode
-from smca_accel.data.moments import Moments
-from smca_accel.data.numbers import as_numbers
+from smca_accel.data.numbers import Moments, as_numbers
 from smca_accel.data.tables import Table, frame_of
 from smca_accel.docstrings import documented_by
+from smca_accel.encoding.dataset import Dataset
+from smca_accel.encoding.imputation import ImputationSettings
+from smca_accel.encoding.levels import MAX_LEVELS, LevelOptions
+from smca_accel.encoding.mixed import MixedOptions
+from smca_accel.fit.solve import settings_of
 from smca_accel.models.analyses.famd import FAMD
-from smca_accel.models.encoding.dataset import Dataset
-from smca_accel.models.encoding.level_options import MAX_LEVELS, LevelOptions
-from smca_accel.models.encoding.mixed import MixedOptions
-from smca_accel.models.fitting.imputation import ImputationSettings
-from smca_accel.models.fitting.solve import settings_of
 from smca_accel.models.imputers.base import Imputer
 from smca_accel.models.imputers.cross_validation import Effort
 from smca_accel.models.imputers.famd_model import FAMDImputerModel

@@ -9,12 +9,12 @@ from smca_accel.data.coded_table import encode
 from smca_accel.data.genotypes import Genotypes
 from smca_accel.data.tables import Table, labels_of
 from smca_accel.docstrings import documented_by
+from smca_accel.encoding.dataset import Dataset, backend_for
+from smca_accel.encoding.imputation import ImputationSettings
+from smca_accel.encoding.levels import MAX_LEVELS, LevelOptions
+from smca_accel.fit.solve import settings_of
 from smca_accel.models.analyses.base import like_input
 from smca_accel.models.analyses.mca import MCA
-from smca_accel.models.encoding.dataset import Dataset, backend_for
-from smca_accel.models.encoding.level_options import MAX_LEVELS, LevelOptions
-from smca_accel.models.fitting.imputation import ImputationSettings
-from smca_accel.models.fitting.solve import settings_of
 from smca_accel.models.imputers.base import Imputer
 from smca_accel.models.imputers.mca_model import MCAImputerModel
 from smca_accel.models.imputers.predictions import Predictions

@@ -8,19 +8,18 @@ import numpy as np
 import pandas as pd
 
 from smca_accel.backend import Backend
-from smca_accel.data.cells import missing_at
 from smca_accel.data.coded_table import encode
 from smca_accel.data.labels import positions_among
 from smca_accel.data.tables import columns_of, labels_of, rows_of
-from smca_accel.models.encoding.categorical import mca_problem
-from smca_accel.models.encoding.coding import Labels, NewRows, Shapes
-from smca_accel.models.encoding.dataset import Dataset
-from smca_accel.models.encoding.incomplete import Imputation
-from smca_accel.models.encoding.level_options import LevelOptions
-from smca_accel.models.encoding.problem import on_device
-from smca_accel.models.fitting.imputation import ImputationSettings, completed, report_columns
-from smca_accel.models.imputers.predictions import LevelPredictions
-from smca_accel.models.transform.column_matching import matched
+from smca_accel.encoding.categorical import mca_problem
+from smca_accel.encoding.coding import Labels, NewRows, Shapes
+from smca_accel.encoding.dataset import Dataset
+from smca_accel.encoding.imputation import ImputationSettings, completed, report_columns
+from smca_accel.encoding.incomplete import Imputation
+from smca_accel.encoding.levels import LevelOptions
+from smca_accel.encoding.problem import on_device
+from smca_accel.fit.matching import matched
+from smca_accel.models.imputers.predictions import LevelPredictions, missing_at
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,13 +9,13 @@ import pandas as pd
 from smca_accel import progress
 from smca_accel.backend import to_host
 from smca_accel.data.chromosomes import UNPLACED, has_places
-from smca_accel.data.column_names import as_list
+from smca_accel.data.labels import as_list
 from smca_accel.data.partition import Partition
+from smca_accel.encoding.coding import Labels
+from smca_accel.encoding.imputation import free_columns
+from smca_accel.encoding.problem import Problem
 from smca_accel.errors import InputError, counted, name_some, notify, spell, whole_number
-from smca_accel.models.encoding.coding import Labels
-from smca_accel.models.encoding.problem import Problem
-from smca_accel.models.fitting.imputation import free_columns
-from smca_accel.models.fitting.solution import Solution, ratio
+from smca_accel.fit.solution import Solution, ratio
 from smca_accel.models.panels.panel import Panel
 from smca_accel.operators.margins import Margins
 from smca_accel.solver.forward_selection import ForwardSelection

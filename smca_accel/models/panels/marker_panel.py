@@ -10,26 +10,26 @@ from smca_accel.backend import from_device
 from smca_accel.data.genotypes import Genotypes
 from smca_accel.data.tables import as_table, columns_of, rows_of
 from smca_accel.docstrings import documented_by
+from smca_accel.encoding.coding import LOCUS_FIELDS, Labels, loci_of
+from smca_accel.encoding.dataset import Dataset, backend_for
+from smca_accel.encoding.levels import MAX_LEVELS, LevelOptions
+from smca_accel.encoding.robust import check_switch
 from smca_accel.errors import InputError, silenced, spell, whole_number
-from smca_accel.models.analyses.base import Model, like_input
-from smca_accel.models.analyses.mca import MCA
-from smca_accel.models.encoding.coding import LOCUS_FIELDS, Labels, loci_of
-from smca_accel.models.encoding.dataset import Dataset, backend_for
-from smca_accel.models.encoding.level_options import MAX_LEVELS, LevelOptions
-from smca_accel.models.encoding.robust import check_switch
-from smca_accel.models.fitted import Fitted, solution_of, with_solution
-from smca_accel.models.fitting.collect import project
-from smca_accel.models.fitting.groups import members_of
-from smca_accel.models.fitting.solve import fit_classical, seed_of, settings_of
-from smca_accel.models.panels.choosing import Candidates, PanelRules, choose_panel
-from smca_accel.models.panels.panel import Panel
-from smca_accel.models.panels.validation import PanelValidation, validate
-from smca_accel.models.transform.column_matching import (
+from smca_accel.fit.collect import project
+from smca_accel.fit.groups import members_of
+from smca_accel.fit.matching import (
     MIN_OVERLAP,
     Matching,
     named_as_in_fit,
     outcomes_of,
 )
+from smca_accel.fit.solve import fit_classical, seed_of, settings_of
+from smca_accel.models.analyses.base import Model, like_input
+from smca_accel.models.analyses.mca import MCA
+from smca_accel.models.fitted import Fitted, solution_of, with_solution
+from smca_accel.models.panels.choosing import Candidates, PanelRules, choose_panel
+from smca_accel.models.panels.panel import Panel
+from smca_accel.models.panels.validation import PanelValidation, validate
 from smca_accel.operators.between import BetweenGroups
 from smca_accel.solver.svd import truncated_svd
 

@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from smca_accel.backend import Backend, to_host
-from smca_accel.data.ranges import ranges
+from smca_accel.data.partition import ranges
 from smca_accel.data.tables import Table, rows_of
-from smca_accel.models.encoding.coding import NewRows, Shapes
-from smca_accel.models.encoding.problem import on_device
-from smca_accel.models.fitting.solution import Solution, ratio
-from smca_accel.models.transform.column_matching import Matching, matched
+from smca_accel.encoding.coding import NewRows, Shapes
+from smca_accel.encoding.problem import on_device
+from smca_accel.fit.matching import Matching, matched
+from smca_accel.fit.solution import Solution, ratio
 from smca_accel.operators.base import DataOperator, GappedOperator
 
 _MARKERS_AT_ONCE = 32

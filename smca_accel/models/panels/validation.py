@@ -1,22 +1,25 @@
 """How well a panel does on rows that took no part in choosing it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from smca_accel import progress
-from smca_accel.data.folds import assign_folds
-from smca_accel.data.moments import Moments
-from smca_accel.data.tables import rows_of, take_columns
+from smca_accel.data.coded_table import encode
+from smca_accel.data.genotypes import Genotypes
+from smca_accel.data.numbers import Moments
+from smca_accel.data.partition import assign_folds
+from smca_accel.data.tables import Table, frame_of, rows_of, take_columns
+from smca_accel.encoding.dataset import Dataset
 from smca_accel.errors import InputError, silenced, whole_number
-from smca_accel.models.encoding.dataset import Dataset
-from smca_accel.models.fitting.solution import ratio
-from smca_accel.models.panels.assignment import assigned
+from smca_accel.fit.matching import Matching
+from smca_accel.fit.solution import ratio
 from smca_accel.models.panels.panel import Panel, Typed
-from smca_accel.models.transform.column_matching import Matching
 
+# This is added to the count of each allele or level in each group.
+_PRIOR_COUNT = 0.5
 _N_FOLDS, _ENOUGH_ROWS, _LEAST_ROWS = 5, 1_000, 15
 _SIZES = [
     1,
@@ -26,6 +29,37 @@ _SIZES = [
     7,
     *(step * 10**power for power in range(4) for step in (10, 15, 20, 30, 50, 75)),
 ]
+
+
+def assigned(
+    markers: Table, groups: np.ndarray, weights: np.ndarray, sizes: Sequence[int]
+) -> np.ndarray:
+    """Return each row's likeliest group by the first markers: (len(sizes), n_rows).
+
+    The rows with weight give the frequencies. Every group that has any is equally likely a priori.
+    """
+    members = (
+        (groups == np.arange(groups.max() + 1)[:, None]) * weights / weights[weights > 0].mean()
+    )
+    likelihoods = np.tile(np.where(members.any(axis=1), 0.0, -np.inf), (len(groups), 1))
+    choices = {}
+    for number, copies in enumerate(_copies(markers), 1):
+        counts = members @ copies + _PRIOR_COUNT
+        likelihoods += copies @ np.log(counts / counts.sum(axis=1, keepdims=True)).T
+        if number in sizes:
+            choices[number] = likelihoods.argmax(axis=1)
+    return np.array([choices[size] for size in sizes])
+
+
+def _copies(markers: Table) -> Iterator[np.ndarray]:
+    """Yield, for each marker, how often each row has each allele or level. A gap has none."""
+    if isinstance(markers, Genotypes):
+        for counts in markers.to_frame().to_numpy(float).T:
+            yield np.nan_to_num(np.column_stack([counts, markers.ploidy - counts]))
+    else:
+        coded = encode(frame_of(markers))
+        for codes, levels in zip(coded.codes, coded.levels, strict=True):
+            yield 1.0 * (codes[:, None] == 1 + np.arange(max(1, len(levels))))
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -7,7 +7,7 @@ import sys
 import pytest
 from numba.core.codegen import get_host_cpu_features
 
-from smca_accel.accel.cpu import nibbles
+from smca_accel.accel.cpu import simd
 
 pytestmark = pytest.mark.skipif(
     "+avx2" not in get_host_cpu_features().split(","), reason="needs an x86 CPU with AVX2"
@@ -57,7 +57,7 @@ def run(program, cache, **target):
 
 @pytest.mark.parametrize(("features", "row"), [("+sse2", 16), ("+ssse3", 16), ("+avx2", 32)])
 def test_older_cpus_get_the_twins_answer(tmp_path, features, row):
-    if row == nibbles.ROW:
+    if row == simd.ROW:
         pytest.skip("this CPU's own form, which the other tests run")
     assert run(COMPARE, tmp_path, NUMBA_CPU_NAME="x86-64", NUMBA_CPU_FEATURES=features) == [row]
 

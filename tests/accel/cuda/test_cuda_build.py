@@ -10,7 +10,7 @@ from itertools import product
 import pytest
 from support import ROOT
 
-from smca_accel.accel.cuda.sources import LANES, STANDARD, Program
+from smca_accel.accel.cuda.device import LANES, STANDARD, Program
 
 DTYPES = ("float32", "float64")
 PROGRAMS = [
@@ -50,7 +50,7 @@ def test_the_wheel_holds_the_sources_inside_the_package(tmp_path):
     ]
 
     program = (
-        "import smca_accel.accel.cuda.sources as s;"
+        "import smca_accel.accel.cuda.device as s;"
         "print(s.__file__, s.Program('shrink.cu', 'float64').text)"
     )
     output = subprocess.check_output(

@@ -19,14 +19,13 @@ from support import (
 from typer.testing import CliRunner
 
 import smca_accel as smca
-from smca_accel import MCA, BackendError, Notice, SparseMCA
-from smca_accel.accel.cuda import dispatch, half_step, sources
-from smca_accel.accel.cuda.sources import Program
+from smca_accel import MCA, BackendError, Notice, SparseMCA, selftest
+from smca_accel.accel.cuda import device, dispatch, launchers
+from smca_accel.accel.cuda.device import Program
 from smca_accel.backend import to_host
 from smca_accel.cli import app
 from smca_accel.data.packing import CODE_OF_COUNT
 from smca_accel.operators.calls import packed_mca
-from smca_accel.selftest import fits, timing
 from smca_accel.solver import multistart
 
 SITES = np.arange(120) % 5
@@ -93,7 +92,7 @@ def test_a_subset_of_variants_is_gathered_on_the_device(gpu):
 
 
 def test_vectors_too_long_for_one_block_use_many(gpu, monkeypatch):
-    monkeypatch.setattr(half_step, "MAX_ENTRIES_FOR_ONE_BLOCK", 10)
+    monkeypatch.setattr(launchers, "MAX_ENTRIES_FOR_ONE_BLOCK", 10)
     model, cohort = SparseMCA(1, column_radius=2, n_starts=1), genotypes(random_counts(60, 20))
     long_kernels = ["long_breakpoints", "long_pass", "long_settle", "long_apply"]
     assert_equals_numpy(gpu, model, cohort, PACKED + long_kernels)
@@ -145,9 +144,9 @@ def test_the_calls_go_to_the_device_once(emulated, monkeypatch):
 
 
 def sabotage(monkeypatch, old, new):
-    original = sources._with_includes
+    original = device._with_includes
     assert old in original("coded.cu")
-    monkeypatch.setattr(sources, "_with_includes", lambda file: original(file).replace(old, new))
+    monkeypatch.setattr(device, "_with_includes", lambda file: original(file).replace(old, new))
     original.cache_clear()
     return original.cache_clear
 
@@ -221,7 +220,7 @@ def doctor(emulated, monkeypatch):
             return smca.backend_context(emulated.backend.name, emulated.backend.device)
         return smca.backend_context(name, device and device.replace("cuda:", "cuda:9"))
 
-    monkeypatch.setattr("smca_accel.selftest.devices.backend_context", backend_context)
+    monkeypatch.setattr("smca_accel.selftest.backend_context", backend_context)
     return lambda *more: CliRunner().invoke(
         app, ["doctor", "--scale", "1", *more], catch_exceptions=False
     )
@@ -251,7 +250,7 @@ def test_the_doctor_finds_a_broken_solver_library(doctor, monkeypatch):
     def broken(*_):
         raise OSError("libcusolver.so: cannot open shared object file")
 
-    monkeypatch.setattr("smca_accel.selftest.devices._kernel_trials", lambda *_: [])
+    monkeypatch.setattr("smca_accel.selftest._kernel_trials", lambda *_: [])
     monkeypatch.setattr(array_api_strict.linalg, "eigh", broken)
     result = doctor()
     cpu, device = result.stdout.split("cupy on cuda:0")
@@ -262,8 +261,8 @@ def test_the_doctor_finds_a_broken_solver_library(doctor, monkeypatch):
 
 def test_the_doctor_times_each_device(doctor, monkeypatch):
     for name in "_kernel_trials", "_fit_trials":
-        monkeypatch.setattr(f"smca_accel.selftest.devices.{name}", lambda *_: [])
-    monkeypatch.setattr(timing, "timed_fits", lambda _: fits.timed_fits(1)[:1])
+        monkeypatch.setattr(f"smca_accel.selftest.{name}", lambda *_: [])
+    monkeypatch.setattr(selftest, "timed_fits", lambda _: selftest.timed_fits(1)[:1])
     lines = [
         line.split(" | ") for line in doctor("--benchmark").stdout.splitlines() if "| MCA" in line
     ]

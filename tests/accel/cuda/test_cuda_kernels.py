@@ -11,12 +11,12 @@ from emulation import ORDERS, SANITISED, EmulatedGpu, library, run
 from half_step_cases import KINDS, Case
 from support import ROOT
 
-from smca_accel.accel.cuda import half_step, products
+from smca_accel.accel.cuda import launchers
 from smca_accel.accel.cuda.dispatch import LAUNCHERS
 from smca_accel.accel.samples import Sample, disagreement, samples_for
 from smca_accel.backend import to_host
 from smca_accel.data.partition import Partition
-from smca_accel.selftest.devices import TWINS
+from smca_accel.selftest import TWINS
 
 
 def leaves(result):
@@ -45,7 +45,7 @@ def assert_launched(gpu, kernel, launched=True):
 @pytest.fixture(params=["sliced", "one slice"])
 def slicing(request, monkeypatch):
     if request.param == "one slice":  # as for data so large that its output alone fills the GPU
-        monkeypatch.setattr(products, "_ENOUGH_BLOCKS", 1)
+        monkeypatch.setattr(launchers, "_ENOUGH_BLOCKS", 1)
     return request.param
 
 
@@ -94,8 +94,8 @@ def test_coded_products(gpu, slicing, n_rows, n_variables, most_slots, n_vectors
 @pytest.fixture(params=["one block", "many blocks"])
 def blocks(request, monkeypatch):
     if request.param == "many blocks":
-        monkeypatch.setattr(half_step, "MAX_ENTRIES_FOR_ONE_BLOCK", 0)
-        monkeypatch.setattr(half_step, "_ENTRIES_PER_BLOCK", 700)
+        monkeypatch.setattr(launchers, "MAX_ENTRIES_FOR_ONE_BLOCK", 0)
+        monkeypatch.setattr(launchers, "_ENTRIES_PER_BLOCK", 700)
     return request.param
 
 
@@ -257,8 +257,8 @@ def test_offsets_pass_32_bits(emulated, monkeypatch):
     )
     calls, tables, on = *map(emulated.backend.asarray, (packed, table)), emulated.backend.asarray
 
-    product = products.packed_product(emulated, calls, tables, on(q), n_samples)
-    adjoint = products.packed_adjoint(emulated, calls, tables, on(p), None)
+    product = launchers.packed_product(emulated, calls, tables, on(q), n_samples)
+    adjoint = launchers.packed_adjoint(emulated, calls, tables, on(p), None)
 
     expected = TWINS["packed_product"](packed[-256:], table[-256:], q[:, -256:], n_samples)
     assert disagreement(product[:, -1024:], expected[:, -1024:]) < 1e-13

@@ -20,7 +20,7 @@ from support import genotypes, random_counts
 
 import smca_accel as smca
 from smca_accel.accel.cuda import dispatch
-from smca_accel.accel.cuda.sources import THREADS, Program
+from smca_accel.accel.cuda.device import THREADS, Program
 from smca_accel.backend import Backend
 
 PROGRAM = Program("packed.cu", "float64")

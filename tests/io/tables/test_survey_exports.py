@@ -9,7 +9,7 @@ from support import close, contingency, survey
 
 import smca_accel as smca
 from smca_accel import CA, MCA, InputError, Notice
-from smca_accel.data.scales import scale_order
+from smca_accel.data.coded_table import scale_order
 
 SCALE = ["Strongly disagree", "Disagree", "Neither agree nor disagree", "Agree", "Strongly agree"]
 CODES = pd.DataFrame(
@@ -328,5 +328,5 @@ def test_the_quick_reader_gives_what_the_careful_one_does(tmp_path, monkeypatch,
             return str(error)
 
     careful = outcome()
-    monkeypatch.setattr("smca_accel.io.tables.delimited._LARGE_TEXT", 0)
+    monkeypatch.setattr("smca_accel.io.tables.cells._LARGE_TEXT", 0)
     assert outcome() == careful

@@ -9,7 +9,7 @@ from support import close, survey
 
 import smca_accel as smca
 from smca_accel import MCA, Genotypes, InputError, Notice
-from smca_accel.io.annotations.group_files import read_column_groups, read_row_groups
+from smca_accel.io.annotations import read_column_groups, read_row_groups
 
 CLEAN = "tea,café\ngreen,1\nblack,2\ngreen,\n"
 

@@ -119,7 +119,7 @@ def test_unrelated_variables_have_no_corrected_inertia(correction):
 
 
 def test_the_whole_spectrum_is_refused_if_it_would_not_fit(monkeypatch):
-    monkeypatch.setattr("smca_accel.models.fitting.spectrum.MAX_SHORT_SIDE", 20)
+    monkeypatch.setattr("smca_accel.fit.spectrum.MAX_SHORT_SIDE", 20)
     with pytest.raises(InputError, match="'greenacre' needs every eigenvalue, and so a 29 x 29"):
         MCA(correction="greenacre").fit(survey())
 

@@ -174,7 +174,7 @@ def test_starts_drawn_from_a_pool_can_leave_it(monkeypatch):
         return whole.narrow(pools[-1])
 
     monkeypatch.setattr("smca_accel.solver.starts.start_pool", poor_pool)
-    monkeypatch.setattr("smca_accel.solver.correlates._WORK", 0)
+    monkeypatch.setattr("smca_accel.solver.starts._WORK", 0)
     model.fit(table)
     assert len(pools) == 1
     assert set(model.selected_variables_["dim1"]) - set(table.columns[:100])

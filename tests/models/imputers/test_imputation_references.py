@@ -6,7 +6,7 @@ import pytest
 from support import assert_same_up_to_sign, close
 
 from smca_accel import MCA, PCA, MCAImputer, PCAImputer, rv_coefficient
-from smca_accel.data.cells import numbers_at, with_cells
+from smca_accel.models.imputers.predictions import numbers_at, with_cells
 
 CONVERGED = {"tol": 1e-13, "max_iter": 100_000}
 

@@ -7,7 +7,7 @@ from support import close, contingency, genotypes, measurements, survey
 
 import smca_accel as smca
 from smca_accel import InputError, Notice, SparseCA, SparseMCA, SparsePCA
-from smca_accel.models.model_selection.resampling import Resampler
+from smca_accel.models.resampling import Resampler
 
 
 def noise(seed=0):

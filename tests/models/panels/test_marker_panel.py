@@ -6,7 +6,7 @@ from support import close, dense_matrix, genotypes, random_counts, survey
 import smca_accel as smca
 from smca_accel import InputError, MarkerPanel, Notice
 from smca_accel.models.panels import choosing
-from smca_accel.models.panels.assignment import assigned
+from smca_accel.models.panels.validation import assigned
 
 
 @pytest.fixture(scope="module")

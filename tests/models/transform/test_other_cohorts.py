@@ -8,7 +8,7 @@ import pytest
 from support import close, genotypes, measurements, random_counts, survey
 
 from smca_accel import MCA, PCA, InputError, Notice, SparseMCA
-from smca_accel.data.cells import with_cells
+from smca_accel.models.imputers.predictions import with_cells
 
 COUNTS = random_counts(60, 12)
 ALLELES = ["AG"] * 8 + ["CT", "AC", "AT", "CG"]
@@ -103,7 +103,7 @@ def test_least_squares_fits_the_observed_cells(backend, missing):
 def test_least_squares_takes_absent_variants_as_missing_calls(model, monkeypatch, kernels):
     model.fit(cohort())
     expected = model.transform(without(0, 1), least_squares=True)
-    monkeypatch.setattr("smca_accel.models.transform.corrections._CELLS_AT_ONCE", 200)
+    monkeypatch.setattr("smca_accel.fit.new_rows._CELLS_AT_ONCE", 200)
     new = cohort(swapped=[4]).take_variants(slice(2, None))
     close(model.transform(new, least_squares=True), expected)
     close(model.transform(without(0, 1).to_frame(), least_squares=True), expected)

@@ -13,10 +13,10 @@ from smca_accel import InputError, Nested, Notice, SparseMCA, SparsePCA
 from smca_accel.backend import get_backend, to_host
 from smca_accel.data.memberships import Memberships
 from smca_accel.data.partition import Partition
-from smca_accel.solver.overlap.constraints import OverlapConstraintSet
-from smca_accel.solver.overlap.groups import OverlappingGroups
-from smca_accel.solver.projection.constraints import ConstraintSet, Step
-from smca_accel.solver.projection.half_step import exact_half_step
+from smca_accel.solver.constraints import ConstraintSet, Step
+from smca_accel.solver.half_step import exact_half_step
+from smca_accel.solver.overlap import OverlapConstraintSet
+from smca_accel.solver.overlap_groups import OverlappingGroups
 
 KINDS = ["overlapping", "nested", "both", "unions", "disjoint"]
 TOPICS = {"a": ["q0", "q1", "q2", "q3"], "b": ["q3", "q4", "q5"], "c": ["q5", "q6", "q7"]}

@@ -8,9 +8,9 @@ from smca_accel.accel import choose_kernels, cpu, solving_with
 from smca_accel.accel.samples import disagreement
 from smca_accel.backend import backend_context, get_backend
 from smca_accel.data.partition import Partition
-from smca_accel.solver.projection.constraints import Step
-from smca_accel.solver.projection.dual_newton import minimise_dual
-from smca_accel.solver.projection.half_step import exact_half_step, pocs_half_step
+from smca_accel.solver.constraints import Step
+from smca_accel.solver.half_step import exact_half_step, pocs_half_step
+from smca_accel.solver.root_search import minimise_dual
 
 
 @pytest.fixture

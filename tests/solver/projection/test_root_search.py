@@ -8,11 +8,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from smca_accel.accel import cpu
-from smca_accel.accel.twins import on_cpu_kernels
+from smca_accel.accel import cpu, on_cpu_kernels
 from smca_accel.backend import to_host
 from smca_accel.data.partition import Partition
-from smca_accel.solver.projection.root_search import find_root, radius_for_count, shrink
+from smca_accel.solver.root_search import find_root, radius_for_count, shrink
 
 
 @st.composite

@@ -1,0 +1,88 @@
+"""The commands that analyse data. Each imports its work when it runs, so that help is instant."""
+
+from smca_accel.cli.command_options import ImputeOptions, PanelOptions, ProjectOptions
+from smca_accel.cli.fit_options import FitOptions
+from smca_accel.cli.terminal import print_line, print_table, reporting
+
+
+def fit(options: FitOptions) -> None:
+    """Analyse genotypes or a table. The analysis is sparse if a sparsity option is given.
+
+    A count or a radius is one value, or one for each component, as in --variables none,none,200.
+    The value auto is chosen as smca tune chooses it.
+    Separate several COLUMNS or NAMES by commas, or repeat the option.
+
+    Example: smca fit cohort.bed -k 5 --variables 200 -o results
+    """
+    with reporting() as notices:
+        from smca_accel.cli.fit import run_fit
+
+        outcome = run_fit(options, notices)
+    outcome.show()
+
+
+def tune(options: FitOptions) -> None:
+    """Choose the sparsity, and fit with it. This is smca fit with --variables auto.
+
+    To tune a radius instead, give auto to --column-radius or --row-radius. The score of each
+    value that was tried goes to tuning.csv.
+
+    Example: smca tune cohort.bed -k 3 --variables none,none,auto -o results
+    """
+    fit(options.for_tuning())
+
+
+def panel(options: PanelOptions) -> None:
+    """Choose the few variants or questions that together reproduce the axes of all of them.
+
+    The panel is tested on held-out rows. To place people who were typed on it, use smca project.
+
+    Example: smca panel cohort.bed -k 5 --variables 200 -o panel
+    """
+    with reporting() as notices:
+        from smca_accel.cli.panel import run_panel
+
+        summary, files = run_panel(options, notices)
+    print_line(summary.title)
+    print_line(summary.lead)
+    if (table := summary.curve) is not None:
+        print_line()
+        print_line(table.caption)
+        print_table(table.numeric, table.headers, table.lines)
+        print_line()
+    print_line(f"Results are in {options.output}: {', '.join(files)}")
+
+
+def project(options: ProjectOptions) -> None:
+    """Place new rows or samples on the axes of a saved model.
+
+    Example: smca project results/model.smca newcomers.bed -o projected
+    """
+    with reporting() as notices:
+        from smca_accel.cli.project import run_projection
+
+        lines = run_projection(options, notices)
+    for line in lines:
+        print_line(line)
+
+
+def impute(options: ImputeOptions) -> None:
+    """Fill the gaps of a table. Its rows, columns, order and observed cells stay as they are.
+
+    Example: smca impute survey.csv -o filled.csv
+    """
+    with reporting(), options.computation.running():
+        from smca_accel.cli.impute import fill_table
+
+        outcome, output = fill_table(options), options.output
+    if outcome is not None:
+        print_line(outcome.text)
+        if outcome.curve is not None:
+            lines = [
+                [str(row.Index), f"{row.error:.4g}", f"{row.standard_error:.2g}"]
+                for row in outcome.curve.itertuples()
+            ]
+            headers = ["components", "error on hidden cells", "standard error"]
+            print_table(headers, headers, lines)
+            print_line()
+    print_line(f"The table is in {output}" if outcome else f"Nothing to fill. Copied to {output}")

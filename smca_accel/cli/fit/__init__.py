@@ -1,1 +1,0 @@
-"""The commands `smca fit` and `smca tune`."""

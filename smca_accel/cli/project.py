@@ -1,0 +1,193 @@
+"""One run of `smca project`."""
+
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, cast
+
+import numpy as np
+import pandas as pd
+
+from smca_accel import progress
+from smca_accel.cli.command_options import ProjectOptions
+from smca_accel.cli.inputs import Data, Source, protect_inputs
+from smca_accel.cli.runner import Outputs, refuse_other_results
+from smca_accel.data.genotypes import Genotypes
+from smca_accel.data.labels import case_key
+from smca_accel.data.memberships import Nested
+from smca_accel.encoding.coding import Labels
+from smca_accel.errors import InputError, counted, notify, silenced
+from smca_accel.fit.matching import Matching, match_variants
+from smca_accel.io.model_file import load
+from smca_accel.io.plink_files import plink_files, write_for_plink
+from smca_accel.io.read_options import Hints
+from smca_accel.io.reading import read_data
+from smca_accel.io.result_files import MARKERS_FILE, write_json, write_rows
+from smca_accel.io.staging import staged
+from smca_accel.io.tables.several_answers import NO
+from smca_accel.models.analyses.base import Model
+from smca_accel.models.fitted import parameters_of, solution_of, title_of
+from smca_accel.models.panels.marker_panel import MarkerPanel
+
+_FILES = ["rows.csv", "summary.json"]
+
+
+def run_projection(options: ProjectOptions, notices: list[str]) -> list[str]:
+    """Place the rows and write the files. Return the lines that say what was done."""
+    output, per_row = options.output, [options.row_groups, options.row_subgroups, options.weights]
+    per_row += options.covariates or []
+    inputs = [options.model, *options.sources, *per_row]
+    protect_inputs(inputs, output, _FILES)
+    refuse_other_results(output, {"eigenvalues.csv": "a fit", MARKERS_FILE: "a panel"})
+    outputs = Outputs(output, inputs, options.force)
+    outputs.claim(_FILES)
+    placing = {
+        "least_squares": options.least_squares,
+        "correct_shrinkage": options.correct_shrinkage,
+        "min_overlap": options.min_overlap,
+        "shrink": options.shrink,
+        "match_by": options.match_by,
+        "absent_as_reference": options.absent_as_reference,
+    }
+    with (
+        options.cohort.reading(options.reading.options()) as reading,
+        staged(output, remove=outputs.stale) as scratch,
+        options.computation.running() as computation,
+    ):
+        with progress.task("Reading"):
+            model = _load_model(options.model, options.unseen)
+            is_panel = isinstance(model, MarkerPanel)
+            if is_panel and (options.correct_shrinkage or options.covariates or options.weights):
+                raise InputError(
+                    "A panel takes no --correct-shrinkage, --covariates or --weights. Leave them "
+                    "out."
+                )
+            analysis = model.analysis_ if is_panel else model
+            adjustment = solution_of(analysis).adjustment
+            named = [*per_row, *([] if adjustment is None else adjustment.names)]
+            known = solution_of(model).inputs.append(pd.Index(named))
+            hints = Hints(
+                known,
+                complete=True,
+                numeric=not (analysis._is_categorical or analysis._is_mixed),
+                mixed=analysis._is_mixed,
+                yes_or_no=solution_of(analysis).tick_boxes,
+            )
+            reading = replace(reading, keep_case=reading.keep_case or _minds_case(analysis))
+            source = Source(read_data(options.sources, reading, hints), reading.encoding)
+            groups = source.groups("--row-groups", options.row_groups)
+            subgroups = source.groups("--row-subgroups", options.row_subgroups)
+            nested = groups if groups is None or subgroups is None else Nested(groups, subgroups)
+            weights = source.per_row("--weights", options.weights, "weight")
+            covariates = source.covariates(options.covariates)
+        with progress.task("Projecting"):
+            data = _with_unchosen_answers(source.data, model, reading.split)
+            fitted = solution_of(analysis)
+            selected = solution_of(model).markers if is_panel else np.flatnonzero(fitted.selected)
+            is_cohort = isinstance(data, Genotypes) and fitted.labels.loci is not None
+            outputs.claim(plink_files(data, is_cohort and len(selected) > 0))
+            details: list[pd.DataFrame] = []
+            figures: list[pd.DataFrame] = []
+            if is_panel:
+                coordinates = model.transform(
+                    data, **{name: placing[name] for name in Matching._fields}
+                )
+            else:
+                coordinates = model.transform(
+                    data, row_groups=nested, sample_weight=weights, covariates=covariates, **placing
+                )
+                details, figures = _more_about_rows(model, data, covariates)
+            matches, found = {}, None
+            if is_cohort:
+                outcomes = model.match_variants(data, match_by=options.match_by)
+                matches = outcomes.value_counts(sort=False).to_dict()
+                found = _found(fitted.labels, selected, data, options.match_by)
+        write_for_plink(data, coordinates, found, scratch)
+        if groups is not None:
+            details.insert(0, groups.to_frame("group"))
+        write_rows(details, [coordinates, *figures], scratch / "rows.csv")
+        run = {
+            "inputs": list(map(str, options.sources)),
+            "model_file": str(options.model),
+            "model": type(model).__name__,
+            "row_groups": options.row_groups,
+            "row_subgroups": options.row_subgroups,
+            "weights": options.weights,
+            "covariates": options.covariates or [],
+            **placing,
+            **computation,
+            "notices": notices,
+            "files": outputs.names,
+            "n_rows": len(coordinates),
+            **({"variants": matches} if matches else {}),
+        }
+        write_json(run, scratch / "summary.json")
+
+    lines = [
+        f"Placed {counted(len(coordinates), 'row')} on {counted(coordinates.shape[1], 'component')}"
+        f" of the {title_of(type(model))} in {options.model}"
+    ]
+    if matches:
+        counts = (f"{count:,} {name.replace('_', '-')}" for name, count in matches.items())
+        lines.append(f"The model's variants: {', '.join(counts)}")
+    if options.least_squares and not is_panel and fitted.coding.has_missing_cells:
+        lines.append(
+            "Rows with gaps were placed by least squares on their observed values; "
+            "--no-least-squares treats gaps as the fit did"
+        )
+    return [*lines, f"Results are in {output}: {', '.join(outputs.names)}"]
+
+
+def _load_model(path: Path, unseen: str | None) -> Any:
+    model: Any = load(path)
+    if not isinstance(model, Model | MarkerPanel):
+        raise InputError(
+            f"{path.name} holds an imputer, which has no axes. Give a fit's model.smca."
+        )
+    if unseen is not None and "unseen" not in parameters_of(model):
+        raise InputError(f"--unseen does not apply to {title_of(type(model))}. Leave it out.")
+    return model if unseen is None else cast(Any, model).set_params(unseen=unseen)
+
+
+def _minds_case(model: Any) -> bool:
+    """Return whether the fit had levels that differ only in case, which reading would merge."""
+    levels = solution_of(model).coding.table_levels
+    return any(
+        len({case_key(str(level)) for level in variable_levels}) < len(variable_levels)
+        for variable_levels in levels
+    )
+
+
+def _with_unchosen_answers(data: Data, model: Any, split: list[str] | None) -> Data:
+    """Add the variables of answers that were split in the fit, and that no new row chose."""
+    if isinstance(data, Genotypes) or not split:
+        return data
+    questions = {name.partition(": ")[0] for name in data.columns if ": " in name}
+    absent = solution_of(model).inputs.difference(data.columns)
+    return data.assign(
+        **{name: NO for name in absent if name.partition(": ")[0] in {*questions, *split}}
+    )
+
+
+def _found(labels: Labels, selected: np.ndarray, cohort: Any, match_by: str) -> np.ndarray | None:
+    """Return where the new cohort has the selected variants, or None if the model selects none."""
+    if not len(selected) or labels.loci is None:
+        return None
+    names, loci = labels.variables[selected], labels.loci.iloc[selected]
+    positions = match_variants(names, loci, cohort.variants, match_by).positions
+    return positions[positions >= 0]
+
+
+def _more_about_rows(
+    model: Any, data: Data, covariates: pd.DataFrame | None
+) -> tuple[list[pd.DataFrame], list[pd.DataFrame]]:
+    """Return the model's predictions, and the cos² if the data has every variable for them."""
+    details, figures = [], []
+    with silenced():  # `transform` has given the notices
+        if labels := model._predicted_labels(data):
+            details.append(pd.DataFrame(labels))
+        with suppress(InputError):
+            figures.append(model.row_cos2(data, covariates=covariates).add_prefix("cos2_"))
+    if not figures:
+        notify("rows.csv has no cos2, which needs all the variables of the fit, selected or not.")
+    return details, figures

@@ -1,1 +1,0 @@
-"""The command `smca project`."""

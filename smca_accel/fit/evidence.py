@@ -1,0 +1,243 @@
+"""A component and the calls behind it as the checks see them, and what a check reports."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from smca_accel.backend import to_host
+from smca_accel.data.chromosomes import AUTOSOME, SEX_CHROMOSOME, chromosome_kinds
+from smca_accel.data.genotypes import Genotypes
+from smca_accel.data.packing import CODE_OF_COUNT, COUNT_OF_CODE, MISSING_CODE
+from smca_accel.data.partition import evenly_spaced
+from smca_accel.fit.solution import Solution, ratio
+from smca_accel.operators.calls import CallOperator, Calls
+from smca_accel.qc.kinship import common_variants
+
+_HETEROZYGOUS = CODE_OF_COUNT[1]
+_SAMPLED_VARIANTS = 16_000
+_LEAST_VARIANTS = 20
+_SEXES = {"1": 0.0, "M": 0.0, "MALE": 0.0, "2": 1.0, "F": 1.0, "FEMALE": 1.0}
+STRUCTURE, NOISE, UNCHECKED = "structure", "noise", "unchecked"
+FEW_ROWS, ONE_REGION, SEX = "few rows", "one region", "sex"
+CALL_RATE, HETEROZYGOSITY = "call rate", "heterozygosity"
+ARTEFACTS = FEW_ROWS, ONE_REGION, SEX, CALL_RATE, HETEROZYGOSITY
+# A cause accounts for a component if it carries or predicts more than this share of it.
+MOST = 0.5
+# Drift shifts every variant. Leaving out the most shifted removes effects that only a few carry.
+_TRIMMED_SHARE = 0.05
+
+
+class CohortEvidence:
+    """The calls behind a fit. Each figure is computed when it is first needed."""
+
+    def __init__(self, cohort: Genotypes, calls: Calls, masses: np.ndarray) -> None:
+        self.cohort, self.calls, self.masses = cohort, calls, masses
+        self.kinds = chromosome_kinds(cohort.variants)
+        autosomal = self.kinds == AUTOSOME
+        self._autosomal = autosomal if autosomal.any() else ~autosomal
+
+    @cached_property
+    def sample_qc(self) -> pd.DataFrame:
+        """Each sample's call rate, and the share of its autosomal calls that are heterozygous."""
+        called, heterozygous = everywhere = _row_counts(self.calls, self.masses)
+        if len(others := np.flatnonzero(~self._autosomal)):
+            called, heterozygous = everywhere - self._counts_at(others)
+        rates = everywhere[0] / len(self.kinds)
+        return pd.DataFrame({"call_rate": rates, "heterozygosity": _rate(heterozygous, called)})
+
+    @cached_property
+    def variant_qc(self) -> pd.DataFrame:
+        """Each variant's call rate and the frequency of allele 1, among the rows with weight."""
+        sums = self.calls.sums
+        none, one, two = (sums[:, code] for code in CODE_OF_COUNT)
+        called = none + one + two
+        rates = called / (called + sums[:, MISSING_CODE])
+        return pd.DataFrame({"call_rate": rates, "allele_frequency": _rate(two + one / 2, called)})
+
+    @cached_property
+    def sex_measures(self) -> list[np.ndarray]:
+        """The recorded sex, and the sex chromosomes' relative heterozygosity and call rate."""
+        measures = []
+        if "sex" in self.cohort.samples:
+            codes, spellings = pd.factorize(self.cohort.samples["sex"], use_na_sentinel=False)
+            known = [_SEXES.get(str(spelling).upper(), np.nan) for spelling in spellings]
+            measures.append(np.array(known)[codes])
+        if len(variants := np.flatnonzero(self.kinds == SEX_CHROMOSOME)):
+            called, heterozygous = self._counts_at(variants)
+            call_rates, rates = self.sample_qc.to_numpy().T
+            measures += [_rate(heterozygous, called * rates), _rate(called, call_rates)]
+        return measures
+
+    @cached_property
+    def common_variants(self) -> np.ndarray:
+        return common_variants(self.cohort, np.flatnonzero(self.masses), self.calls.counts)
+
+    def heterozygosity_at(self, variants: np.ndarray) -> np.ndarray:
+        called, heterozygous = self._counts_at(evenly_spaced(variants, _SAMPLED_VARIANTS))
+        return _rate(heterozygous, called)
+
+    def predicted_by_ancestry(
+        self, values: np.ndarray, excluded: np.ndarray, trim: float
+    ) -> np.ndarray:
+        """Predict each sample's value, up to a factor, from the variants that are not `excluded`.
+
+        The prediction is the sum of the other samples' values, weighted by their genetic covariance
+        with it. Only drift makes it good, since shifts that the allele frequency explains are
+        taken out. The share `trim` of the variants that shift most is left out too.
+        """
+        variants, dosages, squares = self._sample
+        if (used := ~excluded[variants]).sum() < _LEAST_VARIANTS:
+            return np.zeros(len(values))
+        masses, backend = self.masses, self.calls.backend
+        centred = np.nan_to_num(values - weighted_mean(values, masses))
+        shifts = to_host(dosages.apply_adjoint(backend.asarray(centred[None] * np.sqrt(masses))))[0]
+        frequencies = self.variant_qc["allele_frequency"].to_numpy()[variants]
+        trend = np.vander(frequencies, 3)
+        shifts = shifts - trend @ np.linalg.lstsq(trend[used], shifts[used])[0]
+        sizes = shifts**2 / (frequencies * (1 - frequencies))
+        used &= sizes <= np.quantile(sizes[used], 1 - trim)
+        predicted = to_host(dosages.project_rows(backend.asarray((shifts * used)[None])))[0]
+        of_self = to_host(squares.project_rows(backend.asarray(1.0 * used[None])))[0]
+        return predicted - of_self * centred * ratio(masses, 1 - masses)
+
+    def dominance_share(self, scores: np.ndarray, variants: np.ndarray) -> float:
+        """Return how much of the variants' link with `scores` the dosages do not account for."""
+        calls = self.calls.take_variants(variants)
+        by_code = _operator(calls, np.eye(4)[None], self.masses)
+        vector = calls.backend.asarray(scores[None] * np.sqrt(self.masses))
+        sums = to_host(by_code.apply_adjoint(vector)).reshape(-1, 4)[:, CODE_OF_COUNT]
+        masses = calls.sums[:, CODE_OF_COUNT] / calls.sums.sum(axis=1, keepdims=True)
+        shares = ratio(masses, masses.sum(axis=1, keepdims=True))
+        sums -= shares * sums.sum(axis=1, keepdims=True)
+        dosages = np.arange(3) - shares @ np.arange(3.0)[:, None]
+        additive = ratio((sums * dosages).sum(axis=1) ** 2, (masses * dosages**2).sum(axis=1))
+        return 1 - float(ratio(additive.sum(), ratio(sums**2, masses).sum()))
+
+    def _counts_at(self, variants: np.ndarray) -> np.ndarray:
+        return _row_counts(self.calls.take_variants(variants), self.masses)
+
+    @cached_property
+    def _sample(self) -> tuple[np.ndarray, CallOperator, CallOperator]:
+        """Some autosomal variants, with operators of their centred dosages and their squares."""
+        frequencies = self.variant_qc["allele_frequency"].to_numpy()
+        varies = self._autosomal & (frequencies > 1e-9) & (frequencies < 1 - 1e-9)
+        variants = evenly_spaced(np.flatnonzero(varies), _SAMPLED_VARIANTS)
+        calls = self.calls.take_variants(variants)
+        table = np.nan_to_num(COUNT_OF_CODE - 2 * frequencies[variants, None])[:, :, None]
+        return (
+            variants,
+            _operator(calls, table, self.masses),
+            _operator(calls, table**2, self.masses),
+        )
+
+
+def weighted_mean(values: np.ndarray, masses: np.ndarray) -> float:
+    """Return the mean over the rows that have a value."""
+    return float(ratio(np.nan_to_num(values) @ masses, ~np.isnan(values) @ masses))
+
+
+def correlation(values: np.ndarray, scores: np.ndarray, masses: np.ndarray) -> float:
+    """Return the weighted correlation over the rows that have a value, or 0 if nothing varies."""
+    known = masses * ~np.isnan(values)
+    x, y = (np.nan_to_num(v - weighted_mean(v, known)) for v in (values, scores))
+    spreads = known @ x**2, known @ y**2
+    # Too few values, or a spread that is only rounding, would give any correlation.
+    if known.sum() < 0.5 or spreads[0] <= 1e-20 * (known @ np.nan_to_num(values) ** 2):
+        return 0.0
+    return float(ratio(known @ (x * y), np.sqrt(spreads[0] * spreads[1])))
+
+
+def _row_counts(calls: Calls, masses: np.ndarray) -> np.ndarray:
+    """Count each sample's calls, and those that are heterozygous: (2, n_samples)."""
+    n_variants = len(calls.counts)
+    table = np.eye(4)[None].take([MISSING_CODE, _HETEROZYGOUS], axis=2)
+    vectors = calls.backend.asarray(np.tile(np.eye(2), n_variants))
+    missing, heterozygous = to_host(_operator(calls, table, masses).project_rows(vectors)).round()
+    return np.array([n_variants - missing, heterozygous]) + 0.0
+
+
+def _operator(calls: Calls, table: np.ndarray, masses: np.ndarray) -> CallOperator:
+    """Return the operator of a table of values for each variant, or of one table for all."""
+    shape = calls.counts.shape
+    if len(table) != shape[0]:
+        table = table.repeat(shape[0], axis=0)
+    return calls.operator(table, masses, 1.0, np.zeros(shape, dtype=bool))
+
+
+def _rate(counts: np.ndarray, totals: np.ndarray) -> np.ndarray:
+    return np.divide(counts, totals, out=np.full(len(counts), np.nan), where=totals > 0)
+
+
+class Finding(NamedTuple):
+    verdict: str
+    # A sentence that says what was found.
+    cause: str
+    # Noise is often a little concentrated. Such a finding gives way if the noise floor explains it.
+    is_slight: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Axis:
+    """A component, with the calls behind it if the data are genotypes and are at hand."""
+
+    solution: Solution
+    number: int
+    cohort: CohortEvidence | None
+
+    @property
+    def masses(self) -> np.ndarray:
+        return self.solution.margins.row_masses
+
+    @cached_property
+    def scores(self) -> np.ndarray:
+        """The rows' standard coordinates."""
+        return ratio(self.solution.p[self.number], np.sqrt(self.masses))
+
+    @property
+    def q(self) -> np.ndarray:
+        return self.solution.q[self.number]
+
+    @cached_property
+    def contributions(self) -> np.ndarray:
+        return self.solution.squares_by_variable(self.q[None])[0]
+
+    @cached_property
+    def selected(self) -> np.ndarray:
+        """Marks the selected variables, if they are few enough to leave others to compare with."""
+        used = self.contributions > 0
+        return used if used.mean() <= MOST else np.zeros_like(used)
+
+    def is_ancestry(self, excluded: np.ndarray | None = None, least: float = MOST) -> bool:
+        """Return whether the variants that are neither selected nor `excluded` show it too."""
+        return self._ancestry_share(self.scores, self._with_selected(excluded)) > least
+
+    def ancestry_explains(self, measure: np.ndarray) -> bool:
+        """Return whether ancestry accounts for this component's link with a measure of the rows."""
+        # A large selection holds most of the variants that show ancestry, so it has to stay in.
+        unused = self.selected & (self.selected.mean() <= _TRIMMED_SHARE)
+        return self._ancestry_share(measure, unused) > MOST
+
+    def predicted_by_ancestry(
+        self, values: np.ndarray, excluded: np.ndarray | None = None, trim: float = 0.0
+    ) -> np.ndarray:
+        """Predict `values` from the unselected variants, apart from the larger components."""
+        return self._predicted(values, self._with_selected(excluded), trim)
+
+    def _with_selected(self, excluded: np.ndarray | None) -> np.ndarray:
+        return self.selected if excluded is None else self.selected | excluded
+
+    def _ancestry_share(self, values: np.ndarray, unused: np.ndarray) -> float:
+        """Return the r² between this component and what ancestry predicts of `values`."""
+        sign = np.sign(correlation(values, self.scores, self.masses))
+        predicted = self._predicted(values, unused, _TRIMMED_SHARE)
+        return max(0.0, sign * correlation(predicted, self.scores, self.masses)) ** 2
+
+    def _predicted(self, values: np.ndarray, unused: np.ndarray, trim: float) -> np.ndarray:
+        if self.cohort is None:
+            return np.zeros(len(values))
+        predicted = self.cohort.predicted_by_ancestry(values, unused, trim)
+        larger = ratio(self.solution.p[: self.number], np.sqrt(self.masses))
+        return predicted - larger @ (self.masses * predicted) @ larger

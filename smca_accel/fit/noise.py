@@ -1,0 +1,162 @@
+"""The noise floor: the eigenvalue that the same fit reaches in data without structure."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from smca_accel import progress
+from smca_accel.backend import to_host
+from smca_accel.data.chromosomes import genome_order
+from smca_accel.data.partition import evenly_spaced
+from smca_accel.encoding.problem import Problem
+from smca_accel.errors import silenced
+from smca_accel.fit.solution import Solution, ratio
+from smca_accel.fit.solve import FitTask
+from smca_accel.operators.base import Deflated, MatrixLike, Operator, Scaled
+from smca_accel.operators.flipped import SignFlipped
+from smca_accel.solver.component import Limits, saving_to
+from smca_accel.solver.sgsvd import Infeasible, sgsvd
+from smca_accel.solver.svd import rough_row_vectors
+
+# A component is structure if its eigenvalue is more than the first of these times the floor.
+LEAST_RATIO, CLEAR_RATIO = 1.1, 1.25
+# Given the components to take out first, this draws the operator of data without structure.
+Null = Callable[[list[int], np.random.Generator], Operator]
+
+_BLOCK, _LEAST_BLOCKS, _MOST_PATTERNS = 100, 10, 256
+_LARGEST_LEVERAGE = 0.9
+# The floor of small data varies more, and costs less. It is the largest of up to this many draws.
+_LARGE_CELLS, _DRAWS_IF_LARGE, _DRAWS_IF_SMALL = 10**5, 2, 12
+_CLEAR_SPREADS = 10
+_TOLERANCE, _SVD_TOLERANCE, _SVD_ITERATIONS = 1e-4, 1e-2, 30
+_START_VECTORS, _START_VARIABLES, _START_ITERATIONS = 8, 2_000, 2
+_MOST_CELLS_DRAWN = 10**7
+
+
+class NoiseFloor:
+    """The floors of one fit, each measured when it is first needed.
+
+    By default the data without structure are the fit's own with random signs.
+    """
+
+    def __init__(self, task: FitTask, solution: Solution, null: Null | None = None) -> None:
+        problem = task.problem
+        self._task, self._solution = task, solution
+        self._null = null or (lambda removed, rng: _sign_flipped(problem, solution, removed, rng))
+        with silenced():
+            self._rows, self._columns = task.sparsity.groupings(problem)
+        self._plan = task.sparsity.plan(task.n_components, self._rows, self._columns)
+        # For each sparsity: the components that were taken out, and the eigenvalue of each draw.
+        self._floors: dict[Limits, tuple[list[int], list[float]]] = {}
+        is_large = len(problem.labels.rows) * len(problem.labels.variables) > _LARGE_CELLS
+        self._most_draws = _DRAWS_IF_LARGE if is_large else _DRAWS_IF_SMALL
+        self._rng = np.random.default_rng((task.settings.seed, 1))
+        self._eigenvalues = solution.values**2
+        if problem.imputation is not None and problem.observed is not None and null is None:
+            # Imputed cells agree with the axes by construction, so they are no evidence for them.
+            images = to_host(problem.observed.apply(problem.observed.backend.asarray(solution.q)))
+            self._eigenvalues = (images * solution.p).sum(axis=1) ** 2
+
+    def ratio(self, number: int, removed: list[int]) -> float:
+        """Return a component's eigenvalue over the floor of the data less the `removed` ones."""
+        limits = self._plan[self._solution.diagnostics["order"].iloc[number] - 1]
+        earlier, draws = self._floors.get(limits, ([], []))
+
+        eigenvalue = float(self._eigenvalues[number])
+        # Taking out more only lowers the floor, so an earlier one that is cleared will do.
+        if earlier != removed and not self._clears(eigenvalue, draws):
+            draws = []
+        while len(draws) < self._most_draws and not self._clears(eigenvalue, draws):
+            if draws and eigenvalue <= LEAST_RATIO * max(draws):
+                break
+            with progress.task("Noise floor"), saving_to(None):
+                draws.append(self._first_eigenvalue(self._null(removed, self._rng), limits))
+            self._floors[limits] = removed, draws
+        return eigenvalue / max(*draws, 1e-12 * eigenvalue, 1e-300)
+
+    def _clears(self, eigenvalue: float, draws: list[float]) -> bool:
+        """Return whether the eigenvalue is so far above the draws that no more are needed."""
+        if not draws or eigenvalue <= CLEAR_RATIO * max(draws):
+            return False
+        if self._most_draws == _DRAWS_IF_LARGE:
+            return True
+        return len(draws) > 2 and bool(eigenvalue > np.mean(draws) + _CLEAR_SPREADS * np.std(draws))
+
+    def _first_eigenvalue(self, null: Operator, limits: Limits) -> float:
+        settings = replace(self._task.settings, tol=max(_TOLERANCE, self._task.settings.tol))
+        rows, columns = self._rows.constraints, self._columns.constraints
+        rows = replace(rows, basis=rows.basis[:1, :])
+        leading = partial(rough_row_vectors, tol=_SVD_TOLERANCE, seed=settings.seed)
+        if limits != Limits():
+            # Noise has no leading vectors worth many passes, so some variables give the starts.
+            margins = self._task.problem.margins
+            some = evenly_spaced(np.flatnonzero(margins.informative), _START_VARIABLES)
+            entries = np.flatnonzero(np.isin(margins.variable_of_column, some))
+            part = null.restrict(null.backend.asarray(entries))
+            values, vectors = leading(part, _START_VECTORS, max_iter=_START_ITERATIONS)
+            try:
+                found = sgsvd(
+                    null, rows, columns, [limits], settings, None, values[:, None] * vectors
+                )
+                return max((item.triplet.value**2 for item in found.components), default=0.0)
+            except Infeasible:
+                pass  # the eigenvalue without limits is an upper bound
+        values, _ = leading(Deflated(null, rows.basis, columns.basis), 1, max_iter=_SVD_ITERATIONS)
+        return float(values[0]) ** 2 if values.shape[0] else 0.0
+
+
+def independent_counts(solution: Solution, problem: Problem) -> Null:
+    """Return the null of a CA: counts with the same expected margins, and no association."""
+    rows, columns = solution.margins.row_masses, solution.margins.column_masses
+    total, backend = min(solution.weighting.total, 1e15), problem.operator.backend
+
+    def draw(removed: list[int], rng: np.random.Generator) -> Operator:
+        if len(rows) * len(columns) <= _MOST_CELLS_DRAWN:
+            counts, size = rng.poisson(total * np.outer(rows, columns)), total
+        else:
+            from scipy.sparse import coo_array
+
+            size = int(np.clip(total, 1, _MOST_CELLS_DRAWN))
+            cells = tuple(rng.choice(len(masses), size, p=masses) for masses in (rows, columns))
+            counts = coo_array((np.ones(size), cells), (len(rows), len(columns))).tocsr()
+        roots = np.sqrt(rows), np.sqrt(columns)
+        scales = (
+            backend.asarray(ratio(np.ones_like(r), r * (size * total) ** 0.25)) for r in roots
+        )
+        trivial = (backend.asarray(root[None]) for root in roots)
+        return Deflated(Scaled(MatrixLike(counts, backend), *scales), *trivial)
+
+    return draw
+
+
+def _sign_flipped(
+    problem: Problem, solution: Solution, removed: list[int], rng: np.random.Generator
+) -> Operator:
+    """Take some components out of X, and give each row a random sign in each block of variables.
+
+    A block of neighbouring variants keeps its linkage. In a table each variable is a block.
+    """
+    operator = problem.observed or problem.operator
+    margins = problem.margins
+    loci = problem.labels.loci
+    blocks = np.arange(len(margins.informative))
+    if loci is not None:
+        order = genome_order(loci)
+        length = np.clip(margins.informative.sum() // _LEAST_BLOCKS, 1, _BLOCK)
+        blocks[order] = np.maximum(margins.informative[order].cumsum() - 1, 0) // length
+    patterns, roots = blocks % _MOST_PATTERNS, np.sqrt(margins.row_masses)
+    held = np.flatnonzero(roots)
+    flips = np.zeros((patterns.max() + 1, len(roots)), dtype=bool)
+    flips[:, held] = rng.integers(2, size=(len(flips), len(held)), dtype=np.uint8)
+    vectors = np.vstack([roots, problem.covariate_vectors, solution.p[removed]])
+
+    # The residuals fill fewer dimensions than the signs spread them over. These scales restore
+    # the variance in each dimension, among the rows and within each variable.
+    of_rows = ((len(held) - 1) / max(1, len(held) - len(vectors))) ** 0.5
+    n_columns = np.bincount(margins.variable_of_column, margins.column_masses > 0)
+    freedom = np.maximum(n_columns - solution.labels.has_levels, 1)
+    leverages = solution.squares_by_variable(solution.q[removed]).sum(axis=0) / freedom
+    scales = of_rows / np.sqrt(1 - np.minimum(leverages, _LARGEST_LEVERAGE))
+    return SignFlipped.of(operator, flips, patterns, margins.variable_of_column, vectors, scales)

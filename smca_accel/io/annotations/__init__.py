@@ -1,1 +1,0 @@
-"""Files about rows and variables: groups, weights, genes and lists of names."""

@@ -1,1 +1,0 @@
-"""The verdict on each component: structure, one of several artefacts, or noise."""

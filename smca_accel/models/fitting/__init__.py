@@ -1,1 +1,0 @@
-"""From an estimator's parameters to the solver's constraints, and from its output to a solution."""

@@ -1,1 +1,0 @@
-"""Choosing the sparsity, and measuring the stability of a selection."""

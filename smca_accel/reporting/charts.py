@@ -1,0 +1,284 @@
+"""Pictures of a number for each component, variable, group or setting of the sparsity."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from smca_accel.data.chromosomes import has_places
+from smca_accel.data.memberships import Memberships
+from smca_accel.errors import InputError, counted
+from smca_accel.fit.sparsity import SPARSITY_OPTIONS
+from smca_accel.models.fitted import solution_of
+from smca_accel.models.stability import STABLE, Stability
+from smca_accel.models.tuning import Tuning
+from smca_accel.reporting import style
+from smca_accel.reporting.names import shortened
+from smca_accel.reporting.style import WIDTH, Spec, colours, layer, name, number, records, texts
+
+BARS, _LONGEST_NAME = 20, 40
+_GENOME_WIDTH, _GENOME_BINS, _GENOME_LEADERS = 900, 900, 600
+_SELECTION = {"selected": style.BLUE, "not selected": style.GREY}
+_MOST_RANKS = 2000
+
+
+def scree(model: Any) -> Spec:
+    solution = solution_of(model)
+    series = {"classical": (model.eigenvalues_, model.explained_inertia_ratio_)}
+    meaning = {"classical": style.BLUE}
+    if solution.baseline is not None and solution.is_sparse:
+        classical = solution.baseline.eigenvalues
+        series = {
+            "classical": (classical, classical / model.total_inertia_),
+            "sparse": series["classical"],
+        }
+        meaning = {"classical": style.GREY, "sparse": style.BLUE}
+    names = list(solution.dimensions)
+    data = [
+        line
+        for kind, (values, shares) in series.items()
+        for line in records(dimension=names, kind=[kind] * len(names), value=values, share=shares)
+    ]
+    tooltip = [
+        name("kind", "analysis"),
+        number("value", "eigenvalue"),
+        number("share", "share", format=".3~%"),
+    ]
+    bars = layer(
+        *(data, {"type": "bar"}),
+        x=name("dimension", sort=None, axis={"labelAngle": 0, "labelOverlap": True}),
+        xOffset={"field": "kind"},
+        y=number("share", "share of the inertia", axis={"format": ".3~%", "tickCount": 5}),
+        color=colours("kind", meaning),
+        tooltip=tooltip,
+    )
+    return style.picture("Inertia by component", [], width=WIDTH, height=220, **bars)
+
+
+class Associations:
+    """How closely each variable follows each component, whether it is selected or not."""
+
+    def __init__(self, model: Any) -> None:
+        self._model, self._solution = model, solution_of(model)
+        self.measure = model._association_name
+
+    @cached_property
+    def values(self) -> np.ndarray:
+        """The associations, as (n_components, n_variables)."""
+        return np.ascontiguousarray(self._model._associations().to_numpy().T)
+
+    @property
+    def has_genome(self) -> bool:
+        return has_places(self._solution.labels.loci)
+
+    def bars(
+        self, component: int, groups: Memberships | None, noun: str, contributions: bool = False
+    ) -> Spec:
+        solution = self._solution
+        shares, names = solution.contributions[component], solution.labels.variables
+        values = shares if contributions else self.values[component]
+        measure, selected = "contribution" if contributions else self.measure, shares > 0
+        if groups is not None:
+            values, names = groups.total(values), groups.names
+            measure, selected = f"{measure}, summed", solution.selection_among(groups, component)
+        subject = "contributions" if contributions else self.measure
+        title = f"{solution.dimensions[component]}: {subject} by {noun}"
+        marks = selected if self._is_sparse(component) else None
+        return ranked_bars(
+            title,
+            pd.Series(values, names),
+            measure,
+            marks,
+            ".3~%" if contributions else ".3~g",
+        )
+
+    def genome(self, component: int) -> Spec:
+        if not self.has_genome:
+            raise InputError(
+                "This picture needs a fit of genotypes with chromosomes and positions."
+            )
+        solution, values = self._solution, self.values[component]
+        codes, places, ticks = self._layout
+        selected = (solution.contributions[component] > 0) & self._is_sparse(component)
+        shown = _peaks(values, selected, places)
+        loci, kinds = solution.labels.loci, np.where(selected, 2, codes % 2)[shown]
+        assert loci is not None
+        data = records(
+            name=texts(solution.labels.variables[shown]),
+            at=style.places(loci, shown),
+            x=places[shown],
+            y=values[shown],
+            kind=kinds,
+        )
+        shades = ["#8c8c8c", "#c4c4c4"] if selected.any() else [style.BLUE, style.SKY]
+        x = {"type": "quantitative", "field": "x", "scale": {"domain": [0, 1]}}
+        dots = layer(
+            *(data, {"type": "circle", "size": 16, "opacity": 0.9}),
+            x=x
+            | {
+                "axis": {"labels": False, "ticks": False, "title": "chromosome", "titlePadding": 22}
+            },
+            y=number("y", self.measure, axis={"tickCount": 5}),
+            color=name(
+                "kind", scale={"domain": [0, 1, 2], "range": [*shades, style.BLUE]}, legend=None
+            ),
+            tooltip=[name("name", "variant"), name("at", "place"), number("y", self.measure)],
+        )
+        mark = {"type": "text", "baseline": "top", "dy": 5, "fontSize": 10}
+        names = layer(ticks, mark, x=x, y={"value": "height"}, text={"field": "name"})
+        remarks = ["Selected variants are blue." * bool(selected.any())]
+        if len(shown) < len(values):
+            remarks.append(
+                f"{len(shown):,} of {counted(len(values), 'variant')}: the leading ones, and the "
+                f"highest in each of {_GENOME_BINS} stretches."
+            )
+        title = f"{solution.dimensions[component]}: {self.measure} along the genome"
+        return style.picture(title, remarks, width=_GENOME_WIDTH, height=200, layer=[dots, names])
+
+    def _is_sparse(self, component: int) -> bool:
+        return bool(self._solution.diagnostics["sparse_columns"].iloc[component])
+
+    @cached_property
+    def _layout(self) -> tuple[np.ndarray, np.ndarray, list[Any]]:
+        """Each variant's chromosome, its place from 0 to 1, and the chromosomes' labels."""
+        loci = self._solution.labels.loci
+        assert loci is not None
+        codes, keys = self._solution.labels.chromosomes
+        order = np.argsort([key.zfill(6) if key.isdecimal() else key for key in keys])
+        codes, positions = np.argsort(order)[codes], loci["position"].to_numpy(dtype=float)
+        ends = pd.Series(positions).groupby(codes).agg(["min", "max"]).to_numpy().T
+        lengths = ends[1] - ends[0] + 1
+        spans = lengths + 0.003 * lengths.sum()
+        starts = spans.cumsum() - (spans + lengths) / 2
+        places = (starts[codes] + positions - ends[0][codes]) / spans.sum()
+        wide = lengths > 0.014 * spans.sum()
+        middles = (starts + lengths / 2) / spans.sum()
+        return codes, places, records(name=texts(keys[order][wide]), x=middles[wide])
+
+
+def ranked_bars(
+    title: str, values: pd.Series, measure: str, selected: Any, form: str, **axis: Any
+) -> Spec:
+    """Draw the largest `values`. `selected` marks those that are selected, or is None."""
+    numbers = values.to_numpy()
+    top = _largest(numbers, BARS)
+    meaning = {"selected": style.BLUE} if selected is None else _SELECTION
+    kinds = ["selected" if selected is None or selected[at] else "not selected" for at in top]
+    names = texts(values.index[top])
+    bars = layer(
+        records(name=shortened(names, _LONGEST_NAME), full=names, value=numbers[top], kind=kinds),
+        {"type": "bar"},
+        x=number("value", measure, axis={"format": form, "tickCount": 5}, **axis),
+        y=name("name", sort=None),
+        color=colours("kind", meaning),
+        tooltip=[name("full", "name"), number("value", measure, format=form)],
+    )
+    remark = f"The largest {len(top)} of {len(numbers):,}." * bool(
+        len(top) < np.count_nonzero(numbers)
+    )
+    return style.picture(title, [remark], width=0.75 * WIDTH, height={"step": 15}, **bars)
+
+
+def _largest(values: np.ndarray, count: int) -> np.ndarray:
+    """Return the positions of up to `count` positive values, the largest first."""
+    # Some of the values give a bound that rules out most of a genome, without sorting it.
+    some = np.sort(values[:: max(1, len(values) // (64 * count))])
+    bound = some[-count] if len(some) >= count else 0
+    top = np.flatnonzero(values >= bound if bound > 0 else values > 0)
+    return top[np.argsort(-values[top], kind="stable")[:count]]
+
+
+def _peaks(values: np.ndarray, selected: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """Return the variants to draw, with the selected ones last so that they lie on top."""
+    shown = np.ones(len(values), dtype=bool)
+    if len(values) > 2 * (_GENOME_BINS + _GENOME_LEADERS):
+        bins, highest = (places * _GENOME_BINS).astype(int), np.zeros(_GENOME_BINS + 1)
+        np.maximum.at(highest, bins, values)
+        shown = (values == highest[bins]) & (values > 0)
+        shown[_largest(values + selected, _GENOME_LEADERS)] = True
+    positions = np.flatnonzero(shown)
+    return positions[np.argsort(selected[positions], kind="stable")]
+
+
+def tuning_curve(tuning: Tuning, marked: int | None = None) -> Spec:
+    """Draw the scores along the path, with a ring around the line `marked` of the curve."""
+    curve, (first, *others) = tuning.curve.dropna(), tuning.best
+    inertias, errors = curve["held_out_inertia"].to_numpy(), curve["standard_error"].to_numpy()
+    data = records(
+        x=curve[first].to_numpy(),
+        series=style.texts(curve[others[0]]) if others else [""] * len(curve),
+        inertia=inertias,
+        low=inertias - errors,
+        high=inertias + errors,
+        index=curve["sparsity_index"].to_numpy(),
+    )
+    x = number(
+        "x", SPARSITY_OPTIONS[first].label, scale={"type": "log", "nice": False, "padding": 10}
+    )
+    legend = {"title": SPARSITY_OPTIONS[others[0]].label} if others else None
+    colour = name("series", scale={"range": style.PALETTE}, legend=legend, sort=None)
+    chosen = [{"x": tuning.best[first]}]
+    ringed = [line for at, line in zip(curve.index, data, strict=True) if at == marked]
+
+    def panel(y: Spec, *more: Spec) -> Spec:
+        tooltip = [
+            number("x", SPARSITY_OPTIONS[first].label),
+            number(y["field"], y["title"], format=".4~g"),
+        ]
+        ring = {"type": "point", "size": 220, "color": style.RED, "opacity": 1}
+        layers = [
+            layer(chosen, {"type": "rule", "color": style.INK, "strokeDash": [4, 3]}, x=x),
+            *more,
+            layer(data, {"type": "line", "point": True}, x=x, y=y, color=colour, tooltip=tooltip),
+            *[layer(ringed, ring, x=x, y=y)] * bool(ringed),
+        ]
+        return {"width": WIDTH, "height": 150, "layer": layers}
+
+    held_out = number("inertia", "held-out inertia", axis={"format": ".3~%", "tickCount": 4})
+    band = layer(
+        data,
+        {"type": "area", "opacity": 0.25},
+        x=x,
+        y=held_out | {"field": "low"},
+        y2={"field": "high"},
+        color=colour,
+    )
+    panels = [
+        panel(held_out, band),
+        panel(number("index", "sparsity index", axis={"tickCount": 4})),
+    ]
+    remarks = [f"Dashed: {tuning.reason}.", "The band is one standard error."]
+    return style.picture("Choosing the sparsity", remarks, vconcat=panels)
+
+
+def frequency_bars(stability: Stability, dimension: str, of_groups: bool) -> Spec:
+    table = stability.group_frequencies if of_groups else stability.frequencies
+    assert table is not None
+    title = f"{dimension}: the {'groups' if of_groups else 'variables'} most often selected"
+    measure = f"share of {stability.n_resamples} half-samples"
+    return ranked_bars(title, table[dimension], measure, None, ".0%", scale={"domain": [0, 1]})
+
+
+def frequency_curve(stability: Stability, dimension: str) -> Spec:
+    frequencies = stability.frequencies[dimension]
+    frequencies = frequencies[frequencies > 0].sort_values(ascending=False, kind="stable")
+    n_stable, shown = int((frequencies >= STABLE).sum()), frequencies.iloc[:_MOST_RANKS]
+    ranks = np.arange(1, len(shown) + 1)
+    data = records(name=style.texts(shown.index), rank=ranks, value=shown.to_numpy())
+    measure = f"share of {stability.n_resamples} half-samples"
+    y = number("value", measure, scale={"domain": [0, 1]}, axis={"format": ".0%", "tickCount": 5})
+    dots = layer(
+        *(data, {"type": "circle", "color": style.BLUE, "size": 25}),
+        x=number("rank", "variables, by rank", axis={"tickMinStep": 1, "tickCount": 6}),
+        y=y,
+        tooltip=[name("name", "variable"), number("value", "frequency", format=".0%")],
+    )
+    rule = layer([{"value": STABLE}], {"type": "rule", "strokeDash": [4, 3]}, y=y)
+    remarks = [
+        f"{n_stable:,} of the {len(frequencies):,} that were ever selected reach {STABLE:.0%} "
+        "(dashed).",
+        f"The first {_MOST_RANKS:,} are drawn." * (len(frequencies) > _MOST_RANKS),
+    ]
+    title = f"{dimension}: selection frequencies"
+    return style.picture(title, remarks, width=WIDTH, height=220, layer=[rule, dots])

@@ -1,0 +1,247 @@
+"""What `smca doctor` runs on every device: each kernel against its twin, and whole fits."""
+
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from functools import cache, partial
+from importlib import import_module
+from itertools import count
+from time import perf_counter
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from smca_accel import progress
+from smca_accel.accel import portable
+from smca_accel.accel.cuda.dispatch import LAUNCHERS, gpu_of
+from smca_accel.accel.pairs import band_r2, candidates
+from smca_accel.accel.samples import Sample, disagreement, samples_for
+from smca_accel.backend import Backend, backend_context
+from smca_accel.data.genotypes import Genotypes
+from smca_accel.data.packing import pack
+from smca_accel.data.partition import ranges
+from smca_accel.errors import BackendError, silenced
+from smca_accel.models.analyses.mca import MCA
+from smca_accel.models.analyses.pca import PCA
+from smca_accel.models.analyses.sparse_mca import SparseMCA
+from smca_accel.solver.als import assess_iteration
+from smca_accel.solver.half_step import usual_half_step
+from smca_accel.solver.root_search import minimise_dual, shrink
+from smca_accel.threads import thread_count
+
+# The largest relative error of an eigenvalue that passes.
+TOLERANCE = 1e-6
+_POPULATIONS, _CALLS_AT_ONCE = 6, 1 << 21
+_LARGEST_SCALE = 100
+_PRODUCTS = ("packed_product", "packed_adjoint", "coded_lookup", "coded_sums")
+# The two functions of the solver run no kernel on NumPy arrays, so they serve as the twins.
+CPU_TWINS: dict[str, Callable[..., Any]] = {
+    **{name: getattr(portable, name) for name in _PRODUCTS},
+    "shrink": shrink,
+    "minimise_dual": minimise_dual,
+}
+TWINS = CPU_TWINS | {
+    twin.__name__: twin for twin in (usual_half_step, assess_iteration, band_r2, candidates)
+}
+_TIMED_CALLS = 3
+
+
+class Fit(NamedTuple):
+    name: str
+    model: Callable[[], Any]
+    data: Any
+
+    @property
+    def size(self) -> str:
+        return "{:,} x {:,}".format(*self.data.shape)
+
+    def run(self, backend: Backend) -> tuple[np.ndarray, float]:
+        """Return the eigenvalues, and the seconds from the host's data to the host's results."""
+        with backend_context(backend.name, backend.device), silenced():
+            started = perf_counter()
+            return self.model().fit(self.data).eigenvalues_, perf_counter() - started
+
+    def error_on(self, backend: Backend) -> float | None:
+        """Compare the eigenvalues with NumPy's. On NumPy itself, the fit only has to run."""
+        values, _ = self.run(backend)
+        with backend_context("numpy") as host:
+            return None if backend == host else relative_error(values, self.run(host)[0])
+
+
+def relative_error(values: np.ndarray, expected: np.ndarray) -> float:
+    return float(np.abs(values / expected - 1).max())
+
+
+def small_fits() -> list[Fit]:
+    """Between them they use matrix products, eigendecompositions, linear solves and sorts."""
+    cohort = _cohort(60, 80)
+    return [
+        Fit("MCA", partial(MCA, 3), cohort),
+        Fit("sparse MCA", partial(SparseMCA, 2, n_variables=8, n_starts=2), cohort),
+        Fit("PCA with imputation", partial(PCA, 1, missing="impute"), cohort.to_frame()),
+    ]
+
+
+def timed_fits(scale: int) -> list[Fit]:
+    scale = min(scale, _LARGEST_SCALE)
+    cohort, count = _cohort(100 * scale, 2_500 * scale), min(200, 10 * scale)
+    sparse = partial(SparseMCA, 5, n_variables=count)
+    return [
+        Fit("MCA, 5 components", partial(MCA, 5), cohort),
+        Fit(f"sparse MCA, {count} variants each", sparse, cohort),
+        Fit("the same, robust", partial(sparse, robust=True), cohort),
+    ]
+
+
+@cache
+def _cohort(n_samples: int, n_variants: int) -> Genotypes:
+    rng, blocks = np.random.default_rng(0), []
+    populations = np.arange(n_samples) % _POPULATIONS
+    for first, stop in ranges(n_variants, max(1, _CALLS_AT_ONCE // n_samples)):
+        shifts = rng.normal(size=(stop - first, _POPULATIONS)) * np.linspace(
+            0.05, 0.2, _POPULATIONS
+        )
+        frequencies = (rng.uniform(0.2, 0.8, (stop - first, 1)) + shifts).astype(np.float32)
+        draws = rng.random((3, stop - first, n_samples), dtype=np.float32)
+        counts = (draws[:2] < frequencies[:, populations]).sum(axis=0, dtype=np.int8)
+        counts[draws[2] < 0.005] = -1
+        blocks.append(pack(counts))
+    variants = pd.DataFrame({"chromosome": "1", "position": 5_000 * np.arange(1, n_variants + 1)})
+    return Genotypes(np.vstack(blocks), pd.DataFrame(index=range(n_samples)), variants)
+
+
+class Trial(NamedTuple):
+    operation: str
+    sample: str
+    error: float | None = None
+    rate: float | None = None  # the sample's work per second
+    failure: str = ""
+
+
+class Device(NamedTuple):
+    name: str
+    status: str
+    backend: Backend | None  # None if the library has no GPU
+
+
+class DeviceReport(NamedTuple):
+    backend: str
+    status: str
+    trials: list[Trial]
+
+
+def check_devices(scale: int) -> list[DeviceReport]:
+    """Check the CPU, and then each GPU under each library."""
+    reports = []
+    for name, status, backend in devices():
+        trials = []
+        if backend is not None:
+            with backend.activated():
+                trials = _kernel_trials(backend, scale) + _fit_trials(backend)
+        reports.append(DeviceReport(name, status, trials))
+    return reports
+
+
+def devices() -> Iterator[Device]:
+    """List the CPU and each GPU under each library, and say why a library has none."""
+    with backend_context("numpy") as host:
+        pass
+    yield Device("numpy", f"Numba kernels on {thread_count()} CPU threads", host)
+    with suppress(BackendError):
+        with backend_context("torch", "cpu") as host:
+            pass
+        yield Device("torch on cpu", "the same kernels", host)
+    for library in "cupy", "torch":
+        for number in count():
+            try:
+                with backend_context(library, f"cuda:{number}") as backend:
+                    gpu = gpu_of(backend)
+            except BackendError as error:
+                if number == 0:
+                    yield Device(library, f"no GPU. {error}", None)
+                break
+            assert gpu is not None
+            free, total = gpu.memory()
+            status = f"{gpu.describe()}, {free / 1e9:.1f} of {total / 1e9:.1f} GB free"
+            yield Device(f"{library} on cuda:{number}", status, gpu.backend)
+
+
+def _kernel_trials(backend: Backend, scale: int) -> list[Trial]:
+    if gpu := gpu_of(backend):
+        kernels = {name: partial(launcher, gpu) for name, launcher in LAUNCHERS.items()}
+        return _trials(kernels, backend, scale, gpu.synchronise)
+    cpu = import_module("smca_accel.accel.cpu")
+    names = CPU_TWINS if backend.name == "numpy" else ()
+    return _trials({name: getattr(cpu, name) for name in names}, backend, scale, lambda: None)
+
+
+def _fit_trials(backend: Backend) -> list[Trial]:
+    trials = []
+    for fit in small_fits():
+        try:
+            error = fit.error_on(backend)
+            failure = "" if error is None or error <= TOLERANCE else f"the limit is {TOLERANCE:.0e}"
+            trials.append(Trial(fit.name, fit.size, error, failure=failure))
+        except Exception as cause:  # whatever it is belongs in the report
+            trials.append(Trial(fit.name, fit.size, failure=f"{type(cause).__name__}: {cause}"))
+    return trials
+
+
+def _trials(
+    kernels: dict[str, Any], backend: Backend, scale: int, wait: Callable[[], None]
+) -> list[Trial]:
+    trials: list[Trial] = []
+    with progress.task(f"Kernels on {backend.name}", len(kernels)) as advance:
+        for name, kernel in kernels.items():
+            for sample in samples_for(name, scale):
+                try:
+                    trials += filter(None, [_trial(name, kernel, sample, backend, wait)])
+                except Exception as error:  # whatever it is belongs in the report
+                    failure = f"{type(error).__name__}: {error}"
+                    trials.append(Trial(name, sample.description, failure=failure))
+            advance(1)
+    return trials
+
+
+def _trial(
+    name: str, kernel: Any, sample: Sample, backend: Backend, wait: Callable[[], None]
+) -> Trial | None:
+    """Compare and time a kernel on one sample. Return None if it leaves the sample to its twin."""
+    arguments = sample.on(backend)
+    if (answer := kernel(*arguments)) is None:
+        return None
+    error = disagreement(answer, TWINS[name](*sample.arguments))
+    wait()
+    started = perf_counter()
+    for _ in range(_TIMED_CALLS):
+        kernel(*arguments)
+    wait()
+    rate = _TIMED_CALLS * sample.work / (perf_counter() - started)
+    failure = f"the limit is {sample.tolerance:.0e}" if error > sample.tolerance else ""
+    return Trial(name, sample.description, error, rate, failure)
+
+
+class Timing(NamedTuple):
+    fit: str
+    size: str
+    device: str
+    seconds: float
+    # These two compare it with NumPy.
+    speed: float
+    error: float
+
+
+def timings(scale: int) -> Iterator[Timing]:
+    """Time each fit's second run, since the first compiles the kernels."""
+    usable = [(name, backend) for name, _, backend in devices() if backend is not None]
+    with progress.task("Simulating"):
+        fits = timed_fits(scale)
+    for fit in fits:
+        results = []
+        for name, backend in usable:
+            with progress.task(f"{fit.name}: {name}"):
+                fit.run(backend)
+                results.append(fit.run(backend))
+            (expected, on_numpy), (values, seconds) = results[0], results[-1]
+            error = relative_error(values, expected)
+            yield Timing(fit.name, fit.size, name, seconds, on_numpy / seconds, error)

@@ -1,1 +1,0 @@
-"""What `smca doctor` runs."""

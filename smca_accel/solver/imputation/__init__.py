@@ -1,1 +1,0 @@
-"""Iterative imputation of a dense table by low-rank models."""

@@ -1,1 +1,0 @@
-"""The half-step for groups that overlap or are nested."""
