@@ -6,9 +6,8 @@ import pytest
 import smca_accel as smca
 from smca_accel.accel import choose_kernels, solving_with
 from smca_accel.data.partition import Partition
-from smca_accel.encoding.categorical import mca_problem
-from smca_accel.encoding.dataset import Dataset
-from smca_accel.encoding.levels import LevelOptions
+from smca_accel.fit.pipeline import prepare
+from smca_accel.models.tasks import task_of
 from smca_accel.solver.root_search import shrink
 
 pytestmark = pytest.mark.own_bed
@@ -50,7 +49,7 @@ def test_root_search(turn, contender, backend, cohort, batch):
 @pytest.mark.parametrize("direction", ["X q", "Xᵀ p"], ids=["product", "adjoint"])
 def test_products(turn, contender, backend, cohort, direction, n_vectors):
     """In full precision. The solver allows float32's error in most passes, which is faster."""
-    with mca_problem(Dataset.of(cohort), LevelOptions(), 1) as problem:
+    with prepare(task_of(smca.MCA(1), cohort)) as problem:
         operator = problem.operator
     forward = direction == "X q"
     product = operator.apply if forward else operator.apply_adjoint

@@ -7,9 +7,8 @@ import pytest
 
 import smca_accel as smca
 from benchmarks.contenders import NUMPY
-from smca_accel.encoding.categorical import mca_problem
-from smca_accel.encoding.dataset import Dataset
-from smca_accel.encoding.levels import LevelOptions
+from smca_accel.fit.pipeline import prepare
+from smca_accel.models.tasks import task_of
 from smca_accel.threads import map_in_order
 
 DIRECTIONS = pytest.mark.parametrize("direction", ["X q", "Xᵀ p"], ids=["product", "adjoint"])
@@ -17,7 +16,7 @@ PRECISIONS = {"smca, float32's error": True, "smca, full precision": False}
 
 
 def operator_of(cohort):
-    with NUMPY.running(), mca_problem(Dataset.of(cohort), LevelOptions(), 1) as problem:
+    with NUMPY.running(), prepare(task_of(smca.MCA(1), cohort)) as problem:
         return problem.operator
 
 

@@ -13,7 +13,7 @@ import smca_accel as smca
 from benchmarks import workloads
 from benchmarks.measuring import SMCA, and_repeats
 from benchmarks.targets import VERDICTS
-from smca_accel.models.analyses import base
+from smca_accel.fit import pipeline
 
 needs_shared = pytest.mark.skipif(not workloads.SHARED.exists(), reason="needs ../shared")
 
@@ -86,7 +86,7 @@ def test_verdicts(turn, bed, name, monkeypatch):
 
         return call
 
-    monkeypatch.setattr(base, "assessed", timed(base.assessed, "verdicts"))
+    monkeypatch.setattr(pipeline, "judged", timed(pipeline.judged, "verdicts"))
     timer.time(partial(timed(model.fit, "fit"), cohort), rounds=3)
     part, whole = np.median(seconds["verdicts"]), np.median(seconds["fit"])
     timer.record["added_by_verdicts"] = float(part / (whole - part))

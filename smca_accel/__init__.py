@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from smca_accel.io.reading import read
     from smca_accel.models.analyses.burt import burt_table
     from smca_accel.models.analyses.gsvd import sparse_gsvd
-    from smca_accel.models.analyses.rv import rv_coefficient
+    from smca_accel.models.analyses.mfa import rv_coefficient
     from smca_accel.models.estimators import (
         CA,
         FAMD,
@@ -107,7 +107,7 @@ _MODULE_OF = {
     "load": "io.model_file",
     "read": "io.reading",
     "report": "reporting.report",
-    "rv_coefficient": "models.analyses.rv",
+    "rv_coefficient": "models.analyses.mfa",
     "save": "io.model_file",
     "set_backend": "backend",
     "simulate": "io.genotypes.simulation",

@@ -21,9 +21,8 @@ from smca_accel.data.genotypes import Genotypes
 from smca_accel.data.packing import pack
 from smca_accel.data.partition import ranges
 from smca_accel.errors import BackendError, silenced
-from smca_accel.models.analyses.mca import MCA
+from smca_accel.models.analyses.mca import MCA, SparseMCA
 from smca_accel.models.analyses.pca import PCA
-from smca_accel.models.analyses.sparse_mca import SparseMCA
 from smca_accel.solver.als import assess_iteration
 from smca_accel.solver.half_step import usual_half_step
 from smca_accel.solver.root_search import minimise_dual, shrink
@@ -46,7 +45,7 @@ TWINS = CPU_TWINS | {
 _TIMED_CALLS = 3
 
 
-class Fit(NamedTuple):
+class TrialFit(NamedTuple):
     name: str
     model: Callable[[], Any]
     data: Any
@@ -72,24 +71,24 @@ def relative_error(values: np.ndarray, expected: np.ndarray) -> float:
     return float(np.abs(values / expected - 1).max())
 
 
-def small_fits() -> list[Fit]:
+def small_fits() -> list[TrialFit]:
     """Between them they use matrix products, eigendecompositions, linear solves and sorts."""
     cohort = _cohort(60, 80)
     return [
-        Fit("MCA", partial(MCA, 3), cohort),
-        Fit("sparse MCA", partial(SparseMCA, 2, n_variables=8, n_starts=2), cohort),
-        Fit("PCA with imputation", partial(PCA, 1, missing="impute"), cohort.to_frame()),
+        TrialFit("MCA", partial(MCA, 3), cohort),
+        TrialFit("sparse MCA", partial(SparseMCA, 2, n_variables=8, n_starts=2), cohort),
+        TrialFit("PCA with imputation", partial(PCA, 1, missing="impute"), cohort.to_frame()),
     ]
 
 
-def timed_fits(scale: int) -> list[Fit]:
+def timed_fits(scale: int) -> list[TrialFit]:
     scale = min(scale, _LARGEST_SCALE)
     cohort, count = _cohort(100 * scale, 2_500 * scale), min(200, 10 * scale)
     sparse = partial(SparseMCA, 5, n_variables=count)
     return [
-        Fit("MCA, 5 components", partial(MCA, 5), cohort),
-        Fit(f"sparse MCA, {count} variants each", sparse, cohort),
-        Fit("the same, robust", partial(sparse, robust=True), cohort),
+        TrialFit("MCA, 5 components", partial(MCA, 5), cohort),
+        TrialFit(f"sparse MCA, {count} variants each", sparse, cohort),
+        TrialFit("the same, robust", partial(sparse, robust=True), cohort),
     ]
 
 

@@ -7,6 +7,7 @@ from contextlib import ExitStack
 from pathlib import Path
 
 import pytest
+from compilations import is_unchanged
 from emulation import emulating
 from hypothesis import settings
 
@@ -21,6 +22,14 @@ settings.load_profile("seeded")
 
 def _unavailable(reason):
     (pytest.fail if os.getenv("CI") == "true" else pytest.skip)(reason)
+
+
+def pytest_runtest_setup(item):
+    for marker in item.iter_markers("compilation"):
+        if not os.getenv("SMCA_COMPILE_ALL") and is_unchanged(*marker.args):
+            pytest.skip(
+                "its kernels and compilers are unchanged; scripts/test-compilations runs it"
+            )
 
 
 @pytest.fixture(scope="session")

@@ -6,7 +6,7 @@ import pytest
 
 from smca_accel.backend import get_backend, to_host
 from smca_accel.data.partition import Partition
-from smca_accel.solver.constraints import ConstraintSet, Step
+from smca_accel.solver.constraints import ConstraintSet, HalfStep
 from smca_accel.solver.half_step import exact_half_step
 
 KINDS = ["plain", "weighted", "ties", "zeros", "one group", "small radius"]
@@ -44,9 +44,11 @@ class Case:
         backend = get_backend()
         constraints = self.constraints(backend)
         step = half_step(
-            constraints, backend.asarray(scale * self.gradient[None, :]), Step.cold(constraints, 1)
+            constraints,
+            backend.asarray(scale * self.gradient[None, :]),
+            HalfStep.cold(constraints, 1),
         )
-        return Step(*(to_host(field)[0] for field in step))
+        return HalfStep(*(to_host(field)[0] for field in step))
 
     def norms(self, x):
         return np.sqrt(np.bincount(self.labels, x * x))

@@ -75,6 +75,14 @@ SINCE_FORMAT_2 = {
     "famd_imputer": case(smca.FAMDImputer(1), MIXED),
     "panel": case(smca.MarkerPanel(2, n_variables=3), cohort()),
 }
+SINCE_FORMAT_3 = {
+    "adjusted_discriminant": case(
+        smca.DiscriminantMCA(1, n_variables=3, ridge=0.2),
+        cohort(),
+        {"covariates": CELLS[:, 0] % 2},
+        y=GROUPS.to_numpy(),
+    ),
+}
 # With these, the files of release 0.2.0 cover every estimator, and each step of a fit.
 OF_RELEASE_0_2 = {
     **CASES,

@@ -2,6 +2,7 @@
 
 import ast
 import re
+from collections import Counter
 from graphlib import TopologicalSorter
 from pathlib import Path
 
@@ -9,6 +10,7 @@ import pytest
 
 import smca_accel
 from smca_accel.cli.terminal import _EXCEPTIONS
+from smca_accel.models.estimators import ESTIMATORS
 
 PACKAGE = Path(smca_accel.__file__).parent
 # For each package, its parts from the top down. A part imports from its own line and those
@@ -21,14 +23,21 @@ LAYERS = {
     ),
     "cli": ["__init__", "simulate", "commands", "panel", "fit", "impute", "project", "*"],
     "io": [
-        "reading checkpoint result_files plink_files survey_files",
+        "reading checkpoint result_files plink_files",
         "model_file",
         "annotations",
         "genotypes",
         "tables",
         "*",
     ],
-    "models": ["estimators tables", "*", "panels", "imputers", "analyses", "fitted parameters"],
+    "models": [
+        "estimators result_tables",
+        "*",
+        "panels",
+        "imputers",
+        "analyses",
+        "fitted parameters tasks",
+    ],
     "accel": ["__init__ gpu pairs", "cpu", "cuda", "*"],
 }
 MODULES = {
@@ -102,3 +111,31 @@ def test_messages_leave_the_spelling_of_parameters_to_the_command():
                 text = re.sub(r"spell\(.*?['\"]\)|\{.*?\}", "", ast.unparse(call))
                 unspelled += [(module, name) for name in pattern.findall(text)]
     assert unspelled == []
+
+
+@pytest.mark.parametrize("name", ESTIMATORS)
+def test_an_estimator_has_few_base_classes(name):
+    assert sum(kind.__module__.startswith("smca_accel") for kind in ESTIMATORS[name].__mro__) <= 7
+
+
+def test_only_models_use_the_private_members_of_a_model():
+    kinds = (kind for estimator in ESTIMATORS.values() for kind in estimator.__mro__)
+    private = {name for kind in kinds for name in vars(kind) if re.match("_[a-z]", name)}
+    uses = [
+        (module, node.attr)
+        for module, tree in MODULES.items()
+        for node in ast.walk(tree)
+        if module[0] != "models" and isinstance(node, ast.Attribute)
+        if node.attr in {*private, "_solution"}
+        and ast.unparse(node.value) not in ("self", "super()")
+    ]
+    assert uses == []
+
+
+def test_no_two_classes_share_a_name_and_no_call_hides_its_arguments():
+    nodes = [node for tree in MODULES.values() for node in tree.body]
+    names = Counter(node.name for node in nodes if isinstance(node, ast.ClassDef))
+    # `models.estimators` repeats the names of the estimators on purpose.
+    assert {name for name, count in names.items() if count > 1} == set(ESTIMATORS)
+    starred = (node for top in nodes for node in ast.walk(top) if isinstance(node, ast.Starred))
+    assert [ast.unparse(node) for node in starred if isinstance(node.value, ast.Tuple)] == []

@@ -59,7 +59,7 @@ class DualPoint(NamedTuple):
 
 
 class UsualStep(NamedTuple):
-    """The fields of the solver's `Step` that a half-step without remedies changes."""
+    """The fields of the solver's `HalfStep` that a half-step without remedies changes."""
 
     x: Array
     multipliers: Array

@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
-from smca_accel.cli.fit_options import Filters, FitOptions
+from smca_accel.cli.fit_options import Filters
 from smca_accel.cli.options import (
     COMPUTATION,
     DATA,
@@ -66,10 +66,11 @@ class PanelOptions:
     seed: int = COMPUTATION.option("N", "The seed of the folds.", default=0)
 
     @property
-    def of_fit(self) -> FitOptions:
-        """The options of a fit that reads the same data."""
-        shared = "sources output row_groups columns ignore weights reading cohort filters"
-        return FitOptions(**{name: getattr(self, name) for name in shared.split()})
+    def inputs(self) -> list[Any]:
+        """Every value that can name a file to read."""
+        lists = self.columns, self.ignore, self.cohort.split, self.include, self.exclude
+        named = [text for texts in lists for text in texts or []]
+        return [*self.sources, self.row_groups, self.weights, *named, *self.filters.lists]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -120,6 +121,16 @@ class ProjectOptions:
     reading: Reading = field(default_factory=Reading)
     cohort: Cohort = field(default_factory=Cohort)
     computation: Computation = field(default_factory=Computation)
+
+    @property
+    def per_row(self) -> list[str | None]:
+        """The columns or files that hold something about each row."""
+        return [self.row_groups, self.row_subgroups, self.weights, *(self.covariates or [])]
+
+    @property
+    def inputs(self) -> list[Any]:
+        """Every value that can name a file to read."""
+        return [self.model, *self.sources, *self.per_row]
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -42,7 +42,7 @@ def panel(options: PanelOptions) -> None:
     with reporting() as notices:
         from smca_accel.cli.panel import run_panel
 
-        summary, files = run_panel(options, notices)
+        summary, last_line = run_panel(options, notices)
     print_line(summary.title)
     print_line(summary.lead)
     if (table := summary.curve) is not None:
@@ -50,7 +50,7 @@ def panel(options: PanelOptions) -> None:
         print_line(table.caption)
         print_table(table.numeric, table.headers, table.lines)
         print_line()
-    print_line(f"Results are in {options.output}: {', '.join(files)}")
+    print_line(last_line)
 
 
 def project(options: ProjectOptions) -> None:

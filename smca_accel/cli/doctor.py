@@ -12,8 +12,16 @@ if TYPE_CHECKING:
     from smca_accel.selftest import DeviceReport
 
 _PACKAGE_PREFIXES = (
-    *("array-api-compat", "cuda-bindings", "cuda-core", "cupy", "numba", "numpy"),
-    *("nvidia-cuda-nvrtc", "pandas", "scikit-learn", "torch"),
+    "array-api-compat",
+    "cuda-bindings",
+    "cuda-core",
+    "cupy",
+    "numba",
+    "numpy",
+    "nvidia-cuda-nvrtc",
+    "pandas",
+    "scikit-learn",
+    "torch",
 )
 
 

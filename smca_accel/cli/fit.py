@@ -2,11 +2,7 @@
 
 import inspect
 import os
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import nullcontext
-from contextvars import copy_context
 from dataclasses import asdict, dataclass, replace
-from functools import partial
 from pathlib import Path
 from time import perf_counter
 from typing import Any
@@ -17,7 +13,7 @@ from smca_accel import progress
 from smca_accel.cli.fit_options import FitOptions
 from smca_accel.cli.inputs import Loaded, is_file, level_of, listed_names, load_inputs
 from smca_accel.cli.options import without_none
-from smca_accel.cli.runner import Outputs
+from smca_accel.cli.runner import Run
 from smca_accel.cli.terminal import print_line, print_table
 from smca_accel.data.genotypes import Genotypes
 from smca_accel.data.labels import chosen_columns
@@ -25,42 +21,20 @@ from smca_accel.data.tables import columns_of
 from smca_accel.errors import InputError, name_some, notify, one_of, spell
 from smca_accel.fit.evidence import UNCHECKED
 from smca_accel.fit.new_rows import linear_weights
-from smca_accel.io.checkpoint import checkpoint
-from smca_accel.io.model_file import write_model
 from smca_accel.io.plink_files import WEIGHTS_FILE, plink_files, write_for_plink, write_weights
-from smca_accel.io.result_files import (
-    FILE_NAMES,
-    GROUPS_FILE,
-    MODEL_FILE,
-    RELATIVES_FILE,
-    REPORT_FILE,
-    STABILITY_FILE,
-    SUPPLEMENTARY_FILE,
-    TUNING_FILE,
-    component_table,
-    write_groups,
-    write_stability,
-    write_summary,
-    write_tables,
-    write_tuning,
-)
-from smca_accel.io.staging import staged
-from smca_accel.io.survey_files import AXES_FILE, BLOCK_FILES, write_axes, write_blocks
+from smca_accel.io.result_files import FILE_NAMES, REPORT_FILE
 from smca_accel.models.analyses.ca import CA, SparseCA
 from smca_accel.models.analyses.famd import FAMD, SparseFAMD
-from smca_accel.models.analyses.mca import MCA
+from smca_accel.models.analyses.mca import MCA, SparseMCA
 from smca_accel.models.analyses.mfa import MFA
 from smca_accel.models.analyses.pca import PCA, SparsePCA
-from smca_accel.models.analyses.sparse_mca import SparseMCA
 from smca_accel.models.fitted import parameters_of, solution_of, title_of
-from smca_accel.models.stability import STABLE, Stability, stability
+from smca_accel.models.result_tables import Results, summary_of, tables_for
+from smca_accel.models.stability import STABLE, stability
 from smca_accel.models.tuning import Tuning, tune
-from smca_accel.reporting.names import Names
 from smca_accel.reporting.report import write_report
-from smca_accel.reporting.style import percent
-from smca_accel.reporting.summary import choice_of, headline
+from smca_accel.reporting.summary import choice_of, component_columns, headline
 
-_TOP_VARIABLES = 4
 _METHODS = {
     "mca": (MCA, SparseMCA),
     "ca": (CA, SparseCA),
@@ -71,34 +45,20 @@ _METHODS = {
 
 
 @dataclass(frozen=True)
-class Outcome:
-    model: Any
-    tuning: Tuning | None
-    stability: Stability | None
-    output: Path
-    files: list[str]
+class FinishedFit:
+    results: Results
     seconds: float
+    last_line: str
 
     def show(self) -> None:
-        model = self.model
+        model, tuning, stable = self.results.model, self.results.tuning, self.results.stability
         print_line(f"{headline(model)}, in {self.seconds:.1f} s")
         print_line()
-        if self.tuning is not None:
-            _show_curve(self.tuning)
-        top, names = model.top_variables(_TOP_VARIABLES), Names(solution_of(model))
-        lines = [
-            [
-                row.Index,
-                f"{row.eigenvalue:.6g}",
-                percent(row.explained_inertia_ratio),
-                f"{row.n_variables:,}",
-                row.verdict,
-                ", ".join(names.variables(top[row.Index])),
-            ]
-            for row in component_table(model).itertuples()
-        ]
-        figures = ["eigenvalue", "inertia", "variables"]
-        print_table(figures, ["dimension", *figures, "verdict", "top variables"], lines)
+        if tuning is not None:
+            _show_curve(tuning)
+        columns = component_columns(self.results, digits=6)
+        figures, lines = ["eigenvalue", "inertia", "variables"], zip(*columns.values(), strict=True)
+        print_table(figures, ["dimension", *figures, "verdict", "top variables"], list(lines))
         print_line()
         if (model.assessment_["verdict"] == UNCHECKED).any():
             print_line(
@@ -107,11 +67,11 @@ class Outcome:
         for axis, selected in solution_of(model).selected_groups.items():
             for dimension, groups in selected.items():
                 print_line(f"{dimension} selects these groups of {axis}: {name_some(groups)}")
-        if self.stability is not None:
-            stable = self.stability.stable_variables().items()
-            counts = ", ".join(f"{len(variables):,} in {name}" for name, variables in stable)
+        if stable is not None:
+            lists = stable.stable_variables().items()
+            counts = ", ".join(f"{len(variables):,} in {name}" for name, variables in lists)
             print_line(
-                f"Variables selected in at least {STABLE:.0%} of {self.stability.n_resamples} "
+                f"Variables selected in at least {STABLE:.0%} of {stable.n_resamples} "
                 f"half-samples: {counts}"
             )
         if solution_of(model).baseline is not None and solution_of(model).is_sparse:
@@ -120,12 +80,12 @@ class Outcome:
                 f"{model.zero_ratio_[-1]:.4g} of the columns, {model.row_zero_ratio_[-1]:.4g} of "
                 "the rows"
             )
-        if test := model._summary_results().get("chi2_test"):
+        if test := getattr(model, "chi2_test_", None):
             print_line(
-                f"Chi-square {test['statistic']:.6g} on {test['degrees_of_freedom']:,} degrees of "
-                f"freedom, p = {test['p_value']:.3g}"
+                f"Chi-square {test.statistic:.6g} on {test.degrees_of_freedom:,} degrees of "
+                f"freedom, p = {test.p_value:.3g}"
             )
-        print_line(f"Results are in {self.output}: {', '.join(self.files)}")
+        print_line(self.last_line)
 
 
 def _show_curve(tuning: Tuning) -> None:
@@ -140,62 +100,36 @@ def _show_curve(tuning: Tuning) -> None:
     print_line()
 
 
-def run_fit(options: FitOptions, notices: list[str]) -> Outcome:
-    """Read, fit and write. `notices` grows meanwhile, and goes into the summary."""
+def run_fit(options: FitOptions, notices: list[str]) -> FinishedFit:
     options = replace(options, method=options.method.lower())
-    started, model, output = perf_counter(), _estimator(options), options.output
-    outputs = Outputs(output, options.inputs, options.force)
-    outputs.claim(_files(options))
-    if options.robustness.robust or options.robustness.max_kinship is not None:
-        outputs.check([RELATIVES_FILE])
-    with (
-        options.cohort.reading(options.reading.options()) as reading,
-        checkpoint(output / "checkpoint") if options.checkpoint else nullcontext(),
-        staged(output, remove=outputs.stale) as scratch,
-        options.computation.running() as computation,
-    ):
+    started, model, run = perf_counter(), _estimator(options), Run(options, notices)
+    run.claim(_files(options))
+    robustness = options.robustness
+    run.check(tables_for(relatives=robustness.robust or robustness.max_kinship is not None))
+    with run.started(resumes=options.checkpoint):
         with progress.task("Reading"):
-            loaded = load_inputs(options, reading)
-        outputs.claim(_files_for_plink(loaded.data, options))
-        if options.passive_levels:
-            variables, texts = columns_of(loaded.data), options.passive_levels
-            passive = listed_names(
-                texts, [text for text in texts if not is_file(text)], reading.encoding
-            )
+            loaded, encoding = load_inputs(options, run.reading), run.reading.encoding
+        run.claim(_files_for_plink(loaded.data, options))
+        variables = columns_of(loaded.data)
+        if texts := options.passive_levels:
+            passive = listed_names(texts, [text for text in texts if not is_file(text)], encoding)
             model.passive_levels = [level_of(text, variables) for text in passive]
         if options.categorical:
-            variables = columns_of(loaded.data)
-            names = listed_names(options.categorical, variables, reading.encoding)
+            names = listed_names(options.categorical, variables, encoding)
             model.categorical = list(variables[chosen_columns("categorical", names, variables)])
-        describes = options.method != "ca" and not isinstance(loaded.data, Genotypes)
-        outputs.claim([AXES_FILE] * describes)
-        model, tuning, stable = _fit(model, loaded, options)
-        if solution_of(model).screening.relatives is not None:
-            outputs.claim([RELATIVES_FILE])
-        files = outputs.names
-        run = {**_description(options, model), **computation, "notices": notices, "files": files}
-        # Much of the writing is work on long arrays, which releases the GIL.
-        with progress.task("Writing"), ThreadPoolExecutor(2) as background:
-            writing = [background.submit(write_model, model, scratch / MODEL_FILE)]
-            if options.report:
-                shown = model, _colourings(model, loaded), loaded.sums, tuning, stable
-                job = partial(write_report, scratch / REPORT_FILE, *shown, [*notices], _facts(run))
-                writing.append(background.submit(copy_context().run, job))
-            write_tables(model, scratch, loaded.row_groups, everything=options.everything)
-            write_groups(model, loaded.sums, scratch)
-            if describes:
-                write_axes(model, scratch)
-            if options.blocks:
-                write_blocks(model, scratch)
-            _write_for_plink(model, loaded.data, options, scratch)
-            if tuning is not None:
-                run["tuning"] = write_tuning(tuning, scratch)
-            if stable is not None:
-                run["stability"] = write_stability(stable, scratch)
-            for future in writing:
-                future.result()
-            write_summary(model, scratch, run)
-    return Outcome(model, tuning, stable, output, files, perf_counter() - started)
+        is_table = not isinstance(loaded.data, Genotypes)
+        run.claim(tables_for(description=is_table and options.method != "ca"))
+        results = _fit(model, loaded, options)
+        model, summary = results.model, _description(options, results.model)
+        run.claim(tables_for(relatives=model.relatives_ is not None))
+        _write_for_plink(model, loaded.data, options, run.folder)
+
+        def report(path: Path, notices: list[str]) -> None:
+            facts = _facts(options.sources, summary)
+            write_report(path, results, _colourings(model, loaded), notices, facts)
+
+        run.write(results, summary | summary_of(results), report)
+    return FinishedFit(results, perf_counter() - started, run.last_line)
 
 
 def _estimator(options: FitOptions) -> Any:
@@ -240,19 +174,20 @@ def _estimator(options: FitOptions) -> Any:
 
 
 def _files(options: FitOptions) -> list[str]:
-    """List the files that the run will write."""
+    """List the files that the run will write, whatever the data."""
     groups = options.groups
-    optional = {
-        SUPPLEMENTARY_FILE: options.supplementary_names,
-        GROUPS_FILE: groups.column_groups not in (None, "levels")
-        or groups.genes
-        or groups.gene_sets,
-        TUNING_FILE: options.tuning is not None,
-        STABILITY_FILE: options.choosing.stability is not None,
-        REPORT_FILE: options.report,
-        **dict.fromkeys(BLOCK_FILES, options.blocks),
-    }
-    return [*FILE_NAMES, *(name for name, wanted in optional.items() if wanted)]
+    tables = tables_for(
+        supplementary=options.supplementary_names,
+        groups=groups.column_groups not in (None, "levels") or groups.genes or groups.gene_sets,
+        tuning=options.tuning is not None,
+        stability=options.choosing.stability is not None,
+    )
+    return [
+        *FILE_NAMES,
+        *tables,
+        *[REPORT_FILE] * options.report,
+        *tables_for(blocks=options.blocks),
+    ]
 
 
 def _files_for_plink(data: Any, options: FitOptions) -> list[str]:
@@ -271,9 +206,7 @@ def _write_for_plink(model: Any, data: Any, options: FitOptions, directory: Path
         write_weights(data, *linear_weights(solution), directory)
 
 
-def _fit(
-    model: Any, loaded: Loaded, options: FitOptions
-) -> tuple[Any, Tuning | None, Stability | None]:
+def _fit(model: Any, loaded: Loaded, options: FitOptions) -> Results:
     data, arguments, tuning, stable = loaded.data, loaded.arguments, None, None
     if options.tuning is None:
         model.fit(data, **arguments)
@@ -282,13 +215,13 @@ def _fit(
         model = tuning.model
     if options.choosing.stability is not None:
         stable = stability(model, data, n_resamples=options.choosing.stability, **arguments)
-    return model, tuning, stable
+    return Results(
+        model, loaded.row_groups, loaded.sums, tuning, stable, everything=options.everything
+    )
 
 
 def _description(options: FitOptions, model: Any) -> dict[str, Any]:
     return {
-        "inputs": list(map(str, options.sources)),
-        "model": type(model).__name__,
         "parameters": parameters_of(model),
         "row_groups": options.row_groups,
         "row_subgroups": options.row_subgroups,
@@ -305,13 +238,13 @@ def _description(options: FitOptions, model: Any) -> dict[str, Any]:
     }
 
 
-def _facts(run: dict[str, Any]) -> dict[str, str]:
+def _facts(sources: list[Path], run: dict[str, Any]) -> dict[str, str]:
     def spelled(value: Any) -> str:
         return name_some(value) if isinstance(value, list) else str(value)
 
     filters = "; ".join(f"{name}: {spelled(value)}" for name, value in run["filters"].items())
     facts = {
-        "Data": name_some([Path(path).name for path in run["inputs"]]),
+        "Data": name_some([path.name for path in sources]),
         "Filters": filters or "none",
     }
     for name in "row_groups", "row_subgroups", "column_groups", "weights", "covariates", "ignored":

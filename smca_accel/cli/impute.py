@@ -17,10 +17,9 @@ from smca_accel.errors import InputError, counted, name_some, notify, one_of
 from smca_accel.io.read_options import Hints
 from smca_accel.io.reading import is_genotype_file
 from smca_accel.io.staging import refuse_to_replace, staged
-from smca_accel.io.tables.completed import delimiter_for, is_completed, write_completed
+from smca_accel.io.tables.filled import delimiter_for, is_completed, write_completed
 from smca_accel.io.tables.parsing import parse_table
-from smca_accel.models.imputers.famd_imputer import FAMDImputer
-from smca_accel.models.imputers.mca_imputer import MCAImputer
+from smca_accel.models.imputers.levels import FAMDImputer, MCAImputer
 from smca_accel.models.imputers.measurements import PCAImputer
 from smca_accel.threads import thread_limit
 
@@ -31,12 +30,12 @@ _MOSTLY = 0.9
 _HIDDEN_CELLS, _ROUGH_TOLERANCE, _CELLS_FOR_THREADS = 5_000, 3e-3, 10**5
 
 
-class Outcome(NamedTuple):
+class FilledTable(NamedTuple):
     text: str
     curve: pd.DataFrame | None
 
 
-def fill_table(options: ImputeOptions) -> Outcome | None:
+def fill_table(options: ImputeOptions) -> FilledTable | None:
     """Write the filled table. Say what the imputer did, if there was anything to fill."""
     path = options.source
     output = options.output
@@ -95,7 +94,7 @@ def fill_table(options: ImputeOptions) -> Outcome | None:
                 f"{counted(model.n_components_, 'component')}, among "
                 f"{counted(filled.shape[1], 'column')}: {name_some(filled.columns)}"
             )
-            outcome = Outcome(text, curve)
+            outcome = FilledTable(text, curve)
         is_measured = filled.columns.isin(measured)
         write_completed(
             table, filled.loc[:, ~is_measured], filled.loc[:, is_measured], scratch / output.name

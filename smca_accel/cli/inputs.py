@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 
+from smca_accel.cli.command_options import PanelOptions
 from smca_accel.cli.fit_options import ColumnGroups, Filters, FitOptions
 from smca_accel.cli.options import without_none
 from smca_accel.data.genotypes import Genotypes
@@ -207,28 +208,15 @@ class Loaded(NamedTuple):
 
 
 def load_inputs(options: FitOptions, reading: ReadOptions) -> Loaded:
-    named = {name for text in options.per_row for name in (text, *text.split(","))}
-    named |= {
-        name.rpartition("=")[0] or name for text in options.bins or [] for name in text.split(",")
-    }
-    named |= {name for text in options.columns or [] for name in text.split(",")}
+    named = names_in([*options.per_row, *(options.columns or [])])
+    named |= {name.rpartition("=")[0] or name for name in names_in(options.bins or [])}
     numeric, mixed = options.method in ("ca", "pca"), options.method in ("famd", "mfa")
     hints, encoding = Hints(named, numeric=numeric, mixed=mixed, categorical=True), reading.encoding
     read = read_data(options.sources, reading, hints)
     if options.method == "ca" and not (options.per_row or options.ignore or options.columns):
         read = widened(read)
-    # The filters of the variants count only the rows with weight, and so have to wait for those.
-    by_calls = {name: getattr(options.filters, name) for name in _FILTERS_BY_CALLS}
-    source = Source(
-        filtered(read, replace(options.filters, **dict.fromkeys(by_calls)), encoding), encoding
-    )
-    row_groups = source.groups("--row-groups", options.row_groups)
+    source, row_groups, weights = weighted_rows(read, options, encoding, options.supplementary_rows)
     subgroups = source.groups("--row-subgroups", options.row_subgroups)
-    weights = source.per_row("--weights", options.weights, "weight")
-    if options.supplementary_rows:
-        placed = source.marked_rows("--supplementary-rows", options.supplementary_rows)
-        weights = weights_of(weights, rows_of(source.data)) * ~placed
-    source.data = filtered(source.data, Filters(**by_calls), encoding, weights)
     supplementary = _supplementary(options, source)
     arguments: dict[str, Any] = {"sample_weight": weights, **supplementary}
     if (covariates := source.covariates(options.covariates)) is not None:
@@ -247,22 +235,47 @@ def load_inputs(options: FitOptions, reading: ReadOptions) -> Loaded:
         arguments["variable_weights"] = read_variable_weights(
             Path(path), columns_of(data), encoding
         )
-    colours = [column for column in (row_groups, subgroups) if column is not None]
+    colours = [row_groups, subgroups]
     tables = [
         *supplementary.values(),
         *([] if covariates is None else [covariates.iloc[:, :_MOST_COVARIATES_SHOWN]]),
     ]
     colours += [column for table in tables for _, column in table.items()]
+    return Loaded(data, row_groups, arguments, sums, colourings_of(data, colours))
+
+
+def names_in(texts: Iterable[str | None]) -> set[str]:
+    """Return every name that some options can mean, with or without their commas."""
+    return {name for text in filter(None, texts) for name in (text, *text.split(","))}
+
+
+def weighted_rows(
+    data: Data,
+    options: FitOptions | PanelOptions,
+    encoding: str | None,
+    placed: list[str] | None = None,
+) -> tuple[Source, pd.Series | None, Any]:
+    """Filter the data, and take out the rows' groups and weights. The `placed` rows weigh 0."""
+    # The filters of the variants count only the rows with weight, and so have to wait for those.
+    by_calls = {name: getattr(options.filters, name) for name in _FILTERS_BY_CALLS}
+    others = replace(options.filters, **dict.fromkeys(by_calls))
+    source = Source(filtered(data, others, encoding), encoding)
+    groups = source.groups("--row-groups", options.row_groups)
+    weights = source.per_row("--weights", options.weights, "weight")
+    if placed:
+        is_placed = source.marked_rows("--supplementary-rows", placed)
+        weights = weights_of(weights, rows_of(source.data)) * ~is_placed
+    source.data = filtered(source.data, Filters(**by_calls), encoding, weights)
+    return source, groups, weights
+
+
+def colourings_of(data: Data, named: list[pd.Series | None]) -> dict[str, pd.Series]:
+    """Return what a report can colour the rows by: `named`, and some fields of a cohort."""
+    columns = [column for column in named if column is not None]
     if isinstance(data, Genotypes):
-        fields = (data.samples.get(name) for name in ("phenotype", "population", "family", "sex"))
-        colours += [
-            column
-            for column in fields
-            if column is not None and 1 < column.nunique() <= _MOST_COLOURS
-        ]
-    return Loaded(
-        data, row_groups, arguments, sums, {str(column.name): column for column in colours}
-    )
+        fields = data.samples.filter(items=["phenotype", "population", "family", "sex"])
+        columns += [column for _, column in fields.items() if 1 < column.nunique() <= _MOST_COLOURS]
+    return {str(column.name): column for column in columns}
 
 
 def _supplementary(options: FitOptions, source: Source) -> dict[str, pd.DataFrame]:

@@ -1,18 +1,14 @@
 """The options that commands share. A group of them is declared once, as a dataclass."""
 
 import inspect
-import logging
 from collections.abc import Callable, Iterator
-from concurrent.futures import CancelledError
 from contextlib import contextmanager, nullcontext
-from dataclasses import asdict, dataclass, field, fields, is_dataclass, replace
+from dataclasses import asdict, dataclass, field, fields, is_dataclass
 from functools import wraps
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
 import typer
-
-from smca_accel.errors import BackendError
 
 if TYPE_CHECKING:
     from smca_accel.io.read_options import ReadOptions
@@ -78,38 +74,6 @@ def _call(target: Any, values: dict[str, Any]) -> Any:
             for name, kind in kinds.items()
         }
     )
-
-
-@contextmanager
-def connected(address: str) -> Iterator[Any]:
-    try:
-        from distributed import Client
-    except ImportError as error:
-        raise BackendError(
-            f"--scheduler needs dask.distributed, which cannot be imported ({error}). Install it "
-            "with: pip install distributed   (or this package's extra, smca-accel[cluster])"
-        ) from error
-    from distributed.client import FutureCancelledError
-    from distributed.comm import CommClosedError
-
-    # It logs a traceback for each failure that is explained below.
-    for name in "distributed", "distributed.client":
-        logging.getLogger(name).setLevel(logging.CRITICAL)
-    try:
-        client = Client(address, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise BackendError(
-            f"No dask scheduler answers at {address} ({error}). Check the address, which looks "
-            "like tcp://host:8786."
-        ) from error
-    with client:
-        try:
-            yield client
-        except (CancelledError, FutureCancelledError, CommClosedError) as error:
-            raise BackendError(
-                f"The scheduler at {address} was lost. Start it again, and repeat the command: "
-                "with --checkpoint it resumes."
-            ) from error
 
 
 DATA, _READING = HelpSection("Data"), HelpSection("Reading")
@@ -218,18 +182,6 @@ class Cohort:
         "DIR",
         "The folder where formats other than .bed are packed, for streaming or for a cluster.",
     )
-
-    @contextmanager
-    def reading(self, options: "ReadOptions") -> Iterator["ReadOptions"]:
-        """Yield `options` together with these, connected to the scheduler if there is one."""
-        from smca_accel.cli.inputs import listed_names
-        from smca_accel.cli.options import connected
-
-        with nullcontext() if self.scheduler is None else connected(self.scheduler) as client:
-            fields = {name: value for name, value in asdict(self).items() if name != "scheduler"}
-            if self.split is not None:
-                fields["split"] = listed_names(self.split, ())
-            yield replace(options, client=client, **fields)
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ import pandas as pd
 from smca_accel import progress
 from smca_accel.cli.command_options import ProjectOptions
 from smca_accel.cli.inputs import Data, Source, protect_inputs
-from smca_accel.cli.runner import Outputs, refuse_other_results
+from smca_accel.cli.runner import Run, refuse_other_results
 from smca_accel.data.genotypes import Genotypes
 from smca_accel.data.labels import case_key
 from smca_accel.data.memberships import Nested
@@ -22,25 +22,22 @@ from smca_accel.io.model_file import load
 from smca_accel.io.plink_files import plink_files, write_for_plink
 from smca_accel.io.read_options import Hints
 from smca_accel.io.reading import read_data
-from smca_accel.io.result_files import MARKERS_FILE, write_json, write_rows
-from smca_accel.io.staging import staged
+from smca_accel.io.staging import SUMMARY_FILE
 from smca_accel.io.tables.several_answers import NO
-from smca_accel.models.analyses.base import Model
+from smca_accel.models.analyses.base import Analysis, traits_of
 from smca_accel.models.fitted import parameters_of, solution_of, title_of
 from smca_accel.models.panels.marker_panel import MarkerPanel
+from smca_accel.models.result_tables import EIGENVALUES, MARKERS, ROWS, Results, row_table
 
-_FILES = ["rows.csv", "summary.json"]
+_FILES = [ROWS, SUMMARY_FILE]
 
 
 def run_projection(options: ProjectOptions, notices: list[str]) -> list[str]:
     """Place the rows and write the files. Return the lines that say what was done."""
-    output, per_row = options.output, [options.row_groups, options.row_subgroups, options.weights]
-    per_row += options.covariates or []
-    inputs = [options.model, *options.sources, *per_row]
-    protect_inputs(inputs, output, _FILES)
-    refuse_other_results(output, {"eigenvalues.csv": "a fit", MARKERS_FILE: "a panel"})
-    outputs = Outputs(output, inputs, options.force)
-    outputs.claim(_FILES)
+    protect_inputs(options.inputs, options.output, _FILES)
+    refuse_other_results(options.output, {EIGENVALUES: "a fit", MARKERS: "a panel"})
+    run = Run(options, notices)
+    run.claim(_FILES)
     placing = {
         "least_squares": options.least_squares,
         "correct_shrinkage": options.correct_shrinkage,
@@ -49,11 +46,7 @@ def run_projection(options: ProjectOptions, notices: list[str]) -> list[str]:
         "match_by": options.match_by,
         "absent_as_reference": options.absent_as_reference,
     }
-    with (
-        options.cohort.reading(options.reading.options()) as reading,
-        staged(output, remove=outputs.stale) as scratch,
-        options.computation.running() as computation,
-    ):
+    with run.started():
         with progress.task("Reading"):
             model = _load_model(options.model, options.unseen)
             is_panel = isinstance(model, MarkerPanel)
@@ -64,13 +57,14 @@ def run_projection(options: ProjectOptions, notices: list[str]) -> list[str]:
                 )
             analysis = model.analysis_ if is_panel else model
             adjustment = solution_of(analysis).adjustment
-            named = [*per_row, *([] if adjustment is None else adjustment.names)]
+            named = [*options.per_row, *([] if adjustment is None else adjustment.names)]
             known = solution_of(model).inputs.append(pd.Index(named))
+            traits, reading = traits_of(analysis), run.reading
             hints = Hints(
                 known,
                 complete=True,
-                numeric=not (analysis._is_categorical or analysis._is_mixed),
-                mixed=analysis._is_mixed,
+                numeric=not (traits.is_categorical or traits.is_mixed),
+                mixed=traits.is_mixed,
                 yes_or_no=solution_of(analysis).tick_boxes,
             )
             reading = replace(reading, keep_case=reading.keep_case or _minds_case(analysis))
@@ -85,9 +79,8 @@ def run_projection(options: ProjectOptions, notices: list[str]) -> list[str]:
             fitted = solution_of(analysis)
             selected = solution_of(model).markers if is_panel else np.flatnonzero(fitted.selected)
             is_cohort = isinstance(data, Genotypes) and fitted.labels.loci is not None
-            outputs.claim(plink_files(data, is_cohort and len(selected) > 0))
-            details: list[pd.DataFrame] = []
-            figures: list[pd.DataFrame] = []
+            run.claim(plink_files(data, is_cohort and len(selected) > 0))
+            predicted = cos2 = None
             if is_panel:
                 coordinates = model.transform(
                     data, **{name: placing[name] for name in Matching._fields}
@@ -96,32 +89,25 @@ def run_projection(options: ProjectOptions, notices: list[str]) -> list[str]:
                 coordinates = model.transform(
                     data, row_groups=nested, sample_weight=weights, covariates=covariates, **placing
                 )
-                details, figures = _more_about_rows(model, data, covariates)
+                predicted, cos2 = _more_about_rows(model, data, covariates)
             matches, found = {}, None
             if is_cohort:
                 outcomes = model.match_variants(data, match_by=options.match_by)
                 matches = outcomes.value_counts(sort=False).to_dict()
                 found = _found(fitted.labels, selected, data, options.match_by)
-        write_for_plink(data, coordinates, found, scratch)
-        if groups is not None:
-            details.insert(0, groups.to_frame("group"))
-        write_rows(details, [coordinates, *figures], scratch / "rows.csv")
-        run = {
-            "inputs": list(map(str, options.sources)),
+        write_for_plink(data, coordinates, found, run.folder)
+        summary = {
             "model_file": str(options.model),
-            "model": type(model).__name__,
             "row_groups": options.row_groups,
             "row_subgroups": options.row_subgroups,
             "weights": options.weights,
             "covariates": options.covariates or [],
             **placing,
-            **computation,
-            "notices": notices,
-            "files": outputs.names,
             "n_rows": len(coordinates),
             **({"variants": matches} if matches else {}),
         }
-        write_json(run, scratch / "summary.json")
+        rows = row_table(groups, [coordinates, cos2], predicted)
+        run.write(Results(model, tables={ROWS: rows}), summary)
 
     lines = [
         f"Placed {counted(len(coordinates), 'row')} on {counted(coordinates.shape[1], 'component')}"
@@ -135,12 +121,12 @@ def run_projection(options: ProjectOptions, notices: list[str]) -> list[str]:
             "Rows with gaps were placed by least squares on their observed values; "
             "--no-least-squares treats gaps as the fit did"
         )
-    return [*lines, f"Results are in {output}: {', '.join(outputs.names)}"]
+    return [*lines, run.last_line]
 
 
 def _load_model(path: Path, unseen: str | None) -> Any:
     model: Any = load(path)
-    if not isinstance(model, Model | MarkerPanel):
+    if not isinstance(model, Analysis | MarkerPanel):
         raise InputError(
             f"{path.name} holds an imputer, which has no axes. Give a fit's model.smca."
         )
@@ -178,16 +164,14 @@ def _found(labels: Labels, selected: np.ndarray, cohort: Any, match_by: str) -> 
     return positions[positions >= 0]
 
 
-def _more_about_rows(
-    model: Any, data: Data, covariates: pd.DataFrame | None
-) -> tuple[list[pd.DataFrame], list[pd.DataFrame]]:
+def _more_about_rows(model: Any, data: Data, covariates: pd.DataFrame | None) -> tuple[Any, Any]:
     """Return the model's predictions, and the cos² if the data has every variable for them."""
-    details, figures = [], []
+    predicted = cos2 = None
     with silenced():  # `transform` has given the notices
-        if labels := model._predicted_labels(data):
-            details.append(pd.DataFrame(labels))
+        if hasattr(model, "predict"):
+            predicted = pd.DataFrame({"predicted": model.predict(data, covariates=covariates)})
         with suppress(InputError):
-            figures.append(model.row_cos2(data, covariates=covariates).add_prefix("cos2_"))
-    if not figures:
+            cos2 = model.row_cos2(data, covariates=covariates).add_prefix("cos2_")
+    if cos2 is None:
         notify("rows.csv has no cos2, which needs all the variables of the fit, selected or not.")
-    return details, figures
+    return predicted, cos2

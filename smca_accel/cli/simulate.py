@@ -13,7 +13,7 @@ from smca_accel.errors import counted
 
 if TYPE_CHECKING:
     from smca_accel.io.genotypes.simulation import Simulation
-    from smca_accel.models.analyses.results import Results
+    from smca_accel.models.analyses.base import Analysis
 
 _SAMPLES, _VARIANTS, _TRAITS, _PLANTED = 2_000, 10_000, 3, 50
 
@@ -134,14 +134,14 @@ def demo(
     outcome.show()
     print_line()
     figures = ["planted SNPs recovered", "other SNPs", "correlation with trait"]
-    print_table(figures, ["dimension", "trait", *figures], _recovery(outcome.model, truth))
+    print_table(figures, ["dimension", "trait", *figures], _recovery(outcome.results.model, truth))
     print_line()
     arguments = ["-k", _TRAITS, "--variables", _PLANTED, "-o", output]
     print_line(f"Open {output / 'report.html'} in a browser for the pictures.")
     print_line(f"To repeat the fit: {shlex.join(map(str, ['smca', 'fit', truth.bed, *arguments]))}")
 
 
-def _recovery(model: "Results", truth: "Simulation") -> list[list[str]]:
+def _recovery(model: "Analysis", truth: "Simulation") -> list[list[str]]:
     """List each component beside the trait with which it shares the most variants."""
     lines = []
     for dimension, selected in model.selected_variables_.items():

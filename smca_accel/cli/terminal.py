@@ -67,7 +67,10 @@ def reporting() -> Iterator[list[str]]:
     notices: list[str] = []
     kinds: list[tuple[Rank, str]] = []
     bars = Progress(
-        *(TextColumn("{task.description}"), BarColumn(), MofNCompleteColumn(), TimeElapsedColumn()),
+        TextColumn("{task.description}"),
+        BarColumn(),
+        MofNCompleteColumn(),
+        TimeElapsedColumn(),
         console=console,
         transient=True,
         redirect_stdout=False,
@@ -122,7 +125,9 @@ def print_line(text: str = "") -> None:
     _console().print(_printable(text), soft_wrap=True)
 
 
-def print_table(numeric: Sequence[str], headers: Sequence[str], lines: list[list[str]]) -> None:
+def print_table(
+    numeric: Sequence[str], headers: Sequence[str], lines: Sequence[Sequence[str]]
+) -> None:
     """Print a table whose `numeric` columns are aligned right."""
     columns = (
         Column(header, justify="right" if header in numeric else "left", overflow="fold")

@@ -1,6 +1,7 @@
 """A table of categorical variables as small integer codes.
 
-Hashing every cell, column by column, would take longer than the analysis.
+Columns that share a few values, as genotypes and scales do, are coded many at once. Hashing every
+cell, column by column, would take longer than the analysis. The usual scales keep their order.
 """
 
 import re
@@ -54,9 +55,21 @@ _MIDDLE = re.compile(
 )
 _EXTREMES = {"terrible": -7, "excellent": 7}
 _FREQUENCIES = [
-    *("never", "almost never", "very rarely", "rarely", "seldom", "occasionally", "sometimes"),
-    *("about half the time", "often", "frequently", "very often", "usually", "most of the time"),
-    *("almost always", "always"),
+    "never",
+    "almost never",
+    "very rarely",
+    "rarely",
+    "seldom",
+    "occasionally",
+    "sometimes",
+    "about half the time",
+    "often",
+    "frequently",
+    "very often",
+    "usually",
+    "most of the time",
+    "almost always",
+    "always",
 ]
 MISSING_LEVEL = "<missing>"
 

@@ -1,8 +1,8 @@
 """A cohort's biallelic calls, kept packed as PLINK stores them.
 
-Each is a whole number of steps, written in base 4. One digit of one variant, over all the samples,
-is packed as a variant's calls are. So whatever stores, streams or multiplies calls serves the
-digits too.
+Two bits cannot hold imputed dosages, or the calls of polyploids. Each of those is a whole number of
+steps, written in base 4. One digit of one variant, over all the samples, is packed as a variant's
+calls are. So whatever stores, streams or multiplies calls serves the digits too.
 """
 
 from collections.abc import Callable, Iterator
@@ -22,7 +22,14 @@ from smca_accel.data.packing import (
     unpack_codes,
 )
 from smca_accel.data.partition import ranges
-from smca_accel.data.stored_calls import StoredCalls, unchanged, with_samples, with_variants
+from smca_accel.data.stored_calls import (
+    PassCounter,
+    StoredCalls,
+    count_reading,
+    unchanged,
+    with_samples,
+    with_variants,
+)
 from smca_accel.errors import InputError
 from smca_accel.threads import map_in_order
 
@@ -246,10 +253,23 @@ def map_counts(
     function: Callable[[slice, np.ndarray], Result], cohort: Genotypes
 ) -> Iterator[Result]:
     """Yield `function` of each tile of variants and of its `allele_counts`, in order."""
+    for packed in _stores_of(cohort):
+        count_reading(packed)
     tiles = ranges(cohort.shape[1], max(1, _CALLS_AT_ONCE // 4 // cohort.shape[0]))
     return map_in_order(
         lambda tile: function(slice(*tile), allele_counts(cohort, np.arange(*tile))), tiles
     )
+
+
+def passes_over(table: object, counter: PassCounter) -> float | None:
+    """Return how many times `counter` has read all of a cohort, or None for another table."""
+    if not isinstance(table, Genotypes):
+        return None
+    return round(counter.n_bytes / sum(packed.nbytes for packed in _stores_of(table)), 1)
+
+
+def _stores_of(cohort: Genotypes) -> list[Any]:
+    return [cohort.packed] if cohort.dosages is None else [cohort.packed, cohort.dosages.digits]
 
 
 def _is_everything(positions: Any, count: int) -> bool:

@@ -138,3 +138,14 @@ class Moments:
 
     def take(self, chosen: np.ndarray) -> "Moments":
         return Moments(self.origins[chosen], self.offsets[chosen], self.deviations[chosen])
+
+
+def ratio(numerators: np.ndarray, denominators: np.ndarray | float) -> np.ndarray:
+    """Return the quotients, and 0 where the denominator is not positive."""
+    if (positive := np.greater(denominators, 0)).all():  # several times quicker
+        return np.divide(numerators, denominators, out=np.empty_like(numerators))
+    return np.divide(numerators, denominators, out=np.zeros_like(numerators), where=positive)
+
+
+def share(parts: np.ndarray, wholes: np.ndarray) -> np.ndarray:
+    return np.minimum(ratio(parts, wholes), 1.0)

@@ -5,14 +5,15 @@ import os
 import time
 import weakref
 import zlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import cached_property
 from itertools import pairwise
 from pathlib import Path
 from threading import Lock
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
@@ -21,18 +22,15 @@ from smca_accel.data.packing import bytes_per_variant, take_packed_samples
 from smca_accel.data.partition import ranges
 from smca_accel.errors import InputError
 from smca_accel.limits import MemoryBudget
-from smca_accel.threads import map_in_order
 
 # A second change within this time of the first could get the same time stamp.
 _CLOCK_TICK_NS = 20_000_000
 _SAMPLED_PIECES, _PIECE_BYTES = 32, 1 << 15
 
 _position_lock = Lock()
-Result = TypeVar("Result")
 
 _SELECTED_AT_ONCE = 1 << 21
 _MASKED_AT_ONCE = 1 << 18
-_TILES_IN_A_TASK = 256
 
 
 @dataclass(eq=False)
@@ -281,33 +279,30 @@ def with_more(packed: np.ndarray | StoredCalls, more: np.ndarray) -> np.ndarray 
     return replace(packed, files=(*packed.files, CallArray(more)), variants=variants)
 
 
-def map_tiles(
-    function: Callable[[np.ndarray], Result], packed: np.ndarray | StoredCalls, tiles: Sequence[Any]
-) -> Iterator[Result]:
-    """Yield `function` of each tile of variants in order. It runs where the calls are read."""
-    if isinstance(packed, np.ndarray) or packed.cluster is None:
-
-        def of_tile(tile: Any) -> Result:
-            with unchanged(packed):
-                return function(packed[tile])
-
-        yield from map_in_order(of_tile, tiles)
-        return
-    packed.cluster.workers(packed.paths)
-    batches = [
-        [packed.for_worker(tile) for tile in tiles[first:stop]]
-        for first, stop in ranges(len(tiles), _TILES_IN_A_TASK)
-    ]
-    submit = partial(packed.cluster.client.submit, pure=False)
-    for results in packed.cluster.results(
-        [submit(partial(_of_each, function, b)) for b in batches]
-    ):
-        yield from results
-
-
-def _of_each(function: Callable[[np.ndarray], Result], tiles: list[StoredCalls]) -> list[Result]:
-    return [function(tile[:]) for tile in tiles]
-
-
 def _runs(breaks: np.ndarray) -> Iterator[tuple[int, int]]:
     return pairwise([0, *(np.flatnonzero(breaks) + 1).tolist(), len(breaks) + 1])
+
+
+class PassCounter:
+    """The bytes of packed calls that have been read."""
+
+    n_bytes = 0
+
+
+_counter: ContextVar[PassCounter | None] = ContextVar("pass_counter", default=None)
+
+
+@contextmanager
+def counting_passes() -> Iterator[PassCounter]:
+    """Count what this thread reads, or has others read for it, inside a `with` block."""
+    token = _counter.set(counter := PassCounter())
+    try:
+        yield counter
+    finally:
+        _counter.reset(token)
+
+
+def count_reading(packed: Any, times: float = 1) -> None:
+    """Record that `packed`, which is on any device or stored, is read."""
+    if counter := _counter.get():
+        counter.n_bytes += round(times * packed.shape[0] * packed.shape[1])

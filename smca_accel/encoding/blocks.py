@@ -1,7 +1,7 @@
 """The blocks of a multiple factor analysis: their first eigenvalues, and how alike they are."""
 
-from dataclasses import dataclass
-from typing import Any, cast
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,22 +9,14 @@ import pandas as pd
 from smca_accel.backend import to_host
 from smca_accel.data.memberships import Memberships
 from smca_accel.data.partition import ranges
+from smca_accel.encoding.coding import Blocks
+from smca_accel.encoding.mixed import reweighted
 from smca_accel.encoding.problem import Problem
 from smca_accel.errors import InputError, counted, name_some, spell
-from smca_accel.operators.base import DataOperator, Operator
+from smca_accel.operators.base import Operator
 from smca_accel.solver.svd import truncated_svd
 
 _TOLERANCE, _MAX_ITERATIONS, _ENTRIES_AT_ONCE = 1e-10, 500, 1 << 22
-
-
-@dataclass(frozen=True, eq=False)
-class Blocks:
-    names: pd.Index
-    of_variable: np.ndarray
-    # The first eigenvalue of each block by itself, which its variables' weights were divided by.
-    eigenvalues: np.ndarray
-    rv: np.ndarray  # (n_blocks, n_blocks)
-    partial: np.ndarray  # (n_blocks, n_components, n_rows)
 
 
 def block_of_each(
@@ -57,7 +49,28 @@ def block_of_each(
     return listed.names.rename("block"), listed.groups[np.argsort(listed.members)]
 
 
-class BlockInertias:
+def balanced(problem: Problem, names: pd.Index, of_variable: np.ndarray) -> Problem:
+    """Divide each block by its first eigenvalue. This can be repeated, once gaps are filled."""
+    if len(idle := names[np.bincount(of_variable, problem.margins.informative) == 0]):
+        raise InputError(
+            f"No variable with weight varies in these blocks: {name_some(idle)}. Leave them out."
+        )
+    inertias = _BlockInertias(problem.adjusted(), of_variable)
+    eigenvalues = inertias.first_eigenvalues()
+    before = np.bincount(
+        of_variable[problem.margins.variable_of_column], problem.margins.column_inertias
+    )
+    if len(idle := names[eigenvalues <= 1e-10 * before]):
+        raise InputError(
+            f"The {spell('covariates')} explain all of these blocks: {name_some(idle)}. Leave "
+            "them out."
+        )
+    overall = eigenvalues if problem.blocks is None else eigenvalues * problem.blocks.eigenvalues
+    blocks = Blocks(names, of_variable, overall, inertias.rv_coefficients(), partial=np.zeros(0))
+    return replace(reweighted(problem, 1 / eigenvalues[of_variable]), blocks=blocks)
+
+
+class _BlockInertias:
     """The inertias within and between the blocks of a problem."""
 
     def __init__(self, problem: Problem, of_variable: np.ndarray) -> None:
@@ -114,6 +127,6 @@ def partial_coordinates(problem: Problem, of_variable: np.ndarray, q: np.ndarray
     partial = np.empty((count, len(q), operator.shape[0]))
     for block in range(count):
         columns = np.flatnonzero(of_variable[problem.margins.variable_of_column] == block)
-        part = cast(DataOperator, operator.restrict(operator.backend.asarray(columns)))
+        part = operator.restrict(operator.backend.asarray(columns))
         partial[block] = to_host(part.project_rows(operator.backend.asarray(count * q[:, columns])))
     return partial

@@ -1,8 +1,7 @@
 """The MCA of any kind of categorical data: labels, genotypes or a fuzzy indicator table."""
 
-from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
-from functools import partial
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
@@ -24,9 +23,9 @@ from smca_accel.encoding.levels import (
     refuse_missing,
     report_unseen,
 )
-from smca_accel.encoding.problem import Problem, encoded
+from smca_accel.encoding.problem import Problem
 from smca_accel.errors import InputError, Rank, counted, name_some, notify, spell
-from smca_accel.operators.base import DataOperator
+from smca_accel.operators.base import Operator
 from smca_accel.operators.calls import Calls
 from smca_accel.operators.margins import Margins
 from smca_accel.operators.matrices import DenseOperator
@@ -44,7 +43,9 @@ class GenotypeCoding(Coding):
     # The code that each variant's codes are read as; None if no genotypes were merged.
     recoding: np.ndarray | None
 
-    def encode(self, new: NewRows) -> tuple[DataOperator, float]:
+    is_indicator: ClassVar[bool] = True
+
+    def encode(self, new: NewRows) -> tuple[Operator, float]:
         codes, cohort, margins = _CODES[: self.n_levels], new.table, new.margins
         recoding = np.tile(np.arange(4, dtype=np.uint8), (cohort.shape[1], 1))
         if self.recoding is not None:
@@ -99,7 +100,7 @@ def encode_genotypes(cohort: Genotypes, dataset: Dataset, options: LevelOptions)
     )
     labels = Labels(cohort.samples.index, variables, levels, np.flatnonzero(shown), loci_of(cohort))
     coding = GenotypeCoding(width, recoding)
-    return Problem(operator, margins, labels, coding, calls=calls)
+    return Problem(dataset, operator, margins, labels, coding, calls=calls)
 
 
 def encode_polyploids(cohort: Genotypes, dataset: Dataset, options: LevelOptions) -> Problem:
@@ -124,10 +125,12 @@ class FuzzyCoding(Coding):
     sources: pd.Index
     variables: pd.Index
 
+    is_indicator: ClassVar[bool] = True
+
     def joint_columns(self, labels: Labels) -> pd.Index:
         return self.sources
 
-    def encode(self, new: NewRows) -> tuple[DataOperator, float]:
+    def encode(self, new: NewRows) -> tuple[Operator, float]:
         frame, variable_of = frame_of(new.table), new.margins.variable_of_column
         shares, observed = _shares(frame, self.variables, variable_of, new.refuse_missing)
         return _operator(shares, observed, new.margins, new.masses, new.backend), 1.0
@@ -164,7 +167,7 @@ def encode_fuzzy(dataset: Dataset, options: LevelOptions) -> Problem:
         frame.index, variables, level_index(variables, levels), np.arange(len(variable_of))
     )
     coding = FuzzyCoding(frame.columns, variables)
-    return Problem(operator, margins, labels, coding, has_fractions=True)
+    return Problem(dataset, operator, margins, labels, coding, has_fractions=True)
 
 
 def _variable_and_level(name: object) -> tuple[object, object]:
@@ -205,13 +208,7 @@ def _operator(
     return DenseOperator.of(shares, masses, backend, ~observed[:, margins.first_columns[:-1]])
 
 
-def mca_problem(
-    dataset: Dataset, options: LevelOptions, n_components: int
-) -> AbstractContextManager[Problem]:
-    return encoded(partial(_encode, dataset, options), dataset.table, dataset.backend, n_components)
-
-
-def _encode(dataset: Dataset, options: LevelOptions) -> Problem:
+def encode_categorical(dataset: Dataset, options: LevelOptions) -> Problem:
     dosages = dataset.table.dosages if isinstance(dataset.table, Genotypes) else None
     if dosages is not None and not dosages.scale.is_whole:
         notify("An MCA takes each dosage as its nearest whole call. A PCA uses them as they are.")

@@ -12,7 +12,7 @@ from smca_accel.backend import Backend
 from smca_accel.data.chromosomes import AUTOSOME_COUNT, chromosome_codes
 from smca_accel.data.genotypes import Genotypes
 from smca_accel.data.tables import Table
-from smca_accel.operators.base import DataOperator
+from smca_accel.operators.base import Operator
 from smca_accel.operators.margins import Margins
 
 LOCUS_FIELDS = ["chromosome", "position", "allele1", "allele2"]
@@ -93,6 +93,18 @@ def loci_of(cohort: Genotypes) -> pd.DataFrame:
     return loci if cohort.ploidy == 2 else loci.assign(ploidy=cohort.ploidy)
 
 
+@dataclass(frozen=True, eq=False)
+class Blocks:
+    """The blocks of a multiple factor analysis."""
+
+    names: pd.Index
+    of_variable: np.ndarray
+    # The first eigenvalue of each block by itself, which its variables' weights were divided by.
+    eigenvalues: np.ndarray
+    rv: np.ndarray  # (n_blocks, n_blocks)
+    partial: np.ndarray  # (n_blocks, n_components, n_rows)
+
+
 class NewRows(NamedTuple):
     """Rows to place, with their columns in the order of the fit."""
 
@@ -119,9 +131,11 @@ class Coding(ABC):
 
     # Whether one cell of a row can be missing, which is not so in a table of counts.
     has_missing_cells: ClassVar[bool] = True
+    # Whether every column of X is a level, as in an MCA.
+    is_indicator: ClassVar[bool] = False
 
     @abstractmethod
-    def encode(self, new: NewRows) -> tuple[DataOperator, np.ndarray | float]:
+    def encode(self, new: NewRows) -> tuple[Operator, np.ndarray | float]:
         """Return the operator of the new rows, and the factor on each row's mass."""
 
     def joint_columns(self, labels: Labels) -> pd.Index | None:

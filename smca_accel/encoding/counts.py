@@ -1,8 +1,6 @@
 """The CA of a contingency table, dense or sparse."""
 
-from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -14,9 +12,9 @@ from smca_accel.data.numbers import as_numbers, bad_cell, refuse_cells
 from smca_accel.data.tables import SparseTable, Table, columns_of, rows_of
 from smca_accel.encoding.coding import Coding, Labels, NewRows
 from smca_accel.encoding.dataset import Dataset
-from smca_accel.encoding.problem import Problem, encoded
+from smca_accel.encoding.problem import Problem
 from smca_accel.errors import InputError, counted, name_some, notify
-from smca_accel.operators.base import DataOperator
+from smca_accel.operators.base import Operator
 from smca_accel.operators.margins import Margins
 from smca_accel.operators.matrices import DenseOperator, SparseOperator
 
@@ -40,7 +38,7 @@ class CountCoding(Coding):
     def joint_columns(self, labels: Labels) -> pd.Index:
         return labels.variables
 
-    def encode(self, new: NewRows) -> tuple[DataOperator, np.ndarray]:
+    def encode(self, new: NewRows) -> tuple[Operator, np.ndarray]:
         counts, held = counts_of(new.table), new.margins.column_masses > 0
         if len(unseen := columns_of(new.table)[~held & (counts.sum(axis=0) > 0)]):
             notify(
@@ -54,10 +52,6 @@ class CountCoding(Coding):
                 f"{name_some(empty)}."
             )
         return _operator(profiles, totals, new.margins, new.masses, new.backend), totals
-
-
-def ca_problem(dataset: Dataset, n_components: int) -> AbstractContextManager[Problem]:
-    return encoded(partial(_encode, dataset), dataset.table, dataset.backend, n_components)
 
 
 def counts_of(table: Table) -> Any:
@@ -78,7 +72,7 @@ def counts_of(table: Table) -> Any:
     return matrix
 
 
-def _encode(dataset: Dataset) -> Problem:
+def encode_counts(dataset: Dataset) -> Problem:
     counts = counts_of(dataset.table)
     labels = Labels.plain(rows_of(dataset.table), columns_of(dataset.table))
     active = dataset.weights > 0
@@ -111,7 +105,7 @@ def _encode(dataset: Dataset) -> Problem:
             "Every row has the same profile: rows and columns are independent, so there is "
             "nothing to analyse. Check that these are observed counts, not expected ones."
         )
-    return Problem(operator, margins, labels, CountCoding(profiles), totals * ~total_row)
+    return Problem(dataset, operator, margins, labels, CountCoding(profiles), totals * ~total_row)
 
 
 def _total_among(lines: Any, names: pd.Index, noun: str) -> np.ndarray:

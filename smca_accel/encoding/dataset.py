@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 
 from smca_accel.backend import Backend, backend_of, get_backend, to_host
-from smca_accel.data.call_counts import samples_without_calls
 from smca_accel.data.genotypes import Genotypes
 from smca_accel.data.labels import aligned, aligned_table, as_list, from_polars
 from smca_accel.data.tables import Table, as_table, columns_of, frame_of, rows_of, take_columns
 from smca_accel.errors import InputError, counted, name_some, notify, spell
+from smca_accel.operators.calls import Calls
 from smca_accel.qc.filters import report_gaps
 
 
@@ -196,7 +196,7 @@ def variable_weights_of(values: Any, variables: pd.Index) -> np.ndarray:
 
 
 def _without_uncalled(weights: np.ndarray, cohort: Genotypes) -> np.ndarray:
-    uncalled = samples_without_calls(cohort) & (weights > 0)
+    uncalled = Calls.on_host(cohort).uncalled_rows() & (weights > 0)
     if not uncalled.any():
         return weights
     names = name_some(cohort.samples.index[uncalled])

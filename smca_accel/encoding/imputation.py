@@ -1,7 +1,7 @@
 """Regularised iterative imputation of an encoded problem, without building its table."""
 
 from dataclasses import replace
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,7 +16,6 @@ from smca_accel.encoding.incomplete import (
 )
 from smca_accel.encoding.problem import Problem
 from smca_accel.errors import counted, name_some, notify, warn_unconverged
-from smca_accel.operators.base import GappedOperator
 from smca_accel.operators.margins import Margins
 from smca_accel.solver.imputation import most_components, noise_variance, shrunk_axes
 from smca_accel.solver.svd import warm_spectrum
@@ -45,7 +44,7 @@ def completed(problem: Problem, settings: ImputationSettings) -> Problem:
     margins, labels, restandardise = problem.margins, problem.labels, problem.restandardise
     assert restandardise is not None
     variable_of, masses = margins.variable_of_column, margins.row_masses
-    rows = IncompleteRows(cast(GappedOperator, problem.operator), variable_of, masses)
+    rows = IncompleteRows(problem.operator, variable_of, masses)
     shape = int(np.count_nonzero(masses)), free_columns(margins)
     count = min(settings.n_components, most_components(shape))
     large = len(masses) * len(labels.variables) > _LARGE_CELLS
@@ -92,7 +91,12 @@ def completed(problem: Problem, settings: ImputationSettings) -> Problem:
             advance(1)
 
     imputation = Imputation(
-        *(margins, problem.coding, model, shifts, factors, noise),
+        margins,
+        problem.coding,
+        model,
+        shifts,
+        factors,
+        noise,
         n_cells=int(rows.gaps.counts[margins.informative].sum()),
         iterations=iteration,
         converged=converged,

@@ -2,14 +2,14 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
 from smca_accel.backend import Array, to_host
 from smca_accel.data.partition import Partition
 from smca_accel.encoding.coding import Coding, Labels, NewRows, Shapes
-from smca_accel.operators.base import GappedOperator
+from smca_accel.operators.base import Operator
 from smca_accel.operators.completed import CompletedOperator, Fills
 from smca_accel.operators.margins import Margins
 from smca_accel.solver.imputation import scores_from_observed
@@ -30,9 +30,7 @@ class LowRank:
 class IncompleteRows:
     """Rows with gaps. `variable_of` holds the variable of each column of the operator."""
 
-    def __init__(
-        self, operator: GappedOperator, variable_of: np.ndarray, masses: np.ndarray
-    ) -> None:
+    def __init__(self, operator: Operator, variable_of: np.ndarray, masses: np.ndarray) -> None:
         self.operator, self.variable_of, self.masses = operator, variable_of, masses
         self.gaps, self.backend = operator.gaps(), operator.backend
 
@@ -135,9 +133,7 @@ class Imputation:
         """Fill new rows, and return their scores too. A variable that `new` lacks is missing."""
         margins = self.margins.take_variables(new.chosen)
         operator, _ = self.coding.encode(new._replace(margins=margins, imputed=True))
-        rows = IncompleteRows(
-            cast(GappedOperator, operator), margins.variable_of_column, new.masses
-        )
+        rows = IncompleteRows(operator, margins.variable_of_column, new.masses)
         columns = new.chosen[self.margins.variable_of_column]
         model = self.model.take_columns(columns)
         scores = rows.scores(model, self.model.axes[:, ~columns])

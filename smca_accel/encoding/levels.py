@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from numbers import Real
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -18,13 +18,12 @@ from smca_accel.data.tables import labels_of
 from smca_accel.encoding.coding import Coding, Labels, NewRows
 from smca_accel.encoding.dataset import Dataset, Screening, variable_weights_of
 from smca_accel.encoding.problem import Problem
-from smca_accel.errors import InputError, counted, name_some, notify, one_of, spell, whole_number
-from smca_accel.operators.base import DataOperator
+from smca_accel.errors import InputError, counted, name_some, notify, spell
+from smca_accel.operators.base import Operator
 from smca_accel.operators.calls import packed_mca
 from smca_accel.operators.coded import CodedOperator, coded_mca
 from smca_accel.operators.margins import MakeMargins, Margins
 
-MISSING_OPTIONS = ("frequency", "level", "impute", "error")
 # The Burt table of ten such variables takes 800 MB.
 MAX_LEVELS = 1000
 _MANY_LEVELS = 50
@@ -39,23 +38,9 @@ class LevelOptions:
 
     Parameters
     ----------
-    missing : {"frequency", "level", "impute", "error"}
-        A missing cell takes the observed level frequencies of its variable, is a level in itself,
-        takes the shares that `MCAImputer` predicts from the rest of its row, or raises an error.
-    min_frequency : float
-        Levels held by a smaller share of the rows than this are pooled. On a scale, a rare level
-        joins its neighbour. In genotypes, a rare homozygote joins the heterozygote.
-    passive_levels : list of (variable, level), or mapping of a variable to levels
-        Levels that do not shape the axes, although their rows do. This is specific MCA.
-    fuzzy : bool
-        Whether `X` is an indicator table, whose cells may be fractions. Its columns must be named
-        by pairs (variable, level), or as "variable=level".
     variable_weights : array of shape (n_variables,) or mapping
         The weight of each variable. Only their ratios matter, and a variable that a mapping leaves
         out weighs 1.
-    max_levels : int
-        A variable with more levels than this raises an error, since it is probably an ID or a
-        measurement.
     """
 
     missing: str = "frequency"
@@ -68,15 +53,6 @@ class LevelOptions:
     for_analysis: bool = True
     # Whether these are the labels of a mixed table.
     is_mixed: bool = False
-
-    def __post_init__(self) -> None:
-        one_of("missing", self.missing, MISSING_OPTIONS)
-        least = self.min_frequency
-        if least is not None and not (isinstance(least, Real) and 0 <= least <= 0.5):
-            raise InputError(
-                f"{spell('min_frequency')} must be a share of the rows from 0 to 0.5, such as "
-                f"0.02, not {least!r}. For a count of rows, divide it by their number."
-            )
 
     def margins(
         self, variables: pd.Index, levels_of: Callable[[int], list[Any]], screening: Screening
@@ -153,7 +129,7 @@ def is_measurement(column: pd.Series) -> bool:
 
 
 def check_levels(table: CodedTable, options: LevelOptions) -> None:
-    limit = whole_number("max_levels", options.max_levels, minimum=2)
+    limit = options.max_levels
     variables = list(zip(table.variables, table.levels, strict=True))
     measured = [name for name, levels in variables if _are_measurements(levels)]
     mixed = (
@@ -222,11 +198,13 @@ class LevelCoding(Coding):
     recodings: list[list[int]] | None
     missing_codes: np.ndarray
 
+    is_indicator: ClassVar[bool] = True
+
     @property
     def table_levels(self) -> list[list[object]]:
         return self.levels
 
-    def encode(self, new: NewRows) -> tuple[DataOperator, float]:
+    def encode(self, new: NewRows) -> tuple[Operator, float]:
         frame = labels_of(new.table)
         if isinstance(new.table, Genotypes) and new.flipped.any():
             frame = pd.DataFrame(
@@ -290,12 +268,12 @@ def encode_table(dataset: Dataset, options: LevelOptions) -> Problem:
     )
     _report_unused(labels, margins)
     coding = LevelCoding(unpooled.levels, recodings, table.missing_codes)
-    return Problem(operator, margins, labels, coding)
+    return Problem(dataset, operator, margins, labels, coding)
 
 
 def _operator(
     table: CodedTable, n_levels: np.ndarray, dataset: Dataset, make_margins: MakeMargins
-) -> tuple[DataOperator, Margins]:
+) -> tuple[Operator, Margins]:
     # A fourth level can have the code of a missing cell, if there is none.
     width = max(3, n_levels.max())
     fits_two_bits = width == 3 or (width == 4 and table.codes.all())

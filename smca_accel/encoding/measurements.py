@@ -1,6 +1,5 @@
 """The PCA of a table of measurements, or of genotypes as dosages."""
 
-from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple, cast
@@ -9,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from smca_accel.backend import Backend
-from smca_accel.data.call_counts import dosage_moments
 from smca_accel.data.genotypes import Genotypes
 from smca_accel.data.numbers import Moments, as_numbers
 from smca_accel.data.packing import CODE_IF_FLIPPED, CODE_OF_COUNT, MISSING_CODE
@@ -17,11 +15,11 @@ from smca_accel.data.tables import Table, as_table, columns_of, frame_of, rows_o
 from smca_accel.encoding.coding import Coding, Labels, NewRows, loci_of
 from smca_accel.encoding.dataset import Dataset, variable_weights_of
 from smca_accel.encoding.levels import refuse_missing
-from smca_accel.encoding.problem import Problem, encoded
-from smca_accel.errors import InputError, Rank, counted, name_some, notify, one_of, spell
-from smca_accel.operators.base import DataOperator
+from smca_accel.encoding.problem import Problem
+from smca_accel.errors import InputError, Rank, counted, name_some, notify, spell
+from smca_accel.operators.base import Operator
 from smca_accel.operators.calls import Calls
-from smca_accel.operators.dosage import DosageOperator
+from smca_accel.operators.dosage import DosageOperator, dosage_moments
 from smca_accel.operators.margins import Margins
 from smca_accel.operators.matrices import DenseOperator
 
@@ -86,12 +84,6 @@ class MeasurementOptions:
 
     Parameters
     ----------
-    scale : bool or "binomial"
-        True divides each centred column by its standard deviation, and False leaves it as it is.
-        "binomial" divides by √(2 f (1 − f)) for an allele of frequency f, as PLINK does.
-    missing : {"mean", "impute", "error"}
-        A missing cell takes the mean of its column, takes the value that regularised iterative PCA
-        predicts from the rest of its row, or raises an error.
     variable_weights : array of shape (n_variables,) or mapping
         The weight of each variable, used as given. A variable that a mapping leaves out weighs 1.
     metric : array or DataFrame of shape (n_variables, n_variables)
@@ -105,11 +97,6 @@ class MeasurementOptions:
     metric: Any
     # This is False for a part of a mixed table, in which no column need vary.
     is_whole_table: bool = True
-
-    def __post_init__(self) -> None:
-        one_of("missing", self.missing, ("mean", "impute", "error"))
-        if not isinstance(self.scale, bool | np.bool_) and self.scale != "binomial":
-            raise InputError(f"scale must be True, False or 'binomial', not {self.scale!r}.")
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,7 +114,7 @@ class MeasurementCoding(Coding):
     def mixes_columns(self) -> bool:
         return self.root is not None
 
-    def encode(self, new: NewRows) -> tuple[DataOperator, float]:
+    def encode(self, new: NewRows) -> tuple[Operator, float]:
         coding = MeasurementCoding(
             self.moments.take(new.chosen), self.scales[new.chosen], self.root
         )
@@ -141,7 +128,7 @@ class MeasurementCoding(Coding):
         margins: Margins,
         masses: np.ndarray,
         flipped: np.ndarray | None = None,
-    ) -> DataOperator:
+    ) -> Operator:
         """Standardise `cells`, of which the variants marked in `flipped` count the other allele."""
         factors = (self.moments.deviations > 0) / self.scales
         if self.root is None:
@@ -183,7 +170,7 @@ class _Numbers(NamedTuple):
         factors: np.ndarray,
         masses: np.ndarray,
         flipped: np.ndarray | None,
-    ) -> DataOperator:
+    ) -> Operator:
         """This overwrites `values`."""
         values, missing = self.values, np.isnan(self.values)
         if flipped is not None:
@@ -220,7 +207,7 @@ class _Dosages(NamedTuple):
         factors: np.ndarray,
         masses: np.ndarray,
         flipped: np.ndarray | None,
-    ) -> DataOperator:
+    ) -> Operator:
         if self.cohort.dosages is not None:
             signs = np.ones(len(factors)) if flipped is None else 1.0 - 2 * flipped
             intercepts = factors * (self.cohort.ploidy * (signs < 0) - coding.moments.means)
@@ -246,14 +233,6 @@ def _cells_of(
         f"numbers together with {spell('the FAMD estimator')}."
     )
     return _Numbers(as_numbers(frame_of(table), advice), backend)
-
-
-def pca_problem(
-    dataset: Dataset, options: MeasurementOptions, n_components: int
-) -> AbstractContextManager[Problem]:
-    return encoded(
-        partial(encode_measurements, dataset, options), dataset.table, dataset.backend, n_components
-    )
 
 
 def encode_measurements(dataset: Dataset, options: MeasurementOptions) -> Problem:
@@ -300,7 +279,16 @@ def encode_measurements(dataset: Dataset, options: MeasurementOptions) -> Proble
         restandardised_measurements, options.scale, labels.ploidy, coding, margins
     )
     calls = cells.calls if isinstance(cells, _Dosages) else None
-    return Problem(operator, margins, labels, coding, restandardise=restandardise, calls=calls)
+    return Problem(
+        dataset,
+        operator,
+        margins,
+        labels,
+        coding,
+        restandardise=restandardise,
+        calls=calls,
+        is_scaled=bool(options.scale),
+    )
 
 
 def restandardised_measurements(

@@ -1,7 +1,6 @@
 """The analysis of a table of labels and measurements, in which each variable has a weight."""
 
 from collections.abc import Iterator
-from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, cast
@@ -22,16 +21,16 @@ from smca_accel.encoding.measurements import (
     report_constant,
     restandardised_measurements,
 )
-from smca_accel.encoding.problem import Problem, encoded
-from smca_accel.errors import InputError, name_some, one_of, spell
-from smca_accel.operators.base import DataOperator
+from smca_accel.encoding.problem import Problem
+from smca_accel.errors import InputError, name_some, spell
+from smca_accel.operators.base import Operator
 from smca_accel.operators.joined import JoinedOperator
 from smca_accel.operators.margins import Margins
 
 KINDS = LABELS, SCALED, CENTRED = "labels", "scaled", "centred"
 _MOST_CODES = 10
 # For each value of `missing`, what it means for labels and for measurements.
-_MISSING = {
+MISSING_BY_KIND = {
     "mean": ("frequency", "mean"),
     "frequency": ("frequency", "mean"),
     "level": ("level", "mean"),
@@ -48,14 +47,6 @@ class MixedOptions:
     ----------
     X : DataFrame or array of shape (n_rows, n_variables)
         The table. Columns of numbers are measurements, and the others are labels.
-    categorical : list of column names
-        Columns of numbers to take as labels, such as codes.
-    quantitative : list of column names
-        Other columns to take as measurements, such as numbers that are stored as text.
-    missing : {"mean", "level", "impute", "error"}
-        With "mean", a missing number takes its column's mean, and a missing label takes the level
-        frequencies. With "level", a missing label is a level in itself. "impute" predicts both from
-        the rest of the row, as `FAMDImputer` does, and "error" refuses them.
     variable_weights : array of shape (n_variables,) or mapping
         The weight of each variable, used as given. A variable that a mapping leaves out weighs 1.
     """
@@ -105,7 +96,7 @@ class MixedCoding(Coding):
             if kind in self.parts:
                 yield kind, self.parts[kind], self.kinds == number
 
-    def encode(self, new: NewRows) -> tuple[DataOperator, float]:
+    def encode(self, new: NewRows) -> tuple[Operator, float]:
         operators = []
         for _, coding, ours in self.each():
             if (present := ours[new.chosen]).any():
@@ -121,12 +112,6 @@ class MixedCoding(Coding):
         ), 1.0
 
 
-def mixed_problem(
-    dataset: Dataset, options: MixedOptions, n_components: int
-) -> AbstractContextManager[Problem]:
-    return encoded(partial(_encode, dataset, options), dataset.table, dataset.backend, n_components)
-
-
 def reweighted(problem: Problem, factors: np.ndarray) -> Problem:
     """Return a mixed problem, imputed or not, with each variable's weight times its factor."""
     margins, imputation = problem.margins.reweighted(factors), problem.imputation
@@ -140,8 +125,7 @@ def reweighted(problem: Problem, factors: np.ndarray) -> Problem:
     )
 
 
-def _encode(dataset: Dataset, options: MixedOptions) -> Problem:
-    one_of("missing", options.missing, _MISSING)
+def encode_mixed(dataset: Dataset, options: MixedOptions) -> Problem:
     kinds = options.measured(dataset) * (1 + np.asarray(options.unscaled, dtype=np.int64))
     variables = {KINDS[number]: np.flatnonzero(kinds == number) for number in np.unique(kinds)}
     parts = {
@@ -161,11 +145,13 @@ def _encode(dataset: Dataset, options: MixedOptions) -> Problem:
     if options.for_analysis:
         report_constant(labels.variables, margins.informative, weights > 0, "variable")
     factors = weights / np.where(margins.informative, margins.variable_weights, 1)
-    return reweighted(Problem(operator, margins, labels, coding, balances_levels=True), factors)
+    return reweighted(
+        Problem(dataset, operator, margins, labels, coding, balances_levels=True), factors
+    )
 
 
 def _encode_part(kind: str, dataset: Dataset, options: MixedOptions) -> Problem:
-    of_labels, of_numbers = _MISSING[options.missing]
+    of_labels, of_numbers = MISSING_BY_KIND[options.missing]
     if kind == LABELS:
         levels = LevelOptions(
             of_labels, options.min_frequency, max_levels=options.max_levels, is_mixed=True

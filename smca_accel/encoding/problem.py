@@ -9,20 +9,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from smca_accel.accel import device_for, solving_with
+from smca_accel.accel import device_for
 from smca_accel.backend import Array, Backend, to_host
 from smca_accel.data.coded_table import factorize
 from smca_accel.data.genotypes import Genotypes
 from smca_accel.data.labels import positions_among
-from smca_accel.data.numbers import as_numbers
+from smca_accel.data.numbers import as_numbers, ratio
+from smca_accel.data.partition import ranges
 from smca_accel.data.tables import SparseTable, Table
-from smca_accel.encoding.coding import Coding, Labels, Shapes
+from smca_accel.encoding.coding import Blocks, Coding, Labels, Shapes
+from smca_accel.encoding.dataset import Dataset
 from smca_accel.encoding.incomplete import Imputation
 from smca_accel.errors import InputError, Rank, counted, name_some, notify, spell
 from smca_accel.limits import explaining_memory
-from smca_accel.operators.base import AdjustedOperator, DataOperator
+from smca_accel.operators.base import AdjustedOperator, Operator
 from smca_accel.operators.calls import Calls
 from smca_accel.operators.margins import Margins
+from smca_accel.operators.matrices import DenseOperator
 
 # Whole numbers with at most this many values are labels, as the numbers of batches are.
 _MOST_NUMBERED_LABELS = 10
@@ -32,6 +35,9 @@ _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
 # Four blocks of sixteen vectors, and the operator's tables.
 _WORKING_VECTORS = 80
 _LEAST_RESIDUAL = 1e-10
+# Below this share of the rows' inertia, that of the groups is rounding.
+_LEAST_BETWEEN = 1e-24
+_GROUPS_AT_ONCE = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +57,7 @@ class Adjustment:
     slopes: np.ndarray  # (n_scores, n_columns)
 
     @classmethod
-    def fit(cls, frame: pd.DataFrame, operator: DataOperator, masses: np.ndarray) -> "Adjustment":
+    def fit(cls, frame: pd.DataFrame, operator: Operator, masses: np.ndarray) -> "Adjustment":
         _refuse_gaps(frame)
         levels = [_levels_of(column[masses > 0]) for _, column in frame.items()]
         sizes = [1 if known is None else len(known) - 1 for known in levels]
@@ -96,7 +102,7 @@ class Adjustment:
         centred = np.nan_to_num(_design(frame, self.levels) - self.means[:, None])
         return replace(self, scores=self.whitening @ centred)
 
-    def applied_to(self, operator: DataOperator, masses: np.ndarray) -> AdjustedOperator:
+    def applied_to(self, operator: Operator, masses: np.ndarray) -> AdjustedOperator:
         arrays = self.scores, self.slopes, np.sqrt(masses)
         return AdjustedOperator(operator, *map(operator.backend.asarray, arrays))
 
@@ -155,7 +161,10 @@ def _design(frame: pd.DataFrame, levels: list[list[Any] | None]) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    operator: DataOperator
+    """The matrix X of an analysis, with all that is known about it before it is decomposed."""
+
+    dataset: Dataset
+    operator: Operator
     margins: Margins
     labels: Labels
     coding: Coding
@@ -179,7 +188,12 @@ class Problem:
     # The covariates that have been regressed out of `operator`.
     adjustment: Adjustment | None = None
     # The operator before any imputation or regression, if there was one.
-    observed: DataOperator | None = None
+    observed: Operator | None = None
+    # Whether measurements are divided by their standard deviations.
+    is_scaled: bool = True
+    blocks: Blocks | None = None
+    # If the rows of X are groups: the problem of the single rows, and the group of each.
+    ungrouped: "tuple[Problem, np.ndarray] | None" = None
 
     @property
     def covariate_scores(self) -> np.ndarray:
@@ -195,9 +209,9 @@ class Problem:
         """The orthonormal row vectors of the covariates."""
         return self.covariate_scores * np.sqrt(self.margins.row_masses)
 
-    def adjusted(self, covariates: pd.DataFrame | None) -> "Problem":
-        """Return the problem of the residuals from a regression on `covariates`."""
-        if covariates is None:
+    def adjusted(self) -> "Problem":
+        """Return the problem of the residuals from a regression on the dataset's covariates."""
+        if (covariates := self.dataset.covariates) is None:
             return self
         adjustment = Adjustment.fit(covariates, self.operator, self.margins.row_masses)
         before = self.margins.column_inertias
@@ -216,16 +230,32 @@ class Problem:
             guess=None,
         )
 
+    def against(self, members: np.ndarray, names: pd.Index) -> "Problem":
+        """Return the problem with each group's rows merged into their barycentre."""
+        operator, margins = self.between(members, len(names)), self.margins
+        inertias = operator.column_inertias()
+        if inertias.sum() <= _LEAST_BETWEEN * margins.column_inertias.sum():
+            raise InputError(
+                "Every class in y has the same level frequencies, so no axis separates them."
+            )
+        masses = np.bincount(members, margins.row_masses, len(names))
+        return replace(
+            self,
+            operator=operator,
+            margins=replace(margins, row_masses=masses, column_inertias=inertias),
+            labels=replace(self.labels, rows=names),
+            guess=None,
+            adjustment=None,
+            ungrouped=(self, members),
+        )
 
-@contextmanager
-def encoded(
-    encode: Callable[[], Problem], table: Table, backend: Backend, n_components: int
-) -> Iterator[Problem]:
-    """Call `encode` on the device, and yield its problem, to be solved inside the block."""
-    with on_device(table, backend, n_components):
-        problem = encode()
-        with solving_with(problem.operator.kernels):
-            yield problem
+    def between(self, members: np.ndarray, n_groups: int) -> DenseOperator:
+        """Return the operator whose rows are the barycentres of some groups."""
+        backend, masses = self.operator.backend, self.margins.row_masses
+        points = backend.xp.concat(list(barycentres(self.operator, masses, members, n_groups)))
+        roots = np.sqrt(np.bincount(members, masses, n_groups))
+        points *= backend.asarray(ratio(np.ones_like(roots), roots)[:, None])
+        return DenseOperator(backend, points, backend.asarray(roots))
 
 
 @contextmanager
@@ -240,3 +270,13 @@ def on_device(table: Table, backend: Backend, n_components: int) -> Iterator[Non
     working = 8 * (n_rows + 3 * n_variables) * (_WORKING_VECTORS + 4 * n_components)
     with explaining_memory(), device_for(backend, stored, working):
         yield
+
+
+def barycentres(
+    operator: Operator, masses: np.ndarray, members: np.ndarray, n_groups: int
+) -> Iterator[Array]:
+    """Yield the rows of X with each group's rows merged into one, a few groups at a time."""
+    shares = np.sqrt(ratio(masses, np.bincount(members, masses, n_groups)[members]))
+    for first, stop in ranges(n_groups, _GROUPS_AT_ONCE):
+        vectors = shares * (members == np.arange(first, stop)[:, None])
+        yield operator.apply_adjoint(operator.backend.asarray(vectors))

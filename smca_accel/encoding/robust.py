@@ -1,7 +1,6 @@
 """The options of a robust fit, and what they find in the data. docs/real-cohorts.md says why."""
 
-from dataclasses import dataclass, fields
-from numbers import Real
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -21,8 +20,8 @@ from smca_accel.qc.kinship import (
 )
 from smca_accel.qc.linkage import linkage_weights
 
-_USUAL_VALUES = {"ridge": 0.2, "max_kinship": SECOND_DEGREE}
-_IDENTICAL = 0.5
+USUAL_VALUES = {"ridge": 0.2, "max_kinship": SECOND_DEGREE}
+IDENTICAL = 0.5
 # If fewer of the samples than this would stay, the cohort is a family study.
 _LEAST_UNRELATED_SHARE = 0.2
 _MOST_ON_ONE_CHROMOSOME = 1 / 3
@@ -30,29 +29,7 @@ _MOST_ON_ONE_CHROMOSOME = 1 / 3
 
 @dataclass(frozen=True)
 class RobustOptions:
-    """The parts of a robust fit. One that is None follows `robust`, if it applies to the data.
-
-    Parameters
-    ----------
-    robust : bool
-        Whether to keep rare levels, linkage, sex chromosomes, relatives and large row groups from
-        dominating the components. It turns on each of the parts below that applies to the data.
-    ridge : float
-        A level of frequency f is scaled by 1/√(f + ridge), so that rare levels count for less. In
-        a PCA of genotypes it is added to each dosage's variance. With `robust` it is 0.2.
-    linkage_weights : bool
-        Whether to divide each variant's weight by 1 plus its r² with the linked variants nearby,
-        so that a block of them counts about once. The default follows `robust`.
-    autosomes_only : bool
-        Whether variants on sex chromosomes and in organelles get no weight. The default follows
-        `robust`.
-    max_kinship : float
-        Samples are set aside until no two have a higher KING-robust kinship, and are then placed
-        on the axes. With `robust` it is 0.0884, the second degree. 0.5 keeps every sample.
-    balance_row_groups : bool
-        Whether each of the `row_groups` weighs the root of its mass in `row_radius`, so that a
-        group is not selected for its size. The default follows `robust`.
-    """
+    """The parts of a robust fit. One that is None follows `robust`, if it applies to the data."""
 
     robust: Any = False
     ridge: Any = None
@@ -60,25 +37,14 @@ class RobustOptions:
     autosomes_only: Any = None
     max_kinship: Any = None
     balance_row_groups: Any = None
+    # A PCA takes a ridge only if it scales genotypes.
+    takes_ridge: bool = True
 
-    def __post_init__(self) -> None:
-        for part in fields(self):
-            if part.name not in _USUAL_VALUES:
-                check_switch(part.name, getattr(self, part.name))
-        for name, largest in ("ridge", 100), ("max_kinship", _IDENTICAL):
-            value = getattr(self, name)
-            is_number = isinstance(value, Real) and not isinstance(value, bool)
-            if value is not None and not (is_number and 0 <= value <= largest):
-                raise InputError(
-                    f"{spell(name)} must be a number from 0 to {largest:g}, such as "
-                    f"{_USUAL_VALUES[name]:g}, not {value!r}."
-                )
-
-    def screen(self, dataset: Dataset, takes_ridge: bool, has_row_groups: bool) -> Screening:
+    def screen(self, dataset: Dataset, has_row_groups: bool) -> Screening:
         """Apply each part that is on, and say in one notice what they did."""
         cohort = dataset.table if isinstance(dataset.table, Genotypes) else None
         placed = cohort is not None and has_places(cohort.variants)
-        ridge = self._value("ridge", takes_ridge, "an MCA, or a scaled PCA of genotypes")
+        ridge = self._value("ridge", self.takes_ridge, "an MCA, or a scaled PCA of genotypes")
         linkage = self._value("linkage_weights", placed, "genotypes with positions")
         autosomes = self._value("autosomes_only", placed, "genotypes with positions")
         limit = self._value("max_kinship", cohort is not None, "genotypes")
@@ -95,7 +61,7 @@ class RobustOptions:
                     f"Weighted for linkage, {counted(int(n_variants), 'variant')} count as "
                     f"{weights.sum():,.0f}."
                 )
-        if cohort is not None and limit is not None and limit < _IDENTICAL:
+        if cohort is not None and limit is not None and limit < IDENTICAL:
             relatives = _relatives(cohort, samples, limit, done)
         if balanced:
             done.append("Each row group weighs the root of its mass.")
@@ -108,16 +74,11 @@ class RobustOptions:
     def _value(self, name: str, applies: bool, needs: str) -> Any:
         """Return a part's value, or None if it is left off."""
         if (value := getattr(self, name)) is None:
-            return _USUAL_VALUES.get(name, True) if self.robust and applies else None
-        turns_on = value < _IDENTICAL if name == "max_kinship" else value
+            return USUAL_VALUES.get(name, True) if self.robust and applies else None
+        turns_on = value < IDENTICAL if name == "max_kinship" else value
         if turns_on and not applies:
             raise InputError(f"{spell(name)} applies only to {needs}. Leave it out.")
         return value
-
-
-def check_switch(name: str, value: Any) -> None:
-    if value is not None and not isinstance(value, bool | np.bool_):
-        raise InputError(f"{spell(name)} must be True or False, not {value!r}.")
 
 
 def _autosomal(cohort: Genotypes, done: list[str]) -> np.ndarray:

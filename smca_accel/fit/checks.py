@@ -1,7 +1,7 @@
 """The checks for artefacts: a few rows, one region, sex, call rate and heterozygosity.
 
-Populations differ in all three. So a close link counts against a component only if ancestry does
-not account for it.
+Populations differ in the last three. So a close link with one counts against a component only if
+ancestry does not account for it.
 """
 
 from functools import cached_property

@@ -1,20 +1,18 @@
 """The solver's components, brought to the host in their final order and sign."""
 
-from typing import cast
-
 import numpy as np
 import pandas as pd
 
 from smca_accel.backend import Array, namespace, to_host
+from smca_accel.data.numbers import ratio
 from smca_accel.data.partition import ranges
 from smca_accel.data.tables import TICK_BOXES, columns_of, questions_of
 from smca_accel.encoding.dataset import Dataset
 from smca_accel.encoding.problem import Problem
 from smca_accel.errors import InputError
 from smca_accel.fit.groups import Grouping
-from smca_accel.fit.solution import Solution, Weighting, fit_rule, ratio
+from smca_accel.fit.solution import Solution, Weighting, fit_rule
 from smca_accel.fit.sparsity import sparsity_reached
-from smca_accel.operators.base import DataOperator
 from smca_accel.solver.component import Component
 from smca_accel.solver.vectors import first_maximum
 
@@ -23,11 +21,9 @@ _SIGN_TOLERANCE = 1e-4
 _MOVED_AT_ONCE = 1 << 14
 
 
-def collect(
-    problem: Problem, dataset: Dataset, components: list[Component], rows: Grouping
-) -> Solution:
+def collect(problem: Problem, components: list[Component], rows: Grouping) -> Solution:
     """Make the solution. This may overwrite the components, which can be too long to copy."""
-    order = by_value(components)
+    dataset, order = problem.dataset, by_value(components)
     ordered = [components[position] for position in order]
     triplets = [component.triplet for component in ordered]
     p, q = np.vstack([to_host(t.p) for t in triplets]), _stacked([to_host(t.q) for t in triplets])
@@ -128,7 +124,7 @@ def project(problem: Problem, q: np.ndarray) -> np.ndarray:
     used = problem.margins.used_by(q)
     if used.mean() < 0.5:
         columns = np.flatnonzero(used[variable_of])
-        operator = cast(DataOperator, operator.restrict(operator.backend.asarray(columns)))
+        operator = operator.restrict(operator.backend.asarray(columns))
         q = q[:, columns]
     return to_host(operator.project_rows(operator.backend.asarray(q)))
 

@@ -1,20 +1,20 @@
 """The distances between all the rows, or all the columns, of X. It is read a tile at a time."""
 
 from collections.abc import Callable
-from typing import cast
 
 import numpy as np
 import pandas as pd
 
 from smca_accel.backend import Backend, to_host
+from smca_accel.data.numbers import ratio
 from smca_accel.data.partition import ranges
 from smca_accel.data.tables import Table, rows_of
 from smca_accel.encoding.coding import NewRows
 from smca_accel.encoding.problem import on_device
 from smca_accel.errors import InputError
 from smca_accel.fit.matching import Matching, matched
-from smca_accel.fit.solution import Solution, ratio
-from smca_accel.operators.base import DataOperator
+from smca_accel.fit.solution import Solution
+from smca_accel.operators.base import Operator
 
 _TILE_ENTRIES, _WIDEST_TILE = 1 << 22, 256
 _MOST_POINTS = 20_000
@@ -65,14 +65,12 @@ def _tiles(
         table, np.ones(len(labels.variables), bool), margins, flipped, backend, False, False
     )
     source = solution.imputation
-    operator: DataOperator = (
+    operator: Operator = (
         solution.coding.encode(new)[0] if source is None else source.encode(new, solution.q)[0]
     )
 
     def tile_of(tile: slice) -> np.ndarray:
-        part = cast(
-            DataOperator, operator.restrict(backend.asarray(np.arange(tile.start, tile.stop)))
-        )
+        part = operator.restrict(backend.asarray(np.arange(tile.start, tile.stop)))
         points = to_host(part.project_rows(backend.asarray(np.eye(part.shape[1]))))
         return (
             points

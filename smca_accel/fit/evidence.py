@@ -10,9 +10,10 @@ import pandas as pd
 from smca_accel.backend import to_host
 from smca_accel.data.chromosomes import AUTOSOME, SEX_CHROMOSOME, chromosome_kinds
 from smca_accel.data.genotypes import Genotypes
+from smca_accel.data.numbers import ratio
 from smca_accel.data.packing import CODE_OF_COUNT, COUNT_OF_CODE, MISSING_CODE
 from smca_accel.data.partition import evenly_spaced
-from smca_accel.fit.solution import Solution, ratio
+from smca_accel.fit.solution import Solution
 from smca_accel.operators.calls import CallOperator, Calls
 from smca_accel.qc.kinship import common_variants
 
@@ -42,7 +43,7 @@ class CohortEvidence:
     @cached_property
     def sample_qc(self) -> pd.DataFrame:
         """Each sample's call rate, and the share of its autosomal calls that are heterozygous."""
-        called, heterozygous = everywhere = _row_counts(self.calls, self.masses)
+        called, heterozygous = everywhere = _called_and_heterozygous(self.calls)
         if len(others := np.flatnonzero(~self._autosomal)):
             called, heterozygous = everywhere - self._counts_at(others)
         rates = everywhere[0] / len(self.kinds)
@@ -106,7 +107,7 @@ class CohortEvidence:
     def dominance_share(self, scores: np.ndarray, variants: np.ndarray) -> float:
         """Return how much of the variants' link with `scores` the dosages do not account for."""
         calls = self.calls.take_variants(variants)
-        by_code = _operator(calls, np.eye(4)[None], self.masses)
+        by_code = calls.plain_operator(np.eye(4)[None], self.masses)
         vector = calls.backend.asarray(scores[None] * np.sqrt(self.masses))
         sums = to_host(by_code.apply_adjoint(vector)).reshape(-1, 4)[:, CODE_OF_COUNT]
         masses = calls.sums[:, CODE_OF_COUNT] / calls.sums.sum(axis=1, keepdims=True)
@@ -117,7 +118,7 @@ class CohortEvidence:
         return 1 - float(ratio(additive.sum(), ratio(sums**2, masses).sum()))
 
     def _counts_at(self, variants: np.ndarray) -> np.ndarray:
-        return _row_counts(self.calls.take_variants(variants), self.masses)
+        return _called_and_heterozygous(self.calls.take_variants(variants))
 
     @cached_property
     def _sample(self) -> tuple[np.ndarray, CallOperator, CallOperator]:
@@ -129,8 +130,8 @@ class CohortEvidence:
         table = np.nan_to_num(COUNT_OF_CODE - 2 * frequencies[variants, None])[:, :, None]
         return (
             variants,
-            _operator(calls, table, self.masses),
-            _operator(calls, table**2, self.masses),
+            calls.plain_operator(table, self.masses),
+            calls.plain_operator(table**2, self.masses),
         )
 
 
@@ -150,21 +151,10 @@ def correlation(values: np.ndarray, scores: np.ndarray, masses: np.ndarray) -> f
     return float(ratio(known @ (x * y), np.sqrt(spreads[0] * spreads[1])))
 
 
-def _row_counts(calls: Calls, masses: np.ndarray) -> np.ndarray:
+def _called_and_heterozygous(calls: Calls) -> np.ndarray:
     """Count each sample's calls, and those that are heterozygous: (2, n_samples)."""
-    n_variants = len(calls.counts)
-    table = np.eye(4)[None].take([MISSING_CODE, _HETEROZYGOUS], axis=2)
-    vectors = calls.backend.asarray(np.tile(np.eye(2), n_variants))
-    missing, heterozygous = to_host(_operator(calls, table, masses).project_rows(vectors)).round()
-    return np.array([n_variants - missing, heterozygous]) + 0.0
-
-
-def _operator(calls: Calls, table: np.ndarray, masses: np.ndarray) -> CallOperator:
-    """Return the operator of a table of values for each variant, or of one table for all."""
-    shape = calls.counts.shape
-    if len(table) != shape[0]:
-        table = table.repeat(shape[0], axis=0)
-    return calls.operator(table, masses, 1.0, np.zeros(shape, dtype=bool))
+    missing, heterozygous = calls.row_counts([MISSING_CODE, _HETEROZYGOUS])
+    return np.array([calls.packed.shape[0] - missing, heterozygous]) + 0.0
 
 
 def _rate(counts: np.ndarray, totals: np.ndarray) -> np.ndarray:

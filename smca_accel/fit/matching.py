@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from smca_accel.data.call_counts import code_counts
 from smca_accel.data.chromosomes import (
     UNPLACED,
     autosome_count,
@@ -29,6 +28,7 @@ from smca_accel.data.tables import (
 )
 from smca_accel.encoding.coding import LOCUS_FIELDS
 from smca_accel.errors import InputError, counted, name_some, notify, one_of, spell
+from smca_accel.operators.calls import Calls
 
 OUTCOMES = ("matched", "flipped", "strand_flipped", "ambiguous", "absent")
 MATCHED, FLIPPED, STRAND_FLIPPED, AMBIGUOUS, ABSENT = range(len(OUTCOMES))
@@ -339,7 +339,7 @@ def _lists_only_variant_sites(cohort: Genotypes, match: VariantMatch) -> bool:
     present = evenly_spaced(match.positions[match.positions >= 0], _MOST_EXAMINED)
     if cohort.shape[0] > _FEW_SAMPLES or len(present) < _LEAST_EXAMINED * cohort.shape[0]:
         return False
-    return bool(code_counts(cohort, present)[:, CODE_OF_COUNT[1:]].any(axis=1).all())
+    return bool(Calls.on_host(cohort).sums_at(present)[:, CODE_OF_COUNT[1:]].any(axis=1).all())
 
 
 def _report_assumptions(

@@ -1,15 +1,16 @@
 """New rows, placed on the axes of a solution."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from smca_accel.backend import Backend, to_host
 from smca_accel.data.labels import positions_among
+from smca_accel.data.numbers import as_numbers, ratio, refuse_cells
 from smca_accel.data.partition import ranges
-from smca_accel.data.tables import Table, rows_of
+from smca_accel.data.tables import Table, as_table, frame_of, rows_of
 from smca_accel.encoding.coding import NewRows
 from smca_accel.encoding.dataset import covariates_of, fields_of, weights_of
 from smca_accel.encoding.imputation import free_columns
@@ -20,7 +21,7 @@ from smca_accel.errors import InputError, counted, name_some, notify, silenced, 
 from smca_accel.fit.groups import row_atoms
 from smca_accel.fit.matching import Matching, matched
 from smca_accel.fit.solution import Solution
-from smca_accel.operators.base import DataOperator, GappedOperator
+from smca_accel.operators.base import Operator
 from smca_accel.solver.imputation import shortest_solution
 
 # Listing the gaps takes 16 bytes each.
@@ -54,7 +55,7 @@ def least_squares(solution: Solution, new: NewRows, rows: pd.Index) -> np.ndarra
     tiles = ranges(new.chosen.sum(), max(1, _CELLS_AT_ONCE // len(rows)))
     systems = np.tile(model.axes @ model.axes.T, (len(rows), 1, 1))
     targets = np.zeros((len(rows), len(q)))
-    for (first, stop), part in cast(GappedOperator, operator).pieces(tiles):
+    for (first, stop), part in operator.pieces(tiles):
         columns = slice(starts[first], starts[stop])
         incomplete = IncompleteRows(part, variable_of[columns] - first, new.masses)
         unobserved, projections = incomplete.normal_equations(model.take_columns(columns))
@@ -176,7 +177,7 @@ def project_rows(solution: Solution, table: Table, backend: Backend, how: Placem
         imputed=how.least_squares,
     )
     with on_device(table, backend, len(q)):
-        operator: DataOperator
+        operator: Operator
         if imputation is None:
             (operator, sizes), of_absent = solution.coding.encode(new), np.zeros(1)
         else:
@@ -271,3 +272,27 @@ def linear_weights(solution: Solution) -> tuple[np.ndarray, np.ndarray]:
     units = Projected(pd.RangeIndex(count), np.eye(count), np.ones(count), None)
     slopes = shrunk(solution, units, None, None) @ solution.q
     return slopes * solution.margins.column_scales / coding.scales, coding.moments.means
+
+
+def coordinates_of(solution: Solution, X: Any) -> tuple[np.ndarray, pd.Index]:
+    """Check the argument of `inverse_transform`. Return its values, and its rows' names."""
+    frame, dimensions = frame_of(as_table(X)), solution.dimensions
+    values = as_numbers(frame)
+    refuse_cells(np.isnan(values), values, frame, "Coordinates must be numbers", "Fill it.")
+    positions = dimensions.get_indexer(frame.columns)
+    if isinstance(frame.columns, pd.RangeIndex):
+        positions = np.arange(frame.shape[1])
+    if (positions < 0).any() or len(positions) > len(dimensions):
+        raise InputError(
+            f"Give the coordinates on some or all of {name_some(dimensions)}, not on "
+            f"{name_some(frame.columns)}."
+        )
+    coordinates = np.zeros((len(frame), len(dimensions)))
+    coordinates[:, positions] = values
+    return coordinates, frame.index
+
+
+def reconstituted(solution: Solution, coordinates: np.ndarray) -> np.ndarray:
+    """Return the values y (see `Margins`) with these coordinates, and none on other axes."""
+    margins = solution.margins
+    return margins.centres + coordinates @ ratio(solution.q, margins.column_scales)

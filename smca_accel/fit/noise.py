@@ -9,14 +9,16 @@ import numpy as np
 from smca_accel import progress
 from smca_accel.backend import to_host
 from smca_accel.data.chromosomes import genome_order
+from smca_accel.data.numbers import ratio
 from smca_accel.data.partition import evenly_spaced
+from smca_accel.encoding.counts import CountCoding
 from smca_accel.encoding.problem import Problem
 from smca_accel.errors import silenced
-from smca_accel.fit.solution import Solution, ratio
-from smca_accel.fit.solve import FitTask
+from smca_accel.fit.solution import Solution
+from smca_accel.fit.sparsity import Sparsity
 from smca_accel.operators.base import Deflated, MatrixLike, Operator, Scaled
 from smca_accel.operators.flipped import SignFlipped
-from smca_accel.solver.component import Limits, saving_to
+from smca_accel.solver.component import Limits, Settings, saving_to
 from smca_accel.solver.sgsvd import Infeasible, sgsvd
 from smca_accel.solver.svd import rough_row_vectors
 
@@ -36,25 +38,32 @@ _MOST_CELLS_DRAWN = 10**7
 
 
 class NoiseFloor:
-    """The floors of one fit, each measured when it is first needed.
+    """The floors of one fit, each measured when it is first needed."""
 
-    By default the data without structure are the fit's own with random signs.
-    """
-
-    def __init__(self, task: FitTask, solution: Solution, null: Null | None = None) -> None:
-        problem = task.problem
-        self._task, self._solution = task, solution
-        self._null = null or (lambda removed, rng: _sign_flipped(problem, solution, removed, rng))
+    def __init__(
+        self,
+        problem: Problem,
+        solution: Solution,
+        count: int,
+        sparsity: Sparsity,
+        settings: Settings,
+    ) -> None:
+        self._problem, self._solution, self._settings = problem, solution, settings
+        self._null = _null_of(problem, solution)
         with silenced():
-            self._rows, self._columns = task.sparsity.groupings(problem)
-        self._plan = task.sparsity.plan(task.n_components, self._rows, self._columns)
+            self._rows, self._columns = sparsity.groupings(problem)
+        self._plan = sparsity.plan(max(count, len(solution.values)), self._rows, self._columns)
         # For each sparsity: the components that were taken out, and the eigenvalue of each draw.
         self._floors: dict[Limits, tuple[list[int], list[float]]] = {}
         is_large = len(problem.labels.rows) * len(problem.labels.variables) > _LARGE_CELLS
         self._most_draws = _DRAWS_IF_LARGE if is_large else _DRAWS_IF_SMALL
-        self._rng = np.random.default_rng((task.settings.seed, 1))
+        self._rng = np.random.default_rng((settings.seed, 1))
         self._eigenvalues = solution.values**2
-        if problem.imputation is not None and problem.observed is not None and null is None:
+        if (
+            problem.imputation is not None
+            and problem.observed is not None
+            and not problem.ungrouped
+        ):
             # Imputed cells agree with the axes by construction, so they are no evidence for them.
             images = to_host(problem.observed.apply(problem.observed.backend.asarray(solution.q)))
             self._eigenvalues = (images * solution.p).sum(axis=1) ** 2
@@ -85,13 +94,13 @@ class NoiseFloor:
         return len(draws) > 2 and bool(eigenvalue > np.mean(draws) + _CLEAR_SPREADS * np.std(draws))
 
     def _first_eigenvalue(self, null: Operator, limits: Limits) -> float:
-        settings = replace(self._task.settings, tol=max(_TOLERANCE, self._task.settings.tol))
+        settings = replace(self._settings, tol=max(_TOLERANCE, self._settings.tol))
         rows, columns = self._rows.constraints, self._columns.constraints
         rows = replace(rows, basis=rows.basis[:1, :])
         leading = partial(rough_row_vectors, tol=_SVD_TOLERANCE, seed=settings.seed)
         if limits != Limits():
             # Noise has no leading vectors worth many passes, so some variables give the starts.
-            margins = self._task.problem.margins
+            margins = self._problem.margins
             some = evenly_spaced(np.flatnonzero(margins.informative), _START_VARIABLES)
             entries = np.flatnonzero(np.isin(margins.variable_of_column, some))
             part = null.restrict(null.backend.asarray(entries))
@@ -107,7 +116,25 @@ class NoiseFloor:
         return float(values[0]) ** 2 if values.shape[0] else 0.0
 
 
-def independent_counts(solution: Solution, problem: Problem) -> Null:
+def _null_of(problem: Problem, solution: Solution) -> Null:
+    """Choose the data without structure: shuffled groups, independent counts or random signs."""
+    if problem.ungrouped is not None:
+        return partial(_shuffled, *problem.ungrouped, len(problem.labels.rows))
+    if isinstance(problem.coding, CountCoding):
+        return _independent_counts(solution, problem)
+    return partial(_sign_flipped, problem, solution)
+
+
+def _shuffled(
+    problem: Problem, members: np.ndarray, n_groups: int, _: list[int], rng: np.random.Generator
+) -> Operator:
+    """Return the operator of groups whose labels are shuffled among the rows with weight."""
+    held, members = problem.margins.row_masses > 0, members.copy()
+    members[held] = rng.permutation(members[held])
+    return problem.between(members, n_groups)
+
+
+def _independent_counts(solution: Solution, problem: Problem) -> Null:
     """Return the null of a CA: counts with the same expected margins, and no association."""
     rows, columns = solution.margins.row_masses, solution.margins.column_masses
     total, backend = min(solution.weighting.total, 1e15), problem.operator.backend

@@ -1,21 +1,17 @@
-"""Everything that a fit produces. The results derive from it, and a model file stores it.
-
-The last half-step made p from z = X q − Bᵀμ, where B holds √r, any covariates and the earlier
-p. Divided by √r, that is a statement about one row at a time, so it can be replayed for a new one.
-"""
+"""Everything that a fit produces. The results derive from it, and a model file stores it."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from smca_accel.backend import to_host
-from smca_accel.data.memberships import Memberships
+from smca_accel.data.memberships import Memberships, Nested
 from smca_accel.data.partition import Partition
-from smca_accel.encoding.blocks import Blocks
-from smca_accel.encoding.coding import Coding, Labels, Shapes
+from smca_accel.encoding.coding import Blocks, Coding, Labels, Shapes
 from smca_accel.encoding.dataset import Screening
 from smca_accel.encoding.incomplete import Imputation
 from smca_accel.encoding.problem import Adjustment
@@ -39,7 +35,11 @@ _LEADERS = 1_000
 
 @dataclass(frozen=True, eq=False)
 class RowRule:
-    """For each component, t = factor · S(projection − μ · [1, t, z], threshold / √mass).
+    """The function that takes a row's projections to its coordinates in a sparse model.
+
+    The last half-step made p from X q − Bᵀμ, where B holds √r, any covariates and the earlier p.
+    Divided by √r, that is a statement about one row at a time, so it can be replayed for a new one.
+    For each component, t = factor · S(projection − μ · [1, t, z], threshold / √mass).
 
     t is the standard coordinate p / √r, z holds the scores of any covariates, and S shrinks towards
     zero. Components are numbered as in the results; one that is not in `order` has no such
@@ -62,6 +62,7 @@ class RowRule:
     ) -> np.ndarray:
         """Return the standard coordinates of rows in the groups `members`, by component."""
         known = np.vstack([np.ones_like(masses), np.zeros_like(projections), covariates])
+        known = known[: self.multipliers.shape[1]]  # the rule of groups has no covariates
         for component in self.order:
             rest = projections[component] - self.multipliers[component] @ known
             if threshold := self.thresholds[component]:
@@ -237,10 +238,18 @@ class Solution:
     ordered: pd.Index | None = None
     # For each supplementary measurement, the mass of the rows that have a value.
     observed_masses: np.ndarray | None = None
+    # How many times the fit read the calls. It is None for a table, and before format 3.
+    n_passes: float | None = None
 
     @property
     def dimensions(self) -> pd.Index:
         return self.diagnostics.index
+
+    @property
+    def placed_rows(self) -> pd.Index:
+        """The rows of the table. They are those of X, unless X has a row for each group."""
+        placed = self.supplementary.get("rows")
+        return self.labels.rows if placed is None else placed["coordinates"].index
 
     @property
     def sparse_rows(self) -> np.ndarray:
@@ -298,6 +307,14 @@ class Solution:
     def table(self, values: np.ndarray, index: pd.Index) -> pd.DataFrame:
         return pd.DataFrame(values.T, index, self.dimensions.rename(None), copy=False)
 
+    def summed(self, per_variable: np.ndarray, groups: Any) -> pd.DataFrame:
+        """Add up figures of the variables by `groups`, which by default are those of the fit."""
+        memberships = self.column_groups
+        if groups is not None or memberships is None:
+            mapping = groups.groups if isinstance(groups, Nested) else groups
+            memberships = Memberships.of(mapping, self.labels.variables, "groups")
+        return self.table(memberships.total(per_variable), memberships.names.rename("group"))
+
     @cached_property
     def active_columns(self) -> tuple[pd.Index, np.ndarray]:
         """The labels and positions of the columns, less passive levels."""
@@ -339,7 +356,11 @@ class Solution:
             *self.labels.expected_shapes(self.margins),
             (self.labels.variables.shape, [self.blocks.of_variable] if self.blocks else []),
             *(self.imputation.expected_shapes(self.labels) if self.imputation else []),
-            *(self.adjustment.expected_shapes(n_rows, self.q.shape[1]) if self.adjustment else []),
+            *(
+                self.adjustment.expected_shapes(len(self.placed_rows), self.q.shape[1])
+                if self.adjustment
+                else []
+            ),
         ]
 
     @cached_property
@@ -359,14 +380,3 @@ def _ranking(shares: np.ndarray, limit: int | None) -> np.ndarray:
     used = np.flatnonzero(shares > least)
     # Rounded, so that ties keep the data's order on every back end.
     return used[np.argsort(-(shares[used] / top).round(_TIE_DIGITS), kind="stable")][:limit]
-
-
-def ratio(numerators: np.ndarray, denominators: np.ndarray | float) -> np.ndarray:
-    """Return the quotients, and 0 where the denominator is not positive."""
-    if (positive := np.greater(denominators, 0)).all():  # several times quicker
-        return np.divide(numerators, denominators, out=np.empty_like(numerators))
-    return np.divide(numerators, denominators, out=np.zeros_like(numerators), where=positive)
-
-
-def share(parts: np.ndarray, wholes: np.ndarray) -> np.ndarray:
-    return np.minimum(ratio(parts, wholes), 1.0)

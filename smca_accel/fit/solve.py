@@ -6,30 +6,25 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from itertools import starmap
-from numbers import Real
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from smca_accel.backend import Array, to_host
-from smca_accel.encoding.dataset import Dataset
 from smca_accel.encoding.problem import Problem
 from smca_accel.errors import (
     InputError,
     counted,
     name_some,
     notify,
-    one_of,
     spell,
     warn_unconverged,
-    whole_number,
 )
 from smca_accel.fit.collect import collect
 from smca_accel.fit.groups import Grouping
 from smca_accel.fit.solution import Baseline, Solution
 from smca_accel.fit.sparsity import Sparsity
-from smca_accel.limits import STARTS
 from smca_accel.operators.base import Operator
 from smca_accel.solver.component import Component, Limit, Limits, Settings
 from smca_accel.solver.constraints import ConstraintSet
@@ -43,7 +38,6 @@ _CLOSE_ENOUGH = 1.1
 
 # By axis, the least radius or count that every component is to have.
 Floors = dict[int, float]
-_DEFAULT_STARTS = {"exact": 16, "pocs": 1}
 # The tolerance of the classical eigenvalues beside a sparse fit. Their error is about its square.
 _BASELINE_TOLERANCE = 1e-4
 _BASELINE_ITERATIONS = 500
@@ -180,78 +174,22 @@ def _three_digits(radius: float) -> float:
     return float(f"{math.ceil(radius / step) * step:.3g}")
 
 
-class FitTask(NamedTuple):
-    """An encoded problem, with everything else that the solver needs to fit it."""
-
-    problem: Problem
-    dataset: Dataset
-    n_components: int
-    settings: Settings
-    sparsity: Sparsity = Sparsity()
-
-
-def settings_of(
-    tol: Any,
-    max_iter: Any,
-    random_state: Any,
-    solver: str = "exact",
-    n_starts: Any = None,
-    refit: Any = False,
-) -> Settings:
-    """Check the solver's parameters.
-
-    Parameters
-    ----------
-    tol : float
-        A component has converged when its unit vectors move less than this in one iteration.
-    max_iter : int
-        The largest number of iterations for one component.
-    random_state : int, NumPy generator or None
-        The seed of the random numbers. The same seed gives the same result.
-    solver : {"exact", "pocs"}
-        "exact" meets all the constraints at once, with exact zeros. "pocs" alternates projections
-        as Guillemot et al. (2020) do. It meets a radius only roughly, and leaves no exact zeros.
-    n_starts : int
-        The number of starting points that are tried for each component. The default is 16, or 1
-        for "pocs", which then starts from the singular vector of the same rank.
-    refit : bool
-        Whether to find the best variables without shrinking their loadings. A component then has
-        the largest eigenvalue found on `n_variables` variables or groups, or on as many as
-        `column_radius` selects.
-    """
-    one_of("solver", solver, _DEFAULT_STARTS)
-    if not isinstance(tol, Real) or not 0 < float(tol) < 1:
-        raise InputError(f"tol must be a number above 0 and below 1, not {tol!r}.")
-    if not isinstance(refit, bool | np.bool_):
-        raise InputError(f"refit must be True or False, not {refit!r}.")
-    n_starts = whole_number("n_starts", _DEFAULT_STARTS[solver] if n_starts is None else n_starts)
-    STARTS.check(n_starts, f"{spell('n_starts')} is {n_starts:,}, which is")
-    return Settings(
-        solver=solver,
-        n_starts=n_starts,
-        tol=float(tol),
-        max_iter=whole_number("max_iter", max_iter),
-        seed=seed_of(random_state),
-        refit=bool(refit),
-    )
-
-
-def fit_classical(task: FitTask) -> Solution:
+def fit_classical(problem: Problem, count: int, settings: Settings) -> Solution:
     """Fit components with no limits, which are the singular triplets of X."""
-    problem, dataset, count, settings, sparsity = task
-    rows, columns = sparsity.groupings(problem)
+    rows, columns = Sparsity().groupings(problem)
     plan = [Limits()] * min(count, *problem.operator.shape)
     result = sgsvd(
         problem.operator, rows.constraints, columns.constraints, plan, settings, problem.guess
     )
-    solution = collect(problem, dataset, result.components, rows)
+    solution = collect(problem, result.components, rows)
     report_fit(solution, count, settings.max_iter)
     return solution
 
 
-def fit_sparse(task: FitTask, with_baseline: bool = True) -> Solution:
-    """Fit components under the task's limits. The baseline holds the classical eigenvalues."""
-    problem, dataset, count, settings, sparsity = task
+def fit_sparse(
+    problem: Problem, count: int, sparsity: Sparsity, settings: Settings, with_baseline: bool = True
+) -> Solution:
+    """Fit components under some limits. The baseline holds the classical eigenvalues."""
     rows, columns = sparsity.groupings(problem)
     plan, result = solve_sparse(
         problem.operator, rows, columns, count, sparsity, settings, problem.guess
@@ -260,7 +198,7 @@ def fit_sparse(task: FitTask, with_baseline: bool = True) -> Solution:
     if with_baseline:
         classical = classical_eigenvalues(problem.operator, result, settings)
         baseline = Baseline(classical, int(rows.live.sum()), int(columns.live.sum()))
-    solution = collect(problem, dataset, result.components, rows)
+    solution = collect(problem, result.components, rows)
     report_fit(solution, count, settings.max_iter)
     report_selection(solution.diagnostics, result.components, plan, columns)
 
@@ -356,11 +294,3 @@ def classical_eigenvalues(
         seed=settings.seed,
     )
     return np.pad(to_host(values), (0, count - values.shape[0]))
-
-
-def seed_of(random_state: Any) -> int:
-    if isinstance(random_state, np.random.RandomState):
-        return int(random_state.randint(2**31))
-    if random_state is None or isinstance(random_state, np.random.Generator):
-        return int(np.random.default_rng(random_state).integers(2**31))
-    return whole_number("random_state", random_state, minimum=0)

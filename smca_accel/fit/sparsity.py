@@ -43,16 +43,6 @@ class Sparsity:
 
     Parameters
     ----------
-    column_radius : float, or sequence with one value for each component
-        The largest sum of the norms of the column groups in q. It runs from 1, which selects one
-        group, to √(number of groups), which selects all. None leaves a component unconstrained. A
-        sequence is in the order in which the components are extracted.
-    row_radius : float, or sequence with one value for each component
-        The largest sum of the norms of the rows, or of the row groups, in p. It is given like
-        `column_radius`.
-    n_variables : int, or sequence with one value for each component
-        The number of variables, or of column groups, that each component selects. It takes the
-        place of `column_radius`.
     row_groups : array of shape (n_rows,), mapping or Nested
         The group of each row. The rows of a group are selected or dropped together. A mapping from
         the name of a group to its rows lets groups overlap. By default each row stands alone.
@@ -74,7 +64,6 @@ class Sparsity:
     column_groups: Any = None
     row_group_weights: Any = None
     column_group_weights: Any = None
-    balances_row_groups: bool = False
 
     @property
     def options(self) -> dict[str, Any]:
@@ -92,8 +81,15 @@ class Sparsity:
 
     def groupings(self, problem: Problem) -> tuple[Grouping, Grouping]:
         """Divide the rows and the columns of `problem` into their groups."""
+        if self.limits_columns and problem.coding.mixes_columns:
+            raise InputError(
+                "A metric that is not diagonal mixes the variables, so a zero loading would not "
+                f"leave one out. Give {spell('variable_weights')} instead, or only "
+                f"{spell('row_radius')}."
+            )
+        balanced = problem.dataset.screening.balances_row_groups
         return (
-            group_rows(problem, self.row_groups, self.row_group_weights, self.balances_row_groups),
+            group_rows(problem, self.row_groups, self.row_group_weights, balanced),
             group_columns(problem, self.column_groups, self.column_group_weights),
         )
 

@@ -9,7 +9,7 @@ from smca_accel import progress
 from smca_accel.backend import to_host
 from smca_accel.data.partition import ranges
 from smca_accel.encoding.problem import Problem
-from smca_accel.errors import InputError, spell
+from smca_accel.errors import InputError, notify, spell
 from smca_accel.solver.svd import short_gram
 
 # The Gram matrix and its eigendecomposition then take about 3 GB.
@@ -33,10 +33,32 @@ class Rescaling:
         return self if inertias is None else replace(self, burt_inertias=inertias[chosen])
 
 
-class WholeSpectrum:
-    """Every eigenvalue, from the smaller Gram matrix. `purpose` is the option that needs them."""
+@dataclass(frozen=True)
+class SpectrumOptions:
+    """The options of an MCA that need every eigenvalue."""
 
-    def __init__(self, problem: Problem, purpose: str) -> None:
+    # Whether the number of components is that of the eigenvalues above 1/K.
+    automatic: bool
+    burt: bool
+    correction: str | None
+
+    @property
+    def purpose(self) -> str:
+        """The option that is given, or "" if none is."""
+        if self.correction is None:
+            return spell("burt=True") if self.burt else "n_components='auto'" * self.automatic
+        if self.burt:
+            raise InputError(
+                f"{spell('burt=True')} and a correction both replace the eigenvalues. Give one."
+            )
+        return f"correction={self.correction!r}"
+
+
+class WholeSpectrum:
+    """Every eigenvalue, from the smaller Gram matrix."""
+
+    def __init__(self, problem: Problem, options: SpectrumOptions) -> None:
+        self._options, purpose = options, options.purpose
         self._operator, self._margins, self._purpose = problem.operator, problem.margins, purpose
         self._has_fractions = problem.has_fractions
         self._is_adjusted = problem.adjustment is not None
@@ -48,12 +70,20 @@ class WholeSpectrum:
         with progress.task("Whole spectrum"):
             self._gram = to_host(short_gram(self._operator))
 
-    @cached_property
-    def n_above_average(self) -> int:
-        """The 1/K rule: how many axes carry more inertia than unrelated variables give."""
-        return int(np.count_nonzero(self._excess(self._eigenvalues)))
+    def n_components(self, asked: int) -> int:
+        """Return how many components to fit. "auto" keeps those with more inertia than 1/K."""
+        if not (self._options.automatic or self._options.correction):
+            return asked
+        if not (n_above := int(np.count_nonzero(self._excess(self._eigenvalues)))):
+            notify("No eigenvalue is above 1/K: the variables show no association.")
+        return max(1, n_above) if self._options.automatic else asked
 
-    def burt(self, values: np.ndarray) -> Rescaling:
+    def rescaling(self, values: np.ndarray) -> Rescaling | None:
+        if correction := self._options.correction:
+            return self._corrected(values, correction)
+        return self._burt(values) if self._options.burt else None
+
+    def _burt(self, values: np.ndarray) -> Rescaling:
         """Return the eigenvalues and inertias of the Burt table, whose X is XᵀX."""
         operator, gram = self._operator, self._gram
         if operator.shape[0] > operator.shape[1]:
@@ -67,7 +97,7 @@ class WholeSpectrum:
                 inertias += (block**2).sum(axis=0)
         return Rescaling(values**4, float(inertias.sum()), inertias)
 
-    def corrected(self, values: np.ndarray, correction: str) -> Rescaling:
+    def _corrected(self, values: np.ndarray, correction: str) -> Rescaling:
         count = self._n_variables
         stretch = count / (count - 1)
         if correction == "benzecri":

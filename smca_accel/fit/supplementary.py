@@ -1,21 +1,17 @@
 """Variables that are placed on the axes without shaping them."""
 
-from collections.abc import Iterator
-
 import numpy as np
 import pandas as pd
 
-from smca_accel.backend import Array, to_host
+from smca_accel.backend import to_host
 from smca_accel.data.coded_table import encode
 from smca_accel.data.labels import level_index
-from smca_accel.data.numbers import Moments, as_numbers
-from smca_accel.data.partition import ranges
+from smca_accel.data.numbers import Moments, as_numbers, ratio, share
 from smca_accel.encoding.counts import counts_of
+from smca_accel.encoding.problem import barycentres
 from smca_accel.errors import counted, name_some, notify
-from smca_accel.fit.solution import Solution, ratio, share
+from smca_accel.fit.solution import Solution
 from smca_accel.operators.base import Operator
-
-_BLOCK = 16
 
 Tables = dict[str, pd.DataFrame]
 
@@ -63,16 +59,6 @@ def place_levels(frame: pd.DataFrame, solution: Solution, operator: Operator | N
         "test_values": solution.table(correlations * solution.weighting.root_count, levels),
         "eta2": solution.table(np.minimum(eta2, 1), table.variables.rename("variable")),
     }
-
-
-def barycentres(
-    operator: Operator, masses: np.ndarray, members: np.ndarray, n_groups: int
-) -> Iterator[Array]:
-    """Yield the rows of X with each group's rows merged into one, a few groups at a time."""
-    shares = np.sqrt(ratio(masses, np.bincount(members, masses, n_groups)[members]))
-    for first, stop in ranges(n_groups, _BLOCK):
-        vectors = shares * (members == np.arange(first, stop)[:, None])
-        yield operator.apply_adjoint(operator.backend.asarray(vectors))
 
 
 def place_quantities(frame: pd.DataFrame, solution: Solution, scaled: bool) -> Tables:

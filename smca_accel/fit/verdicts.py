@@ -1,16 +1,13 @@
 """The table of verdicts. docs/real-cohorts.md gives the rules and their error rates."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from smca_accel.data.call_counts import dosage_moments
 from smca_accel.data.chromosomes import chromosome_kinds
 from smca_accel.data.genotypes import Genotypes
 from smca_accel.encoding.counts import CountCoding
-from smca_accel.encoding.dataset import Dataset
 from smca_accel.encoding.problem import Problem
 from smca_accel.errors import Rank, name_some, notify, spell
 from smca_accel.fit.checks import Concentration, Genome, SampleChecks
@@ -30,6 +27,7 @@ from smca_accel.fit.evidence import (
 )
 from smca_accel.fit.noise import CLEAR_RATIO, LEAST_RATIO, NoiseFloor
 from smca_accel.fit.solution import Solution
+from smca_accel.operators.dosage import dosage_moments
 
 # Above this `ancestry_share`, a sparse component is structure whatever the floor.
 _PLAINLY_ANCESTRY = 0.7
@@ -37,24 +35,19 @@ _UNCHECKED = Finding(UNCHECKED, "No artefact was found, and the noise floor was 
 _CURED_BY_ROBUST = FEW_ROWS, ONE_REGION, SEX
 
 
-def assessed(
-    solution: Solution, problem: Problem, dataset: Dataset, floor: NoiseFloor | None
-) -> Solution:
-    """Return the solution with its verdicts and, for genotypes, the figures of its calls."""
-    if problem.calls is None or not isinstance(dataset.table, Genotypes):
-        return replace(solution, assessment=verdicts(solution, None, floor))
-    cohort = CohortEvidence(dataset.table, problem.calls, solution.margins.row_masses)
+def judged(solution: Solution, problem: Problem, floor: NoiseFloor | None) -> dict[str, Any]:
+    """Return the fields of a solution that hold its verdicts and the figures of its calls."""
+    table, masses = problem.dataset.table, solution.margins.row_masses
+    if problem.calls is None or not isinstance(table, Genotypes):
+        return {"assessment": verdicts(solution, None, floor)}
+    cohort = CohortEvidence(table, problem.calls, masses)
     variant_qc = cohort.variant_qc
-    if dataset.table.dosages is not None:
-        means = dosage_moments(dataset.table, solution.margins.row_masses).means
-        frequencies = np.where(variant_qc["call_rate"] > 0, means / dataset.table.ploidy, np.nan)
+    if table.dosages is not None:
+        means = dosage_moments(table, masses).means
+        frequencies = np.where(variant_qc["call_rate"] > 0, means / table.ploidy, np.nan)
         variant_qc = variant_qc.assign(allele_frequency=frequencies)
-    return replace(
-        solution,
-        assessment=verdicts(solution, cohort, floor),
-        sample_qc=cohort.sample_qc,
-        variant_qc=variant_qc,
-    )
+    assessment = verdicts(solution, cohort, floor)
+    return {"assessment": assessment, "sample_qc": cohort.sample_qc, "variant_qc": variant_qc}
 
 
 def verdicts(
@@ -132,10 +125,10 @@ def _against_the_floor(finding: Finding | None, ratio: float) -> Finding:
     )
 
 
-def assessment_of(solution: Solution, takes_robust: bool) -> pd.DataFrame:
+def assessment_of(solution: Solution) -> pd.DataFrame:
     """Return the verdicts with their remedies, which name parameters as the user writes them."""
     table = verdicts(solution) if solution.assessment is None else solution.assessment.copy()
-    table.insert(2, "remedy", [_remedy(v, solution, takes_robust) for v in table["verdict"]])
+    table.insert(2, "remedy", [_remedy(v, solution) for v in table["verdict"]])
     return table
 
 
@@ -160,7 +153,7 @@ def report_verdicts(assessment: pd.DataFrame) -> None:
         notify(warning, rank=Rank.VERDICT)
 
 
-def _remedy(verdict: str, solution: Solution, takes_robust: bool) -> str:
+def _remedy(verdict: str, solution: Solution) -> str:
     screening, is_cohort = solution.screening, solution.labels.loci is not None
     has_levels = solution.labels.has_levels
     tried = {
@@ -170,7 +163,7 @@ def _remedy(verdict: str, solution: Solution, takes_robust: bool) -> str:
         ONE_REGION: screening.variant_weights is not None,
         SEX: screening.variant_weights is not None,
     }
-    if verdict in _CURED_BY_ROBUST and takes_robust and not tried[verdict]:
+    if verdict in _CURED_BY_ROBUST and not tried[verdict]:
         return f"Fit again with {spell('robust=True')}."
     if verdict == FEW_ROWS:
         rare = spell("min_maf") if is_cohort else spell("min_frequency")

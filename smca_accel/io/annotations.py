@@ -25,7 +25,7 @@ from smca_accel.docstrings import documented_by
 from smca_accel.errors import InputError, counted, name_some, notify, spell, whole_number
 from smca_accel.io.tables.cells import DELIMITERS, read_cells
 from smca_accel.io.text import read_text
-from smca_accel.models.analyses.results import Results
+from smca_accel.models.analyses.base import Analysis
 from smca_accel.models.fitted import solution_of
 
 MISSING_TEXTS = ("", "NA")
@@ -280,7 +280,7 @@ def read_groups(
     {'GENE': ['snp1', 'snp2']}
     """
     path, window = Path(path).expanduser(), whole_number("window", window, minimum=0)
-    if isinstance(data, Results):
+    if isinstance(data, Analysis):
         variables, loci = solution_of(data).labels.variables, solution_of(data).labels.loci
     else:
         variables = columns_of(as_table(data, sparse=True))

@@ -16,7 +16,7 @@ from smca_accel.errors import InputError, notify
 from smca_accel.io.staging import staged
 from smca_accel.operators.base import Operator
 from smca_accel.solver.component import Checkpoint, Entry, Limits, Settings, Triplet, saving_to
-from smca_accel.solver.constraints import ConstraintSet, Step
+from smca_accel.solver.constraints import ConstraintSet, HalfStep
 
 # The release that first wrote the present format.
 _FORMAT = "0.1.0"
@@ -144,7 +144,7 @@ def _entry(arrays: dict[str, np.ndarray], backend: Backend) -> Entry:
         return None if array is None else backend.asarray(array) if array.ndim else array.item()
 
     def triplet_of(number: int) -> Triplet:
-        step = Step(*(value(_stored_name(name, number)) for name in Step._fields))
+        step = HalfStep(*(value(_stored_name(name, number)) for name in HalfStep._fields))
         without_step = Triplet(*(value(_stored_name(name, number)) for name in Triplet._fields))
         return without_step if step.x is None else without_step._replace(row_step=step)
 

@@ -13,9 +13,8 @@ import orjson
 
 from smca_accel.data.memberships import Memberships
 from smca_accel.data.numbers import Moments
-from smca_accel.encoding.blocks import Blocks
 from smca_accel.encoding.categorical import FuzzyCoding, GenotypeCoding
-from smca_accel.encoding.coding import Labels
+from smca_accel.encoding.coding import Blocks, Labels
 from smca_accel.encoding.counts import CountCoding
 from smca_accel.encoding.dataset import Screening
 from smca_accel.encoding.incomplete import Imputation, LowRank
@@ -38,14 +37,13 @@ from smca_accel.models.fitted import (
     solution_of,
     with_solution,
 )
-from smca_accel.models.imputers.famd_model import FAMDImputerModel
-from smca_accel.models.imputers.mca_model import MCAImputerModel
+from smca_accel.models.imputers.levels import LevelImputerModel
 from smca_accel.models.imputers.measurements import PCAImputerModel
 from smca_accel.models.panels.panel import Panel
 from smca_accel.operators.margins import Margins
 from smca_accel.version import __version__
 
-FORMAT, FORMAT_VERSION = "smca model", 2
+FORMAT, FORMAT_VERSION = "smca model", 3
 _MANIFEST = "manifest.json"
 _ZIP_SIGNATURE = b"PK\x03\x04"
 # These tags and the stored names of the classes' fields are the format. A new field needs a
@@ -70,17 +68,28 @@ _RECORDS: dict[str, type] = {
     "low_rank": LowRank,
     "screening": Screening,
     "adjustment": Adjustment,
-    "level_fill": MCAImputerModel,
+    "level_fill": LevelImputerModel,
     "measure_fill": PCAImputerModel,
     "panel": Panel,
     "mixed_coding": MixedCoding,
     "blocks": Blocks,
-    "mixed_fill": FAMDImputerModel,
+    "mixed_fill": LevelImputerModel,
 }
 _SCHEMA = Schema(_RECORDS, stored_names={"gradients": "pulls"})
 _DAMAGE = (
-    *(BadZipFile, zlib.error, EOFError, OSError, RuntimeError, StopIteration),
-    *(ValueError, LookupError, TypeError, AttributeError, ArithmeticError, SyntaxError, TokenError),
+    BadZipFile,
+    zlib.error,
+    EOFError,
+    OSError,
+    RuntimeError,
+    StopIteration,
+    ValueError,
+    LookupError,
+    TypeError,
+    AttributeError,
+    ArithmeticError,
+    SyntaxError,
+    TokenError,
 )
 
 

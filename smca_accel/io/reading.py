@@ -25,7 +25,7 @@ from smca_accel.io.tables.several_answers import split_answers
 from smca_accel.io.text import damaged, read_bytes
 from smca_accel.limits import explaining_memory
 
-Reader = Callable[[Path, ReadOptions, Storage], Part]
+GenotypeReader = Callable[[Path, ReadOptions, Storage], Part]
 
 # What a prefix is completed by, in order of preference.
 _GENOTYPE_SUFFIXES = (
@@ -231,7 +231,7 @@ def is_genotype_file(path: Path, header: bool | None = None) -> bool:
     return _reader_of(_main_file(path), header) is not None
 
 
-def _reader_of(path: Path, header: bool | None) -> Reader | None:
+def _reader_of(path: Path, header: bool | None) -> GenotypeReader | None:
     """Return the function that reads a file of genotypes, or None for any other file."""
     name = path.name.lower()
     if name.endswith(".bed"):
@@ -248,7 +248,9 @@ def _reader_of(path: Path, header: bool | None) -> Reader | None:
     return text_formats.read_headless if header is None and text_formats.is_headless(path) else None
 
 
-def _report_idle_options(options: ReadOptions, readers: list[Reader | None], path: Path) -> None:
+def _report_idle_options(
+    options: ReadOptions, readers: list[GenotypeReader | None], path: Path
+) -> None:
     names: tuple[str, ...] = _FOR_GENOTYPES
     if all(readers):
         names = ("missing_values", "split", "sheet") + _FOR_VCF * (vcf.read_vcf not in readers)

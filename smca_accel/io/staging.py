@@ -1,7 +1,8 @@
 """Writing files so that a failure leaves the earlier ones whole, and none of the user's is lost.
 
-A run holds a lock in each of its folders, which the system releases however the run ends. So a
-later run can tell a dead run's folder from a live one's, and remove it.
+Only the files that an earlier run wrote may be replaced or removed unasked. A run holds a lock in
+each of its temporary folders, which the system releases however the run ends. So a later run can
+tell a dead run's folder from a live one's, and remove it.
 """
 
 import errno

@@ -7,104 +7,76 @@ from typing import Any
 
 from sklearn.base import BaseEstimator, ClassifierMixin, TransformerMixin
 
-from smca_accel.models.analyses import ca, discriminant, famd, mca, mfa, pca, sparse_mca
-from smca_accel.models.analyses.base import Model
+from smca_accel.models.analyses import ca, discriminant, famd, mca, mfa, pca
 from smca_accel.models.fitted import Fitted
-from smca_accel.models.imputers import famd_imputer, mca_imputer
-from smca_accel.models.imputers import measurements as pca_imputer
-from smca_accel.models.imputers.base import Imputer
+from smca_accel.models.imputers import levels, measurements
 from smca_accel.models.panels import marker_panel
 
 
-class _Transformer(TransformerMixin, BaseEstimator):
-    # scikit-learn applies `set_output` only to methods that a subclass of its mixin defines.
-    transform = Model.transform
-    fit_transform = Model.fit_transform
-
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = tags.input_tags.positive_only = self._takes_sparse_matrices
-        tags.input_tags.allow_nan = self._allows_missing_cells
-        tags.input_tags.categorical = self._is_categorical
-        return tags
+def _members_of(kind: Any) -> tuple[Any, Any, Any]:
+    """Return what a class has to define anew, since `set_output` ignores inherited methods."""
+    return kind.__doc__, kind.transform, kind.fit_transform
 
 
-class MCA(_Transformer, mca.MCA):
-    __doc__ = mca.MCA.__doc__
+class MCA(mca.MCA, TransformerMixin, BaseEstimator):
+    __doc__, transform, fit_transform = _members_of(mca.MCA)
 
 
-class SparseMCA(_Transformer, sparse_mca.SparseMCA):
-    __doc__ = sparse_mca.SparseMCA.__doc__
+class SparseMCA(mca.SparseMCA, TransformerMixin, BaseEstimator):
+    __doc__, transform, fit_transform = _members_of(mca.SparseMCA)
 
 
-class CA(_Transformer, ca.CA):
-    __doc__ = ca.CA.__doc__
+class CA(ca.CA, TransformerMixin, BaseEstimator):
+    __doc__, transform, fit_transform = _members_of(ca.CA)
 
 
-class SparseCA(_Transformer, ca.SparseCA):
-    __doc__ = ca.SparseCA.__doc__
+class SparseCA(ca.SparseCA, TransformerMixin, BaseEstimator):
+    __doc__, transform, fit_transform = _members_of(ca.SparseCA)
 
 
-class PCA(_Transformer, pca.PCA):
-    __doc__ = pca.PCA.__doc__
+class PCA(pca.PCA, TransformerMixin, BaseEstimator):
+    __doc__, transform, fit_transform = _members_of(pca.PCA)
 
 
-class SparsePCA(_Transformer, pca.SparsePCA):
-    __doc__ = pca.SparsePCA.__doc__
+class SparsePCA(pca.SparsePCA, TransformerMixin, BaseEstimator):
+    __doc__, transform, fit_transform = _members_of(pca.SparsePCA)
 
 
-class FAMD(_Transformer, famd.FAMD):
-    __doc__ = famd.FAMD.__doc__
+class FAMD(famd.FAMD, TransformerMixin, BaseEstimator):
+    __doc__, transform, fit_transform = _members_of(famd.FAMD)
 
 
-class SparseFAMD(_Transformer, famd.SparseFAMD):
-    __doc__ = famd.SparseFAMD.__doc__
+class SparseFAMD(famd.SparseFAMD, TransformerMixin, BaseEstimator):
+    __doc__, transform, fit_transform = _members_of(famd.SparseFAMD)
 
 
-class MFA(_Transformer, mfa.MFA):
-    __doc__ = mfa.MFA.__doc__
+class MFA(mfa.MFA, TransformerMixin, BaseEstimator):
+    __doc__, transform, fit_transform = _members_of(mfa.MFA)
 
 
-class DiscriminantMCA(ClassifierMixin, _Transformer, discriminant.DiscriminantMCA):
-    __doc__ = discriminant.DiscriminantMCA.__doc__
+class DiscriminantMCA(
+    ClassifierMixin, discriminant.DiscriminantMCA, TransformerMixin, BaseEstimator
+):
+    __doc__, transform, fit_transform = _members_of(discriminant.DiscriminantMCA)
 
 
-class _Imputer(TransformerMixin, BaseEstimator):
-    transform = Imputer.transform
-    fit_transform = Imputer.fit_transform
-
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = True
-        tags.input_tags.categorical = self._is_categorical
-        return tags
+class PCAImputer(measurements.PCAImputer, TransformerMixin, BaseEstimator):
+    __doc__, transform, fit_transform = _members_of(measurements.PCAImputer)
 
 
-class PCAImputer(_Imputer, pca_imputer.PCAImputer):
-    __doc__ = pca_imputer.PCAImputer.__doc__
+class FAMDImputer(levels.FAMDImputer, TransformerMixin, BaseEstimator):
+    __doc__, transform, fit_transform = _members_of(levels.FAMDImputer)
 
 
-class FAMDImputer(_Imputer, famd_imputer.FAMDImputer):
-    __doc__ = famd_imputer.FAMDImputer.__doc__
+class MCAImputer(levels.MCAImputer, TransformerMixin, BaseEstimator):
+    __doc__, transform, fit_transform = _members_of(levels.MCAImputer)
 
 
-class MCAImputer(_Imputer, mca_imputer.MCAImputer):
-    __doc__ = mca_imputer.MCAImputer.__doc__
-
-
-class MarkerPanel(TransformerMixin, BaseEstimator, marker_panel.MarkerPanel):
-    __doc__ = marker_panel.MarkerPanel.__doc__
-    transform = marker_panel.MarkerPanel.transform
-    fit_transform = marker_panel.MarkerPanel.fit_transform
+class MarkerPanel(marker_panel.MarkerPanel, TransformerMixin, BaseEstimator):
+    __doc__, transform, fit_transform = _members_of(marker_panel.MarkerPanel)
     _analysis_class = MCA
-
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = tags.input_tags.categorical = True
-        return tags
 
 
 ESTIMATORS: dict[str, type[Fitted]] = {
-    kind.__name__: kind
-    for kind in (*_Transformer.__subclasses__(), *_Imputer.__subclasses__(), MarkerPanel)
+    kind.__name__: kind for kind in TransformerMixin.__subclasses__() if kind.__module__ == __name__
 }

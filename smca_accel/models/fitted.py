@@ -29,6 +29,10 @@ class Fitted(Generic[Record]):
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_solution")
 
+    def __sklearn_tags__(self) -> Any:
+        """This serves the classes of `models.estimators`, which add scikit-learn's bases."""
+        return super().__sklearn_tags__()  # type: ignore[misc]
+
     @property
     def n_features_in_(self) -> int:
         """int: The number of columns of the fitted table."""

@@ -1,6 +1,7 @@
 """Refitting a sparse model to some of its rows. The others get weight 0, so nothing is copied."""
 
-from collections.abc import Callable
+from collections.abc import Iterator
+from contextlib import contextmanager
 from copy import copy
 from dataclasses import replace
 from numbers import Real
@@ -9,40 +10,35 @@ from typing import Any
 import numpy as np
 
 from smca_accel.data.partition import assign_folds
-from smca_accel.data.tables import as_table, rows_of
-from smca_accel.encoding.dataset import Dataset, weights_of
+from smca_accel.data.tables import rows_of
+from smca_accel.encoding.dataset import weights_of
+from smca_accel.encoding.problem import Problem
 from smca_accel.errors import InputError, silenced, spell
 from smca_accel.fit.groups import row_atoms
-from smca_accel.fit.solution import Solution
-from smca_accel.fit.solve import FitTask
+from smca_accel.fit.pipeline import FitTask, prepare
 from smca_accel.fit.sparsity import Sparsity
-from smca_accel.models.analyses.base import SparseModel
-from smca_accel.models.analyses.results import RowResults
-from smca_accel.models.analyses.robust import RobustModel
+from smca_accel.models.analyses.results import RowAnalysis, SparseAnalysis
+from smca_accel.models.tasks import task_of
 
 
 class Resampler:
     """Refits of one model to one table. `arguments` are those of the model's `fit`."""
 
     def __init__(self, purpose: str, model: Any, X: Any, arguments: dict[str, Any]) -> None:
-        if not (isinstance(model, SparseModel) and isinstance(model, RowResults)):
+        if not (isinstance(model, SparseAnalysis) and isinstance(model, RowAnalysis)):
             raise InputError(
                 f"{purpose} takes a SparseMCA, SparseCA or SparsePCA, and then the data, as in "
                 f"{purpose}(SparseMCA(3), data). It got a {type(model).__name__}."
             )
-        self._model: SparseModel = model
-        self._X, self._arguments = X, arguments
+        self._model, self._X, self._arguments = model, X, arguments
         with silenced():
-            self.rows = rows_of(as_table(X, sparse=model._takes_sparse_matrices))
-            self.weights = weights_of(arguments.get("sample_weight"), self.rows)
+            dataset = task_of(model, X, **arguments).screened().dataset
+            self.rows, self._screening = rows_of(dataset.table), dataset.screening
+            # A relative among the held-out rows would make a family look like structure.
+            stays = self._screening.stays(self.rows)
+            self.weights = stays * weights_of(arguments.get("sample_weight"), self.rows)
             groups = arguments.get("row_groups")
             self._strata = None if groups is None else row_atoms(groups, self.rows).members
-            if isinstance(model, RobustModel):
-                # A relative among the held-out rows would make a family look like structure.
-                screening = model._screen(Dataset.of(X, self.weights), groups)
-                self.weights = self.weights * screening.stays(self.rows)
-                self._model = copy(model)
-                self._model._screening = screening
 
     def folds(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """Return each row's fold. Every row group is spread evenly over them."""
@@ -65,18 +61,21 @@ class Resampler:
             return max(1.0, float(radius) * training[self.weights > 0].mean() ** 0.5)
         return None if radius is None else [self._row_radius(value, training) for value in radius]
 
-    def fit(self, training: np.ndarray, solve: Callable[[FitTask], Solution]) -> Solution:
-        """Fit the training rows without notices, with `solve` in place of `fit_sparse`."""
+    @contextmanager
+    def prepared(self, training: np.ndarray) -> Iterator[tuple[Problem, FitTask]]:
+        """Prepare the fit of the training rows, and give no notices inside the `with` block."""
         with silenced():
             arguments = self._arguments | {"sample_weight": self.weights * training}
-            return self._model._fit_by(solve, self._X, **arguments)
+            task = task_of(self._model, self._X, **arguments).sharing(self._screening)
+            with prepare(task) as problem:
+                yield problem, task
 
 
 def with_robust(model: Any, robust: bool | None) -> Any:
     """Return the model or, if it differs in `robust`, a copy with that value that is not fitted."""
     if robust is None or robust == getattr(model, "robust", False):
         return model
-    if not isinstance(model, RobustModel):
+    if not hasattr(model, "robust"):
         raise InputError(f"{spell('robust')} applies only to an MCA or a PCA. Leave it out.")
     other = copy(model)
     other.robust = robust

@@ -10,13 +10,15 @@ import pandas as pd
 
 from smca_accel.backend import Array, to_host
 from smca_accel.encoding.imputation import free_columns
+from smca_accel.encoding.problem import Problem
 from smca_accel.errors import InputError, spell
 from smca_accel.fit.collect import collect
 from smca_accel.fit.groups import Grouping
-from smca_accel.fit.solve import FitTask, classical_eigenvalues, solve_sparse
+from smca_accel.fit.pipeline import FitTask
+from smca_accel.fit.solve import classical_eigenvalues, solve_sparse
 from smca_accel.fit.sparsity import SPARSITY_OPTIONS, Sparsity, SparsityOption
+from smca_accel.models.parameters import is_auto
 from smca_accel.models.resampling import Resampler
-from smca_accel.operators.base import DataOperator
 from smca_accel.solver.component import Limit, Limits
 from smca_accel.solver.path import Point, follow_path
 from smca_accel.solver.sgsvd import Infeasible, sgsvd
@@ -42,7 +44,7 @@ class Grid(NamedTuple):
         asked = {name: AUTO for name, value in of_model.options.items() if _has_auto(value)}
         asked |= {name: values for name, values in to_try.options.items() if values is not None}
         for name, values in asked.items():
-            if not _is_auto(values) and (
+            if not is_auto(values) and (
                 np.ndim(values) != 1 or not len(values) or None in list(values)
             ):
                 raise InputError(
@@ -58,7 +60,7 @@ class Grid(NamedTuple):
         """List the first settings to try, from the sparsest on."""
         axes = []
         for option, values in zip(self.options, self.asked.values(), strict=True):
-            if _is_auto(values):
+            if is_auto(values):
                 count = _N_FOR_ROWS if option.on_rows else _N_FOR_COLUMNS
                 ends = _range(option, rows if option.on_rows else columns)
                 values = _spaced(option, *ends, _N_COARSE if len(self.asked) == 1 else count)
@@ -68,7 +70,7 @@ class Grid(NamedTuple):
     def fine(self, settings: list[Setting], best: int, both_sides: bool) -> list[Setting]:
         """List more settings just below the best one, or around it. A user's list gets none."""
         (name, tried), *others = self.asked.items()
-        if others or not _is_auto(tried) or best == len(settings) - 1:
+        if others or not is_auto(tried) or best == len(settings) - 1:
             return []
         values = [setting[name] for setting in settings]
         ends = values[max(0, best - 1)], values[min(best + both_sides, len(values) - 1)]
@@ -87,23 +89,19 @@ def _with_value(current: Any, value: Any) -> Any:
     if np.ndim(current) == 0:
         return value
     if _has_auto(current):
-        return [value if _is_auto(entry) else entry for entry in current]
+        return [value if is_auto(entry) else entry for entry in current]
     return [None if entry is None else value for entry in current]
 
 
 def tuned_components(options: list[Any], count: int) -> list[int]:
     """List the components that a setting changes in any of the options."""
     marked = [_with_value(option, AUTO) for option in options]
-    lists = [[values] * count if _is_auto(values) else values for values in marked]
-    return [index for index in range(count) if any(_is_auto(values[index]) for values in lists)]
-
-
-def _is_auto(value: Any) -> bool:
-    return isinstance(value, str) and value == AUTO
+    lists = [[values] * count if is_auto(values) else values for values in marked]
+    return [index for index in range(count) if any(is_auto(values[index]) for values in lists)]
 
 
 def _has_auto(value: Any) -> bool:
-    return _is_auto(value) if np.ndim(value) == 0 else any(map(_is_auto, value))
+    return is_auto(value) if np.ndim(value) == 0 else any(map(is_auto, value))
 
 
 def _range(option: SparsityOption, grouping: Grouping) -> tuple[float, float]:
@@ -155,20 +153,18 @@ class Score(NamedTuple):
 class Split:
     """The problem of the rows marked in `training`, and the masses of those held out."""
 
-    def __init__(self, resampler: Resampler, training: np.ndarray, task: FitTask) -> None:
-        self._resampler, self._training, self._task, self._problem = (
-            resampler,
-            training,
-            task,
-            task.problem,
-        )
-        self.rows, self.columns = task.sparsity.groupings(task.problem)
+    def __init__(
+        self, resampler: Resampler, training: np.ndarray, problem: Problem, task: FitTask
+    ) -> None:
+        self._resampler, self._training = resampler, training
+        self._problem, self._task, self._sparsity = problem, task, cast(Sparsity, task.sparsity)
+        self.rows, self.columns = self._sparsity.groupings(problem)
         self._sets = self.rows.constraints, self.columns.constraints
-        self.masses = resampler.weights * ~training * task.problem.sizes
+        self.masses = resampler.weights * ~training * problem.sizes
 
     def fit_warm_start(self, candidates: list[Setting]) -> None:
         """Make the ordinary fit that starts the path: at the middle or next feasible setting."""
-        problem, dataset, count, settings, sparsity = self._task
+        problem, count, settings = self._problem, self._task.n_components, self._task.settings
         *others, last = candidates[len(candidates) // 2 :]
         for setting in others:
             with suppress(Infeasible):
@@ -181,7 +177,7 @@ class Split:
             _, result = solve_sparse(problem.operator, *arguments)
         self._classical = classical_eigenvalues(problem.operator, result, settings)
         self._tuned = tuned_components(
-            [sparsity.options[name] for name in last], len(result.components)
+            [self._sparsity.options[name] for name in last], len(result.components)
         )
         if not self._tuned:
             raise InputError(
@@ -199,7 +195,7 @@ class Split:
         self._warm_start = [
             t._replace(q=copied(t.q), gradient=copied(t.gradient)) for t in triplets
         ]
-        self.solution = collect(problem, dataset, result.components, self.rows)
+        self.solution = collect(problem, result.components, self.rows)
 
     @property
     def chance_inertia(self) -> float:
@@ -218,7 +214,7 @@ class Split:
         ]
 
     def _at(self, setting: Setting) -> Sparsity:
-        sparsity = replace(self._task.sparsity, **at_setting(self._task.sparsity, setting))
+        sparsity = replace(self._sparsity, **at_setting(self._sparsity, setting))
         return self._resampler.scaled(sparsity, self._training)
 
     def _plan(self, setting: Setting) -> list[Limits]:
@@ -253,7 +249,7 @@ class Split:
 
     def _projected(self, point: Point, warm_start: np.ndarray) -> Any:
         """Project every row on a component, with the sign of the one that it started from."""
-        operator = cast(DataOperator, self._problem.operator.restrict(point.entries))
+        operator = self._problem.operator.restrict(point.entries)
         sign = np.copysign(1, to_host(point.p)[0] @ warm_start)
         return sign * to_host(operator.project_rows(point.q))[0]
 

@@ -3,18 +3,20 @@
 from collections import Counter
 from copy import copy
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
 from smca_accel import progress
+from smca_accel.data.numbers import ratio
 from smca_accel.docstrings import documented_by
 from smca_accel.errors import InputError, spell, whole_number
-from smca_accel.fit.solution import Solution, ratio
-from smca_accel.fit.solve import FitTask, fit_sparse, seed_of
-from smca_accel.fit.sparsity import COLUMN_OPTIONS
+from smca_accel.fit.solution import Solution
+from smca_accel.fit.solve import fit_sparse
+from smca_accel.fit.sparsity import COLUMN_OPTIONS, Sparsity
 from smca_accel.models.fitted import solution_of
+from smca_accel.models.parameters import seed_of
 from smca_accel.models.resampling import Resampler, with_robust
 from smca_accel.solver.component import saving_to
 
@@ -155,14 +157,12 @@ def _selecting(solution: Solution) -> np.ndarray:
 
 
 def _refit(resampler: Resampler, training: np.ndarray, seed: int) -> Solution:
-    def solve(task: FitTask) -> Solution:
-        settings = replace(task.settings, seed=seed)
-        sparsity = resampler.scaled(task.sparsity, training)
-        return fit_sparse(task._replace(settings=settings, sparsity=sparsity), with_baseline=False)
-
     try:
-        with saving_to(None):  # refits are too many to be worth saving
-            return resampler.fit(training, solve)
+        # Refits are too many to be worth saving.
+        with saving_to(None), resampler.prepared(training) as (problem, task):
+            sparsity = resampler.scaled(cast(Sparsity, task.sparsity), training)
+            settings = replace(task.settings, seed=seed)
+            return fit_sparse(problem, task.n_components, sparsity, settings, with_baseline=False)
     except InputError as error:
         raise InputError(f"On half of the rows: {error}") from error
 

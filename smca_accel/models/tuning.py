@@ -2,7 +2,6 @@
 
 from copy import copy
 from dataclasses import dataclass, field
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,9 +9,8 @@ import pandas as pd
 
 from smca_accel.docstrings import documented_by
 from smca_accel.errors import InputError, notify, one_of, spell, whole_number
-from smca_accel.fit.solution import Solution
-from smca_accel.fit.solve import FitTask, seed_of
 from smca_accel.fit.sparsity import Sparsity
+from smca_accel.models.parameters import seed_of
 from smca_accel.models.resampling import Resampler, with_robust
 from smca_accel.models.scoring import Grid, PathFit, Score, Setting, Split, at_setting
 
@@ -132,7 +130,7 @@ def tune(
             f"{spell('n_splits')} can be at most n_folds, which is {n_folds}. Lower it."
         )
     folds = resampler.folds(n_folds, np.random.default_rng(seed_of(model.random_state)))
-    search = _Search(resampler, grid, rule)
+    search = _SettingSearch(resampler, grid, rule)
     for fold in range(n_splits):
         search.add_split(folds != fold)
 
@@ -148,7 +146,7 @@ def tune(
     return Tuning(fitted, best, rule, reason, curve.assign(chosen=curve.index == place), path)
 
 
-class _Search:
+class _SettingSearch:
     def __init__(self, resampler: Resampler, grid: Grid, rule: str) -> None:
         self._resampler, self._grid, self._rule = resampler, grid, rule
         self.settings: list[Setting] = []
@@ -159,10 +157,10 @@ class _Search:
 
     def add_split(self, training: np.ndarray) -> None:
         """Follow the path on the rows marked in `training`, and score it on the others."""
-        self._resampler.fit(training, partial(self._follow_path, training))
+        with self._resampler.prepared(training) as (problem, task):
+            self._follow_path(Split(self._resampler, training, problem, task))
 
-    def _follow_path(self, training: np.ndarray, task: FitTask) -> Solution:
-        split = Split(self._resampler, training, task)
+    def _follow_path(self, split: Split) -> None:
         self.settings = self.settings or self._grid.coarse(split.rows, split.columns)
         split.fit_warm_start(self.settings)
         self.chance_inertia = split.chance_inertia
@@ -171,7 +169,6 @@ class _Search:
         self._inertia += split.masses @ split.solution.squared_distances
         if len(self.scores) == 1:
             self._refine(split)
-        return split.solution
 
     def curve(self) -> pd.DataFrame:
         lines = [self._line(line) for line in range(len(self.settings))]

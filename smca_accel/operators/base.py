@@ -1,9 +1,10 @@
 """What the solver needs of a matrix, and operators made from other operators."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from types import ModuleType
-from typing import Any, Protocol, cast
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -12,81 +13,70 @@ from smca_accel.data.packing import Gaps
 from smca_accel.data.partition import Range
 
 
-class Operator(Protocol):
+class Operator(ABC):
     """A matrix X, known by its products. Vectors are the rows of float64 arrays.
+
+    A subclass gives its shape, its back end and the two products. It overrides the other methods
+    where it has a quicker way. The last three exist only for the X of some data, in which each row
+    is a point times the square root of its mass, and a missing cell is zero.
 
     `approximate` allows an error of float32's size in exchange for speed. If it is `COARSE`, the
     error may be a thousandth of the result's norm.
     """
 
-    @property
-    def shape(self) -> tuple[int, int]: ...
+    if TYPE_CHECKING:  # a subclass may have these as fields or as properties
 
-    @property
-    def backend(self) -> Backend: ...
+        @property
+        def shape(self) -> tuple[int, int]: ...
 
+        @property
+        def backend(self) -> Backend: ...
+
+        @property
+        def kernels(self) -> ModuleType: ...
+
+        @property
+        def description(self) -> str:
+            """How the data is stored, and which kernels multiply it."""
+
+    @abstractmethod
     def apply(self, q: Array, approximate: int = False) -> Array:
         """Compute X q for each vector: (n_vectors, n_columns) to (n_vectors, n_rows)."""
 
+    @abstractmethod
     def apply_adjoint(self, p: Array, approximate: int = False) -> Array:
         """Compute Xᵀ p for each vector: (n_vectors, n_rows) to (n_vectors, n_columns)."""
 
     def row_gram(self, p: Array, approximate: int = False) -> Array:
         """Compute X Xᵀ p for each vector, which an operator may do in one pass."""
-
-    def column_gram(self) -> Array | None:
-        """Return Xᵀ X if there is a quicker way to it than through products, and else None."""
-
-    def restrict(self, columns: Array) -> "Operator":
-        """Return the operator of some columns, which are given as increasing positions."""
-
-
-class DataOperator(Operator, Protocol):
-    """The X of an analysis. Each row is a point, times the square root of its mass.
-
-    Restricting it to whole variables gives a `DataOperator` again.
-    """
-
-    @property
-    def kernels(self) -> ModuleType: ...
-
-    @property
-    def description(self) -> str:
-        """How the data is stored, and which kernels multiply it."""
-
-    def project_rows(self, q: Array, approximate: int = False) -> Array:
-        """Compute X q before the rows are scaled, so that it also exists for rows without mass."""
-
-    def squared_distances(self) -> Array:
-        """Return each row's squared distance from the centre."""
-
-
-class GappedOperator(DataOperator, Protocol):
-    """The X of data that can have missing cells. Their entries are zero."""
-
-    def gaps(self) -> Gaps: ...
-
-    def pieces(self, tiles: list[Range]) -> Iterator[tuple[Range, "GappedOperator"]]:
-        """Yield ranges of variables with their operators: one per tile, if that saves memory."""
-
-    def squared_distances(self, factors: Array | None = None) -> Array:
-        """Return each row's squared distance, with each column times its factor if given."""
-
-
-class WithoutShortcuts:
-    """Default methods, for an operator that has no quicker or leaner way."""
-
-    def row_gram(self: Any, p: Array, approximate: int = False) -> Array:
         return self.apply(self.apply_adjoint(p, approximate), approximate)
 
     def column_gram(self) -> Array | None:
+        """Return Xᵀ X if there is a quicker way to it than through products, and else None."""
         return None
 
-    def pieces(self: Any, tiles: list[Range]) -> Iterator[tuple[Range, Any]]:
+    def restrict(self, columns: Array) -> "Operator":
+        """Return the operator of some columns, which are given as increasing positions."""
+        return ColumnSubset.of(self, columns)
+
+    def pieces(self, tiles: list[Range]) -> Iterator[tuple[Range, "Operator"]]:
+        """Yield ranges of variables with their operators: one per tile, if that saves memory."""
         yield (0, tiles[-1][1]), self
 
+    def project_rows(self, q: Array, approximate: int = False) -> Array:
+        """Compute X q before the rows are scaled, so that it also exists for rows without mass."""
+        raise TypeError(f"The rows of a {type(self).__name__} are not points.")
 
-class Wrapper:
+    def squared_distances(self, factors: Array | None = None) -> Array:
+        """Return each row's squared distance from the centre, with the columns times `factors`."""
+        raise TypeError(f"The rows of a {type(self).__name__} are not points.")
+
+    def gaps(self) -> Gaps:
+        """Find the missing cells."""
+        raise TypeError(f"A {type(self).__name__} has no missing cells.")
+
+
+class Wrapper(Operator):
     """An operator that is made from another, `whole`, and by default shares its properties."""
 
     whole: Any
@@ -125,7 +115,7 @@ def project_off(vectors: Array, basis: Array) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class ColumnSubset(Wrapper, WithoutShortcuts):
+class ColumnSubset(Wrapper):
     """Some columns of any operator. A product costs as much as one with all the columns."""
 
     whole: Operator
@@ -142,7 +132,7 @@ class ColumnSubset(Wrapper, WithoutShortcuts):
     def apply(self, q: Array, approximate: int = False) -> Array:
         return self.whole.apply(self._padded(q), approximate)
 
-    def project_rows(self: Any, q: Array, approximate: int = False) -> Array:
+    def project_rows(self, q: Array, approximate: int = False) -> Array:
         return self.whole.project_rows(self._padded(q), approximate)
 
     def apply_adjoint(self, p: Array, approximate: int = False) -> Array:
@@ -156,7 +146,7 @@ class ColumnSubset(Wrapper, WithoutShortcuts):
 
 
 @dataclass(frozen=True)
-class Deflated(Wrapper, WithoutShortcuts):
+class Deflated(Wrapper):
     """An operator with orthonormal row and column vectors projected out."""
 
     whole: Operator
@@ -171,15 +161,12 @@ class Deflated(Wrapper, WithoutShortcuts):
         product = self.whole.apply_adjoint(project_off(p, self.row_basis), approximate)
         return project_off(product, self.column_basis)
 
-    def restrict(self, columns: Array) -> Operator:
-        return ColumnSubset.of(self, columns)
 
-
-class CountingOperator:
+class CountingOperator(Wrapper):
     """An operator that counts its products with X or Xᵀ, each of which is a pass over the data."""
 
     def __init__(self, whole: Operator) -> None:
-        self.whole, self.shape, self.backend = whole, whole.shape, whole.backend
+        self.whole: Operator = whole
         self.passes = 0
 
     def apply(self, q: Array, approximate: int = False) -> Array:
@@ -204,7 +191,7 @@ class CountingOperator:
 
 
 @dataclass(frozen=True, eq=False)
-class MatrixLike(WithoutShortcuts):
+class MatrixLike(Operator):
     """Anything with `shape`, `@` and `.T` for host arrays, such as SciPy's `LinearOperator`."""
 
     matrix: Any
@@ -220,16 +207,13 @@ class MatrixLike(WithoutShortcuts):
     def apply_adjoint(self, p: Array, approximate: int = False) -> Array:
         return self._times(self.matrix.T, p)
 
-    def restrict(self, columns: Array) -> Operator:
-        return ColumnSubset.of(self, columns)
-
     def _times(self, matrix: Any, vectors: Array) -> Array:
         product = np.asarray(matrix @ to_host(vectors).T, dtype=np.float64)
         return self.backend.asarray(np.ascontiguousarray(product.T))
 
 
 @dataclass(frozen=True, eq=False)
-class Scaled(Wrapper, WithoutShortcuts):
+class Scaled(Wrapper):
     """X[i, j] = row_scales[i] * whole[i, j] * column_scales[j]."""
 
     whole: Operator
@@ -251,7 +235,7 @@ class Scaled(Wrapper, WithoutShortcuts):
 class AdjustedOperator(Wrapper):
     """X[i, j] = whole[i, j] − row_scales[i] * Σ scores[a, i] * slopes[a, j], over covariates a."""
 
-    whole: DataOperator
+    whole: Operator
     scores: Array
     slopes: Array
     row_scales: Array
@@ -272,17 +256,19 @@ class AdjustedOperator(Wrapper):
     def restrict(self, columns: Array) -> Operator:
         return replace(
             self,
-            whole=cast(DataOperator, self.whole.restrict(columns)),
+            whole=self.whole.restrict(columns),
             slopes=self.backend.xp.take(self.slopes, columns, axis=1),
         )
 
     def project_rows(self, q: Array, approximate: int = False) -> Array:
         return self.whole.project_rows(q, approximate) - (q @ self.slopes.T) @ self.scores
 
-    def squared_distances(self) -> Array:
+    def squared_distances(self, factors: Array | None = None) -> Array:
         xp, scores, slopes = self.backend.xp, self.scores, self.slopes
-        terms = (slopes @ slopes.T) @ scores - 2 * self.whole.project_rows(slopes)
-        return xp.clip(self.whole.squared_distances() + xp.sum(scores * terms, axis=0), min=0.0)
+        weighted = slopes if factors is None else slopes * factors**2
+        terms = (weighted @ slopes.T) @ scores - 2 * self.whole.project_rows(weighted)
+        squares = self.whole.squared_distances(factors) + xp.sum(scores * terms, axis=0)
+        return xp.clip(squares, min=0.0)
 
     def _residuals(self, vectors: Array) -> Array:
         """The products with X need this only, since the fitted rows' scores are orthonormal."""

@@ -1,10 +1,11 @@
 """X for calls that are not in memory: the packed operator, applied to one block after another.
 
-Everything on a worker is the result of a task, never scattered data. So the scheduler can compute
-it again when a worker dies.
+Streamed calls are read anew in every pass. The workers of a dask.distributed cluster each hold a
+range of variants. Everything on a worker is the result of a task, never scattered data, so the
+scheduler can compute it again when a worker dies.
 """
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
@@ -21,12 +22,13 @@ from smca_accel.backend import Array, Backend, backend_of, get_backend, to_host
 from smca_accel.data.cluster import Cluster
 from smca_accel.data.packing import Gaps
 from smca_accel.data.partition import Range, ranges
-from smca_accel.data.stored_calls import StoredCalls
+from smca_accel.data.stored_calls import StoredCalls, count_reading
 from smca_accel.operators.base import ColumnSubset, Operator, Wrapper
 from smca_accel.operators.packed import (
-    ByVariant,
     PackedOperator,
     code_sums,
+    n_sweeps,
+    pieces_by_variant,
     suited_kernels,
     variants_of,
 )
@@ -40,11 +42,13 @@ _FETCHED_PART, _ALWAYS_FETCHED = 1 / 20, 8192
 
 
 @dataclass(frozen=True, eq=False)
-class BlockedOperator(Wrapper, ByVariant, ABC):
+class BlockedOperator(Wrapper):
     """Partial results are added in the order of the blocks, so that a run repeats exactly."""
 
     # This cannot multiply by itself, since its `packed` is a `StoredCalls`.
     whole: PackedOperator
+
+    pieces = pieces_by_variant
 
     @property
     @abstractmethod
@@ -99,6 +103,7 @@ class BlockedOperator(Wrapper, ByVariant, ABC):
         packed = self._fetched(to_host(variants))
         if packed is None:
             return ColumnSubset.of(self.take_variables(variants), within)
+        count_reading(packed)
         resident = self.whole.take_variables(variants, self.backend.asarray(packed))
         self.calls.budget.charge(packed.nbytes, resident)
         return ColumnSubset.of(resident, within)
@@ -191,6 +196,7 @@ class DistributedOperator(BlockedOperator):
     def code_sums(
         calls: StoredCalls, row_weights: np.ndarray, kernels: ModuleType, backend: Backend
     ) -> list[tuple[np.ndarray, np.ndarray]]:
+        count_reading(calls, n_sweeps(row_weights))
         tasks = [_submit(calls, _count, (row_weights,), shard.packed) for shard in _shards(calls)]
         return list(_cluster(calls).results(tasks))
 
@@ -210,6 +216,7 @@ class DistributedOperator(BlockedOperator):
         return type(self)(whole)
 
     def _each(self, method: Callable[..., Any], arguments: list[tuple[Any, ...]]) -> Iterator[Any]:
+        count_reading(self.calls, 2 if method is PackedOperator.row_gram else 1)
         tasks = [
             _submit(
                 self.calls,

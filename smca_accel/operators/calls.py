@@ -1,22 +1,39 @@
-"""The choice of an operator for two-bit codes, by where they are stored."""
+"""The one reader of two-bit calls, whether they are in memory, streamed or on a cluster."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property, partial, reduce
+from itertools import chain
 from types import ModuleType
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
-from smca_accel.accel import choose_kernels, room_for_calls
-from smca_accel.backend import Array, Backend, to_host
-from smca_accel.data.packing import pack_codes
+from smca_accel.accel import choose_kernels, portable, room_for_calls
+from smca_accel.backend import Array, Backend, backend_of, to_host
+from smca_accel.data.genotypes import Genotypes
+from smca_accel.data.packing import MISSING_CODE, find_codes, pack_codes, unpack_codes
 from smca_accel.data.partition import ranges
-from smca_accel.data.stored_calls import CallArray, MaskedCalls, StoredCalls, mapping_of, unchanged
+from smca_accel.data.stored_calls import (
+    CallArray,
+    MaskedCalls,
+    StoredCalls,
+    count_reading,
+    mapping_of,
+    unchanged,
+)
 from smca_accel.limits import MemoryBudget
 from smca_accel.operators.blocked import DistributedOperator, StreamedOperator
 from smca_accel.operators.margins import MakeMargins, Margins
 from smca_accel.operators.packed import PackedOperator, code_sums, commonest, suited_kernels
+from smca_accel.threads import map_in_order
 
+Result = TypeVar("Result")
+
+_BYTES_AT_ONCE, _TILES_IN_A_TASK = 1 << 19, 256
+# With fewer variants in a tile, a result for each sample would be as large as the calls.
+_LEAST_VARIANTS = 64
+_LOW_BITS = np.uint64(0x5555555555555555)
 _TABULATED_AT_ONCE = 1 << 12
 _MOST_BYTES_COPIED = 1 << 24
 
@@ -25,13 +42,16 @@ CallOperator = PackedOperator | StreamedOperator | DistributedOperator
 
 @dataclass(frozen=True, eq=False)
 class Calls:
-    """Two-bit codes, with the number and the weight of the rows that hold each."""
+    """Two-bit codes, and the weight of each row. Every reading of them goes through this class.
+
+    What is read counts towards `data.stored_calls.counting_passes`.
+    """
 
     backend: Backend
     kernels: ModuleType
+    # An array on the device of `backend`, or a `StoredCalls`.
     packed: Array
-    counts: np.ndarray  # (n_variables, 4), as are `sums`
-    sums: np.ndarray
+    row_weights: np.ndarray
     # The mapped file that `packed` came from, if it did.
     mapping: Any = None
 
@@ -39,15 +59,83 @@ class Calls:
     def of(
         cls, packed: np.ndarray | StoredCalls, row_weights: np.ndarray, backend: Backend
     ) -> "Calls":
+        """Bring the calls to where a fit multiplies them."""
         kernels = choose_kernels(backend, len(row_weights) * len(packed))
         packed = _within_device(packed, len(row_weights), backend)
         if isinstance(packed, StoredCalls):
-            parts = _blocked_kind(packed).code_sums(packed, row_weights, kernels, backend)
-            return cls(backend, kernels, packed, *map(np.vstack, zip(*parts, strict=True)))
+            return cls(backend, kernels, packed, row_weights)
         with unchanged(packed):
-            held = backend.asarray(packed)
-            counts, sums = code_sums(held, row_weights, kernels, backend)
-        return cls(backend, kernels, held, counts, sums, mapping_of(packed))
+            return cls(backend, kernels, backend.asarray(packed), row_weights, mapping_of(packed))
+
+    @classmethod
+    def on_host(cls, cohort: Genotypes, samples: np.ndarray | None = None) -> "Calls":
+        """Read a cohort where it is, with no compiled code. Only the `samples` have weight."""
+        weights = np.zeros(cohort.shape[0])
+        weights[slice(None) if samples is None else samples] = 1
+        mapping = None if isinstance(cohort.packed, StoredCalls) else mapping_of(cohort.packed)
+        return cls(backend_of(weights), portable, cohort.packed, weights, mapping)
+
+    @cached_property
+    def counts(self) -> np.ndarray:
+        """The number of rows that hold each code: (n_variants, 4)."""
+        if self._counts_bits:
+            return self._bit_counts(np.ones_like(self.row_weights))
+        return self._code_sums[0]
+
+    @cached_property
+    def sums(self) -> np.ndarray:
+        """The weight of the rows that hold each code: (n_variants, 4)."""
+        if (self.row_weights == 1).all():
+            return self.counts
+        return self._bit_counts(self.row_weights) if self._counts_bits else self._code_sums[1]
+
+    def sums_at(self, variants: np.ndarray) -> np.ndarray:
+        """Return the `sums` of some variants of calls `on_host`, without a copy of them all."""
+        return self._bit_counts(self.row_weights, [variants[t] for t in self._tiles(len(variants))])
+
+    def row_counts(self, codes: Sequence[int]) -> np.ndarray:
+        """Return how often each row holds each of `codes`: (len(codes), n_rows)."""
+        n_rows, count = len(self.row_weights), len(codes)
+        if self._counts_bits:
+            parts = self.map(partial(_count_in_rows, codes, n_rows))
+            return sum(parts, np.zeros((count, n_rows)))
+        indicators = self.plain_operator(np.eye(4)[None].take(codes, axis=2), self.row_weights)
+        vectors = self.backend.asarray(np.tile(np.eye(count), self.packed.shape[0]))
+        return to_host(indicators.project_rows(vectors)).round()
+
+    def uncalled_rows(self) -> np.ndarray:
+        """Mark the rows that have no call at all. The first few variants usually settle it."""
+        uncalled, tiles = np.ones(len(self.row_weights), dtype=bool), self._tiles(len(self.packed))
+        for some in tiles[:1], tiles[1:16], tiles[16:]:
+            if uncalled.any():
+                parts = self.map(partial(_uncalled, len(uncalled)), some)
+                uncalled = reduce(np.logical_and, parts, uncalled)
+        return uncalled
+
+    def map(
+        self, function: Callable[[np.ndarray], Result], tiles: Sequence[Any] | None = None
+    ) -> Iterator[Result]:
+        """Yield `function` of each tile of variants in order. It runs where the calls are read.
+
+        A tile is a slice or an array of positions. By default the tiles cover every variant.
+        """
+        packed, tiles = self.packed, self._tiles(len(self.packed)) if tiles is None else tiles
+        n_read = sum(t.stop - t.start if isinstance(t, slice) else len(t) for t in tiles)
+        count_reading(packed, n_read / max(1, len(packed)))
+        if (cluster := getattr(packed, "cluster", None)) is None:
+
+            def of_tile(tile: Any) -> Result:
+                with unchanged(self.mapping):
+                    return function(packed[tile])
+
+            return map_in_order(of_tile, tiles)
+        cluster.workers(packed.paths)
+        batches = (
+            [packed.for_worker(tile) for tile in tiles[first:stop]]
+            for first, stop in ranges(len(tiles), _TILES_IN_A_TASK)
+        )
+        tasks = [cluster.client.submit(partial(_of_each, function, b), pure=False) for b in batches]
+        return chain.from_iterable(cluster.results(tasks))
 
     def take_variants(self, variants: np.ndarray) -> "Calls":
         if isinstance(self.packed, StoredCalls):
@@ -55,7 +143,19 @@ class Calls:
         else:
             with unchanged(self.mapping):
                 packed = self.backend.xp.take(self.packed, self.backend.asarray(variants), axis=0)
-        return Calls(self.backend, self.kernels, packed, self.counts[variants], self.sums[variants])
+            count_reading(packed)
+        part = replace(self, packed=packed, mapping=None)
+        # What has been counted is not counted again.
+        known = vars(self).keys() & {"counts", "sums"}
+        vars(part).update({name: getattr(self, name)[variants] for name in known})
+        return part
+
+    def plain_operator(self, table: np.ndarray, row_masses: np.ndarray) -> CallOperator:
+        """Return the operator of a table of values for each variant, or of one table for all."""
+        n_variants = self.packed.shape[0]
+        if len(table) != n_variants:
+            table = table.repeat(n_variants, axis=0)
+        return self.operator(table, row_masses, 1.0, np.zeros((n_variants, 4), dtype=bool))
 
     def operator(
         self, table: np.ndarray, row_masses: np.ndarray, rarest: float, missing_codes: np.ndarray
@@ -95,6 +195,30 @@ class Calls:
         rarest = margins.centres.min(where=margins.centres > 0, initial=1.0)
         return self.operator(table, row_masses, rarest, missing & (self.counts > 0))
 
+    @property
+    def _counts_bits(self) -> bool:
+        """Whether to count bits, which is much quicker than the portable products."""
+        is_plain = self.kernels is portable and self.backend.name == "numpy"
+        return is_plain and bool(np.isin(self.row_weights, (0, 1)).all())
+
+    def _bit_counts(self, weights: np.ndarray, tiles: Sequence[Any] | None = None) -> np.ndarray:
+        mask = pack_codes(3 * weights[None].astype(np.uint8))
+        parts = self.map(partial(_count_codes, mask, int(weights.sum())), tiles)
+        return np.vstack([np.zeros((0, 4)), *parts])
+
+    @cached_property
+    def _code_sums(self) -> tuple[np.ndarray, np.ndarray]:
+        arguments = self.packed, self.row_weights, self.kernels, self.backend
+        if isinstance(self.packed, StoredCalls):
+            counts, sums = zip(*_blocked_kind(self.packed).code_sums(*arguments), strict=True)
+            return np.vstack(counts), np.vstack(sums)
+        with unchanged(self.mapping):
+            return code_sums(*arguments)
+
+    def _tiles(self, n_variants: int) -> list[slice]:
+        length = max(_LEAST_VARIANTS, _BYTES_AT_ONCE // self.packed.shape[1])
+        return [slice(*tile) for tile in ranges(n_variants, length)]
+
 
 def packed_mca(
     packed: np.ndarray,
@@ -126,6 +250,7 @@ def masked_calls(operator: CallOperator, masks: np.ndarray, patterns: np.ndarray
         masked = backend.xp.take(backend.asarray(packed_masks), backend.asarray(patterns), axis=0)
         with unchanged(whole.mapping):
             masked |= calls
+        count_reading(calls)
         return replace(whole, packed=masked)
     else:
         source = MaskedCalls(CallArray(to_host(calls)), packed_masks, patterns)
@@ -170,3 +295,31 @@ def _level_table(margins: Margins, level_codes: Sequence[int]) -> np.ndarray:
     variables, unheld = np.nonzero(frequencies == 0)
     table[variables, np.take(level_codes, unheld)] = 0
     return table
+
+
+def _count_codes(mask: np.ndarray, n_samples: int, packed: np.ndarray) -> np.ndarray:
+    width = packed.shape[1]
+    padded = np.zeros((len(packed), -(-width // 8) * 8), dtype=np.uint8)
+    # The mask also clears what a file holds after its last sample.
+    np.bitwise_and(packed, mask, out=padded[:, :width])
+    words = padded.view(np.uint64)
+    low, high = words & _LOW_BITS, words >> np.uint64(1) & _LOW_BITS
+    odd, upper, both = (
+        np.bitwise_count(bits).sum(axis=1, dtype=np.int64) for bits in (low, high, low & high)
+    )
+    return np.column_stack([n_samples - odd - upper + both, odd - both, upper - both, both])
+
+
+def _count_in_rows(codes: Sequence[int], n_samples: int, packed: np.ndarray) -> np.ndarray:
+    marks = (np.broadcast_to(np.arange(4) == code, (len(packed), 4)) for code in codes)
+    counts = [np.bincount(find_codes(packed, m, n_samples)[1], minlength=n_samples) for m in marks]
+    return np.array(counts, dtype=np.min_scalar_type(len(packed)))
+
+
+def _uncalled(n_samples: int, packed: np.ndarray) -> np.ndarray:
+    differences = np.bitwise_or.reduce(packed ^ MISSING_CODE * 0x55, keepdims=True)
+    return unpack_codes(differences, n_samples)[0] == 0
+
+
+def _of_each(function: Callable[[np.ndarray], Result], tiles: list[StoredCalls]) -> list[Result]:
+    return [function(tile[:]) for tile in tiles]

@@ -12,14 +12,14 @@ from smca_accel.backend import Array, Backend, to_host
 from smca_accel.data.coded_table import CodedTable
 from smca_accel.data.packing import Gaps
 from smca_accel.data.partition import Partition
-from smca_accel.operators.base import ColumnSubset, Operator, WithoutShortcuts
+from smca_accel.operators.base import ColumnSubset, Operator
 from smca_accel.operators.margins import MakeMargins, Margins
 
 _MAX_BURT_SLOTS = 1024
 
 
 @dataclass(frozen=True, eq=False)
-class CodedOperator(WithoutShortcuts):
+class CodedOperator(Operator):
     """X[i, j] = row_scales[i] * (z[i, j] − frequencies[j]) * column_scales[j], or 0 if missing.
 
     The kernels work on slots, one for each code of each variable: missing, then its levels.

@@ -8,14 +8,17 @@ import numpy as np
 
 from smca_accel.backend import Array, Backend, to_host
 from smca_accel.data.genotypes import Genotypes, map_counts
+from smca_accel.data.numbers import Moments
 from smca_accel.data.packing import MISSING_CODE, Gaps
 from smca_accel.operators.base import Operator
 from smca_accel.operators.calls import Calls
-from smca_accel.operators.packed import ByVariant
+from smca_accel.operators.packed import pieces_by_variant
+
+_ROUNDING = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
-class DosageOperator(ByVariant):
+class DosageOperator(Operator):
     """X[i, k] = row_scales[i] * (slopes[k] * dosage[i, k] + intercepts[k]), or 0 if missing."""
 
     calls: Any  # the intercepts
@@ -26,6 +29,8 @@ class DosageOperator(ByVariant):
     variants: np.ndarray
     slopes: np.ndarray
     intercepts: np.ndarray
+
+    pieces = pieces_by_variant
 
     @classmethod
     def of(
@@ -45,7 +50,7 @@ class DosageOperator(ByVariant):
         units = np.outer(slopes, scale.step * 4.0 ** np.arange(scale.n_digits)).ravel()
         digits = Calls.of(cohort.dosages.digits, np.ones_like(masses), calls.backend)
         table = np.outer(units, np.arange(4))[:, :, None]
-        of_digits = digits.operator(table, masses, 1.0, np.zeros((len(units), 4), dtype=bool))
+        of_digits = digits.plain_operator(table, masses)
         return cls(of_calls, of_digits, cohort, np.arange(len(slopes)), slopes, intercepts)
 
     @property
@@ -112,3 +117,19 @@ class DosageOperator(ByVariant):
             digits=getattr(self.digits, method)(self.backend.xp.reshape(rows, (-1,))),
             variants=self.variants[to_host(variants)],
         )
+
+
+def dosage_moments(cohort: Genotypes, masses: np.ndarray) -> Moments:
+    """Return the moments of each variant's dosages, under masses that add up to 1."""
+
+    def of_tile(_: slice, values: np.ndarray) -> np.ndarray:
+        missing = np.isnan(values)
+        values[missing] = 0
+        called = ~missing @ masses
+        means = values @ masses / np.where(called > 0, called, 1.0)
+        values -= means[:, None]
+        values[missing] = 0
+        return np.array([means, np.sqrt(np.square(values, out=values) @ masses)])
+
+    means, deviations = np.hstack(list(map_counts(of_tile, cohort)))
+    return Moments(0 * means, means, deviations * (deviations > _ROUNDING))

@@ -8,7 +8,7 @@ import numpy as np
 
 from smca_accel.backend import Array, to_host
 from smca_accel.data.partition import Partition, ranges
-from smca_accel.operators.base import Operator, WithoutShortcuts, Wrapper
+from smca_accel.operators.base import Operator, Wrapper
 from smca_accel.operators.calls import CallOperator, masked_calls
 from smca_accel.operators.coded import CodedOperator
 from smca_accel.operators.dosage import DosageOperator
@@ -20,7 +20,7 @@ _ENTRIES_AT_ONCE = 1 << 19
 
 
 @dataclass(frozen=True, eq=False)
-class SignFlipped(Wrapper, WithoutShortcuts):
+class SignFlipped(Wrapper):
     """X[i, j] = signs[patterns[j], i] * (whole − row_vectorsᵀ loadings)[i, j] * scales[j].
 
     Flipping the sign of a cell is the same as taking twice the data without it, less all the data.

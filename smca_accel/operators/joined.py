@@ -12,13 +12,13 @@ import numpy as np
 from smca_accel.backend import Array, Backend, to_host
 from smca_accel.data.packing import Gaps
 from smca_accel.data.partition import ranges
-from smca_accel.operators.base import Operator, WithoutShortcuts
+from smca_accel.operators.base import Operator
 
 _BATCH = 8
 
 
 @dataclass(frozen=True, eq=False)
-class JoinedOperator(WithoutShortcuts):
+class JoinedOperator(Operator):
     """Column j of X is the next column of parts[part_of_column[j]], times factors[j]."""
 
     parts: list[Any]

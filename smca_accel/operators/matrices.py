@@ -11,7 +11,7 @@ from smca_accel.accel import portable
 from smca_accel.backend import Array, Backend, to_host
 from smca_accel.data.packing import Gaps
 from smca_accel.data.partition import Partition, ranges
-from smca_accel.operators.base import MatrixLike, Operator, WithoutShortcuts
+from smca_accel.operators.base import MatrixLike, Operator
 
 _MAX_GRAM_COLUMNS = 1024
 _TILE_CELLS = 1 << 20
@@ -19,7 +19,7 @@ _GATHERED_AT_ONCE = 1 << 22
 
 
 @dataclass(frozen=True, eq=False)
-class DenseOperator(WithoutShortcuts):
+class DenseOperator(Operator):
     """X[i, j] = row_scales[i] * matrix[i, j]."""
 
     backend: Backend
@@ -95,7 +95,7 @@ class DenseOperator(WithoutShortcuts):
 
 
 @dataclass(frozen=True, eq=False)
-class SparseOperator(WithoutShortcuts):
+class SparseOperator(Operator):
     """X[i, j] = √row_masses[i] * (matrix[i, j] − centred[i] * centres[j])."""
 
     backend: Backend
@@ -130,7 +130,11 @@ class SparseOperator(WithoutShortcuts):
         centres, centred, _ = self._on_device
         return self._multiplier.apply(q) - (q @ centres)[:, None] * centred
 
-    def squared_distances(self) -> Array:
+    def squared_distances(self, factors: Array | None = None) -> Array:
+        if factors is not None:
+            scales = to_host(factors)
+            matrix = (self.matrix * scales).tocsr()
+            return replace(self, matrix=matrix, centres=self.centres * scales).squared_distances()
         squares, present = self._stored_squares()
         absent = self.centres @ self.centres - present @ self.centres**2
         return self.backend.asarray(squares.sum(axis=1) + self.centred * np.maximum(absent, 0))

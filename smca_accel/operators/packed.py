@@ -11,8 +11,8 @@ from smca_accel.accel import name_of, portable
 from smca_accel.backend import Array, Backend, namespace, to_host
 from smca_accel.data.packing import Gaps, find_codes
 from smca_accel.data.partition import Range, ranges
-from smca_accel.data.stored_calls import unchanged
-from smca_accel.operators.base import ColumnSubset, Operator, WithoutShortcuts
+from smca_accel.data.stored_calls import count_reading, unchanged
+from smca_accel.operators.base import ColumnSubset, Operator
 
 _COUNTED_AT_ONCE = 1 << 15
 # The CPU kernels round relative to the largest value nearby, and a level of frequency f has an
@@ -24,16 +24,14 @@ _RAREST_IF_EXACT = 2.0**-40
 _ORDERS_IN_A_BAND = 12
 
 
-class ByVariant(WithoutShortcuts):
-    """An operator on packed calls, whose missing cells can take more memory than the calls do."""
-
-    def pieces(self: Any, tiles: list[Range]) -> Iterator[tuple[Range, Any]]:
-        for first, stop in tiles:
-            yield (first, stop), self.take_variables(first + self.backend.arange(stop - first))
+def pieces_by_variant(self: Any, tiles: list[Range]) -> Iterator[tuple[Range, Operator]]:
+    """Do `Operator.pieces` for packed calls, whose gaps can take more memory than the calls do."""
+    for first, stop in tiles:
+        yield (first, stop), self.take_variables(first + self.backend.arange(stop - first))
 
 
 @dataclass(frozen=True, eq=False)
-class PackedOperator(ByVariant):
+class PackedOperator(Operator):
     """X[i, k * width + l] = row_scales[i] * table[k, code of call (k, i), l]."""
 
     backend: Backend
@@ -48,6 +46,8 @@ class PackedOperator(ByVariant):
     missing_codes: np.ndarray
     # The mapped file behind `packed`, if there is one. It is checked around every use.
     mapping: Any = None
+
+    pieces = pieces_by_variant
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -68,6 +68,7 @@ class PackedOperator(ByVariant):
         return self._from_rows(self.kernels.packed_adjoint, p, approximate)
 
     def row_gram(self, p: Array, approximate: int = False) -> Array:
+        count_reading(self.packed)  # it is two products
         return self.row_scales * self._from_rows(self.kernels.packed_gram, p, approximate)
 
     def restrict(self, columns: Array) -> Operator:
@@ -77,8 +78,9 @@ class PackedOperator(ByVariant):
     def take_variables(self, variants: Array, packed: Array | None = None) -> Self:
         """Restrict the operator to some variants. `packed` holds their calls, if already read."""
         xp = self.backend.xp
-        with unchanged(self.mapping):
-            packed = xp.take(self.packed, variants, axis=0) if packed is None else packed
+        if packed is None:
+            with unchanged(self.mapping):
+                count_reading(packed := xp.take(self.packed, variants, axis=0))
         return replace(
             self,
             packed=packed,
@@ -90,6 +92,7 @@ class PackedOperator(ByVariant):
 
     def project_rows(self, q: Array, approximate: int = False) -> Array:
         approximate = self.may_approximate and approximate
+        count_reading(self.packed)
         with unchanged(self.mapping):
             return self.kernels.packed_product(
                 self.packed, self.table, q, self.shape[0], approximate
@@ -101,6 +104,7 @@ class PackedOperator(ByVariant):
         def find(tile: slice) -> tuple[np.ndarray, ...]:
             return find_codes(to_host(self.packed[tile, :]), self.missing_codes[tile], n_rows)
 
+        count_reading(self.packed)
         with unchanged(self.mapping):
             return Gaps.scanned(find, n_variants, n_rows)
 
@@ -114,6 +118,7 @@ class PackedOperator(ByVariant):
 
     def _from_rows(self, kernel: Callable[..., Array], p: Array, approximate: int) -> Array:
         approximate = self.may_approximate and approximate
+        count_reading(self.packed)
         with unchanged(self.mapping):
             return kernel(
                 self.packed, self.table, p * self.row_scales, self.common_codes, approximate
@@ -144,6 +149,7 @@ def code_sums(
             common_codes = np.zeros(n_variables, dtype=np.uint8)
         vector = backend.asarray(weights[None, :], backend.xp.float64)
         sums = np.empty((n_variables, 4))
+        count_reading(packed)
         for first, stop in ranges(n_variables, _COUNTED_AT_ONCE):
             common = backend.asarray(common_codes[first:stop])
             arguments = packed[first:stop, :], identity[: stop - first, ...], vector, common
@@ -158,6 +164,13 @@ def code_sums(
         # Counts are exact, so they show which code can safely be summed by subtraction.
         sums += add_up(row_weights * band, commonest(counts if band.all() else add_up(band)))
     return counts, sums
+
+
+def n_sweeps(row_weights: np.ndarray) -> int:
+    """Return how often `code_sums` reads the calls, for a caller that has a worker run it."""
+    if (row_weights == 1).all():
+        return 1
+    return 1 + sum(1 if band.all() else 2 for band in _bands(row_weights))
 
 
 def _bands(weights: np.ndarray) -> Iterator[np.ndarray]:

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from smca_accel.data.call_counts import code_counts, dosage_moments, missing_per_sample
 from smca_accel.data.chromosomes import (
     AUTOSOME,
     autosome_count,
@@ -23,8 +22,9 @@ from smca_accel.data.genotypes import Genotypes
 from smca_accel.data.labels import aligned
 from smca_accel.data.packing import CODE_OF_COUNT, MISSING_CODE, take_packed_samples, unpack_codes
 from smca_accel.data.partition import evenly_spaced, ranges
-from smca_accel.data.stored_calls import map_tiles
 from smca_accel.errors import InputError, Rank, counted, name_some, notify, spell, whole_number
+from smca_accel.operators.calls import Calls
+from smca_accel.operators.dosage import dosage_moments
 from smca_accel.qc.linkage import unlinked
 
 # Outcomes that are as likely as the observed one count, whatever their rounding.
@@ -160,7 +160,7 @@ def filter_genotypes(
 
     if min_sample_call_rate is not None:
         samples, n_variants = _Survivors(cohort.samples, "sample"), cohort.shape[1]
-        rates = (n_variants - missing_per_sample(cohort)) / n_variants
+        rates = (n_variants - Calls.on_host(cohort).row_counts([MISSING_CODE])[0]) / n_variants
         samples.keep("min_sample_call_rate", rates >= min_sample_call_rate)
         cohort, active = cohort.take_samples(samples.kept), active[samples.kept]
     if min_call_rate is None and min_maf is None and min_hwe_p is None and ld_r2 is None:
@@ -170,7 +170,7 @@ def filter_genotypes(
             f"{spell('sample_weight')} is zero for every sample that is left. Give some weight."
         )
     variants = _Survivors(cohort.variants, "variant")
-    counts = code_counts(cohort, samples=counted_samples)[:, CODE_OF_COUNT]
+    counts = Calls.on_host(cohort, counted_samples).sums[:, CODE_OF_COUNT].astype(np.int64)
     called, copies = counts.sum(axis=1), counts @ np.arange(3)
     frequencies = np.minimum(copies, 2 * called - copies) / np.maximum(2 * called, 1)
     if cohort.dosages is not None:
@@ -299,7 +299,7 @@ def report_gaps(cohort: Genotypes, samples: np.ndarray) -> None:
     if len(variants) < _LEAST_COUNT:
         return
     tiles = [variants[slice(*tile)] for tile in ranges(len(variants), _VARIANTS_AT_ONCE)]
-    missing = np.vstack(list(map_tiles(partial(_gaps_of, samples), cohort.packed, tiles)))
+    missing = np.vstack(list(Calls.on_host(cohort).map(partial(_gaps_of, samples), tiles)))
     rates, least = missing.mean(axis=1), max(_BATCH_SAMPLES, 1.5 / len(samples))
     gaps = missing[(rates >= least) & (rates < 1 - least)].astype(np.float32)
     shared, sizes = gaps @ gaps.T, gaps.sum(axis=1)

@@ -11,12 +11,11 @@ import numpy as np
 from smca_accel import progress
 from smca_accel.accel.pairs import bit_planes, candidates_among, kinship
 from smca_accel.backend import get_backend
-from smca_accel.data.call_counts import code_counts
 from smca_accel.data.chromosomes import AUTOSOME, chromosome_kinds, genome_order
 from smca_accel.data.genotypes import Genotypes
 from smca_accel.data.packing import CODE_OF_COUNT, pack_codes, take_packed_samples, unpack_codes
 from smca_accel.data.partition import Range, evenly_spaced, ranges
-from smca_accel.data.stored_calls import map_tiles
+from smca_accel.operators.calls import Calls
 from smca_accel.threads import map_in_order
 
 # The least kinship of each relationship, from Manichaikul et al. (2010).
@@ -187,14 +186,14 @@ def common_variants(
 ) -> np.ndarray:
     """Choose variants that are often heterozygous, in genome order.
 
-    `counts` are the cohort's `code_counts`, if they are known already.
+    `counts` are the cohort's `Calls.counts`, if they are known already.
     """
     order = genome_order(cohort.variants)
     autosomal = chromosome_kinds(cohort.variants)[order] == AUTOSOME
     read = evenly_spaced(order[autosomal] if autosomal.any() else order, _VARIANTS_READ)
     if len(read) <= _VARIANTS_USED:
         return read
-    counts = code_counts(cohort, read, samples) if counts is None else counts[read]
+    counts = Calls.on_host(cohort, samples).sums_at(read) if counts is None else counts[read]
     none, one, two = counts[:, CODE_OF_COUNT].T
     expected = (2 * none + one) * (2 * two + one) / np.maximum(none + one + two, 1)
     return read[np.sort(np.argsort(-expected, kind="stable")[:_VARIANTS_USED])]
@@ -206,7 +205,7 @@ def _planes_by_sample(cohort: Genotypes, variants: np.ndarray, samples: np.ndarr
         return bit_planes(pack_codes(codes.T), len(packed))
 
     tiles = ranges(len(variants), _VARIANTS_AT_ONCE)
-    parts = map_tiles(transposed, cohort.packed, [variants[slice(*tile)] for tile in tiles])
+    parts = Calls.on_host(cohort).map(transposed, [variants[slice(*tile)] for tile in tiles])
     planes = np.empty((len(samples), 3, -(-len(variants) // 64)), dtype=np.uint64)
     for (first, _), part in zip(tiles, parts, strict=True):
         planes[:, :, first // 64 : first // 64 + part.shape[2]] = part

@@ -21,7 +21,7 @@ from smca_accel.data.chromosomes import (
 from smca_accel.data.genotypes import Genotypes
 from smca_accel.data.packing import take_packed_samples
 from smca_accel.data.partition import evenly_spaced, ranges
-from smca_accel.data.stored_calls import map_tiles
+from smca_accel.operators.calls import Calls
 
 ROUNDING = 1 + 1e-12
 _BYTES_AT_ONCE = 1 << 21
@@ -73,7 +73,7 @@ def linked_pairs(
     backend = None if getattr(cohort.packed, "cluster", None) else get_backend()
     find = partial(_pairs_in, backend, n_samples, n_variants, reach, r2, samples)
     with progress.task("Linkage", len(tiles)) as advance:
-        pairs_by_tile = map_tiles(find, cohort.packed, windows)
+        pairs_by_tile = Calls.on_host(cohort).map(find, windows)
         for (first, _), positions, pairs in zip(tiles, windows, pairs_by_tile, strict=True):
             # The overlap with the tile before has been dealt with.
             new = pairs.later >= min(first, reach)

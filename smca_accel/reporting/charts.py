@@ -10,6 +10,7 @@ from smca_accel.data.chromosomes import has_places
 from smca_accel.data.memberships import Memberships
 from smca_accel.errors import InputError, counted
 from smca_accel.fit.sparsity import SPARSITY_OPTIONS
+from smca_accel.models.analyses.base import associations_of, traits_of
 from smca_accel.models.fitted import solution_of
 from smca_accel.models.stability import STABLE, Stability
 from smca_accel.models.tuning import Tuning
@@ -46,7 +47,8 @@ def scree(model: Any) -> Spec:
         number("share", "share", format=".3~%"),
     ]
     bars = layer(
-        *(data, {"type": "bar"}),
+        data,
+        {"type": "bar"},
         x=name("dimension", sort=None, axis={"labelAngle": 0, "labelOverlap": True}),
         xOffset={"field": "kind"},
         y=number("share", "share of the inertia", axis={"format": ".3~%", "tickCount": 5}),
@@ -61,12 +63,12 @@ class Associations:
 
     def __init__(self, model: Any) -> None:
         self._model, self._solution = model, solution_of(model)
-        self.measure = model._association_name
+        self.measure = traits_of(model).association
 
     @cached_property
     def values(self) -> np.ndarray:
         """The associations, as (n_components, n_variables)."""
-        return np.ascontiguousarray(self._model._associations().to_numpy().T)
+        return np.ascontiguousarray(associations_of(self._model).to_numpy().T)
 
     @property
     def has_genome(self) -> bool:
@@ -114,7 +116,8 @@ class Associations:
         shades = ["#8c8c8c", "#c4c4c4"] if selected.any() else [style.BLUE, style.SKY]
         x = {"type": "quantitative", "field": "x", "scale": {"domain": [0, 1]}}
         dots = layer(
-            *(data, {"type": "circle", "size": 16, "opacity": 0.9}),
+            data,
+            {"type": "circle", "size": 16, "opacity": 0.9},
             x=x
             | {
                 "axis": {"labels": False, "ticks": False, "title": "chromosome", "titlePadding": 22}
@@ -269,7 +272,8 @@ def frequency_curve(stability: Stability, dimension: str) -> Spec:
     measure = f"share of {stability.n_resamples} half-samples"
     y = number("value", measure, scale={"domain": [0, 1]}, axis={"format": ".0%", "tickCount": 5})
     dots = layer(
-        *(data, {"type": "circle", "color": style.BLUE, "size": 25}),
+        data,
+        {"type": "circle", "color": style.BLUE, "size": 25},
         x=number("rank", "variables, by rank", axis={"tickMinStep": 1, "tickCount": 6}),
         y=y,
         tooltip=[name("name", "variable"), number("value", "frequency", format=".0%")],

@@ -8,6 +8,7 @@ import pandas as pd
 
 from smca_accel.data.coded_table import MISSING_LEVEL, scale_order
 from smca_accel.errors import InputError, counted, spell
+from smca_accel.models.analyses.base import column_cosines_of, supplementary_of, traits_of
 from smca_accel.models.fitted import solution_of, with_solution
 from smca_accel.reporting import style
 from smca_accel.reporting.names import Names
@@ -156,7 +157,10 @@ class ColumnMap:
         shown = self._leaders.any(axis=0)
         self._used = solution.contributions > 0
         part = with_solution(model, solution.take_variables(shown))
-        coordinates, self.are_arrows = part.column_coordinates_, model._columns_are_directions
+        coordinates, self.are_arrows = (
+            part.column_coordinates_,
+            traits_of(model).columns_are_directions,
+        )
         owners = solution.labels.variables[shown].get_indexer(coordinates.index.get_level_values(0))
         self._owners = np.flatnonzero(shown)[owners]
         names, self._names = coordinates.index, Names(solution)
@@ -193,13 +197,13 @@ class ColumnMap:
         self._eigenvalues = solution.values**2
         self._correlations = np.zeros_like(self._points)
         if self._measured.any():
-            measured = names.get_level_values(0)[self._measured]
-            self._correlations[self._measured] = model.correlations_.reindex(measured, fill_value=0)
+            cosines = column_cosines_of(model).reindex(names[self._measured], fill_value=0)
+            self._correlations[self._measured] = cosines
         tables = solution.supplementary
         kinds = (
             [] if self.are_arrows else [kind for kind in ("levels", "columns") if kind in tables]
         )
-        self._placed = [model._supplementary(kind)["coordinates"] for kind in kinds]
+        self._placed = [supplementary_of(model, kind)["coordinates"] for kind in kinds]
         self._quantities = tables.get("quantities", {}).get("correlations")
 
     @property
@@ -342,7 +346,8 @@ def _arrows(
             y2={"datum": 0},
         ),
         layer(
-            *(data, head | {"color": colour}),
+            data,
+            head | {"color": colour},
             **plane.shared(),
             angle=number("angle", scale=None),
             tooltip=[name("name", "name"), *plane.tooltip()],

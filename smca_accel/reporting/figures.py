@@ -8,7 +8,8 @@ import pandas as pd
 
 from smca_accel.data.memberships import Memberships
 from smca_accel.errors import InputError
-from smca_accel.models.analyses.results import Results
+from smca_accel.models.analyses.base import Analysis
+from smca_accel.models.analyses.results import RowAnalysis
 from smca_accel.models.fitted import solution_of
 from smca_accel.models.stability import Stability
 from smca_accel.models.tuning import Tuning
@@ -28,7 +29,7 @@ _ROWS_ON_THE_PATH = 1500
 
 def analysis_of(result: Any) -> Any:
     model = result.model if isinstance(result, Tuning | Stability) else result
-    if not isinstance(model, Results) or not model.__sklearn_is_fitted__():
+    if not isinstance(model, Analysis) or not model.__sklearn_is_fitted__():
         raise InputError(
             f"Pictures are of a fitted analysis, and this {type(model).__name__} is not one. "
             "Call fit first or, for a panel, give its analysis_."
@@ -42,7 +43,7 @@ def colourings_of_fit(model: Any) -> dict[str, Any]:
 
 
 def row_map_of(model: Any, colourings: Mapping[str, Any], most: int = MOST_ROWS) -> RowMap:
-    masses = model._masses_of_placed_rows()
+    masses = model.row_masses_.to_numpy() if isinstance(model, RowAnalysis) else None
     return RowMap(model.row_coordinates_, axis_titles(model), colourings, masses, most=most)
 
 

@@ -9,15 +9,14 @@ import pandas as pd
 
 from smca_accel.errors import counted
 from smca_accel.models.fitted import solution_of
-from smca_accel.models.panels.marker_panel import MarkerPanel, split_markers
-from smca_accel.models.panels.validation import PanelValidation
+from smca_accel.models.result_tables import MARKERS, Results
 from smca_accel.reporting import style
 from smca_accel.reporting.figures import MOST_DIMENSIONS, planes_of
 from smca_accel.reporting.page import Pictures, write_page
 from smca_accel.reporting.plane import zoomable
 from smca_accel.reporting.row_map import RowMap
 from smca_accel.reporting.style import WIDTH, Spec, layer, name, number, records, texts
-from smca_accel.reporting.summary import Table, table_of
+from smca_accel.reporting.summary import TextTable, table_of
 
 _LISTED_SIZES = [1, 2, 5, 10, 20, 50, 100, 200, 500, 1_000, 2_000]
 _MOST_COLOURINGS, _FIRST_MARKERS = 4, 5
@@ -26,7 +25,8 @@ _MOST_COLOURINGS, _FIRST_MARKERS = 4, 5
 class PanelSummary:
     settings = ""
 
-    def __init__(self, model: MarkerPanel, validation: PanelValidation | None) -> None:
+    def __init__(self, results: Results) -> None:
+        self._results, model, validation = results, results.model, results.validation
         self._markers, self._analysis = model.markers_, solution_of(model).analysis
         self.validation, labels = validation, self._analysis.labels
         self.title = (
@@ -44,7 +44,7 @@ class PanelSummary:
         )
 
     @property
-    def curve(self) -> Table | None:
+    def curve(self) -> TextTable | None:
         if self.validation is None:
             return None
         curve = self.validation.curve
@@ -59,7 +59,7 @@ class PanelSummary:
         return table_of(caption, columns, list(columns))
 
     @property
-    def confusion(self) -> Table | None:
+    def confusion(self) -> TextTable | None:
         if self.validation is None or (counts := self.validation.confusion) is None:
             return None
         caption = (
@@ -70,11 +70,12 @@ class PanelSummary:
         lines = [
             [group, *map(str, line)] for group, line in zip(names, counts.to_numpy(), strict=True)
         ]
-        return Table(caption, ["", *names], lines, names)
+        return TextTable(caption, ["", *names], lines, names)
 
     @property
-    def markers(self) -> Table:
-        details, figures = split_markers(self._markers)
+    def markers(self) -> TextTable:
+        details, figures, _ = self._results.table(MARKERS)
+        assert figures is not None
         numbers = _figures(figures.rename(columns=lambda title: title.removeprefix("recovered_")))
         columns = {"rank": [f"{rank + 1:,}" for rank in range(len(details))]}
         columns |= {title: texts(column) for title, column in details.items()}
@@ -135,7 +136,8 @@ def _by_size(title: str, table: pd.DataFrame, measure: str) -> Spec:
     ]
     legend = {"title": None} if table.shape[1] > 1 else None
     lines = layer(
-        *(data, {"type": "line", "point": True}),
+        data,
+        {"type": "line", "point": True},
         x=number("size", "markers", scale={"type": "log", "nice": False, "padding": 10}),
         y=number("value", measure, scale={"domain": [0, 1]}),
         color=name("series", scale={"range": style.PALETTE}, sort=None, legend=legend),

@@ -13,6 +13,7 @@ from smca_accel.docstrings import documented_by
 from smca_accel.fit.solve import report_fit
 from smca_accel.io.staging import file_path, staged
 from smca_accel.models.fitted import solution_of
+from smca_accel.models.result_tables import Results
 from smca_accel.models.stability import Stability
 from smca_accel.models.tuning import Tuning
 from smca_accel.reporting.figures import Figures, analysis_of, colourings_of_fit
@@ -72,23 +73,20 @@ def report(
     notices = [notes] if isinstance(notes, str) else list(notes)
     notices += [str(warning.message) for warning in caught]
     with staged(path.parent) as scratch:
-        write_report(
-            scratch / path.name, analysis, colourings, sums, tuning, stability, notices, {}
-        )
+        results = Results(analysis, sums=sums, tuning=tuning, stability=stability)
+        write_report(scratch / path.name, results, colourings, notices, {})
 
 
 def write_report(
     path: Path,
-    model: Any,
+    results: Results,
     colourings: Mapping[str, Any],
-    groups: Mapping[str, Memberships],
-    tuning: Tuning | None,
-    stability: Stability | None,
     notices: list[str],
     facts: Mapping[str, str],
 ) -> None:
-    figures = Figures(model, colourings, solution_of(model).groupings(groups), tuning, stability)
-    summary = Summary(model, figures.associations, tuning, stability)
+    model, groups = results.model, solution_of(results.model).groupings(results.sums)
+    figures = Figures(model, colourings, groups, results.tuning, results.stability)
+    summary = Summary(results, figures.associations)
     notices = [notice for notice in notices if notice != summary.warning]
     values = {"summary": summary, "figures": figures, "notices": notices, "facts": facts}
     write_page(path, "page.html", figures, values)

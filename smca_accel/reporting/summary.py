@@ -8,15 +8,9 @@ from smca_accel.errors import counted, name_some
 from smca_accel.fit.evidence import UNCHECKED
 from smca_accel.fit.sparsity import SPARSITY_OPTIONS
 from smca_accel.fit.verdicts import warning_of
-from smca_accel.models.analyses.description import (
-    MEASUREMENT,
-    NEGATIVE,
-    POSITIVE,
-    VARIABLE,
-    DescribedResults,
-)
+from smca_accel.models.analyses.description import MEASUREMENT, NEGATIVE, POSITIVE, VARIABLE
 from smca_accel.models.fitted import parameters_of, solution_of, title_of
-from smca_accel.models.stability import Stability
+from smca_accel.models.result_tables import AXES, EIGENVALUES, Results
 from smca_accel.models.tuning import Tuning
 from smca_accel.reporting.charts import Associations
 from smca_accel.reporting.figures import MOST_DIMENSIONS
@@ -24,11 +18,11 @@ from smca_accel.reporting.names import Names
 from smca_accel.reporting.style import percent, places, text, texts
 
 _MOST_LISTED, _LISTED_IF_DENSE = 500, 30
-_NAMED_AT_AN_END = 4
+_NAMED_AT_AN_END = _LEADING = 4
 _SHOWN_PARAMETERS = (*SPARSITY_OPTIONS, "missing", "min_frequency", "scale", "correction")
 
 
-class Table(NamedTuple):
+class TextTable(NamedTuple):
     caption: str
     headers: list[str]
     lines: list[list[str]]
@@ -37,15 +31,10 @@ class Table(NamedTuple):
 
 
 class Summary:
-    def __init__(
-        self,
-        model: Any,
-        associations: Associations,
-        tuning: Tuning | None,
-        stability: Stability | None,
-    ) -> None:
-        self._model, self._solution, self._associations = model, solution_of(model), associations
-        self.tuning, self.stability, self.measure = tuning, stability, associations.measure
+    def __init__(self, results: Results, associations: Associations) -> None:
+        self._results, self._associations, model = results, associations, results.model
+        self._model, self._solution, self.measure = model, solution_of(model), associations.measure
+        self.tuning, self.stability = results.tuning, results.stability
         self.title, self._names = headline(model), Names(self._solution)
 
     @property
@@ -84,19 +73,9 @@ class Summary:
         return ", ".join([*(f"{name}={parameters[name]}" for name in shown), *robust])
 
     @property
-    def components(self) -> Table:
-        model, solution = self._model, self._solution
-        top = model.top_variables(4)
-        columns = {
-            "component": list(solution.dimensions),
-            "eigenvalue": [f"{value:.4g}" for value in model.eigenvalues_],
-            "inertia": list(map(percent, model.explained_inertia_ratio_)),
-            "variables": [f"{(shares > 0).sum():,}" for shares in solution.contributions],
-            "verdict": list(model.assessment_["verdict"]),
-            "leading variables": [
-                ", ".join(self._names.variables(names)) for names in top.values()
-            ],
-        }
+    def components(self) -> TextTable:
+        solution, top = self._solution, self._model.top_variables(_LEADING)
+        columns = component_columns(self._results, digits=4)
         for key, noun in ("columns", "column groups"), ("rows", "row groups"):
             if selected := solution.selected_groups.get(key):
                 columns[noun] = [
@@ -113,9 +92,10 @@ class Summary:
     @property
     def axes(self) -> list[tuple[str, list[list[str]]]]:
         """For each axis of a table, what lies at its negative and its positive end."""
-        if not isinstance(self._model, DescribedResults) or self._solution.labels.loci is not None:
+        if not hasattr(self._model, "describe_axes") or self._solution.labels.loci is not None:
             return []
-        table = self._model.describe_axes(count=_NAMED_AT_AN_END).fillna({"level": ""})
+        table = pd.concat(self._results.table(AXES), axis=1).fillna({"level": ""})
+        table = table.groupby(["dimension", "kind", "end"]).head(_NAMED_AT_AN_END)
         table = table[table["kind"] != VARIABLE].sort_values("eta2", ascending=False, kind="stable")
         pairs = pd.MultiIndex.from_frame(table[["variable", "level"]])
         table["phrase"] = [
@@ -134,7 +114,7 @@ class Summary:
         ]
 
     @property
-    def blocks(self) -> Table | None:
+    def blocks(self) -> TextTable | None:
         if self._solution.blocks is None:
             return None
         shares, rv = self._model.block_contributions_, self._model.rv_coefficients_
@@ -152,7 +132,7 @@ class Summary:
         )
         return table_of(caption, {"block": texts(shares.index)} | columns, list(columns))
 
-    def variables(self, component: int) -> Table:
+    def variables(self, component: int) -> TextTable:
         solution = self._solution
         dimension, shares = solution.dimensions[component], solution.contributions[component]
         sparse, used = solution.diagnostics["sparse_columns"][dimension], int((shares > 0).sum())
@@ -183,7 +163,7 @@ class Summary:
         return choice_of(self.tuning)
 
     @property
-    def steps(self) -> list[tuple[Table, bool]]:
+    def steps(self) -> list[tuple[TextTable, bool]]:
         """For each feasible setting of the path: what it selects, and whether it was chosen."""
         assert self.tuning is not None
         steps = []
@@ -213,6 +193,20 @@ def headline(model: Any) -> str:
     )
 
 
+def component_columns(results: Results, digits: int) -> dict[str, list[str]]:
+    """Return the main figures of the components as text, for the report and for the terminal."""
+    table, names = results.table(EIGENVALUES).labels, Names(solution_of(results.model))
+    leading = results.model.top_variables(_LEADING).values()
+    return {
+        "component": list(table["dimension"]),
+        "eigenvalue": [f"{value:.{digits}g}" for value in table["eigenvalue"]],
+        "inertia": list(map(percent, table["explained_inertia_ratio"])),
+        "variables": [f"{count:,}" for count in table["n_variables"]],
+        "verdict": list(table["verdict"]),
+        "leading variables": [", ".join(names.variables(variables)) for variables in leading],
+    }
+
+
 def choice_of(tuning: Tuning) -> str:
     return f"Chosen: {_setting(tuning.best)}. That is {tuning.reason}."
 
@@ -226,7 +220,7 @@ def _setting(values: dict[str, Any]) -> str:
     )
 
 
-def table_of(caption: str, columns: dict[str, list[str]], numeric: list[str]) -> Table:
-    return Table(
+def table_of(caption: str, columns: dict[str, list[str]], numeric: list[str]) -> TextTable:
+    return TextTable(
         text(caption), list(columns), list(map(list, zip(*columns.values(), strict=True))), numeric
     )

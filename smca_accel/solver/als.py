@@ -20,13 +20,13 @@ from smca_accel.accel.interface import (
 from smca_accel.backend import Array, Backend, namespace, to_host
 from smca_accel.data.partition import Partition, ranges
 from smca_accel.operators.base import Operator, reindex
-from smca_accel.solver.constraints import ConstraintSet, Step
-from smca_accel.solver.half_step import HalfStep
+from smca_accel.solver.constraints import ConstraintSet, HalfStep
+from smca_accel.solver.half_step import HalfStepFunction
 from smca_accel.solver.root_search import find_root
 from smca_accel.solver.vectors import dot, norm
 
 # Under a count the radius moves, and it can become so small that every half-step is slow. After
-# this many such iterations, `count_search` takes over.
+# this many such iterations, `search_radius` takes over.
 _HARD_ITERATIONS_FOR_A_COUNT = 6
 _LEAST_RESERVE = 32
 # Covers the error of a full pass in float32, and groups that tie with the threshold.
@@ -40,8 +40,8 @@ _PIECE = 1 << 15
 class Iterate(NamedTuple):
     """The state of each start: p is `rows.x`, q is `columns.x`, and `value` is δ = pᵀXq."""
 
-    rows: Step
-    columns: Step
+    rows: HalfStep
+    columns: HalfStep
     value: Array  # (batch, 1), as is `converged`
     converged: Array
 
@@ -56,7 +56,7 @@ def alternate(
     operator: Operator,
     rows: ConstraintSet,
     columns: ConstraintSet,
-    half_step: HalfStep,
+    half_step: HalfStepFunction,
     start: Iterate,
     *,
     tol: float,
@@ -91,9 +91,20 @@ def alternate(
         gradient = operator.apply(q.x, approximate)
         p = half_step(rows, gradient, last.rows, careful)
         progress = assess_iteration(
-            *(gradient, p.x, last.rows.x, before.lead, q.x, last.columns.x),
-            *(columns.groups, columns.weights, q.threshold, last.value, before.streak),
-            *(before.flags, p.hard, q.hard),
+            gradient,
+            p.x,
+            last.rows.x,
+            before.lead,
+            q.x,
+            last.columns.x,
+            columns.groups,
+            columns.weights,
+            q.threshold,
+            last.value,
+            before.streak,
+            before.flags,
+            p.hard,
+            q.hard,
             *rules,
         )
         return Iterate(p, q, progress.value, progress.converged), progress

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from smca_accel.backend import Array, namespace
 from smca_accel.data.partition import ranges
 from smca_accel.operators.base import Operator
-from smca_accel.solver.constraints import ConstraintSet, Step
+from smca_accel.solver.constraints import ConstraintSet, HalfStep
 from smca_accel.solver.vectors import largest, norm
 
 _PIECE = 1 << 14
@@ -28,7 +28,7 @@ class Triplet(NamedTuple):
     # Marks the column groups that tie in the data, and that the constraint had to rank.
     tied: Array | None = None
     # The last half-step on the rows. It may be None if the rows have no limit.
-    row_step: Step | None = None
+    row_step: HalfStep | None = None
     # The size of the subset of column groups, if q is the best vector on one and is not shrunk.
     subset_size: int | None = None
     # Whether it came from the second set of starts, and beat the best of the first.
@@ -98,13 +98,13 @@ class Limits(NamedTuple):
 
 @dataclass(frozen=True)
 class Settings:
-    """The solver's options, already checked. `fit.solve.settings_of` describes them."""
+    """The solver's options, already checked. `models.parameters` describes them."""
 
-    solver: str
-    n_starts: int
-    tol: float
-    max_iter: int
-    seed: int
+    solver: str = "exact"
+    n_starts: int = 1
+    tol: float = 1e-8
+    max_iter: int = 2000
+    seed: int = 0
     # Whether to complete the working set before converging on it, instead of after. Among many
     # similar axes that takes half the iterations, but it can lead to another local optimum.
     widens_early: bool = field(default=False, repr=False)

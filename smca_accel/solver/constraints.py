@@ -140,11 +140,11 @@ class ConstraintSet:
             return admitted & (self.n_selected(vectors) <= self.count)
         return admitted
 
-    def minimise_dual(self, gradient: Array, last: "Step", *options: Any) -> DualPoint:
+    def minimise_dual(self, gradient: Array, last: "HalfStep", *options: Any) -> DualPoint:
         """Solve the half-step's convex problem, with the further arguments of the function."""
         return minimise_dual(gradient, self.groups, self.weights, self.basis, *options)
 
-    def solve_for_count(self, gradient: Array, last: "Step", slack: float) -> "Step | None":
+    def solve_for_count(self, gradient: Array, last: "HalfStep", slack: float) -> "HalfStep | None":
         """Take the half-step under a count, or return None to let a radius stand for the count."""
         return None
 
@@ -170,7 +170,7 @@ def _project_groups(vectors: Array, bases: list[Array], groups: Partition) -> Ar
     return vectors
 
 
-class Step(NamedTuple):
+class HalfStep(NamedTuple):
     """The result of a half-step for each start, with what the next one needs for a warm start.
 
     x ∝ S(gradient + shift · x − multipliers @ basis, threshold), where S shrinks the groups.
@@ -184,10 +184,10 @@ class Step(NamedTuple):
     hard: Array  # (batch, 1); whether a few warm Newton steps were not enough
 
     @classmethod
-    def cold(cls, constraints: ConstraintSet, batch: int) -> "Step":
+    def cold(cls, constraints: ConstraintSet, batch: int) -> "HalfStep":
         zeros = constraints.backend.zeros
         x, scalar = zeros(batch, constraints.groups.n_entries), zeros(batch, 1)
         return cls(x, zeros(batch, constraints.basis.shape[0]), scalar, scalar, x, scalar > 0)
 
-    def take(self, starts: Array, backend: Backend) -> "Step":
-        return Step(*(backend.xp.take(field, starts, axis=0) for field in self))
+    def take(self, starts: Array, backend: Backend) -> "HalfStep":
+        return HalfStep(*(backend.xp.take(field, starts, axis=0) for field in self))

@@ -1,10 +1,10 @@
 """The half-step of ALS: the vector x in a constraint set that maximises gradientᵀx.
 
-Finding the sparsest vector that is orthogonal to a basis is hard in general, so these searches are
-greedy. Except in `best_single_group`, a batch holds one start.
-
 This is `proj` in Algorithm 1 of Guillemot et al. (2020). The gradient is that of δ = pᵀXq: X q for
 the rows, and Xᵀp for the columns.
+
+A radius can be so small that the convex optimum has a norm below 1, and a feasible unit vector has
+to be searched for. That is hard in general, so the searches are greedy, one start at a time.
 """
 
 from collections.abc import Callable
@@ -15,14 +15,14 @@ from smca_accel.accel.interface import RESIDUE, WARM_NEWTON_STEPS, DualPoint, Us
 from smca_accel.backend import Array, namespace, to_host
 from smca_accel.data.partition import Partition
 from smca_accel.operators.base import project_off
-from smca_accel.solver.constraints import FEASIBILITY_TOLERANCE, ConstraintSet, Step
+from smca_accel.solver.constraints import FEASIBILITY_TOLERANCE, ConstraintSet, HalfStep
 from smca_accel.solver.root_search import radius_for_count, shrink
 from smca_accel.solver.vectors import divide, dot, first_maximum, largest, norm, unit
 
 _SEEDS_PER_RULE = 3
 _NEGLIGIBLE = 1e-9
 # From the constraints, a gradient of shape (batch, n_entries), the last result and `careful`.
-HalfStep = Callable[[ConstraintSet, Array, Step, bool], Step]
+HalfStepFunction = Callable[[ConstraintSet, Array, HalfStep, bool], HalfStep]
 
 _COLD_NEWTON_STEPS = 40
 # Floors (see `shrink`) and shifts are relative to the largest group norm of the gradient.
@@ -171,10 +171,10 @@ def _cancel(
 def exact_half_step(
     constraints: ConstraintSet,
     gradient: Array,
-    last: Step,
+    last: HalfStep,
     careful: bool = True,
     slack: float = 0.0,
-) -> Step:
+) -> HalfStep:
     """Maximise under all the constraints at once, with exact zeros.
 
     If no feasible vector is found for a start, it gets one that `constraints.contains` rejects.
@@ -194,9 +194,19 @@ def exact_half_step(
     if type(constraints) is not ConstraintSet or not is_usual:
         return _any_half_step(constraints, gradient, last, careful, slack)
     step = usual_half_step(
-        *(gradient, constraints.groups, constraints.weights, constraints.basis),
-        *(constraints.radius, constraints.count, _FLOORS[-1] * constraints.keep_ties, slack),
-        *(last.x, last.multipliers, last.threshold, last.held_at_zero, last.hard),
+        gradient,
+        constraints.groups,
+        constraints.weights,
+        constraints.basis,
+        constraints.radius,
+        constraints.count,
+        _FLOORS[-1] * constraints.keep_ties,
+        slack,
+        last.x,
+        last.multipliers,
+        last.threshold,
+        last.held_at_zero,
+        last.hard,
     )
     return last._replace(**step._asdict())
 
@@ -219,29 +229,29 @@ def usual_half_step(
     """
     x, multipliers, threshold, held_at_zero, hard = last
     constraints = ConstraintSet(groups, weights, basis, floor > 0, radius, count)
-    start = Step(x, multipliers, threshold, 0 * threshold, held_at_zero, hard)
+    start = HalfStep(x, multipliers, threshold, 0 * threshold, held_at_zero, hard)
     step = _any_half_step(constraints, gradient, start, False, slack)
     return UsualStep(step.x, step.multipliers, step.threshold, step.held_at_zero, step.hard)
 
 
 def _on_host(
-    constraints: ConstraintSet, gradient: Array, last: Step, careful: bool, slack: float
-) -> Step:
+    constraints: ConstraintSet, gradient: Array, last: HalfStep, careful: bool, slack: float
+) -> HalfStep:
     """Take the half-step on the host, with one copy each way.
 
     With overlapping groups it is thousands of small operations, each of which a GPU would launch.
     """
     backend, on_host = constraints.backend, constraints.on_host
 
-    def joined(step: Step, *others: Array) -> Array:
+    def joined(step: HalfStep, *others: Array) -> Array:
         xp = namespace(step.x)
         return xp.concat([*step[:-1], xp.astype(step.hard, xp.float64), *others], axis=1)
 
     ends = [0, *accumulate(field.shape[1] for field in last)]
 
-    def split(whole: Array) -> Step:
+    def split(whole: Array) -> HalfStep:
         *fields, hard = (whole[:, first:stop] for first, stop in pairwise(ends))
-        return Step._make([*fields, hard > 0])
+        return HalfStep._make([*fields, hard > 0])
 
     given = to_host(joined(last, gradient))
     step = _any_half_step(on_host, given[:, ends[-1] :], split(given), careful, slack)
@@ -249,8 +259,8 @@ def _on_host(
 
 
 def _any_half_step(
-    constraints: ConstraintSet, gradient: Array, last: Step, careful: bool, slack: float
-) -> Step:
+    constraints: ConstraintSet, gradient: Array, last: HalfStep, careful: bool, slack: float
+) -> HalfStep:
     if not constraints.is_sparse:
         return _project(constraints, gradient, last)
     xp = constraints.backend.xp
@@ -276,12 +286,12 @@ def _any_half_step(
     x = xp.where(constraints.groups.spread(norms > RESIDUE), step.x, 0.0)
     scaled = (scale * field for field in (step.multipliers, step.threshold, step.shift))
     multipliers, threshold, shift = scaled
-    return Step(x, multipliers, threshold, shift, step.held_at_zero, step.hard | tied)
+    return HalfStep(x, multipliers, threshold, shift, step.held_at_zero, step.hard | tied)
 
 
 def pocs_half_step(
-    constraints: ConstraintSet, gradient: Array, last: Step, careful: bool = True
-) -> Step:
+    constraints: ConstraintSet, gradient: Array, last: HalfStep, careful: bool = True
+) -> HalfStep:
     """Project onto convex sets (POCS), as in section 1.1 of Guillemot et al. (2020).
 
     Soft-thresholding alternates with the orthogonal projection, which comes last. The result is
@@ -302,13 +312,13 @@ def pocs_half_step(
     return last._replace(x=unit(x))
 
 
-def _project(constraints: ConstraintSet, gradient: Array, last: Step) -> Step:
+def _project(constraints: ConstraintSet, gradient: Array, last: HalfStep) -> HalfStep:
     x = constraints.projected(divide(gradient, largest(gradient)))
     return last._replace(x=unit(x), multipliers=gradient @ constraints.basis.T)
 
 
 def _radius(
-    constraints: ConstraintSet, gradient: Array, last: Step, careful: bool
+    constraints: ConstraintSet, gradient: Array, last: HalfStep, careful: bool
 ) -> tuple[Array, Array]:
     """Return the radius, or the one that the count calls for. Also mark where groups tie."""
     xp = constraints.backend.xp
@@ -329,10 +339,10 @@ def _solve_on_sphere(
     constraints: ConstraintSet,
     gradient: Array,
     radius: Array,
-    last: Step,
+    last: HalfStep,
     careful: bool,
     slack: float,
-) -> Step:
+) -> HalfStep:
     """Solve the convex problem, and move its optimum to the unit sphere if it lies inside.
 
     To do so, shift · x₀ is added to the gradient, for a feasible unit vector x₀. Once the shift is
@@ -371,7 +381,9 @@ def _solve_on_sphere(
             unsolved & (shift == 0),
             feasible,
             lambda x, a, c, guide: find_feasible_point(constraints, a, c, x, guide),
-            *(gradient, radius, point.shrunk.x),
+            gradient,
+            radius,
+            point.shrunk.x,
         )
         has_feasible = is_feasible(constraints, feasible, radius)
         for _ in range(_MAX_SHIFT_RAISES):
@@ -391,7 +403,7 @@ def _solve_on_sphere(
     curvature = shrunk.length - shift * dot(x, feasible)
     next_shift = xp.maximum(-2 * curvature, _LEAST_SHIFT * top)
     next_shift = xp.where((shift > 0) & (curvature < _FLOORS[-2] * top), next_shift, 0.0)
-    return Step(
+    return HalfStep(
         x, point.multipliers, shrunk.threshold, next_shift, held_at_zero, hard | (next_shift > 0)
     )
 

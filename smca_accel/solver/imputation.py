@@ -3,7 +3,8 @@
 The model is one matrix, `axes`: the principal axes, each times √(1 − σ²/λ). A complete row x is
 fitted by x axesᵀ axes. Arrays may have leading batch dimensions.
 
-A step takes the standardised table, (n_starts, n_rows, n_columns), with its gaps filled.
+Each algorithm of Josse, Husson and Pagès (2009) is one step from a model to the next. A step takes
+the standardised table, (n_starts, n_rows, n_columns), with its gaps filled.
 """
 
 from collections.abc import Callable

@@ -1,10 +1,10 @@
 """One sparse component, as the best of several starts.
 
-ALS usually finds that radius as it goes, by moving it in each half-step. A moving radius can make
-the iterations cycle, which a fixed one cannot.
-
 The problem is not convex. ALS runs on all the starts together, in rounds, and the worse half is
 dropped after each round. The last start left is run to convergence.
+
+Under a count, ALS usually finds the radius as it goes, by moving it in each half-step. A moving
+radius can make the iterations cycle, which a fixed one cannot, so `search_radius` then bisects.
 """
 
 from collections.abc import Callable
@@ -18,7 +18,7 @@ from smca_accel.data.partition import Partition
 from smca_accel.operators.base import Operator
 from smca_accel.solver.als import Iterate, WorkingSet, alternate, reaches
 from smca_accel.solver.component import Settings, Triplet
-from smca_accel.solver.constraints import FEASIBILITY_TOLERANCE, ConstraintSet, Step
+from smca_accel.solver.constraints import FEASIBILITY_TOLERANCE, ConstraintSet, HalfStep
 from smca_accel.solver.half_step import exact_half_step, pocs_half_step
 from smca_accel.solver.subsets import tries_all, unshrunk
 from smca_accel.solver.vectors import divide, dot, first_maximum, largest, norm
@@ -113,11 +113,15 @@ def on_leading_groups(
     chosen = xp.argsort(xp.argsort(-xp.round(1e9 * scores[0, :]), stable=True)) < count
     leading = working.only(chosen)
     columns, radius = leading.constraints, float(columns.group_norm(q)[0, 0])
-    state = start._replace(columns=Step.cold(columns, 1)._replace(x=leading.adopt(q, working)))
+    state = start._replace(columns=HalfStep.cold(columns, 1)._replace(x=leading.adopt(q, working)))
     growth = _FIRST_GROWTH / count
     while (limited := columns.limited(max(radius, columns.least_radius) * (1 + growth))).is_sparse:
         state, _ = alternate(
-            *(leading.operator, rows, limited, exact_half_step, state),
+            leading.operator,
+            rows,
+            limited,
+            exact_half_step,
+            state,
             tol=settings.tol,
             max_iter=min(settings.max_iter, _ITERATIONS_ON_LEADING),
             momentum=True,
@@ -140,7 +144,7 @@ def find_component(
 
     `pool` holds the column groups among which the starts first select. None stands for all.
     """
-    search = _Search(operator, rows, columns, settings)
+    search = _ComponentSearch(operator, rows, columns, settings)
     search.begin(starts, pool)
     refits, tied = settings.refit and search.screens, None
     # If every subset is tried, the shrunk component has nothing to add.
@@ -167,7 +171,7 @@ def find_component(
     )
 
 
-class _Search:
+class _ComponentSearch:
     """The search for one component: the starts that are left, and their working set."""
 
     def __init__(
@@ -191,8 +195,8 @@ class _Search:
             self.working = offered.narrow(
                 offered.candidates(offered.breakpoints(starts), reserve=0)
             )
-        p = Step.cold(self.rows, batch)._replace(x=starts)
-        self.state = Iterate(p, Step.cold(self.working.constraints, batch), value, value > 0)
+        p = HalfStep.cold(self.rows, batch)._replace(x=starts)
+        self.state = Iterate(p, HalfStep.cold(self.working.constraints, batch), value, value > 0)
 
     def run_rounds(self) -> None:
         """Drop the worse half of the starts after each round, until one is left."""

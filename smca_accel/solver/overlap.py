@@ -1,7 +1,8 @@
 """The constraint set that the solver gets for overlapping groups, and its half-step for a count.
 
-Atoms are shrunk first, and then the groups. λ* has no closed form, so it is a safeguarded root
-search, and the Hessian for the orthogonality multipliers comes from differentiating that.
+The convex problem is solved for one start at a time. Atoms are shrunk first, and then the groups.
+λ* has no closed form, so it is a safeguarded root search, and the Hessian for the orthogonality
+multipliers comes from differentiating that.
 
 Under a count, the groups are chosen first, and x is then made orthogonal on them. The convex
 half-step would not do: where a group shares variables with an earlier component, it gains
@@ -13,7 +14,7 @@ from typing import Any, NamedTuple
 from smca_accel.accel.interface import COUNT_MARGIN, DualPoint, Shrunk
 from smca_accel.backend import Array, namespace
 from smca_accel.operators.base import reindex
-from smca_accel.solver.constraints import Step
+from smca_accel.solver.constraints import HalfStep
 from smca_accel.solver.overlap_groups import LatentNormSet
 from smca_accel.solver.root_search import descend, find_root
 from smca_accel.solver.vectors import divide, norm, positive_part, unit
@@ -192,10 +193,10 @@ def stacked(parts: list[Any]) -> Any:
 class OverlapConstraintSet(LatentNormSet):
     """A `LatentNormSet` with the half-steps that its norm needs."""
 
-    def minimise_dual(self, gradient: Array, last: Step, *options: Any) -> DualPoint:
+    def minimise_dual(self, gradient: Array, last: HalfStep, *options: Any) -> DualPoint:
         return minimise_overlap_dual(self, gradient, last.threshold, *options)
 
-    def solve_for_count(self, gradient: Array, last: Step, slack: float) -> Step | None:
+    def solve_for_count(self, gradient: Array, last: HalfStep, slack: float) -> HalfStep | None:
         """x is zero for a start whose groups allow no vector that is orthogonal to the basis."""
         if self.count is None:
             return None
@@ -208,8 +209,8 @@ class OverlapConstraintSet(LatentNormSet):
 
 
 def _half_step_for_count(
-    constraints: LatentNormSet, gradient: Array, last: Step, slack: float
-) -> Step:
+    constraints: LatentNormSet, gradient: Array, last: HalfStep, slack: float
+) -> HalfStep:
     backend, xp = constraints.backend, constraints.backend.xp
     top, guess = float(xp.max(constraints.breakpoints(gradient))), float(last.threshold[0, 0])
     failed = last._replace(x=0 * gradient, multipliers=0 * last.multipliers)

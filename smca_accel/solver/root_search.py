@@ -10,7 +10,8 @@ relative *distance* below the largest one, and with the *depth*, which is the di
 Every function takes a batch of problems, one in each row, and returns scalars as (batch, 1).
 
 The dual of the half-step is h(μ) = shrink(gradient − μ @ basis).value. It is convex, and its
-derivative is −basis @ x, so its minimum is where x is orthogonal to the basis.
+derivative is −basis @ x, so its minimum is where x is orthogonal to the basis. Damped Newton steps
+find it.
 """
 
 from collections.abc import Callable
@@ -207,7 +208,12 @@ def minimise_dual(
     return descend(
         lambda z: shrink(z, groups, weights, radius, floor),
         lambda point: _hessian(groups, weights, basis, point, radius, floor),
-        *(basis, max_steps, gradient, slack, wanted, multipliers),
+        basis,
+        max_steps,
+        gradient,
+        slack,
+        wanted,
+        multipliers,
     )
 
 

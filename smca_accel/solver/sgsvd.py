@@ -19,7 +19,7 @@ P and Q                      `rows.basis` and `columns.basis`
 B₁,₂(c) ∩ B₂(1) ∩ P⊥         a `ConstraintSet`: `row_set` for p, and `column_set` for q
 the starting point           `starts.Starts` makes several, and `multistart` keeps the best
 the inner loop, and ε        `als.alternate`, and `settings.tol`
-proj                         `projection.half_step.exact_half_step`, or `pocs_half_step`
+proj                         `half_step.exact_half_step`, or `pocs_half_step`
 p, q and δ                   a `Triplet`
 ===========================  =================================================================
 
@@ -94,7 +94,7 @@ def sgsvd(
     """
     checkpoint = current_checkpoint()
     checkpoint.begin(operator, rows, columns, plan, settings)
-    search = _Search(CountingOperator(operator), len(plan), settings, guess)
+    search = _Extraction(CountingOperator(operator), len(plan), settings, guess)
     search.starts.leading = leading
     components, bases = search.components, _Bases(rows, columns, min(len(plan), *operator.shape))
 
@@ -162,7 +162,7 @@ class _Bases:
         return [Store(vectors, self._room) for vectors in first_vectors]
 
 
-class _Search:
+class _Extraction:
     """The body of the paper's outer loop: it finds the triplets that come after `components`."""
 
     def __init__(

@@ -15,7 +15,7 @@ from smca_accel.backend import Array, to_host
 from smca_accel.data.partition import ranges
 from smca_accel.solver.als import Iterate, WorkingSet, alternate
 from smca_accel.solver.component import Settings
-from smca_accel.solver.constraints import FEASIBILITY_TOLERANCE, ConstraintSet, Step
+from smca_accel.solver.constraints import FEASIBILITY_TOLERANCE, ConstraintSet, HalfStep
 from smca_accel.solver.half_step import exact_half_step
 from smca_accel.solver.vectors import norm, unit
 
@@ -99,7 +99,7 @@ def _best_subset(
     settings: Settings,
     thorough: bool,
 ) -> Solved | None:
-    search = _Search(whole, rows, count, settings, thorough)
+    search = _SubsetSearch(whole, rows, count, settings, thorough)
     search.begin(first, starts)
     if thorough and tries_all(whole, rows, count):
         search.try_all(starts[:1, :])
@@ -158,10 +158,14 @@ def _solve(
     working = pool.narrow(_marks(pool, [tuple(sorted(set().union(*subsets)))])[0, :])
     inside = working.constraints.entries_in(_marks(working, subsets))
     columns, zeros = _OnSubsets.of(working.constraints, inside), backend.zeros(len(subsets), 1)
-    p_step = Step.cold(rows, len(subsets))._replace(x=p + zeros)
-    start = Iterate(p_step, Step.cold(columns, len(subsets)), zeros, xp.zeros_like(zeros) > 0)
+    p_step = HalfStep.cold(rows, len(subsets))._replace(x=p + zeros)
+    start = Iterate(p_step, HalfStep.cold(columns, len(subsets)), zeros, xp.zeros_like(zeros) > 0)
     state, iterations = alternate(
-        *(working.operator, rows, columns, exact_half_step, start),
+        working.operator,
+        rows,
+        columns,
+        exact_half_step,
+        start,
         tol=tol,
         max_iter=max_iter,
         momentum=True,
@@ -190,7 +194,7 @@ def _batch_size(whole: WorkingSet, rows: ConstraintSet, count: int) -> int:
     return max(_LEAST_BATCH, min(_BATCH_WORK // work, most))
 
 
-class _Search:
+class _SubsetSearch:
     """The subsets that were tried for one component, and the best of them in `ranking`."""
 
     def __init__(

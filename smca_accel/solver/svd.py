@@ -1,8 +1,4 @@
-"""The leading singular triplets of an operator, from the Gram matrix of its short side.
-
-Such a p is a combination of the columns of X. In an orthonormal basis of their span, X becomes a
-square root of XᵀX, and ALS takes the same steps without touching the rows.
-"""
+"""The leading singular triplets of an operator, from the Gram matrix of its short side."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -153,14 +149,6 @@ def truncated_svd(
 
     The last pass is in float64, so both sets of vectors are orthonormal and X q = δ p holds to
     rounding, whatever `tol` is. `guess` holds row vectors to start from.
-
-    Parameters
-    ----------
-    tol : float
-        The largest residual of an eigenvector, relative to the first eigenvalue. The error of an
-        eigenvalue is about its square. Small tables are solved directly.
-    max_iter : int
-        The largest number of block Krylov iterations.
     """
     xp = operator.backend.xp
     spectrum, approximate = _row_spectrum(operator, count, tol, max_iter, seed, guess)
@@ -285,7 +273,11 @@ def _start_from_sample(operator: Operator, noise: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class RowSpace:
-    """The span of the columns of `whole`, in which `factor` is the same matrix."""
+    """A tall matrix as a small square one, `factor`, for components whose rows have no limit.
+
+    Such a p is a combination of the columns of X. In an orthonormal basis of their span, X becomes
+    a square root of XᵀX, and ALS takes the same steps without touching the rows.
+    """
 
     whole: Operator
     factor: Operator

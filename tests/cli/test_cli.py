@@ -86,7 +86,7 @@ def test_labels_stay_text(folder):
 
 
 def test_large_tables_hold_the_selected_or_leading_variables(simulation, monkeypatch):
-    monkeypatch.setattr("smca_accel.io.result_files.MAX_LEVELS_WRITTEN_WHOLE", 5000)
+    monkeypatch.setattr("smca_accel.models.result_tables.MAX_LEVELS_WRITTEN_WHOLE", 5000)
     for options, n_written in ((["--variables", 20], 20), ([], 1000), (["--all"], 4000)):
         result = smca("fit", simulation.bed, "-k", 1, *options, "-o", "out")
         assert len(pd.read_csv("out/variables.csv")) == n_written
@@ -130,7 +130,7 @@ def test_a_failure_while_writing_keeps_earlier_results(folder, monkeypatch, fail
     def fail(*_):
         raise failure
 
-    monkeypatch.setattr("smca_accel.cli.fit.write_summary", fail)
+    monkeypatch.setattr("smca_accel.cli.runner.write_summary", fail)
     for output in ("out", "new/out"):
         smca("fit", "survey.csv", "-k", 2, "-o", output, code=code)
     assert contents(folder / "out") == before

@@ -34,8 +34,8 @@ sys.argv[1:] = sys.argv[5:]
 from smca_accel.cli import main
 main()
 """
-COMPONENT = "smca_accel.solver.sgsvd._Search", "_sparse"
-WRITING = "smca_accel.cli.fit", "write_summary"
+COMPONENT = "smca_accel.solver.sgsvd._Extraction", "_sparse"
+WRITING = "smca_accel.cli.runner", "write_summary"
 FIT = "fit", "survey.csv", "-k", 4, "--variables", "none,4,4,4", "-o", "out"
 
 
@@ -52,7 +52,7 @@ def signalled(number, place, call, *arguments):
 
 
 def counting(monkeypatch, fail_at=None):
-    calls, find = [], sgsvd._Search._sparse
+    calls, find = [], sgsvd._Extraction._sparse
 
     def counted(*arguments):
         calls.append(None)
@@ -60,7 +60,7 @@ def counting(monkeypatch, fail_at=None):
             raise KeyboardInterrupt
         return find(*arguments)
 
-    monkeypatch.setattr(sgsvd._Search, "_sparse", counted)
+    monkeypatch.setattr(sgsvd._Extraction, "_sparse", counted)
     return calls
 
 

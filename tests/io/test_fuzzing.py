@@ -17,8 +17,21 @@ from smca_accel.io.genotypes.plink import read_samples
 ROUNDS = int(os.getenv("SMCA_FUZZ_ROUNDS", "150"))
 PIECES = [
     *(bytes([byte]) for byte in b"\n\r\t ,;|\"'#.-=/\0\x0c\x85\xe9\xff09"),
-    *(b"\xef\xbb\xbf", b"\xff\xfe", b"\x1f\x8b", b"NA", b"nan", b"inf", b"1e999", b"9" * 25),
-    *(b"sep=\n", b"sep=;\n", b"sep= \n", b"#IID", "²".encode(), "٣".encode(), "\u2028".encode()),
+    b"\xef\xbb\xbf",
+    b"\xff\xfe",
+    b"\x1f\x8b",
+    b"NA",
+    b"nan",
+    b"inf",
+    b"1e999",
+    b"9" * 25,
+    b"sep=\n",
+    b"sep=;\n",
+    b"sep= \n",
+    b"#IID",
+    "²".encode(),
+    "٣".encode(),
+    "\u2028".encode(),
 ]
 FILES = {
     "t.csv": b'id,a,b\nx,"u,v",1.5\ny,Yes,2\nz,yes,\n',

@@ -24,7 +24,6 @@ from smca_accel import (
     SparseMCA,
     SparsePCA,
 )
-from smca_accel.models.analyses.categorical import CategoricalModel
 
 SPARSE = {"column_radius": 1.6, "n_starts": 2}
 CASES = [
@@ -48,7 +47,7 @@ OTHERS = [
 
 
 def expected_failures(model):
-    if not (isinstance(model, CategoricalModel | smca_accel.MarkerPanel)):
+    if not (isinstance(model, MCA | SparseMCA | DiscriminantMCA | smca_accel.MarkerPanel)):
         return {}
     return {
         "check_sample_weight_equivalence_on_dense_data": "Its values are all different, so each "

@@ -2,20 +2,17 @@ import numpy as np
 import pytest
 from support import close, genotypes, measurements, random_counts, survey
 
+from smca_accel import MCA, PCA
 from smca_accel.backend import to_host
-from smca_accel.encoding.categorical import mca_problem
-from smca_accel.encoding.dataset import Dataset
-from smca_accel.encoding.levels import LevelOptions
-from smca_accel.encoding.measurements import MeasurementOptions, pca_problem
+from smca_accel.fit.pipeline import prepare
+from smca_accel.models.tasks import task_of
 from smca_accel.operators.flipped import SignFlipped
 
 COHORT = genotypes(random_counts(37, 50))
 PROBLEMS = {
-    "packed": lambda: mca_problem(Dataset.of(COHORT, np.arange(37)), LevelOptions("level"), 1),
-    "coded": lambda: mca_problem(Dataset.of(survey(37, missing=0.1)), LevelOptions(), 1),
-    "dense": lambda: pca_problem(
-        Dataset.of(measurements(37)), MeasurementOptions(True, "mean", None, None), 1
-    ),
+    "packed": lambda: task_of(MCA(missing="level"), COHORT, sample_weight=np.arange(37)),
+    "coded": lambda: task_of(MCA(), survey(37, missing=0.1)),
+    "dense": lambda: task_of(PCA(), measurements(37)),
 }
 
 
@@ -24,7 +21,7 @@ def test_the_products_are_those_of_the_flipped_residuals(name, backend, monkeypa
     if "masked" in name:
         monkeypatch.setattr("smca_accel.operators.calls._MOST_BYTES_COPIED", 100)
     rng = np.random.default_rng(0)
-    with PROBLEMS[name.partition(",")[0]]() as problem:
+    with prepare(PROBLEMS[name.partition(",")[0]]()) as problem:
         margins, whole = problem.margins, problem.operator
         matrix = to_host(whole.apply_adjoint(backend.asarray(np.eye(37))))
         vectors = np.linalg.qr(

@@ -96,7 +96,7 @@ def test_no_read_exceeds_the_limit(simulation, monkeypatch, backend):
     cohort = smca.read(simulation.bed, memory_limit="160kB").take_variants(slice(600))
     monkeypatch.setattr(StoredCalls, "read", watched)
     # Counting takes a fixed half megabyte at a time, which is more than this whole cohort.
-    monkeypatch.setattr("smca_accel.data.call_counts._BYTES_AT_ONCE", 0)
+    monkeypatch.setattr("smca_accel.operators.calls._BYTES_AT_ONCE", 0)
     SparseMCA(1, n_variables=100, n_starts=1, tol=1e-3).fit(cohort)
     assert max(sizes) <= 80_000
 

@@ -1,6 +1,7 @@
 """Numba kernels on coded tables. Their twins are the functions `portable.coded_*`.
 
-Each handles one block of variables by rows, short enough for its vectors to stay in cache.
+Each handles one block of variables by rows, short enough for its vectors to stay in cache. The Burt
+table crosses bundles of variables, since a bundle of two quarters the work.
 """
 
 from math import prod

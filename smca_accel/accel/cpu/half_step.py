@@ -1,10 +1,8 @@
-"""The half-step's Numba kernels and their launchers.
+"""The half-step's Numba kernels, and their launchers.
 
-solver/root_search.py explains breakpoints, distances and depth. It sorts the distances,
-whereas this selects among them in linear time. A tie for the top that no threshold can break is
-left to the twin.
-
-They return None if the twin has to break a tie.
+The twins are `shrink` and `minimise_dual` in solver/root_search.py, which explains them. A twin
+sorts the distances, whereas a kernel selects among them in linear time. A launcher returns None if
+there is a tie for the top that no threshold can break, which is left to the twin.
 """
 
 from collections.abc import Callable
@@ -37,7 +35,7 @@ class Groups(NamedTuple):
     weights: np.ndarray
 
 
-class Root(NamedTuple):
+class KernelRoot(NamedTuple):
     threshold: float  # NaN for a tie
     length: float
     value: float
@@ -52,7 +50,7 @@ def store_shrunk(
     floor: float,
     x: np.ndarray,
     breakpoints: np.ndarray,
-) -> Root:
+) -> KernelRoot:
     """Overwrite `x` and `breakpoints`."""
     members, bounds, weights = groups
     top = 0.0
@@ -89,7 +87,9 @@ def store_shrunk(
 
     threshold = top * (1 - depth) if depth > 0 or top == 0 else np.nan
     along = shrunk_norm * shrunk_norm / length if length > 0 else 0.0
-    return Root(threshold, length, radius * threshold + (length + along) / 2, survivors[:count])
+    return KernelRoot(
+        threshold, length, radius * threshold + (length + along) / 2, survivors[:count]
+    )
 
 
 @helper
@@ -215,7 +215,7 @@ def _store_step(
     basis: np.ndarray,
     radius: float,
     floor: float,
-    root: Root,
+    root: KernelRoot,
     breakpoints: np.ndarray,
     overlaps: np.ndarray,
     step: np.ndarray,

@@ -1,9 +1,8 @@
 """Short vectors for Numba kernels, and sums of the values that nibbles choose from tables.
 
 A kernel takes a tuple `lanes` of zeros. Its type fixes a dtype and a length at compile time, so
-one source serves both precisions and any number of lanes.
-
-Nothing here checks bounds.
+one source serves both precisions and any number of lanes. LLVM lowers the vectors to the widest
+registers that the CPU has.
 
 One instruction of any current CPU looks up a whole *row* of nibbles, the *keys*, in 16 bytes. So a
 table's 16 values are rounded to integers of 28 bits, and stored as four digits of seven: two such

@@ -192,8 +192,15 @@ def minimise_dual(
         Program("dual_newton.cu", _dtype(gpu, gradient)),
         "minimise_dual",
         (batch,),
-        *(gradient, *layout_of(groups, weights), basis, n_constraints),
-        *(options, multipliers, max_steps, scratch, *outputs),
+        gradient,
+        *layout_of(groups, weights),
+        basis,
+        n_constraints,
+        options,
+        multipliers,
+        max_steps,
+        scratch,
+        *outputs,
     )
     improved, x, breakpoints, overlaps, figures = outputs
     return DualPoint(improved, _shrunk(x, breakpoints, figures), overlaps, figures[:, 3:4] > 0)
@@ -242,12 +249,24 @@ def usual_half_step(
         return before._replace(x=x, multipliers=multipliers)
     others = gpu.empty(batch, 1), gpu.empty(batch, n_entries), gpu.empty(batch, 1, dtype="bool")
     gpu.launch(
-        *(_ALS, "sparse_step", (batch,)),
-        *(gradient, *layout_of(groups, weights), basis, n_constraints),
-        *(float(radius or 0), count or 0, float(floor), float(slack)),
-        *(before.x, before.multipliers, before.held_at_zero),
+        _ALS,
+        "sparse_step",
+        (batch,),
+        gradient,
+        *layout_of(groups, weights),
+        basis,
+        n_constraints,
+        float(radius or 0),
+        count or 0,
+        float(floor),
+        float(slack),
+        before.x,
+        before.multipliers,
+        before.held_at_zero,
         gpu.empty(batch, 2 * n_entries + (4 + n_constraints) * groups.n_groups),
-        *(x, multipliers, *others),
+        x,
+        multipliers,
+        *others,
     )
     return UsualStep(x, multipliers, *others)
 
@@ -283,9 +302,26 @@ def assess_iteration(
         flags=gpu.empty(batch, 1),
     )
     gpu.launch(
-        *(_ALS, "assess_iteration", (batch,)),
-        *(gradient, p, last_p, lead, n_rows, q, last_q, *layout_of(groups, weights)),
-        *(threshold, last_value, streak, flags, p_hard, q_hard),
-        *(gain_rule, float(tol), int(momentum), *progress),
+        _ALS,
+        "assess_iteration",
+        (batch,),
+        gradient,
+        p,
+        last_p,
+        lead,
+        n_rows,
+        q,
+        last_q,
+        *layout_of(groups, weights),
+        threshold,
+        last_value,
+        streak,
+        flags,
+        p_hard,
+        q_hard,
+        gain_rule,
+        float(tol),
+        int(momentum),
+        *progress,
     )
     return progress

@@ -1,29 +1,20 @@
-"""What every analysis does, and what those with missing cells or sparsity add."""
+"""What every analysis does: fit, place new rows, and derive its results on demand."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from copy import copy
-from dataclasses import replace
-from typing import Any, ClassVar
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
-from smca_accel.data.genotypes import Genotypes
-from smca_accel.data.numbers import as_numbers, refuse_cells
-from smca_accel.data.tables import as_table, frame_of, is_labelled
+from smca_accel.data.genotypes import Genotypes, passes_over
+from smca_accel.data.numbers import ratio, share
+from smca_accel.data.stored_calls import counting_passes
+from smca_accel.data.tables import is_labelled
 from smca_accel.docstrings import documented_by
 from smca_accel.encoding.dataset import Dataset, backend_for, weights_of
-from smca_accel.encoding.imputation import ImputationSettings, completed
-from smca_accel.encoding.problem import Problem
-from smca_accel.encoding.robust import check_switch
-from smca_accel.errors import InputError, name_some, spell, whole_number
-from smca_accel.fit.matching import (
-    MIN_OVERLAP,
-    Matching,
-    named_as_in_fit,
-    outcomes_of,
-)
+from smca_accel.errors import whole_number
+from smca_accel.fit.matching import MIN_OVERLAP, Matching, named_as_in_fit, outcomes_of
 from smca_accel.fit.new_rows import (
     Placement,
     Projected,
@@ -32,39 +23,80 @@ from smca_accel.fit.new_rows import (
     shrinkage_factors,
     shrunk,
 )
-from smca_accel.fit.noise import NoiseFloor, Null
-from smca_accel.fit.solution import Baseline, Solution, ratio, share
-from smca_accel.fit.solve import FitTask, fit_sparse, settings_of
-from smca_accel.fit.supplementary import place_columns, place_levels, place_quantities
-from smca_accel.fit.verdicts import assessed, report_verdicts
-from smca_accel.models.analyses.results import Results
-from smca_accel.solver.component import Settings
+from smca_accel.fit.pipeline import Encoder, FitTask, fitting
+from smca_accel.fit.solution import Solution
+from smca_accel.fit.verdicts import assessment_of
+from smca_accel.models.fitted import Fitted
+from smca_accel.models.parameters import (
+    MAX_ITER,
+    N_COMPONENTS,
+    NOISE_FLOOR,
+    RANDOM_STATE,
+    TOL,
+    Given,
+    check_parameters,
+    checked_parameters,
+)
+from smca_accel.models.tasks import hand_over, usual_task
 
 
-class Model(Results, ABC):
-    """An analysis whose fitted axes can place new rows.
+class Traits(NamedTuple):
+    """What a kind of analysis takes, and how its results are shown."""
 
-    Parameters
-    ----------
-    n_components : int
-        The number of components. Fewer are returned, with a notice, if the data's rank is lower.
-    noise_floor : bool
-        Whether to repeat the fit on data without structure, so that `assessment_` can tell
-        "structure" from "noise". By default only a robust sparse fit does.
+    # What `associations_of` measures, and whether maps draw the columns as arrows.
+    association: str = "cos²"
+    columns_are_directions: bool = False
+    # Whether every column of the table holds labels, or some do and others hold measurements.
+    is_categorical: bool = False
+    is_mixed: bool = False
+    takes_sparse_matrices: bool = False
+
+
+@dataclass(eq=False, repr=False)
+class Analysis(Fitted[Solution], ABC):
+    """An estimator whose fitted axes can place new rows.
+
+    A subclass declares its parameters, lists the arguments of its `fit`, and supplies `_encoder`.
+    It extends `_task` if it has further steps.
+
+    Tables are float64 on the host, with one column for each component: dim1, dim2, and so on. Rows,
+    variables and columns without mass stay in the tables, as zeros. The docstring of each fitted
+    attribute starts with its type, and `estimator` copies it to the docstring of the class. The
+    methods that end in `_results` say what an analysis adds to the tables of `result_tables`.
     """
 
-    n_components: Any
-    noise_floor: bool | None
-    tol: Any
-    max_iter: int
-    random_state: Any
+    n_components: Any = N_COMPONENTS()
+    noise_floor: bool | None = NOISE_FLOOR()
+    tol: Any = TOL()
+    max_iter: int = MAX_ITER()
+    random_state: Any = RANDOM_STATE()
 
-    _takes_sparse_matrices: ClassVar[bool] = False
-    _is_categorical: ClassVar[bool] = False
+    _traits: ClassVar[Traits] = Traits()
 
     @abstractmethod
     def fit(self, X: Any, y: Any = None) -> Any:
         """Fit the model. Each analysis lists its further arguments, which scikit-learn reads."""
+
+    @abstractmethod
+    def _encoder(self, given: Given) -> Encoder:
+        """Return the function that turns this kind of data into a problem."""
+
+    def _task(self, given: Given) -> FitTask:
+        """Describe the fit that the parameters and the arguments of `fit` ask for."""
+        return usual_task(given, self._encoder(given), self._traits.takes_sparse_matrices)
+
+    def _fit(self, arguments: Given) -> Self:
+        with counting_passes() as counter:
+            task = self._task(checked_parameters(self) | dict(arguments))
+            hand_over(self, task)
+            with fitting(task) as (_, solution):
+                self._store(
+                    replace(solution, n_passes=passes_over(task.dataset.table, counter)), task
+                )
+        return self
+
+    def _store(self, solution: Solution, task: FitTask) -> None:
+        self._solution = solution
 
     @documented_by()
     def transform(
@@ -220,198 +252,268 @@ class Model(Results, ABC):
         self._input_names(input_features)
         return self._fitted.dimensions.to_numpy(dtype=object, copy=True)
 
-    def _settings(self) -> Settings:
-        whole_number("n_components", self.n_components)
-        return settings_of(self.tol, self.max_iter, self.random_state)
-
-    def _store(self, solution: Solution, task: FitTask) -> None:
-        """Assess `solution`, place the supplementary variables, and make it this model's."""
-        frames, placed = task.dataset.supplementary, {}
-        if (frame := frames.get("supplementary_categorical")) is not None:
-            # In an MCA a level lies beyond the barycentre of its rows, and otherwise at it.
-            operator = None if self._is_categorical else task.problem.operator
-            placed["levels"] = place_levels(frame, solution, operator)
-        if (frame := frames.get("supplementary_quantitative")) is not None:
-            placed["quantities"] = place_quantities(frame, solution, self._scales_quantities)
-            solution = replace(
-                solution, observed_masses=solution.margins.row_masses @ frame.notna().to_numpy()
-            )
-        if (frame := frames.get("supplementary_columns")) is not None:
-            placed["columns"] = place_columns(frame, solution, task.dataset.weights)
-        solution = assessed(solution, task.problem, task.dataset, self._floor(solution, task))
-        self._solution = replace(solution, supplementary=placed)
-        report_verdicts(self.assessment_)
-
-    def _floor(
-        self, solution: Solution, task: FitTask, null: Null | None = None
-    ) -> NoiseFloor | None:
-        """Return the noise floor of a fit, if it is to be measured."""
-        check_switch("noise_floor", self.noise_floor)
-        wanted = self._measures_floor_by_default if self.noise_floor is None else self.noise_floor
-        return NoiseFloor(task, solution, null) if wanted else None
-
-    @property
-    def _measures_floor_by_default(self) -> bool:
-        return False
-
-    @property
-    def _scales_quantities(self) -> bool:
-        """Whether supplementary measurements are divided by their standard deviations."""
-        return True
-
-    @property
-    def _allows_missing_cells(self) -> bool:
-        return False
-
-    def _refuses_unseen_levels(self) -> bool:
-        return False
+    def __sklearn_tags__(self) -> Any:
+        tags, traits = super().__sklearn_tags__(), self._traits
+        tags.input_tags.sparse = tags.input_tags.positive_only = traits.takes_sparse_matrices
+        tags.input_tags.allow_nan = getattr(self, "missing", "error") != "error"
+        tags.input_tags.categorical = traits.is_categorical
+        return tags
 
     def _shrinkage(self) -> np.ndarray:
         return shrinkage_factors(self._fitted)
 
     def _project(self, X: Any, covariates: Any = None, **options: Any) -> Projected:
-        fitted = self._fitted
-        table = named_as_in_fit(X, fitted.inputs, type(self).__name__, self._takes_sparse_matrices)
+        fitted, sparse = self._fitted, self._traits.takes_sparse_matrices
+        table = named_as_in_fit(X, fitted.inputs, type(self).__name__, sparse)
         options["covariates"] = new_covariates(fitted, table, covariates)
-        how = Placement(not self._allows_missing_cells, self._refuses_unseen_levels(), **options)
+        check_parameters(self, {"unseen": (unseen := getattr(self, "unseen", None))})
+        how = Placement(getattr(self, "missing", "error") == "error", unseen == "error", **options)
         return project_rows(fitted, table, backend_for(X), how)
 
-    def _predicted_labels(self, X: Any) -> dict[str, np.ndarray]:
-        """Return what the model predicts about new rows, for the first columns of rows.csv."""
-        return {}
-
-    def _coordinates(self, X: Any) -> tuple[np.ndarray, pd.Index]:
-        """Check the argument of `inverse_transform`. Return its values, and its rows' names."""
-        frame, dimensions = frame_of(as_table(X)), self._fitted.dimensions
-        values = as_numbers(frame)
-        refuse_cells(np.isnan(values), values, frame, "Coordinates must be numbers", "Fill it.")
-        positions = dimensions.get_indexer(frame.columns)
-        if isinstance(frame.columns, pd.RangeIndex):
-            positions = np.arange(frame.shape[1])
-        if (positions < 0).any() or len(positions) > len(dimensions):
-            raise InputError(
-                f"Give the coordinates on some or all of {name_some(dimensions)}, not on "
-                f"{name_some(frame.columns)}."
-            )
-        coordinates = np.zeros((len(frame), len(dimensions)))
-        coordinates[:, positions] = values
-        return coordinates, frame.index
-
-    def _reconstituted(self, coordinates: np.ndarray) -> np.ndarray:
-        """Return the values y (see `Margins`) with these coordinates, and none on other axes."""
-        margins = self._fitted.margins
-        return margins.centres + coordinates @ ratio(self._fitted.q, margins.column_scales)
-
-
-class ImputingModel(Model):
-    """An analysis whose data can have missing cells.
-
-    Parameters
-    ----------
-    impute_components : int
-        With missing="impute", the number of components that predict a missing cell. The default
-        is `n_components`, or 2 if that is "auto".
-    """
-
-    missing: str
-    impute_components: int | None
+    @property
+    def n_components_(self) -> int:
+        """int: The number of components that were found."""
+        return len(self._fitted.values)
 
     @property
-    def _allows_missing_cells(self) -> bool:
-        return self.missing != "error"
-
-    def _imputed(self, problem: Problem, count: int, settings: Settings) -> Problem:
-        """Fill the missing cells if `missing` asks for that, by default with `count` components."""
-        if self.missing != "impute":
-            if self.impute_components is not None:
-                impute = spell("missing='impute'")
-                raise InputError(
-                    f"{spell('impute_components')} needs {impute}. Give both, or neither."
-                )
-            return problem
-        if self.impute_components is not None:
-            count = whole_number("impute_components", self.impute_components, minimum=0)
-        return completed(problem, ImputationSettings(count, None, settings.max_iter, settings.seed))
-
-
-class SparseModel(Model):
-    """An analysis whose components can be sparse."""
-
-    n_starts: int | None
-    refit: bool
-    solver: str
-
-    # What `fit` does with its task instead of `fit_sparse`. Only `_fit_by` sets it.
-    _solve: Callable[[FitTask], Solution] | None = None
+    def n_iter_(self) -> int:
+        """int: The largest number of iterations that a component took."""
+        return int(self._fitted.diagnostics["iterations"].max())
 
     @property
-    def classical_eigenvalues_(self) -> np.ndarray:
-        """ndarray of shape (n_components,): The eigenvalues of the analysis without sparsity."""
-        return self._baseline.eigenvalues.copy()
+    def eigenvalues_(self) -> np.ndarray:
+        """ndarray of shape (n_components,): The inertia δ² of each component, largest first."""
+        return self._fitted.values**2
 
     @property
-    def fit_ratio_(self) -> np.ndarray:
-        """ndarray of shape (n_components,): The share of the classical inertia that is kept.
+    def total_inertia_(self) -> float:
+        """float: The total inertia of the data, ‖X‖², whatever the number of components."""
+        return float(self._fitted.margins.column_inertias.sum())
 
-        Entry k is the sum of the first k eigenvalues, over that of the classical ones.
+    @property
+    def explained_inertia_ratio_(self) -> np.ndarray:
+        """ndarray of shape (n_components,): Each eigenvalue over the total inertia."""
+        return self.eigenvalues_ / self.total_inertia_
+
+    @property
+    def row_coordinates_(self) -> pd.DataFrame:
+        """DataFrame of shape (n_rows, n_components): The rows' principal coordinates, δp/√r.
+
+        A row of weight 0 is placed as `transform` would place it.
         """
-        return share(self.eigenvalues_.cumsum(), self._baseline.eigenvalues.cumsum())
+        return self._by_row(self._fitted.row_coordinates.copy())
 
     @property
-    def zero_ratio_(self) -> np.ndarray:
-        """ndarray of shape (n_components,): The share of the column groups that are dropped.
+    def column_masses_(self) -> pd.Series:
+        """Series of shape (n_columns,): The columns' masses c, or in a PCA their weights.
 
-        Entry k is the mean over the first k components.
+        In an MCA, the columns are the levels, and are indexed by (variable, level).
         """
-        table = self._fitted.diagnostics
-        return _zero_ratio(
-            table["sparse_columns"], table["n_column_groups"], self._baseline.n_column_groups
-        )
+        return self._per_column(self._fitted.margins.column_masses, "mass")
 
     @property
-    def row_zero_ratio_(self) -> np.ndarray:
-        """ndarray of shape (n_components,): The share of the rows or row groups that are dropped.
+    def column_inertias_(self) -> pd.Series:
+        """Series of shape (n_columns,): Each column's part of the total inertia."""
+        return self._per_column(self._fitted.margins.column_inertias, "inertia")
 
-        Entry k is the mean over the first k components.
+    @property
+    def column_vectors_(self) -> pd.DataFrame:
+        """DataFrame of shape (n_columns, n_components): The orthonormal column vectors q.
+
+        They are exactly zero on the variables that are not selected.
         """
-        table = self._fitted.diagnostics
-        return _zero_ratio(table["sparse_rows"], table["n_row_groups"], self._baseline.n_row_groups)
+        return self._by_column(self._fitted.q)
 
     @property
-    def _baseline(self) -> Baseline:
-        assert self._fitted.baseline is not None
-        return self._fitted.baseline
+    def column_standard_coordinates_(self) -> pd.DataFrame:
+        """DataFrame of shape (n_columns, n_components): The columns' standard coordinates, q/√c."""
+        return self._by_column(ratio(self._fitted.q, np.sqrt(self._fitted.margins.column_masses)))
 
-    def _component_results(self) -> dict[str, np.ndarray]:
+    @property
+    def column_coordinates_(self) -> pd.DataFrame:
+        """DataFrame of shape (n_columns, n_components): The principal coordinates, δq/√c."""
+        return self.column_standard_coordinates_ * self._fitted.values
+
+    @property
+    def column_contributions_(self) -> pd.DataFrame:
+        """DataFrame of shape (n_columns, n_components): Each column's share of a component, q²."""
+        return self._by_column(self._fitted.q**2)
+
+    @property
+    def column_cos2_(self) -> pd.DataFrame:
+        """DataFrame of shape (n_columns, n_components): The columns' squared cosines.
+
+        Each is the share of a column's inertia that lies along p, whether it is selected or not.
+        """
+        return self._by_column(self._column_cosines() ** 2)
+
+    @property
+    def variable_contributions_(self) -> pd.DataFrame:
+        """DataFrame of shape (n_variables, n_components): Each variable's share of a component.
+
+        It is the sum of the contributions of the variable's columns.
+        """
+        return self._by_variable(self._fitted.contributions.copy())
+
+    @property
+    def selected_variables_(self) -> dict[str, pd.Index]:
+        """dict of Index: The variables that each component uses, by decreasing contribution."""
+        return self.top_variables(len(self._fitted.labels.variables))
+
+    @documented_by()
+    def top_variables(self, count: int = 10) -> dict[str, pd.Index]:
+        """List the variables that contribute most to each component.
+
+        Parameters
+        ----------
+        count : int
+            The largest number of variables to list for a component.
+
+        Returns
+        -------
+        dict of Index
+            The first `count` of each component's `selected_variables_`.
+        """
+        fitted, count = self._fitted, whole_number("count", count)
         return {
-            "classical_eigenvalue": self.classical_eigenvalues_,
-            "fit_ratio": self.fit_ratio_,
-            "zero_ratio": self.zero_ratio_,
-            "row_zero_ratio": self.row_zero_ratio_,
+            dimension: fitted.labels.variables[fitted.ranking(component, count)]
+            for component, dimension in enumerate(fitted.dimensions)
         }
 
-    def _settings(self) -> Settings:
-        whole_number("n_components", self.n_components)
-        return settings_of(
-            self.tol, self.max_iter, self.random_state, self.solver, self.n_starts, self.refit
-        )
+    @property
+    def selected_groups_(self) -> dict[str, pd.Index]:
+        """dict of Index: The `column_groups` that each sparse component uses, largest first."""
+        return dict(self._fitted.selected_groups.get("columns", {}))
 
-    def _fit_by(self, solve: Callable[[FitTask], Solution], X: Any, **arguments: Any) -> Solution:
-        """Fit a copy of this model with `solve` in place of `fit_sparse`, and return its solution.
+    @documented_by()
+    def contributions_by(self, groups: Any = None) -> pd.DataFrame:
+        """Add up `variable_contributions_` by group.
 
-        Tuning and stability selection use this to see the encoded data. It goes through `fit`, so
-        that it respects a subclass that overrides that. The solution is not assessed.
+        Parameters
+        ----------
+        groups : mapping
+            The variables of each group by its name, as `read_groups` returns them. By default they
+            are the `column_groups` of the fit.
+
+        Returns
+        -------
+        DataFrame of shape (n_groups, n_components)
+            The sums. A variable counts in full in each of its groups, so overlapping groups can add
+            up to more than 1.
         """
-        model = copy(self)
-        model._solve = solve
-        model.fit(X, **arguments)
-        return model._fitted
+        return self._fitted.summed(self._fitted.contributions, groups)
 
-    def _fit_sparse(self, task: FitTask) -> None:
-        if self._solve is None:
-            self._store(fit_sparse(task), task)
-        else:
-            self._solution = self._solve(task)
+    @property
+    def diagnostics_(self) -> pd.DataFrame:
+        """DataFrame: How each component was found.
+
+        It gives the order of extraction, the radii, the numbers of selected and tied groups, the
+        iterations and passes over the data, whether it converged, and the residuals of its
+        constraints.
+        """
+        return self._fitted.diagnostics.copy()
+
+    @property
+    def assessment_(self) -> pd.DataFrame:
+        """DataFrame: The `verdict` on each component, with its `cause`, `remedy` and evidence.
+
+        A verdict is "structure", "noise", or one of the artefacts "few rows", "one region", "sex",
+        "call rate" and "heterozygosity". "unchecked" means that no artefact was found, and that the
+        noise floor was not measured.
+        """
+        return assessment_of(self._fitted)
+
+    @property
+    def kernels_(self) -> str:
+        """str: How the data was stored and which kernels ran, such as "packed, numba"."""
+        return self._fitted.kernels
+
+    @property
+    def imputation_(self) -> dict[str, Any] | None:
+        """dict or None: What missing="impute" did.
+
+        Its keys are n_components, n_cells, noise (σ²), iterations and converged.
+        """
+        imputation = self._fitted.imputation
+        return None if imputation is None else imputation.summary
+
+    @property
+    def n_passes_(self) -> float | None:
+        """float or None: For genotypes, how many times the whole fit read the calls.
+
+        It covers the robust weights, the solver and the verdicts. A product with X or Xᵀ is one
+        pass, whatever its number of vectors. Reading some of the variants counts by their share.
+        """
+        return self._fitted.n_passes
+
+    @property
+    def relatives_(self) -> pd.DataFrame | None:
+        """DataFrame or None: The samples that were set aside, if relatives were looked for.
+
+        Each has its closest `relative` that stayed, their `kinship` and their `relationship`.
+        """
+        relatives = self._fitted.screening.relatives
+        return None if relatives is None else relatives.copy()
+
+    @property
+    def sample_qc_(self) -> pd.DataFrame | None:
+        """DataFrame or None: For genotypes, each sample's `call_rate` and `heterozygosity`.
+
+        The second is the share of its autosomal calls that are heterozygous.
+        """
+        table = self._fitted.sample_qc
+        return None if table is None else table.set_axis(self._fitted.placed_rows).copy()
+
+    @property
+    def variant_qc_(self) -> pd.DataFrame | None:
+        """DataFrame or None: For genotypes, each variant's `call_rate` and `allele_frequency`.
+
+        The frequency is that of `allele1`. Both count the rows by their weights.
+        """
+        table, names = self._fitted.variant_qc, self._fitted.labels.variables.rename("variable")
+        return None if table is None else table.set_axis(names).copy()
+
+    def _component_results(self) -> dict[str, np.ndarray]:
+        """Return the columns that this analysis adds to eigenvalues.csv."""
+        return {}
+
+    def _column_results(self) -> list[pd.DataFrame]:
+        """Return the tables that this analysis adds to columns.csv."""
+        return []
+
+    def _variable_results(self) -> list[pd.DataFrame]:
+        """Return the tables of variables.csv, which groups.csv adds up by group."""
+        contributions = self.variable_contributions_.add_prefix("contribution_")
+        return [
+            contributions,
+            *([self.eta2_.add_prefix("eta2_")] if hasattr(self, "eta2_") else []),
+        ]
+
+    def _summary_results(self) -> dict[str, Any]:
+        """Return the entries that this analysis adds to summary.json."""
+        return {}
+
+    def _supplementary(self, kind: str) -> dict[str, pd.DataFrame]:
+        tables = self._fitted.supplementary.get(kind, {})
+        return {name: table.copy() for name, table in tables.items()}
+
+    def _column_cosines(self) -> np.ndarray:
+        lengths = np.sqrt(self._fitted.margins.column_inertias)
+        return np.clip(ratio(self._fitted.column_gradients(), lengths), -1, 1)
+
+    def _by_row(self, values: np.ndarray) -> pd.DataFrame:
+        return self._fitted.table(values, self._fitted.labels.rows)
+
+    def _by_column(self, values: np.ndarray) -> pd.DataFrame:
+        names, positions = self._fitted.active_columns
+        return self._fitted.table(values.take(positions, axis=1), names)
+
+    def _per_column(self, values: np.ndarray, name: str) -> pd.Series:
+        names, positions = self._fitted.active_columns
+        return pd.Series(values[positions], names, name=name)
+
+    def _by_variable(self, values: np.ndarray) -> pd.DataFrame:
+        return self._fitted.table(values, self._fitted.labels.variables.rename("variable"))
 
 
 def like_input(X: Any, result: pd.DataFrame) -> Any:
@@ -419,5 +521,20 @@ def like_input(X: Any, result: pd.DataFrame) -> Any:
     return result if is_labelled(X) else result.to_numpy(copy=True)
 
 
-def _zero_ratio(sparse: pd.Series, n_selected: pd.Series, n_groups: int) -> np.ndarray:
-    return ((n_groups - n_selected) * sparse / n_groups).expanding().mean().to_numpy()
+def traits_of(model: Analysis) -> Traits:
+    return model._traits
+
+
+def associations_of(model: Analysis) -> pd.DataFrame:
+    """Return how closely each variable follows each component, selected or not."""
+    return model.eta2_ if hasattr(model, "eta2_") else model.column_cos2_
+
+
+def supplementary_of(model: Analysis, kind: str) -> dict[str, pd.DataFrame]:
+    """Return the results of the supplementary "levels", "quantities" or "columns"."""
+    return model._supplementary(kind)
+
+
+def column_cosines_of(model: Analysis) -> pd.DataFrame:
+    """Return each column's cosine with each component. For a measurement it is a correlation."""
+    return model._by_column(model._column_cosines())

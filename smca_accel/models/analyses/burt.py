@@ -14,10 +14,10 @@ from smca_accel.docstrings import documented_by
 from smca_accel.encoding.dataset import Dataset, weights_of
 from smca_accel.errors import InputError, one_of
 from smca_accel.fit.spectrum import MAX_SHORT_SIDE
-from smca_accel.models.analyses.categorical import CategoricalModel
+from smca_accel.models.analyses.mca import BaseMCA
 
 
-@documented_by(CategoricalModel)
+@documented_by(BaseMCA)
 def burt_table(X: Any, *, sample_weight: Any = None, missing: str = "skip") -> pd.DataFrame:
     """Count the rows that hold each pair of levels.
 

@@ -7,19 +7,23 @@ import numpy as np
 import pandas as pd
 
 from smca_accel.data.memberships import Nested
+from smca_accel.data.numbers import ratio
 from smca_accel.data.tables import widened
 from smca_accel.docstrings import documented_by
-from smca_accel.encoding.counts import CountCoding, ca_problem
+from smca_accel.encoding.counts import CountCoding, encode_counts
 from smca_accel.encoding.dataset import Dataset, weights_of
 from smca_accel.errors import one_of
-from smca_accel.fit.new_rows import Projected
-from smca_accel.fit.noise import NoiseFloor, Null, independent_counts
-from smca_accel.fit.solution import Solution, ratio
-from smca_accel.fit.solve import FitTask, fit_classical, settings_of
+from smca_accel.fit.new_rows import Projected, coordinates_of, reconstituted
+from smca_accel.fit.pipeline import Encoder, FitTask
 from smca_accel.fit.sparsity import Sparsity
-from smca_accel.models.analyses.base import Model, SparseModel, like_input
-from smca_accel.models.analyses.profiles import ProfileResults
-from smca_accel.solver.svd import truncated_svd
+from smca_accel.models.analyses.base import Traits, like_input
+from smca_accel.models.analyses.results import (
+    RowAnalysis,
+    SparseAnalysis,
+    column_distances,
+    map_coordinates,
+)
+from smca_accel.models.parameters import ROW_RADIUS, Given, estimator
 
 
 class Chi2Test(NamedTuple):
@@ -29,8 +33,17 @@ class Chi2Test(NamedTuple):
     n: float
 
 
-class BaseCA(Model, ProfileResults):
-    _takes_sparse_matrices: ClassVar[bool] = True
+class BaseCA(RowAnalysis):
+    _traits: ClassVar[Traits] = Traits(takes_sparse_matrices=True)
+
+    column_distances_ = property(column_distances)
+    map_coordinates = map_coordinates
+
+    def _encoder(self, given: Given) -> Encoder:
+        return encode_counts
+
+    def _task(self, given: Given) -> FitTask:
+        return super()._task({**given, "X": widened(given["X"])})
 
     @property
     def chi2_test_(self) -> Chi2Test:
@@ -111,8 +124,10 @@ class BaseCA(Model, ProfileResults):
         DataFrame of shape (n_rows, n_columns)
             The table. It is an array if `X` has no labels.
         """
-        coordinates, rows = self._coordinates(X)
-        counts = self._reconstituted(coordinates) * weights_of(totals, rows, "totals")[:, None]
+        coordinates, rows = coordinates_of(self._fitted, X)
+        counts = (
+            reconstituted(self._fitted, coordinates) * weights_of(totals, rows, "totals")[:, None]
+        )
         return like_input(X, pd.DataFrame(counts, rows, self._fitted.labels.variables))
 
     def _project(self, X: Any, covariates: Any = None, **options: Any) -> Projected:
@@ -121,11 +136,6 @@ class BaseCA(Model, ProfileResults):
                 columns=wide.columns.union(self._fitted.inputs, sort=False), fill_value=0
             )
         return super()._project(X, covariates, **options)
-
-    def _floor(
-        self, solution: Solution, task: FitTask, null: Null | None = None
-    ) -> NoiseFloor | None:
-        return super()._floor(solution, task, independent_counts(solution, task.problem))
 
     def _summary_results(self) -> dict[str, Any]:
         return {"chi2_test": self.chi2_test_._asdict()}
@@ -145,7 +155,7 @@ class BaseCA(Model, ProfileResults):
         return pd.DataFrame(cells, labels.rows, labels.variables) if dense else cells.tocsr()
 
 
-@documented_by(Model, truncated_svd, settings_of)
+@estimator
 class CA(BaseCA):
     """Correspondence analysis, which puts the rows and columns of a table of counts on shared axes.
 
@@ -165,21 +175,6 @@ class CA(BaseCA):
     >>> model.eigenvalues_.round(3), round(model.chi2_test_.statistic, 1)
     (array([0.25]), 20.0)
     """
-
-    def __init__(
-        self,
-        n_components: int = 5,
-        *,
-        noise_floor: bool | None = None,
-        tol: float = 1e-10,
-        max_iter: int = 500,
-        random_state: Any = 0,
-    ) -> None:
-        self.n_components = n_components
-        self.noise_floor = noise_floor
-        self.tol = tol
-        self.max_iter = max_iter
-        self.random_state = random_state
 
     @documented_by(Dataset)
     def fit(
@@ -208,23 +203,11 @@ class CA(BaseCA):
         self
             The fitted model.
         """
-        settings = self._settings()
-        dataset = Dataset.of(
-            widened(X),
-            sample_weight,
-            sparse=True,
-            supplementary_columns=supplementary_columns,
-            supplementary_categorical=supplementary_categorical,
-            supplementary_quantitative=supplementary_quantitative,
-        )
-        with ca_problem(dataset, self.n_components) as problem:
-            task = FitTask(problem, dataset, self.n_components, settings)
-            self._store(fit_classical(task), task)
-        return self
+        return self._fit(locals())
 
 
-@documented_by(Model, Sparsity, settings_of)
-class SparseCA(BaseCA, SparseModel):
+@estimator
+class SparseCA(SparseAnalysis, BaseCA):
     """CA whose components each use a few columns, or rows, and stay orthogonal.
 
     Each component maximises δ = pᵀXq over unit vectors p and q whose group norms are within their
@@ -243,32 +226,7 @@ class SparseCA(BaseCA, SparseModel):
     [0, 1]
     """
 
-    def __init__(
-        self,
-        n_components: int = 5,
-        *,
-        column_radius: float | Sequence[float | None] | None = None,
-        row_radius: float | Sequence[float | None] | None = None,
-        n_variables: int | Sequence[int | None] | None = None,
-        noise_floor: bool | None = None,
-        refit: bool = False,
-        solver: str = "exact",
-        n_starts: int | None = None,
-        tol: float = 1e-8,
-        max_iter: int = 2000,
-        random_state: Any = 0,
-    ) -> None:
-        self.n_components = n_components
-        self.column_radius = column_radius
-        self.row_radius = row_radius
-        self.n_variables = n_variables
-        self.noise_floor = noise_floor
-        self.refit = refit
-        self.solver = solver
-        self.n_starts = n_starts
-        self.tol = tol
-        self.max_iter = max_iter
-        self.random_state = random_state
+    row_radius: float | Sequence[float | None] | None = ROW_RADIUS()
 
     @documented_by(CA.fit, Sparsity)
     def fit(
@@ -292,24 +250,4 @@ class SparseCA(BaseCA, SparseModel):
         self
             The fitted model.
         """
-        settings = self._settings()
-        dataset = Dataset.of(
-            widened(X),
-            sample_weight,
-            sparse=True,
-            supplementary_columns=supplementary_columns,
-            supplementary_categorical=supplementary_categorical,
-            supplementary_quantitative=supplementary_quantitative,
-        )
-        sparsity = Sparsity(
-            self.column_radius,
-            self.row_radius,
-            self.n_variables,
-            row_groups,
-            column_groups,
-            row_group_weights,
-            column_group_weights,
-        )
-        with ca_problem(dataset, self.n_components) as problem:
-            self._fit_sparse(FitTask(problem, dataset, self.n_components, settings, sparsity))
-        return self
+        return self._fit(locals())

@@ -2,147 +2,157 @@
 
 from collections.abc import Iterator
 from numbers import Real
-from typing import ClassVar
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from smca_accel.data.numbers import ratio
 from smca_accel.docstrings import documented_by
 from smca_accel.errors import InputError, whole_number
-from smca_accel.fit.solution import ratio
-from smca_accel.models.analyses.results import RowResults
+from smca_accel.fit.solution import Solution
 
 MEASUREMENT, VARIABLE, LEVEL = KINDS = "measurement", "variable", "level"
 POSITIVE, NEGATIVE = "positive", "negative"
 _COLUMNS = "dimension kind variable level end correlation eta2 estimate p_value descriptive"
 
 
-class DescribedResults(RowResults):
-    _is_categorical: ClassVar[bool]
+@documented_by()
+def describe_axes(self: Any, max_p: float = 0.05, count: int | None = None) -> pd.DataFrame:
+    """List the variables and levels that are most tied to each axis, at each of its ends.
 
-    @documented_by()
-    def describe_axes(self, max_p: float = 0.05, count: int | None = None) -> pd.DataFrame:
-        """List the variables and levels that are most tied to each axis, at each of its ends.
+    An active variable helped to make the axes, so its p-value ranks it and tests nothing. The
+    p-values of supplementary variables are real tests, without a correction for their number.
 
-        An active variable helped to make the axes, so its p-value ranks it and tests nothing. The
-        p-values of supplementary variables are real tests, without a correction for their number.
+    Parameters
+    ----------
+    max_p : float
+        The largest p-value to list.
+    count : int
+        The largest number of lines for one axis, kind and end.
 
-        Parameters
-        ----------
-        max_p : float
-            The largest p-value to list.
-        count : int
-            The largest number of lines for one axis, kind and end.
+    Returns
+    -------
+    DataFrame
+        A line for each axis and element, with the strongest first. Its `kind` is "measurement",
+        "variable" for a categorical one as a whole, or "level". `end` is "positive" or
+        "negative". `correlation` is with the rows' coordinates, and `eta2` is the share of
+        their variance that is explained. A level's `estimate` is its rows' mean coordinate,
+        less the average of that over the variable's levels. `p_value` is that of a t or F test,
+        and `descriptive` marks the active variables.
+    """
+    from scipy.special import betainc
 
-        Returns
-        -------
-        DataFrame
-            A line for each axis and element, with the strongest first. Its `kind` is "measurement",
-            "variable" for a categorical one as a whole, or "level". `end` is "positive" or
-            "negative". `correlation` is with the rows' coordinates, and `eta2` is the share of
-            their variance that is explained. A level's `estimate` is its rows' mean coordinate,
-            less the average of that over the variable's levels. `p_value` is that of a t or F test,
-            and `descriptive` marks the active variables.
-        """
-        from scipy.special import betainc
-
-        if not (isinstance(max_p, Real) and 0 <= max_p <= 1):
-            raise InputError(f"max_p must be a number from 0 to 1, not {max_p!r}.")
-        most, parts = None if count is None else whole_number("count", count), []
-        for number, dimension in enumerate(self._fitted.dimensions):
-            table = pd.concat(
-                [*self._of_active(number), *self._of_supplementary(number)], ignore_index=True
-            )
-            table = table[(table["n_levels"] > 1) & (table["n_rows"] > table["n_levels"])]
-            freedom = (table["n_rows"] - table["n_levels"]) / 2, (table["n_levels"] - 1) / 2
-            p_values = betainc(*freedom, np.clip(1 - table["eta2"], 0, 1))
-            table = table.assign(dimension=dimension, p_value=p_values)[p_values <= max_p]
-            table = table.reindex(columns=_COLUMNS.split()).astype({"level": object})
-            signs = [table["correlation"] > 0, table["correlation"] < 0]
-            table["end"] = np.select(signs, [POSITIVE, NEGATIVE], "")
-            keys = (
-                -table["eta2"].round(12),
-                table["end"] == NEGATIVE,
-                table["kind"].map(KINDS.index),
-            )
-            table = table.iloc[np.lexsort(keys)]
-            parts.append(table if most is None else table.groupby(["kind", "end"]).head(most))
-        return pd.concat(parts, ignore_index=True)
-
-    def _of_active(self, number: int) -> Iterator[pd.DataFrame]:
-        fitted, (names, positions) = self._fitted, self._fitted.active_columns
-        margins, correlations = fitted.margins, self._column_cosines()[number, positions]
-        frequencies, measured = margins.centres[positions], margins.measured[positions]
-        yield self._measurements(
-            names.get_level_values(0)[measured], correlations[measured], 1.0, True
+    if not (isinstance(max_p, Real) and 0 <= max_p <= 1):
+        raise InputError(f"max_p must be a number from 0 to 1, not {max_p!r}.")
+    most, parts = None if count is None else whole_number("count", count), []
+    cosines = self._column_cosines()
+    for number, dimension in enumerate(self._fitted.dimensions):
+        table = pd.concat(
+            [
+                *_of_active(self._fitted, number, cosines[number]),
+                *_of_supplementary(self._fitted, number),
+            ],
+            ignore_index=True,
         )
-        if (held := (frequencies > 0) & (margins.column_masses[positions] > 0)).any():
-            sums = fitted.column_gradients()[number, positions]
-            means = ratio(sums, margins.column_scales[positions] * frequencies)[held]
-            shares = frequencies[held] * means**2
-            yield from self._levels(
-                names[held], correlations[held], fitted.values[number] * means, shares, True
-            )
+        table = table[(table["n_levels"] > 1) & (table["n_rows"] > table["n_levels"])]
+        freedom = (table["n_rows"] - table["n_levels"]) / 2, (table["n_levels"] - 1) / 2
+        p_values = betainc(*freedom, np.clip(1 - table["eta2"], 0, 1))
+        table = table.assign(dimension=dimension, p_value=p_values)[p_values <= max_p]
+        table = table.reindex(columns=_COLUMNS.split()).astype({"level": object})
+        signs = [table["correlation"] > 0, table["correlation"] < 0]
+        table["end"] = np.select(signs, [POSITIVE, NEGATIVE], "")
+        keys = (
+            -table["eta2"].round(12),
+            table["end"] == NEGATIVE,
+            table["kind"].map(KINDS.index),
+        )
+        table = table.iloc[np.lexsort(keys)]
+        parts.append(table if most is None else table.groupby(["kind", "end"]).head(most))
+    return pd.concat(parts, ignore_index=True)
 
-    def _of_supplementary(self, number: int) -> Iterator[pd.DataFrame]:
-        fitted, dimension = self._fitted, self._fitted.dimensions[number]
-        if tables := fitted.supplementary.get("quantities"):
-            correlations = tables["correlations"][dimension]
-            observed = 1.0 if fitted.observed_masses is None else fitted.observed_masses
-            yield self._measurements(correlations.index, correlations.to_numpy(), observed, False)
-        if tables := fitted.supplementary.get("levels"):
-            held = tables["test_values"].any(axis=1).to_numpy()
-            correlations = ratio(
-                tables["test_values"][dimension].to_numpy(), fitted.weighting.root_count
-            )
-            # An MCA places a level beyond the barycentre of its rows.
-            means = tables["coordinates"][dimension] * (
-                fitted.values[number] if self._is_categorical else 1
-            )
-            # The correlation r and the standardised mean m of a level give its frequency.
-            squares = correlations**2, (means.to_numpy() / fitted.values[number]) ** 2
-            shares = ratio(squares[0] * squares[1], squares[0] + squares[1])
-            values = correlations[held], means.to_numpy()[held], shares[held]
-            yield from self._levels(means.index[held], *values, False)
 
-    def _measurements(
-        self, names: pd.Index, correlations: np.ndarray, observed: np.ndarray | float, active: bool
-    ) -> pd.DataFrame:
-        table = pd.DataFrame({"variable": names.to_numpy(object), "correlation": correlations})
-        n_rows = self._n_rows * observed
-        return table.assign(
-            kind=MEASUREMENT, eta2=correlations**2, n_levels=2, n_rows=n_rows, descriptive=active
+def _of_active(fitted: Solution, number: int, cosines: np.ndarray) -> Iterator[pd.DataFrame]:
+    names, positions = fitted.active_columns
+    margins, correlations = fitted.margins, cosines[positions]
+    frequencies, measured = margins.centres[positions], margins.measured[positions]
+    yield _measurements(
+        fitted, names.get_level_values(0)[measured], correlations[measured], 1.0, True
+    )
+    if (held := (frequencies > 0) & (margins.column_masses[positions] > 0)).any():
+        sums = fitted.column_gradients()[number, positions]
+        means = ratio(sums, margins.column_scales[positions] * frequencies)[held]
+        shares = frequencies[held] * means**2
+        yield from _levels(
+            fitted, names[held], correlations[held], fitted.values[number] * means, shares, True
         )
 
-    def _levels(
-        self,
-        names: pd.Index,
-        correlations: np.ndarray,
-        means: np.ndarray,
-        shares: np.ndarray,
-        active: bool,
-    ) -> Iterator[pd.DataFrame]:
-        """Yield the lines of the variables and of their levels. `shares` add up to each η²."""
-        owners, variables = pd.factorize(names.get_level_values(0))
-        sizes, common = np.bincount(owners), {"n_rows": self._n_rows, "descriptive": active}
-        eta2 = np.minimum(np.bincount(owners, shares), 1)
-        yield pd.DataFrame({"variable": variables.to_numpy(object), "eta2": eta2}).assign(
-            kind=VARIABLE, n_levels=sizes, **common
-        )
-        levels = {
-            name: names.get_level_values(at).to_numpy(object)
-            for at, name in enumerate(["variable", "level"])
-        }
-        estimates = means - (np.bincount(owners, means) / sizes)[owners]
-        yield pd.DataFrame(levels, dtype=object).assign(
-            kind=LEVEL,
-            correlation=correlations,
-            eta2=correlations**2,
-            estimate=estimates,
-            n_levels=2,
-            **common,
-        )
 
-    @property
-    def _n_rows(self) -> float:
-        return self._fitted.weighting.root_count**2 + 1
+def _of_supplementary(fitted: Solution, number: int) -> Iterator[pd.DataFrame]:
+    dimension = fitted.dimensions[number]
+    if tables := fitted.supplementary.get("quantities"):
+        correlations = tables["correlations"][dimension]
+        observed = 1.0 if fitted.observed_masses is None else fitted.observed_masses
+        yield _measurements(fitted, correlations.index, correlations.to_numpy(), observed, False)
+    if tables := fitted.supplementary.get("levels"):
+        held = tables["test_values"].any(axis=1).to_numpy()
+        correlations = ratio(
+            tables["test_values"][dimension].to_numpy(), fitted.weighting.root_count
+        )
+        # An MCA places a level beyond the barycentre of its rows.
+        means = tables["coordinates"][dimension] * (
+            fitted.values[number] if fitted.coding.is_indicator else 1
+        )
+        # The correlation r and the standardised mean m of a level give its frequency.
+        squares = correlations**2, (means.to_numpy() / fitted.values[number]) ** 2
+        shares = ratio(squares[0] * squares[1], squares[0] + squares[1])
+        values = correlations[held], means.to_numpy()[held], shares[held]
+        yield from _levels(fitted, means.index[held], *values, False)
+
+
+def _measurements(
+    fitted: Solution,
+    names: pd.Index,
+    correlations: np.ndarray,
+    observed: np.ndarray | float,
+    active: bool,
+) -> pd.DataFrame:
+    table = pd.DataFrame({"variable": names.to_numpy(object), "correlation": correlations})
+    n_rows = _n_rows(fitted) * observed
+    return table.assign(
+        kind=MEASUREMENT, eta2=correlations**2, n_levels=2, n_rows=n_rows, descriptive=active
+    )
+
+
+def _levels(
+    fitted: Solution,
+    names: pd.Index,
+    correlations: np.ndarray,
+    means: np.ndarray,
+    shares: np.ndarray,
+    active: bool,
+) -> Iterator[pd.DataFrame]:
+    """Yield the lines of the variables and of their levels. `shares` add up to each η²."""
+    owners, variables = pd.factorize(names.get_level_values(0))
+    sizes, common = np.bincount(owners), {"n_rows": _n_rows(fitted), "descriptive": active}
+    eta2 = np.minimum(np.bincount(owners, shares), 1)
+    yield pd.DataFrame({"variable": variables.to_numpy(object), "eta2": eta2}).assign(
+        kind=VARIABLE, n_levels=sizes, **common
+    )
+    levels = {
+        name: names.get_level_values(at).to_numpy(object)
+        for at, name in enumerate(["variable", "level"])
+    }
+    estimates = means - (np.bincount(owners, means) / sizes)[owners]
+    yield pd.DataFrame(levels, dtype=object).assign(
+        kind=LEVEL,
+        correlation=correlations,
+        eta2=correlations**2,
+        estimate=estimates,
+        n_levels=2,
+        **common,
+    )
+
+
+def _n_rows(fitted: Solution) -> float:
+    return fitted.weighting.root_count**2 + 1

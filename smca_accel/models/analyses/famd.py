@@ -1,7 +1,8 @@
 """Factor analysis of mixed data, classical and sparse."""
 
 from collections.abc import Mapping, Sequence
-from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from functools import partial
 from typing import Any, ClassVar, Self, cast
 
 import numpy as np
@@ -10,28 +11,71 @@ import pandas as pd
 from smca_accel.data.memberships import Nested
 from smca_accel.docstrings import documented_by
 from smca_accel.encoding.dataset import Dataset
-from smca_accel.encoding.levels import MAX_LEVELS, LevelOptions
-from smca_accel.encoding.mixed import LABELS, MixedCoding, MixedOptions, mixed_problem
-from smca_accel.encoding.problem import Problem
-from smca_accel.encoding.robust import RobustOptions
-from smca_accel.fit.solve import fit_classical, settings_of
+from smca_accel.encoding.mixed import (
+    LABELS,
+    MISSING_BY_KIND,
+    MixedCoding,
+    MixedOptions,
+    encode_mixed,
+)
+from smca_accel.fit.new_rows import coordinates_of, reconstituted
+from smca_accel.fit.pipeline import Encoder
 from smca_accel.fit.sparsity import Sparsity
-from smca_accel.models.analyses.base import ImputingModel, Model, SparseModel, like_input
-from smca_accel.models.analyses.description import DescribedResults
-from smca_accel.models.analyses.levels import LevelModel
-from smca_accel.models.analyses.robust import RobustModel
-from smca_accel.solver.svd import truncated_svd
+from smca_accel.models.analyses.base import Traits, like_input
+from smca_accel.models.analyses.description import describe_axes
+from smca_accel.models.analyses.results import (
+    RowAnalysis,
+    SparseAnalysis,
+    correlation_ratios,
+    eta2_by,
+)
+from smca_accel.models.parameters import (
+    BALANCE_ROW_GROUPS,
+    CATEGORICAL,
+    IMPUTE_COMPONENTS,
+    MIN_FREQUENCY,
+    MOST_LEVELS,
+    QUANTITATIVE,
+    RIDGE,
+    ROBUST,
+    ROW_RADIUS,
+    UNSEEN,
+    Given,
+    among,
+    estimator,
+    options_from,
+    parameter,
+)
 
-# Where the parameters of a mixed analysis are described.
-MIXED = Model, MixedOptions, LevelOptions, LevelModel, ImputingModel, RobustOptions
 
+@dataclass(eq=False, repr=False)
+class MixedAnalysis(RowAnalysis):
+    categorical: Any = CATEGORICAL()
+    quantitative: Any = QUANTITATIVE()
+    missing: str = parameter(
+        "mean",
+        '{"mean", "level", "impute", "error"}',
+        'With "mean", a missing number takes its column\'s mean, and a missing label '
+        'takes the level frequencies. With "level", a missing label is a level in '
+        'itself. "impute" predicts both from the rest of the row, as `FAMDImputer` '
+        'does, and "error" refuses them.',
+        among(MISSING_BY_KIND),
+    )
+    impute_components: int | None = IMPUTE_COMPONENTS()
+    min_frequency: float | None = MIN_FREQUENCY()
+    unseen: str = UNSEEN()
+    max_levels: int = MOST_LEVELS()
+    robust: bool = ROBUST()
+    ridge: float | None = RIDGE()
 
-class MixedModel(LevelModel, RobustModel, DescribedResults):
-    categorical: Any
-    quantitative: Any
+    _traits: ClassVar[Traits] = Traits("η² or r²", is_mixed=True)
 
-    _association_name: ClassVar[str] = "η² or r²"
-    _is_mixed: ClassVar[bool] = True
+    eta2_ = property(correlation_ratios)
+    eta2_by = eta2_by
+    describe_axes = describe_axes
+
+    def _encoder(self, given: Given) -> Encoder:
+        return partial(encode_mixed, options=options_from(MixedOptions, given))
 
     @property
     def column_coordinates_(self) -> pd.DataFrame:
@@ -76,8 +120,8 @@ class MixedModel(LevelModel, RobustModel, DescribedResults):
             Measurements in their own units, and the levels whose indicators are largest. It is an
             array if `X` has no labels.
         """
-        (coordinates, rows), fitted = self._coordinates(X), self._fitted
-        values, starts = self._reconstituted(coordinates), fitted.margins.first_columns
+        (coordinates, rows), fitted = coordinates_of(self._fitted, X), self._fitted
+        values, starts = reconstituted(self._fitted, coordinates), fitted.margins.first_columns
         names, cells = np.full(starts[-1], None), np.empty((len(rows), len(starts) - 1), object)
         names[fitted.labels.positions] = fitted.labels.columns.get_level_values("level")
         for kind, coding, ours in cast(MixedCoding, fitted.coding).each():
@@ -102,19 +146,9 @@ class MixedModel(LevelModel, RobustModel, DescribedResults):
             (cosines * np.where(measured, 1, np.nan)).add_prefix("correlation_"),
         ]
 
-    def _encoded(
-        self, dataset: Dataset, variable_weights: Any, unscaled: np.ndarray | bool = False
-    ) -> AbstractContextManager[Problem]:
-        self._refuses_unseen_levels()  # a wrong value is reported before the fit
-        options = MixedOptions(
-            *(self.categorical, self.quantitative, self.missing, self.min_frequency),
-            *(self.max_levels, variable_weights, unscaled),
-        )
-        return mixed_problem(dataset, options, self.n_components)
 
-
-@documented_by(*MIXED, truncated_svd, settings_of)
-class FAMD(MixedModel):
+@estimator
+class FAMD(MixedAnalysis):
     """Factor analysis of mixed data, for a table of labels and measurements.
 
     Measurements are standardised as in a PCA, and levels are scaled as in an MCA. Each component
@@ -132,39 +166,6 @@ class FAMD(MixedModel):
     >>> FAMD(2).fit(table).eigenvalues_.round(3)
     array([1.946, 0.054])
     """
-
-    def __init__(
-        self,
-        n_components: int = 5,
-        *,
-        categorical: Any = None,
-        quantitative: Any = None,
-        missing: str = "mean",
-        impute_components: int | None = None,
-        min_frequency: float | None = None,
-        unseen: str = "missing",
-        max_levels: int = MAX_LEVELS,
-        robust: bool = False,
-        ridge: float | None = None,
-        noise_floor: bool | None = None,
-        tol: float = 1e-10,
-        max_iter: int = 500,
-        random_state: Any = 0,
-    ) -> None:
-        self.n_components = n_components
-        self.categorical = categorical
-        self.quantitative = quantitative
-        self.missing = missing
-        self.impute_components = impute_components
-        self.min_frequency = min_frequency
-        self.unseen = unseen
-        self.max_levels = max_levels
-        self.robust = robust
-        self.ridge = ridge
-        self.noise_floor = noise_floor
-        self.tol = tol
-        self.max_iter = max_iter
-        self.random_state = random_state
 
     @documented_by(MixedOptions, Dataset)
     def fit(
@@ -185,22 +186,11 @@ class FAMD(MixedModel):
         self
             The fitted model.
         """
-        settings = self._settings()
-        dataset = self._dataset(
-            X,
-            sample_weight,
-            covariates=covariates,
-            supplementary_categorical=supplementary_categorical,
-            supplementary_quantitative=supplementary_quantitative,
-        )
-        with self._encoded(dataset, variable_weights) as problem:
-            task = self._task(problem, dataset, self.n_components, settings)
-            self._store(fit_classical(task), task)
-        return self
+        return self._fit(locals())
 
 
-@documented_by(Sparsity, *MIXED, settings_of)
-class SparseFAMD(MixedModel, SparseModel):
+@estimator
+class SparseFAMD(SparseAnalysis, MixedAnalysis):
     """FAMD whose components each use a few variables, or groups of rows, and stay orthogonal.
 
     A categorical variable is selected whole, with all its levels, and counts as one variable.
@@ -218,52 +208,8 @@ class SparseFAMD(MixedModel, SparseModel):
     ['kg', 'pet']
     """
 
-    def __init__(
-        self,
-        n_components: int = 5,
-        *,
-        column_radius: float | Sequence[float | None] | None = None,
-        row_radius: float | Sequence[float | None] | None = None,
-        n_variables: int | Sequence[int | None] | None = None,
-        categorical: Any = None,
-        quantitative: Any = None,
-        missing: str = "mean",
-        impute_components: int | None = None,
-        min_frequency: float | None = None,
-        unseen: str = "missing",
-        max_levels: int = MAX_LEVELS,
-        robust: bool = False,
-        ridge: float | None = None,
-        balance_row_groups: bool | None = None,
-        noise_floor: bool | None = None,
-        refit: bool = False,
-        solver: str = "exact",
-        n_starts: int | None = None,
-        tol: float = 1e-8,
-        max_iter: int = 2000,
-        random_state: Any = 0,
-    ) -> None:
-        self.n_components = n_components
-        self.column_radius = column_radius
-        self.row_radius = row_radius
-        self.n_variables = n_variables
-        self.categorical = categorical
-        self.quantitative = quantitative
-        self.missing = missing
-        self.impute_components = impute_components
-        self.min_frequency = min_frequency
-        self.unseen = unseen
-        self.max_levels = max_levels
-        self.robust = robust
-        self.ridge = ridge
-        self.balance_row_groups = balance_row_groups
-        self.noise_floor = noise_floor
-        self.refit = refit
-        self.solver = solver
-        self.n_starts = n_starts
-        self.tol = tol
-        self.max_iter = max_iter
-        self.random_state = random_state
+    row_radius: float | Sequence[float | None] | None = ROW_RADIUS()
+    balance_row_groups: bool | None = BALANCE_ROW_GROUPS()
 
     @documented_by(MixedOptions, Dataset, Sparsity)
     def fit(
@@ -288,17 +234,4 @@ class SparseFAMD(MixedModel, SparseModel):
         self
             The fitted model.
         """
-        settings = self._settings()
-        dataset = self._dataset(
-            X,
-            sample_weight,
-            row_groups,
-            covariates=covariates,
-            supplementary_categorical=supplementary_categorical,
-            supplementary_quantitative=supplementary_quantitative,
-        )
-        groups = row_groups, column_groups, row_group_weights, column_group_weights
-        sparsity = self._sparsity(dataset, groups)
-        with self._encoded(dataset, variable_weights) as problem:
-            self._fit_sparse(self._task(problem, dataset, self.n_components, settings, sparsity))
-        return self
+        return self._fit(locals())

@@ -11,12 +11,13 @@ from smca_accel.backend import Array, Backend, backend_of, to_host
 from smca_accel.data.tables import is_sparse_matrix
 from smca_accel.docstrings import documented_by
 from smca_accel.encoding.dataset import weights_of
-from smca_accel.errors import InputError, whole_number
+from smca_accel.errors import InputError
 from smca_accel.fit.collect import by_value, diagnostics, sign_of
 from smca_accel.fit.groups import Grouping, group_weights, grouping, members_of
-from smca_accel.fit.solve import report_selection, report_solver, settings_of, solve_sparse
+from smca_accel.fit.solve import report_selection, report_solver, solve_sparse
 from smca_accel.fit.sparsity import Sparsity
-from smca_accel.models.analyses.base import Model
+from smca_accel.models.analyses.ca import SparseCA
+from smca_accel.models.parameters import check_parameters, descriptions_of, settings_from
 from smca_accel.operators.base import MatrixLike, Operator, Scaled
 from smca_accel.operators.matrices import DenseOperator, SparseOperator
 from smca_accel.solver.vectors import divide, largest
@@ -49,7 +50,7 @@ class GSVD:
     diagnostics: pd.DataFrame
 
 
-@documented_by(Model, Sparsity, settings_of)
+@documented_by(descriptions_of(SparseCA), Sparsity)
 def sparse_gsvd(
     A: Any,
     n_components: int = 5,
@@ -106,8 +107,8 @@ def sparse_gsvd(
     >>> result.values, result.column_vectors.T
     (array([5.]), array([[1., 0.]]))
     """
-    count = whole_number("n_components", n_components)
-    settings = settings_of(tol, max_iter, random_state, solver, n_starts, refit)
+    check_parameters(SparseCA, given := locals())
+    count, settings = int(n_components), settings_from(given)
     backend = backend_of(A if array_api_compat.is_array_api_obj(A) else np.zeros(0))
     xp = backend.xp
     with backend.activated():

@@ -1,44 +1,36 @@
-"""Multiple factor analysis, of variables in blocks."""
+"""Multiple factor analysis of variables in blocks, and the RV coefficient (Escoufier 1973)."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any, Self
+from functools import partial
+from typing import Any, Self, cast
 
 import numpy as np
 import pandas as pd
 
+from smca_accel.data.labels import aligned_table
 from smca_accel.data.memberships import Nested
-from smca_accel.data.tables import columns_of
+from smca_accel.data.numbers import Moments, as_numbers, refuse_cells
+from smca_accel.data.tables import as_table, columns_of, frame_of
 from smca_accel.docstrings import documented_by
-from smca_accel.encoding.blocks import (
-    BlockInertias,
-    Blocks,
-    block_of_each,
-    partial_coordinates,
-)
-from smca_accel.encoding.dataset import Dataset
-from smca_accel.encoding.levels import MAX_LEVELS
-from smca_accel.encoding.mixed import MixedOptions, reweighted
-from smca_accel.encoding.problem import Problem
+from smca_accel.encoding.blocks import balanced, block_of_each
+from smca_accel.encoding.coding import Blocks
+from smca_accel.encoding.dataset import Dataset, weights_of
+from smca_accel.encoding.mixed import MixedOptions
 from smca_accel.errors import InputError, name_some, spell
-from smca_accel.fit.solve import FitTask, settings_of
+from smca_accel.fit.pipeline import FitTask, Step
 from smca_accel.fit.sparsity import Sparsity
-from smca_accel.models.analyses.base import SparseModel
-from smca_accel.models.analyses.famd import MIXED, MixedModel
+from smca_accel.models.analyses.famd import MixedAnalysis
+from smca_accel.models.analyses.results import SparseAnalysis
+from smca_accel.models.parameters import BALANCE_ROW_GROUPS, ROW_RADIUS, Given, estimator, parameter
 
 
-@documented_by(Sparsity, *MIXED, settings_of)
-class MFA(MixedModel, SparseModel):
+@estimator
+class MFA(SparseAnalysis, MixedAnalysis):
     """Multiple factor analysis, in which no block of variables can dominate by its size.
 
     It is a `FAMD` with each block divided by its own first eigenvalue. A block may hold labels,
     measurements or both. With a count or a radius, the components are sparse.
-
-    Parameters
-    ----------
-    scale : bool or mapping
-        Whether measurements are divided by their standard deviations. A mapping gives this for some
-        blocks by name, and the others are scaled.
 
     References
     ----------
@@ -54,54 +46,14 @@ class MFA(MixedModel, SparseModel):
     [0.5, 0.5]
     """
 
-    def __init__(
-        self,
-        n_components: int = 5,
-        *,
-        column_radius: float | Sequence[float | None] | None = None,
-        row_radius: float | Sequence[float | None] | None = None,
-        n_variables: int | Sequence[int | None] | None = None,
-        scale: bool | Mapping[Any, bool] = True,
-        categorical: Any = None,
-        quantitative: Any = None,
-        missing: str = "mean",
-        impute_components: int | None = None,
-        min_frequency: float | None = None,
-        unseen: str = "missing",
-        max_levels: int = MAX_LEVELS,
-        robust: bool = False,
-        ridge: float | None = None,
-        balance_row_groups: bool | None = None,
-        noise_floor: bool | None = None,
-        refit: bool = False,
-        solver: str = "exact",
-        n_starts: int | None = None,
-        tol: float = 1e-8,
-        max_iter: int = 2000,
-        random_state: Any = 0,
-    ) -> None:
-        self.n_components = n_components
-        self.column_radius = column_radius
-        self.row_radius = row_radius
-        self.n_variables = n_variables
-        self.scale = scale
-        self.categorical = categorical
-        self.quantitative = quantitative
-        self.missing = missing
-        self.impute_components = impute_components
-        self.min_frequency = min_frequency
-        self.unseen = unseen
-        self.max_levels = max_levels
-        self.robust = robust
-        self.ridge = ridge
-        self.balance_row_groups = balance_row_groups
-        self.noise_floor = noise_floor
-        self.refit = refit
-        self.solver = solver
-        self.n_starts = n_starts
-        self.tol = tol
-        self.max_iter = max_iter
-        self.random_state = random_state
+    row_radius: float | Sequence[float | None] | None = ROW_RADIUS()
+    scale: bool | Mapping[Any, bool] = parameter(
+        True,
+        "bool or mapping",
+        "Whether measurements are divided by their standard deviations. A mapping gives "
+        "this for some blocks by name, and the others are scaled.",
+    )
+    balance_row_groups: bool | None = BALANCE_ROW_GROUPS()
 
     @documented_by(MixedOptions, Dataset, Sparsity)
     def fit(
@@ -134,39 +86,22 @@ class MFA(MixedModel, SparseModel):
         self
             The fitted model.
         """
-        settings = self._settings()
-        dataset = self._dataset(
-            X,
-            sample_weight,
-            row_groups,
-            covariates=covariates,
-            supplementary_categorical=supplementary_categorical,
-            supplementary_quantitative=supplementary_quantitative,
-        )
+        return self._fit(locals())
+
+    def _task(self, given: Given) -> FitTask:
+        task, blocks = super()._task(given), given["blocks"]
+        dataset, sparsity = task.dataset, cast(Sparsity, task.sparsity)
         names, of_variable = block_of_each(blocks, columns_of(dataset.table), dataset.inputs)
-        if isinstance(column_groups, str) and column_groups == "blocks":
+        if isinstance(sparsity.column_groups, str) and sparsity.column_groups == "blocks":
             # The blocks are balanced already, so a large one needs no larger weight.
-            column_groups = blocks
-            column_group_weights = dict.fromkeys(names, 1.0) | dict(column_group_weights or {})
-        groups = row_groups, column_groups, row_group_weights, column_group_weights
-        sparsity = self._sparsity(dataset, groups)
-        with self._encoded(
-            dataset, variable_weights, self._unscaled(names)[of_variable]
-        ) as problem:
-            problem, eigenvalues, inertias = _balanced(problem, dataset, names, of_variable)
-            problem = self._imputed(problem, self.n_components, settings)
-            if problem.imputation is not None:  # the filled cells change the blocks' eigenvalues
-                problem, changes, inertias = _balanced(problem, dataset, names, of_variable)
-                eigenvalues = eigenvalues * changes
-            problem = problem.adjusted(dataset.covariates)
-            self._fit_sparse(FitTask(problem, dataset, self.n_components, settings, sparsity))
-            if self._solve is None:
-                partial = partial_coordinates(problem, of_variable, self._fitted.q)
-                results = Blocks(
-                    names, of_variable, eigenvalues, inertias.rv_coefficients(), partial
-                )
-                self._solution = replace(self._fitted, blocks=results)
-        return self
+            weights = dict.fromkeys(names, 1.0) | dict(sparsity.column_group_weights or {})
+            sparsity = replace(sparsity, column_groups=blocks, column_group_weights=weights)
+        balance: Step = partial(balanced, names=names, of_variable=of_variable)
+        *imputing, adjust = task.steps
+        # Filled cells change the blocks' eigenvalues, so the blocks are balanced again.
+        steps = [balance, *imputing, balance, adjust] if imputing else [balance, adjust]
+        encoder = self._encoder({**given, "unscaled": self._unscaled(names)[of_variable]})
+        return replace(task, encoder=encoder, steps=steps, sparsity=sparsity)
 
     @property
     def block_eigenvalues_(self) -> pd.Series:
@@ -221,22 +156,48 @@ class MFA(MixedModel, SparseModel):
         return np.array([not chosen.get(name, True) for name in names])
 
 
-def _balanced(
-    problem: Problem, dataset: Dataset, names: pd.Index, of_variable: np.ndarray
-) -> tuple[Problem, np.ndarray, BlockInertias]:
-    """Divide each block by its first eigenvalue. Also return those, and what they came from."""
-    if len(idle := names[np.bincount(of_variable, problem.margins.informative) == 0]):
-        raise InputError(
-            f"No variable with weight varies in these blocks: {name_some(idle)}. Leave them out."
-        )
-    inertias = BlockInertias(problem.adjusted(dataset.covariates), of_variable)
-    eigenvalues = inertias.first_eigenvalues()
-    before = np.bincount(
-        of_variable[problem.margins.variable_of_column], problem.margins.column_inertias
-    )
-    if len(idle := names[eigenvalues <= 1e-10 * before]):
-        raise InputError(
-            f"The {spell('covariates')} explain all of these blocks: {name_some(idle)}. Leave "
-            "them out."
-        )
-    return reweighted(problem, 1 / eigenvalues[of_variable]), eigenvalues, inertias
+@documented_by()
+def rv_coefficient(X: Any, Y: Any, *, sample_weight: Any = None) -> float:
+    """Measure how alike two configurations of the same rows are.
+
+    Parameters
+    ----------
+    X : DataFrame or array of shape (n_rows, n_x)
+        The first configuration.
+    Y : DataFrame or array of shape (n_rows, n_y)
+        The second configuration. If both name their rows, the rows are matched by name.
+    sample_weight : array of shape (n_rows,)
+        The weight of each row.
+
+    Returns
+    -------
+    float
+        The RV coefficient, from 0 to 1. It is 1 if one configuration is a shifted, rotated,
+        mirrored or magnified copy of the other.
+
+    Examples
+    --------
+    >>> round(rv_coefficient([[0, 1], [1, 0], [3, 3]], [[2, 0], [0, -2], [6, -6]]), 9)
+    1.0
+    """
+    first = frame_of(as_table(X))
+    second = aligned_table(frame_of(as_table(Y)), first.index, "Y")
+    weights = weights_of(sample_weight, first.index)
+    if np.count_nonzero(weights) < 2:
+        raise InputError("The RV coefficient needs at least 2 rows with weight.")
+    masses = (weights / weights.sum())[:, None]
+    x, y = _configuration(first, masses, "X"), _configuration(second, masses, "Y")
+    cross, within_x, within_y = (np.linalg.norm(a.T @ b) for a, b in ((x, y), (x, x), (y, y)))
+    return min(1.0, float(cross**2 / (within_x * within_y)))
+
+
+def _configuration(frame: Any, masses: np.ndarray, name: str) -> np.ndarray:
+    """Return the rows centred and weighted, in no more columns than there are rows."""
+    values = as_numbers(frame)
+    refuse_cells(np.isnan(values), values, frame, f"{name} must be complete", "Impute it first.")
+    moments = Moments.of(values, masses)
+    if not moments.deviations.any():
+        raise InputError(f"All rows of {name} are the same, so it has no shape to compare.")
+    moments.centre(values)
+    values *= np.sqrt(masses) / moments.deviations.max()
+    return np.linalg.qr(values.T).R.T if values.shape[1] > len(values) else values

@@ -1,6 +1,8 @@
 """Principal component analysis, classical and sparse."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
 from typing import Any, ClassVar, Self, cast
 
 import numpy as np
@@ -8,32 +10,83 @@ import pandas as pd
 
 from smca_accel.data.genotypes import Genotypes
 from smca_accel.data.memberships import Nested
+from smca_accel.data.numbers import ratio
 from smca_accel.docstrings import documented_by
 from smca_accel.encoding.dataset import Dataset
 from smca_accel.encoding.measurements import (
     MeasurementCoding,
     MeasurementOptions,
-    pca_problem,
+    encode_measurements,
 )
-from smca_accel.encoding.robust import RobustOptions
-from smca_accel.errors import InputError, spell, whole_number
-from smca_accel.fit.solution import ratio
-from smca_accel.fit.solve import fit_classical, settings_of
+from smca_accel.errors import InputError
+from smca_accel.fit.new_rows import coordinates_of
+from smca_accel.fit.pipeline import Encoder, FitTask
 from smca_accel.fit.sparsity import Sparsity
-from smca_accel.models.analyses.base import ImputingModel, Model, SparseModel, like_input
-from smca_accel.models.analyses.description import DescribedResults
-from smca_accel.models.analyses.robust import RobustModel
-from smca_accel.solver.svd import truncated_svd
+from smca_accel.models.analyses.base import Traits, like_input
+from smca_accel.models.analyses.description import describe_axes
+from smca_accel.models.analyses.results import RowAnalysis, SparseAnalysis
+from smca_accel.models.parameters import (
+    AUTOSOMES_ONLY,
+    BALANCE_ROW_GROUPS,
+    IMPUTE_COMPONENTS,
+    LINKAGE_WEIGHTS,
+    MAX_KINSHIP,
+    RIDGE,
+    ROBUST,
+    ROW_RADIUS,
+    TOL,
+    Given,
+    among,
+    estimator,
+    options_from,
+    or_none,
+    parameter,
+    tolerance,
+)
 
 # Products with packed calls are faster if float32's error is allowed. A table gains nothing by it.
 _GENOTYPE_TOLERANCE, _TABLE_TOLERANCE = 1e-6, 1e-10
 
 
-class BasePCA(RobustModel, DescribedResults):
-    scale: bool | str
+def _check_scale(name: str, value: Any) -> None:
+    if not isinstance(value, bool | np.bool_) and value != "binomial":
+        raise InputError(f"{name} must be True, False or 'binomial', not {value!r}.")
 
-    _association_name: ClassVar[str] = "r²"
-    _columns_are_directions: ClassVar[bool] = True
+
+@dataclass(eq=False, repr=False)
+class BasePCA(RowAnalysis):
+    scale: bool | str = parameter(
+        True,
+        'bool or "binomial"',
+        "True divides each centred column by its standard deviation, and False leaves "
+        'it as it is. "binomial" divides by √(2 f (1 − f)) for an allele of frequency '
+        "f, as PLINK does.",
+        _check_scale,
+    )
+    missing: str = parameter(
+        "mean",
+        '{"mean", "impute", "error"}',
+        "A missing cell takes the mean of its column, takes the value that regularised "
+        "iterative PCA predicts from the rest of its row, or raises an error.",
+        among(("mean", "impute", "error")),
+    )
+    impute_components: int | None = IMPUTE_COMPONENTS()
+    robust: bool = ROBUST()
+    ridge: float | None = RIDGE()
+    linkage_weights: bool | None = LINKAGE_WEIGHTS()
+    autosomes_only: bool | None = AUTOSOMES_ONLY()
+    max_kinship: float | None = MAX_KINSHIP()
+
+    _traits: ClassVar[Traits] = Traits("r²", columns_are_directions=True)
+
+    describe_axes = describe_axes
+
+    def _encoder(self, given: Given) -> Encoder:
+        return partial(encode_measurements, options=options_from(MeasurementOptions, given))
+
+    def _task(self, given: Given) -> FitTask:
+        takes_ridge = bool(self.scale) and isinstance(given["X"], Genotypes)
+        return super()._task({**given, "takes_ridge": takes_ridge})
 
     @property
     def mean_(self) -> pd.Series:
@@ -75,20 +128,13 @@ class BasePCA(RobustModel, DescribedResults):
         DataFrame of shape (n_rows, n_variables)
             The table. It is an array if `X` has no labels.
         """
-        (coordinates, rows), coding = self._coordinates(X), self._coding
+        (coordinates, rows), coding = coordinates_of(self._fitted, X), self._coding
         centred = coordinates @ self._without_metric(self._fitted.q) * coding.scales
         values = centred + coding.moments.offsets + coding.moments.origins
         return like_input(X, pd.DataFrame(values, rows, self._fitted.labels.variables))
 
-    def _takes_ridge(self, dataset: Dataset) -> bool:
-        return bool(self.scale) and isinstance(dataset.table, Genotypes)
-
     def _column_results(self) -> list[pd.DataFrame]:
         return [self.correlations_.add_prefix("correlation_")]
-
-    @property
-    def _scales_quantities(self) -> bool:
-        return bool(self.scale)
 
     @property
     def _coding(self) -> MeasurementCoding:
@@ -106,18 +152,12 @@ class BasePCA(RobustModel, DescribedResults):
         return np.clip(ratio(covariances, coding.moments.deviations / coding.scales), -1, 1)
 
 
-@documented_by(Model, MeasurementOptions, ImputingModel, RobustOptions, truncated_svd, settings_of)
+@estimator
 class PCA(BasePCA):
     """Principal component analysis of measurements, or of genotypes as dosages.
 
     It is the singular value decomposition X = P diag(δ) Qᵀ of the centred and scaled table, with
     the rows weighted by their masses r and the columns by their weights c.
-
-    Parameters
-    ----------
-    tol : float
-        The largest residual of an eigenvector, relative to the first eigenvalue. The default is
-        1e-6 for genotypes, and 1e-10 for a table.
 
     References
     ----------
@@ -132,36 +172,12 @@ class PCA(BasePCA):
     array([1.6, 0.4])
     """
 
-    def __init__(
-        self,
-        n_components: int = 5,
-        *,
-        scale: bool | str = True,
-        missing: str = "mean",
-        impute_components: int | None = None,
-        robust: bool = False,
-        ridge: float | None = None,
-        linkage_weights: bool | None = None,
-        autosomes_only: bool | None = None,
-        max_kinship: float | None = None,
-        noise_floor: bool | None = None,
-        tol: float | None = None,
-        max_iter: int = 500,
-        random_state: Any = 0,
-    ) -> None:
-        self.n_components = n_components
-        self.scale = scale
-        self.missing = missing
-        self.impute_components = impute_components
-        self.robust = robust
-        self.ridge = ridge
-        self.linkage_weights = linkage_weights
-        self.autosomes_only = autosomes_only
-        self.max_kinship = max_kinship
-        self.noise_floor = noise_floor
-        self.tol = tol
-        self.max_iter = max_iter
-        self.random_state = random_state
+    tol: float | None = TOL(
+        default=None,
+        description="The largest residual of an eigenvector, relative to the first eigenvalue. The "
+        "default is 1e-6 for genotypes, and 1e-10 for a table.",
+        check=or_none(tolerance),
+    )
 
     @documented_by(Dataset, MeasurementOptions)
     def fit(
@@ -189,27 +205,15 @@ class PCA(BasePCA):
         self
             The fitted model.
         """
-        usual = _GENOTYPE_TOLERANCE if isinstance(X, Genotypes) else _TABLE_TOLERANCE
-        settings = settings_of(
-            usual if self.tol is None else self.tol, self.max_iter, self.random_state
-        )
-        count = whole_number("n_components", self.n_components)
-        options = MeasurementOptions(self.scale, self.missing, variable_weights, metric)
-        dataset = self._dataset(
-            X,
-            sample_weight,
-            covariates=covariates,
-            supplementary_categorical=supplementary_categorical,
-            supplementary_quantitative=supplementary_quantitative,
-        )
-        with pca_problem(dataset, options, count) as problem:
-            task = self._task(problem, dataset, count, settings)
-            self._store(fit_classical(task), task)
-        return self
+        return self._fit(locals())
+
+    def _task(self, given: Given) -> FitTask:
+        usual = _GENOTYPE_TOLERANCE if isinstance(given["X"], Genotypes) else _TABLE_TOLERANCE
+        return super()._task({**given, "tol": self.tol or usual})
 
 
-@documented_by(Model, Sparsity, MeasurementOptions, ImputingModel, RobustOptions, settings_of)
-class SparsePCA(BasePCA, SparseModel):
+@estimator
+class SparsePCA(SparseAnalysis, BasePCA):
     """PCA whose components each use a few variables, or rows, and stay orthogonal.
 
     Each component maximises δ = pᵀXq over unit vectors p and q whose group norms are within their
@@ -228,50 +232,8 @@ class SparsePCA(BasePCA, SparseModel):
     [0, 1]
     """
 
-    def __init__(
-        self,
-        n_components: int = 5,
-        *,
-        column_radius: float | Sequence[float | None] | None = None,
-        row_radius: float | Sequence[float | None] | None = None,
-        n_variables: int | Sequence[int | None] | None = None,
-        scale: bool | str = True,
-        missing: str = "mean",
-        impute_components: int | None = None,
-        robust: bool = False,
-        ridge: float | None = None,
-        linkage_weights: bool | None = None,
-        autosomes_only: bool | None = None,
-        max_kinship: float | None = None,
-        balance_row_groups: bool | None = None,
-        noise_floor: bool | None = None,
-        refit: bool = False,
-        solver: str = "exact",
-        n_starts: int | None = None,
-        tol: float = 1e-8,
-        max_iter: int = 2000,
-        random_state: Any = 0,
-    ) -> None:
-        self.n_components = n_components
-        self.column_radius = column_radius
-        self.row_radius = row_radius
-        self.n_variables = n_variables
-        self.scale = scale
-        self.missing = missing
-        self.impute_components = impute_components
-        self.robust = robust
-        self.ridge = ridge
-        self.linkage_weights = linkage_weights
-        self.autosomes_only = autosomes_only
-        self.max_kinship = max_kinship
-        self.balance_row_groups = balance_row_groups
-        self.noise_floor = noise_floor
-        self.refit = refit
-        self.solver = solver
-        self.n_starts = n_starts
-        self.tol = tol
-        self.max_iter = max_iter
-        self.random_state = random_state
+    row_radius: float | Sequence[float | None] | None = ROW_RADIUS()
+    balance_row_groups: bool | None = BALANCE_ROW_GROUPS()
 
     @documented_by(PCA.fit, Sparsity)
     def fit(
@@ -297,24 +259,4 @@ class SparsePCA(BasePCA, SparseModel):
         self
             The fitted model.
         """
-        settings = self._settings()
-        options = MeasurementOptions(self.scale, self.missing, variable_weights, metric)
-        dataset = self._dataset(
-            X,
-            sample_weight,
-            row_groups,
-            covariates=covariates,
-            supplementary_categorical=supplementary_categorical,
-            supplementary_quantitative=supplementary_quantitative,
-        )
-        groups = row_groups, column_groups, row_group_weights, column_group_weights
-        sparsity = self._sparsity(dataset, groups)
-        with pca_problem(dataset, options, self.n_components) as problem:
-            if sparsity.limits_columns and problem.coding.mixes_columns:
-                raise InputError(
-                    "A metric that is not diagonal mixes the variables, so a zero loading would "
-                    f"not leave one out. Give {spell('variable_weights')} instead, or only "
-                    f"{spell('row_radius')}."
-                )
-            self._fit_sparse(self._task(problem, dataset, self.n_components, settings, sparsity))
-        return self
+        return self._fit(locals())

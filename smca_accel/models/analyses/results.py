@@ -1,259 +1,38 @@
-"""The fitted results that every analysis has, derived from its solution on demand."""
+"""The results that only some analyses have.
 
-from typing import Any, ClassVar
+Those of single rows and those of sparsity are classes to inherit from. The others are functions,
+which a class assigns to the same names.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from smca_accel.data.memberships import Memberships, Nested
+from smca_accel.data.numbers import ratio, share
 from smca_accel.docstrings import documented_by
-from smca_accel.errors import whole_number
-from smca_accel.fit.solution import Solution, ratio, share
-from smca_accel.fit.verdicts import assessment_of
-from smca_accel.models.fitted import Fitted
+from smca_accel.errors import one_of
+from smca_accel.fit.pipeline import FitTask
+from smca_accel.fit.solution import Baseline
+from smca_accel.fit.sparsity import Sparsity
+from smca_accel.models.analyses.base import Analysis
+from smca_accel.models.parameters import (
+    MAX_ITER,
+    TOL,
+    Given,
+    among,
+    number_of_starts,
+    options_from,
+    or_none,
+    parameter,
+    true_or_false,
+)
 
 
-class Results(Fitted[Solution]):
-    """The results of every analysis.
-
-    Tables are float64 on the host, with one column for each component: dim1, dim2, and so on. Rows,
-    variables and columns without mass stay in the tables, as zeros.
-
-    The docstring of each fitted attribute starts with its type, and `documented_by` copies it to
-    the estimators. The methods that end in `_results` tell the result files what an analysis adds.
-    """
-
-    # What `_associations` measures, and whether maps draw the columns as arrows.
-    _association_name: ClassVar[str] = "cos²"
-    _columns_are_directions: ClassVar[bool] = False
-    _takes_robust: ClassVar[bool] = False
-    # Whether the table can hold both labels and measurements.
-    _is_mixed: ClassVar[bool] = False
-
-    @property
-    def n_components_(self) -> int:
-        """int: The number of components that were found."""
-        return len(self._fitted.values)
-
-    @property
-    def n_iter_(self) -> int:
-        """int: The largest number of iterations that a component took."""
-        return int(self._fitted.diagnostics["iterations"].max())
-
-    @property
-    def eigenvalues_(self) -> np.ndarray:
-        """ndarray of shape (n_components,): The inertia δ² of each component, largest first."""
-        return self._fitted.values**2
-
-    @property
-    def total_inertia_(self) -> float:
-        """float: The total inertia of the data, ‖X‖², whatever the number of components."""
-        return float(self._fitted.margins.column_inertias.sum())
-
-    @property
-    def explained_inertia_ratio_(self) -> np.ndarray:
-        """ndarray of shape (n_components,): Each eigenvalue over the total inertia."""
-        return self.eigenvalues_ / self.total_inertia_
-
-    @property
-    def row_coordinates_(self) -> pd.DataFrame:
-        """DataFrame of shape (n_rows, n_components): The rows' principal coordinates, δp/√r.
-
-        A row of weight 0 is placed as `transform` would place it.
-        """
-        return self._by_row(self._fitted.row_coordinates.copy())
-
-    @property
-    def column_masses_(self) -> pd.Series:
-        """Series of shape (n_columns,): The columns' masses c, or in a PCA their weights.
-
-        In an MCA, the columns are the levels, and are indexed by (variable, level).
-        """
-        return self._per_column(self._fitted.margins.column_masses, "mass")
-
-    @property
-    def column_inertias_(self) -> pd.Series:
-        """Series of shape (n_columns,): Each column's part of the total inertia."""
-        return self._per_column(self._fitted.margins.column_inertias, "inertia")
-
-    @property
-    def column_vectors_(self) -> pd.DataFrame:
-        """DataFrame of shape (n_columns, n_components): The orthonormal column vectors q.
-
-        They are exactly zero on the variables that are not selected.
-        """
-        return self._by_column(self._fitted.q)
-
-    @property
-    def column_standard_coordinates_(self) -> pd.DataFrame:
-        """DataFrame of shape (n_columns, n_components): The columns' standard coordinates, q/√c."""
-        return self._by_column(ratio(self._fitted.q, np.sqrt(self._fitted.margins.column_masses)))
-
-    @property
-    def column_coordinates_(self) -> pd.DataFrame:
-        """DataFrame of shape (n_columns, n_components): The principal coordinates, δq/√c."""
-        return self.column_standard_coordinates_ * self._fitted.values
-
-    @property
-    def column_contributions_(self) -> pd.DataFrame:
-        """DataFrame of shape (n_columns, n_components): Each column's share of a component, q²."""
-        return self._by_column(self._fitted.q**2)
-
-    @property
-    def column_cos2_(self) -> pd.DataFrame:
-        """DataFrame of shape (n_columns, n_components): The columns' squared cosines.
-
-        Each is the share of a column's inertia that lies along p, whether it is selected or not.
-        """
-        return self._by_column(self._column_cosines() ** 2)
-
-    @property
-    def variable_contributions_(self) -> pd.DataFrame:
-        """DataFrame of shape (n_variables, n_components): Each variable's share of a component.
-
-        It is the sum of the contributions of the variable's columns.
-        """
-        return self._by_variable(self._fitted.contributions.copy())
-
-    @property
-    def selected_variables_(self) -> dict[str, pd.Index]:
-        """dict of Index: The variables that each component uses, by decreasing contribution."""
-        return self.top_variables(len(self._fitted.labels.variables))
-
-    @documented_by()
-    def top_variables(self, count: int = 10) -> dict[str, pd.Index]:
-        """List the variables that contribute most to each component.
-
-        Parameters
-        ----------
-        count : int
-            The largest number of variables to list for a component.
-
-        Returns
-        -------
-        dict of Index
-            The first `count` of each component's `selected_variables_`.
-        """
-        fitted, count = self._fitted, whole_number("count", count)
-        return {
-            dimension: fitted.labels.variables[fitted.ranking(component, count)]
-            for component, dimension in enumerate(fitted.dimensions)
-        }
-
-    @property
-    def selected_groups_(self) -> dict[str, pd.Index]:
-        """dict of Index: The `column_groups` that each sparse component uses, largest first."""
-        return dict(self._fitted.selected_groups.get("columns", {}))
-
-    @documented_by()
-    def contributions_by(self, groups: Any = None) -> pd.DataFrame:
-        """Add up `variable_contributions_` by group.
-
-        Parameters
-        ----------
-        groups : mapping
-            The variables of each group by its name, as `read_groups` returns them. By default they
-            are the `column_groups` of the fit.
-
-        Returns
-        -------
-        DataFrame of shape (n_groups, n_components)
-            The sums. A variable counts in full in each of its groups, so overlapping groups can add
-            up to more than 1.
-        """
-        return self._summed(self._fitted.contributions, groups)
-
-    @property
-    def diagnostics_(self) -> pd.DataFrame:
-        """DataFrame: How each component was found.
-
-        It gives the order of extraction, the radii, the numbers of selected and tied groups, the
-        iterations and passes over the data, whether it converged, and the residuals of its
-        constraints.
-        """
-        return self._fitted.diagnostics.copy()
-
-    @property
-    def assessment_(self) -> pd.DataFrame:
-        """DataFrame: The `verdict` on each component, with its `cause`, `remedy` and evidence.
-
-        A verdict is "structure", "noise", or one of the artefacts "few rows", "one region", "sex",
-        "call rate" and "heterozygosity". "unchecked" means that no artefact was found, and that the
-        noise floor was not measured.
-        """
-        return assessment_of(self._fitted, self._takes_robust)
-
-    @property
-    def kernels_(self) -> str:
-        """str: How the data was stored and which kernels ran, such as "packed, numba"."""
-        return self._fitted.kernels
-
-    @property
-    def imputation_(self) -> dict[str, Any] | None:
-        """dict or None: What missing="impute" did.
-
-        Its keys are n_components, n_cells, noise (σ²), iterations and converged.
-        """
-        imputation = self._fitted.imputation
-        return None if imputation is None else imputation.summary
-
-    def _associations(self) -> pd.DataFrame:
-        """Return how closely each variable follows each component, selected or not."""
-        return self.column_cos2_
-
-    def _component_results(self) -> dict[str, np.ndarray]:
-        """Return the columns that this analysis adds to eigenvalues.csv."""
-        return {}
-
-    def _column_results(self) -> list[pd.DataFrame]:
-        """Return the tables that this analysis adds to columns.csv."""
-        return []
-
-    def _variable_results(self) -> list[pd.DataFrame]:
-        """Return the tables of variables.csv, which groups.csv adds up by group."""
-        return [self.variable_contributions_.add_prefix("contribution_")]
-
-    def _summary_results(self) -> dict[str, Any]:
-        """Return the entries that this analysis adds to summary.json."""
-        return {}
-
-    def _masses_of_placed_rows(self) -> np.ndarray | None:
-        """Return the masses of the rows of `row_coordinates_`, or None if the model has none."""
-        return None
-
-    def _supplementary(self, kind: str) -> dict[str, pd.DataFrame]:
-        tables = self._fitted.supplementary.get(kind, {})
-        return {name: table.copy() for name, table in tables.items()}
-
-    def _summed(self, per_variable: np.ndarray, groups: Any) -> pd.DataFrame:
-        fitted = self._fitted
-        memberships = fitted.column_groups
-        if groups is not None or memberships is None:
-            mapping = groups.groups if isinstance(groups, Nested) else groups
-            memberships = Memberships.of(mapping, fitted.labels.variables, "groups")
-        return fitted.table(memberships.total(per_variable), memberships.names.rename("group"))
-
-    def _column_cosines(self) -> np.ndarray:
-        lengths = np.sqrt(self._fitted.margins.column_inertias)
-        return np.clip(ratio(self._fitted.column_gradients(), lengths), -1, 1)
-
-    def _by_row(self, values: np.ndarray) -> pd.DataFrame:
-        return self._fitted.table(values, self._fitted.labels.rows)
-
-    def _by_column(self, values: np.ndarray) -> pd.DataFrame:
-        names, positions = self._fitted.active_columns
-        return self._fitted.table(values.take(positions, axis=1), names)
-
-    def _per_column(self, values: np.ndarray, name: str) -> pd.Series:
-        names, positions = self._fitted.active_columns
-        return pd.Series(values[positions], names, name=name)
-
-    def _by_variable(self, values: np.ndarray) -> pd.DataFrame:
-        return self._fitted.table(values, self._fitted.labels.variables.rename("variable"))
-
-
-class RowResults(Results):
-    """The further results of an analysis whose X has one row for each row of the table."""
+class RowAnalysis(Analysis):
+    """An analysis whose X has one row for each row of the table."""
 
     @property
     def row_masses_(self) -> pd.Series:
@@ -319,8 +98,177 @@ class RowResults(Results):
         """
         return self._supplementary("quantities")
 
-    def _masses_of_placed_rows(self) -> np.ndarray:
-        return self.row_masses_.to_numpy()
-
     def _per_row(self, values: np.ndarray, name: str) -> pd.Series:
         return pd.Series(values, self._fitted.labels.rows, name=name, copy=True)
+
+
+@dataclass(eq=False, repr=False)
+class SparseAnalysis(Analysis):
+    """An analysis whose components can be sparse. It comes first among a class's bases."""
+
+    column_radius: float | Sequence[float | None] | None = parameter(
+        None,
+        "float, or sequence with one value for each component",
+        "The largest sum of the norms of the column groups in q. It runs from 1, which "
+        "selects one group, to √(number of groups), which selects all. None leaves a "
+        "component unconstrained. A sequence is in the order in which the components "
+        "are extracted.",
+    )
+    n_variables: int | Sequence[int | None] | None = parameter(
+        None,
+        "int, or sequence with one value for each component",
+        "The number of variables, or of column groups, that each component selects. It "
+        "takes the place of `column_radius`.",
+    )
+    refit: bool = parameter(
+        False,
+        "bool",
+        "Whether to find the best variables without shrinking their loadings. A "
+        "component then has the largest eigenvalue found on `n_variables` variables or "
+        "groups, or on as many as `column_radius` selects.",
+        true_or_false,
+    )
+    solver: str = parameter(
+        "exact",
+        '{"exact", "pocs"}',
+        '"exact" meets all the constraints at once, with exact zeros. "pocs" alternates '
+        "projections as Guillemot et al. (2020) do. It meets a radius only roughly, "
+        "and leaves no exact zeros.",
+        among(("exact", "pocs")),
+    )
+    n_starts: int | None = parameter(
+        None,
+        "int",
+        "The number of starting points that are tried for each component. The default "
+        'is 16, or 1 for "pocs", which then starts from the singular vector of the same '
+        "rank.",
+        or_none(number_of_starts),
+    )
+    tol: float = TOL(
+        default=1e-8,
+        description="A component has converged when its unit vectors move less than this in one "
+        "iteration.",
+    )
+    max_iter: int = MAX_ITER(
+        default=2000, description="The largest number of iterations for one component."
+    )
+
+    def _task(self, given: Given) -> FitTask:
+        floor = given.get("robust") if self.noise_floor is None else self.noise_floor
+        sparsity = options_from(Sparsity, given)
+        return replace(super()._task(given), sparsity=sparsity, noise_floor=bool(floor))
+
+    @property
+    def classical_eigenvalues_(self) -> np.ndarray:
+        """ndarray of shape (n_components,): The eigenvalues of the analysis without sparsity."""
+        return self._baseline.eigenvalues.copy()
+
+    @property
+    def fit_ratio_(self) -> np.ndarray:
+        """ndarray of shape (n_components,): The share of the classical inertia that is kept.
+
+        Entry k is the sum of the first k eigenvalues, over that of the classical ones.
+        """
+        return share(self.eigenvalues_.cumsum(), self._baseline.eigenvalues.cumsum())
+
+    @property
+    def zero_ratio_(self) -> np.ndarray:
+        """ndarray of shape (n_components,): The share of the column groups that are dropped.
+
+        Entry k is the mean over the first k components.
+        """
+        table = self._fitted.diagnostics
+        return _zero_ratio(
+            table["sparse_columns"], table["n_column_groups"], self._baseline.n_column_groups
+        )
+
+    @property
+    def row_zero_ratio_(self) -> np.ndarray:
+        """ndarray of shape (n_components,): The share of the rows or row groups that are dropped.
+
+        Entry k is the mean over the first k components.
+        """
+        table = self._fitted.diagnostics
+        return _zero_ratio(table["sparse_rows"], table["n_row_groups"], self._baseline.n_row_groups)
+
+    @property
+    def _baseline(self) -> Baseline:
+        assert self._fitted.baseline is not None
+        return self._fitted.baseline
+
+    def _component_results(self) -> dict[str, np.ndarray]:
+        return {
+            "classical_eigenvalue": self.classical_eigenvalues_,
+            "fit_ratio": self.fit_ratio_,
+            "zero_ratio": self.zero_ratio_,
+            "row_zero_ratio": self.row_zero_ratio_,
+        }
+
+
+def _zero_ratio(sparse: pd.Series, n_selected: pd.Series, n_groups: int) -> np.ndarray:
+    return ((n_groups - n_selected) * sparse / n_groups).expanding().mean().to_numpy()
+
+
+def correlation_ratios(self: Any) -> pd.DataFrame:
+    """DataFrame of shape (n_variables, n_components): Each variable's correlation ratio η².
+
+    It is the share of a component's variance that lies between the variable's levels, whether
+    the variable is selected or not. For a measurement it is the squared correlation.
+    """
+    fitted = self._fitted
+    if ridge := fitted.margins.ridge:
+        centres = fitted.margins.centres
+        unridged = fitted.column_gradients() * np.sqrt(1 + ratio(0 * centres + ridge, centres))
+        inertias = fitted.squares_by_variable(unridged)
+    elif fitted.gradients is None:
+        inertias = fitted.contributions * fitted.values[:, None] ** 2
+    else:
+        inertias = fitted.squares_by_variable(fitted.gradients)
+    margins, weights = fitted.margins, fitted.margins.variable_weights.copy()
+    measured = margins.measured
+    weights[margins.variable_of_column[measured]] = margins.column_inertias[measured]
+    inertias /= np.where(weights > 0, weights, np.inf)
+    return self._by_variable(np.minimum(inertias, 1.0, out=inertias))
+
+
+@documented_by(Analysis.contributions_by)
+def eta2_by(self: Any, groups: Any = None) -> pd.DataFrame:
+    """Add up `eta2_` by group.
+
+    Returns
+    -------
+    DataFrame of shape (n_groups, n_components)
+        The sums. A group with many variables, such as a long gene, gets more by its size alone.
+    """
+    return self._fitted.summed(self.eta2_.to_numpy().T, groups)
+
+
+def column_distances(self: Any) -> pd.Series:
+    """Series of shape (n_columns,): Each column's χ² distance from the centre."""
+    inertias, masses = self.column_inertias_, self.column_masses_.to_numpy()
+    return pd.Series(np.sqrt(ratio(inertias.to_numpy(), masses)), inertias.index, name="distance")
+
+
+@documented_by()
+def map_coordinates(self: Any, kind: str = "symmetric") -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Return the coordinates of the rows and of the columns, scaled for one map.
+
+    Parameters
+    ----------
+    kind : {"symmetric", "rows", "columns"}
+        Which points are in principal coordinates: both sets, the rows or the columns. In the
+        last two cases they lie at barycentres of the other set, which is in standard
+        coordinates.
+
+    Returns
+    -------
+    rows : DataFrame of shape (n_rows, n_components)
+        The coordinates of the rows.
+    columns : DataFrame of shape (n_columns, n_components)
+        The coordinates of the columns.
+    """
+    one_of("kind", kind, ("symmetric", "rows", "columns"))
+    return (
+        self.row_standard_coordinates_ if kind == "columns" else self.row_coordinates_,
+        self.column_standard_coordinates_ if kind == "rows" else self.column_coordinates_,
+    )

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, ClassVar, Generic, Self, TypeVar
+from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -15,17 +15,31 @@ from smca_accel.docstrings import documented_by
 from smca_accel.encoding.dataset import Dataset, backend_for
 from smca_accel.errors import counted, notify, silenced, warn_unconverged, whole_number
 from smca_accel.fit.matching import named_as_in_fit
-from smca_accel.fit.solve import seed_of
-from smca_accel.models.analyses.base import Model
+from smca_accel.models.analyses.base import Analysis
 from smca_accel.models.fitted import Fitted
 from smca_accel.models.imputers.cross_validation import ENOUGH_CELLS, Effort, error_curve
 from smca_accel.models.imputers.predictions import ImputerModel, Predictions
+from smca_accel.models.parameters import (
+    MAX_ITER,
+    N_COMPONENTS,
+    RANDOM_STATE,
+    TOL,
+    checked_parameters,
+    is_auto,
+    or_auto,
+    or_none,
+    seed_of,
+    tolerance,
+)
 
 AnyModel = TypeVar("AnyModel", bound=ImputerModel)
 
 # The tolerance of folds and bootstrap refits, whose sampling error is a hundred times as large.
 _ROUGH_TOLERANCE = 1e-4
 _USUAL = Effort()
+IMPUTER_COMPONENTS = partial(
+    N_COMPONENTS, default=2, kind='int or "auto"', check=or_auto(partial(whole_number, minimum=0))
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -72,7 +86,7 @@ def bootstrap(
     dataset: Dataset,
     fit: Callable[[Dataset], ImputerModel],
     single: Predictions,
-    analysis: Model,
+    analysis: Analysis,
     complete: Callable[[Predictions], Any],
     rngs: list[np.random.Generator],
 ) -> MultipleImputation:
@@ -103,21 +117,22 @@ def bootstrap(
     )
 
 
+@dataclass(eq=False, repr=False)
 class Imputer(Fitted[AnyModel], ABC, Generic[AnyModel]):
-    """An estimator that fills missing cells from a low-rank model.
+    """An estimator that fills missing cells from a low-rank model."""
 
-    Parameters
-    ----------
-    max_iter : int
-        The largest number of iterations of filling and refitting.
-    """
-
-    n_components: int | str
-    tol: float | None
-    max_iter: int
-    random_state: Any
-
-    _is_categorical: ClassVar[bool] = False
+    n_components: int | str = IMPUTER_COMPONENTS()
+    tol: float | None = TOL(
+        default=None,
+        description="The root mean square change of an imputed share at which to stop, in standard "
+        "deviations. The default is 1e-9, or 1e-4 for over a million cells, in folds "
+        "and in bootstrap refits.",
+        check=or_none(tolerance),
+    )
+    max_iter: int = MAX_ITER(
+        default=1000, description="The largest number of iterations of filling and refitting."
+    )
+    random_state: Any = RANDOM_STATE()
 
     @documented_by(Dataset)
     def fit(self, X: Any, y: Any = None, *, sample_weight: Any = None) -> Self:
@@ -135,7 +150,9 @@ class Imputer(Fitted[AnyModel], ABC, Generic[AnyModel]):
         self
             The fitted imputer.
         """
-        self._solution = self._fit_dataset(Dataset.of(X, sample_weight), seed_of(self.random_state))
+        self._solution = self._fit_dataset(
+            self._dataset(X, sample_weight), seed_of(self.random_state)
+        )
         return self
 
     @documented_by(fit)
@@ -209,7 +226,7 @@ class Imputer(Fitted[AnyModel], ABC, Generic[AnyModel]):
             whole_number("n_folds", n_folds, 2),
             whole_number("max_cells", max_cells),
         )
-        return self._curve(Dataset.of(X, sample_weight), effort, seed_of(self.random_state))
+        return self._curve(self._dataset(X, sample_weight), effort, seed_of(self.random_state))
 
     @documented_by(fit)
     def multiple_imputation(
@@ -228,7 +245,7 @@ class Imputer(Fitted[AnyModel], ABC, Generic[AnyModel]):
             A sequence of the completions. Its `cells` and `row_spread` say how much they differ.
         """
         n_imputations = whole_number("n_imputations", n_imputations, 2)
-        dataset, seed = Dataset.of(X, sample_weight), seed_of(self.random_state)
+        dataset, seed = self._dataset(X, sample_weight), seed_of(self.random_state)
         model = self._fit_dataset(dataset, seed)
         single, count = model.predict(dataset.table, dataset.backend), model.summary["n_components"]
         with silenced():
@@ -237,7 +254,7 @@ class Imputer(Fitted[AnyModel], ABC, Generic[AnyModel]):
         rngs = np.random.default_rng(seed).spawn(n_imputations)
         return bootstrap(dataset, refit, single, analysis, partial(self._completed, X), rngs)
 
-    @documented_by(Model.get_feature_names_out)
+    @documented_by(Analysis.get_feature_names_out)
     def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
         """Name the columns that `transform` returns.
 
@@ -284,15 +301,26 @@ class Imputer(Fitted[AnyModel], ABC, Generic[AnyModel]):
         """Return the table as floats or genotypes, and the unit of each column's loss."""
 
     @abstractmethod
-    def _analysis(self, dataset: Dataset, predictions: Predictions, count: int, seed: int) -> Model:
+    def _analysis(
+        self, dataset: Dataset, predictions: Predictions, count: int, seed: int
+    ) -> Analysis:
         """Fit the analysis of the table that `predictions` complete."""
 
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        return tags
+
+    def _dataset(self, X: Any, sample_weight: Any) -> Dataset:
+        checked_parameters(self)
+        return Dataset.of(X, sample_weight)
+
     def _fit_dataset(self, dataset: Dataset, seed: int) -> AnyModel:
-        if isinstance(self.n_components, str) and self.n_components == "auto":
+        if is_auto(self.n_components):
             curve = self._curve(dataset, _USUAL, seed)
             model: Any = self._fit_model(dataset, int(curve["error"].argmin()), self.tol, seed)
             return replace(model, curve=curve)
-        count = whole_number("n_components", self.n_components, minimum=0)
+        count = int(self.n_components)
         model = self._fit_model(dataset, count, self.tol, seed)
         if (used := model.summary["n_components"]) < count:
             notify(

@@ -9,18 +9,18 @@ import numpy as np
 import pandas as pd
 
 from smca_accel import progress
-from smca_accel.data.call_counts import code_counts, missing_per_sample
 from smca_accel.data.genotypes import Genotypes
-from smca_accel.data.packing import COUNT_OF_CODE
+from smca_accel.data.packing import COUNT_OF_CODE, MISSING_CODE
 from smca_accel.data.tables import columns_of, rows_of
 from smca_accel.encoding.dataset import Dataset
 from smca_accel.errors import InputError, name_some, notify, silenced, spell, warn_unconverged
 from smca_accel.models.imputers.predictions import ImputerModel, numbers_at, with_cells
+from smca_accel.operators.calls import Calls
 
 # With this many hidden cells the error is known to about 1%, so further folds are skipped.
 ENOUGH_CELLS = 50_000
 
-Fit = Callable[[Dataset, int], ImputerModel]
+FitImputer = Callable[[Dataset, int], ImputerModel]
 
 
 class Effort(NamedTuple):
@@ -30,7 +30,7 @@ class Effort(NamedTuple):
 
 
 def error_curve(
-    dataset: Dataset, fit: Fit, units: np.ndarray, effort: Effort, seed: int
+    dataset: Dataset, fit: FitImputer, units: np.ndarray, effort: Effort, seed: int
 ) -> pd.DataFrame:
     """Cross-validate on a table of numbers. Each column's losses are divided by its `units`."""
     counts = list(range(effort.max_components + 1))
@@ -101,9 +101,9 @@ def _troubles(table: Any, rows: np.ndarray, columns: np.ndarray) -> dict[str, pd
     """Name the rows and columns that hiding these cells has left empty or constant."""
     touched = np.unique(columns)
     if isinstance(table, Genotypes):
-        counts = code_counts(table.take_variants(touched))
+        counts = Calls.on_host(table).sums_at(touched)
         values = np.where(counts > 0, COUNT_OF_CODE, np.nan).T
-        empty_rows = missing_per_sample(table)[rows] == table.shape[1]
+        empty_rows = Calls.on_host(table).row_counts([MISSING_CODE])[0][rows] == table.shape[1]
     else:
         values = table.to_numpy()[:, touched]
         empty_rows = np.isnan(table.to_numpy()).all(axis=1)[rows]

@@ -14,13 +14,25 @@ from smca_accel.encoding.coding import Shapes
 from smca_accel.encoding.dataset import Dataset, backend_for
 from smca_accel.encoding.imputation import report_columns, report_empty_rows
 from smca_accel.encoding.problem import on_device
-from smca_accel.errors import InputError, one_of, warn_unconverged
+from smca_accel.errors import one_of, warn_unconverged
 from smca_accel.fit.matching import matched
-from smca_accel.fit.solve import settings_of
 from smca_accel.models.analyses.base import like_input
 from smca_accel.models.analyses.pca import PCA
-from smca_accel.models.imputers.base import Imputer
+from smca_accel.models.imputers.base import IMPUTER_COMPONENTS, Imputer
 from smca_accel.models.imputers.predictions import Predictions
+from smca_accel.models.parameters import (
+    MAX_ITER,
+    SWITCH,
+    TOL,
+    among,
+    estimator,
+    number_of_starts,
+    or_none,
+    parameter,
+    settings_from,
+    tolerance,
+    true_or_false,
+)
 from smca_accel.solver.imputation import (
     STEPS,
     Design,
@@ -166,33 +178,13 @@ class PCAImputerModel:
         return Predictions(rows, places, centred + self.moments.origins[columns])
 
 
-@documented_by(Imputer, settings_of)
+def _check_method(name: str, value: Any) -> None:
+    one_of(name, "regularised" if value == "regularized" else value, STEPS)
+
+
+@estimator
 class PCAImputer(Imputer[PCAImputerModel]):
     """Fill missing measurements from their principal components.
-
-    Parameters
-    ----------
-    n_components : int or "auto"
-        The number of components that predict a missing cell. With 0 it takes the column's mean.
-        "auto" takes the number with the least error in `cross_validate`.
-    method : {"regularised", "em", "gem", "ppca", "als", "nipals"}
-        The algorithm of Josse, Husson and Pagès (2009). In this order they are regularised
-        iterative PCA, iterative PCA, its one-step variant, probabilistic PCA, weighted alternating
-        least squares, and NIPALS. Only "regularised" and "ppca" guard against overfitting.
-    scale : bool
-        Whether to divide each centred column by its standard deviation.
-    recentre : bool
-        Whether to centre and scale anew in each iteration, or only once on the observed cells. The
-        default is True, except for NIPALS.
-    noise : {"missmda", "paper"}
-        How "regularised" estimates σ². Both take the mean of the remaining eigenvalues, and
-        "missmda" corrects it for the degrees of freedom that the fit uses.
-    n_starts : int
-        The number of starts, of which the best is kept. The first fills the gaps with the means,
-        and the others at random.
-    tol : float
-        The largest change of a fitted cell at which to stop, in standard deviations. The default is
-        1e-6, or 1e-4 in folds and bootstrap refits.
 
     References
     ----------
@@ -206,28 +198,57 @@ class PCAImputer(Imputer[PCAImputerModel]):
     array([ 4.,  8., 12.])
     """
 
-    def __init__(
-        self,
-        n_components: int | str = 2,
-        *,
-        method: str = "regularised",
-        scale: bool = True,
-        recentre: bool | None = None,
-        noise: str = "missmda",
-        n_starts: int = 1,
-        tol: float | None = None,
-        max_iter: int = 5000,
-        random_state: Any = 0,
-    ) -> None:
-        self.n_components = n_components
-        self.method = method
-        self.scale = scale
-        self.recentre = recentre
-        self.noise = noise
-        self.n_starts = n_starts
-        self.tol = tol
-        self.max_iter = max_iter
-        self.random_state = random_state
+    n_components: int | str = IMPUTER_COMPONENTS(
+        description="The number of components that predict a missing cell. With 0 it takes the "
+        'column\'s mean. "auto" takes the number with the least error in '
+        "`cross_validate`."
+    )
+    method: str = parameter(
+        "regularised",
+        '{"regularised", "em", "gem", "ppca", "als", "nipals"}',
+        "The algorithm of Josse, Husson and Pagès (2009). In this order they are "
+        "regularised iterative PCA, iterative PCA, its one-step variant, probabilistic "
+        'PCA, weighted alternating least squares, and NIPALS. Only "regularised" and '
+        '"ppca" guard against overfitting.',
+        _check_method,
+    )
+    scale: bool = parameter(
+        True,
+        "bool",
+        "Whether to divide each centred column by its standard deviation.",
+        true_or_false,
+    )
+    recentre: bool | None = parameter(
+        None,
+        "bool",
+        "Whether to centre and scale anew in each iteration, or only once on the "
+        "observed cells. The default is True, except for NIPALS.",
+        SWITCH,
+    )
+    noise: str = parameter(
+        "missmda",
+        '{"missmda", "paper"}',
+        'How "regularised" estimates σ². Both take the mean of the remaining '
+        'eigenvalues, and "missmda" corrects it for the degrees of freedom that the fit '
+        "uses.",
+        among(("missmda", "paper")),
+    )
+    n_starts: int = parameter(
+        1,
+        "int",
+        "The number of starts, of which the best is kept. The first fills the gaps with "
+        "the means, and the others at random.",
+        or_none(number_of_starts),
+    )
+    tol: float | None = TOL(
+        default=None,
+        description="The largest change of a fitted cell at which to stop, in standard deviations. "
+        "The default is 1e-6, or 1e-4 in folds and bootstrap refits.",
+        check=or_none(tolerance),
+    )
+    max_iter: int = MAX_ITER(
+        default=5000, description="The largest number of iterations of filling and refitting."
+    )
 
     @property
     def mean_(self) -> pd.Series:
@@ -266,14 +287,9 @@ class PCAImputer(Imputer[PCAImputerModel]):
         self, dataset: Dataset, count: int, tol: float | None, seed: int
     ) -> PCAImputerModel:
         method = "regularised" if self.method == "regularized" else self.method
-        one_of("method", method, STEPS)
-        one_of("noise", self.noise, ("missmda", "paper"))
         anew = method != "nipals" if self.recentre is None else self.recentre
-        for name, value in (("scale", self.scale), ("recentre", anew)):
-            if not isinstance(value, bool | np.bool_):
-                raise InputError(f"{name} must be True or False, not {value!r}.")
         tol = _TOLERANCE if tol is None else tol
-        checked = settings_of(tol, self.max_iter, seed, n_starts=self.n_starts)
+        checked = settings_from(vars(self) | {"tol": tol, "random_state": seed})
         settings = IterationSettings(
             method, anew, anew and self.scale, checked.n_starts, tol, checked.max_iter, seed
         )

@@ -156,6 +156,27 @@ class LevelPredictions(Predictions):
         return first
 
 
+@dataclass(frozen=True, eq=False)
+class MixedPredictions(LevelPredictions):
+    """A gap in a measurement has one value, which is the number itself."""
+
+    # Marks the values that are numbers.
+    measured: np.ndarray
+
+    def into(self, table: Any) -> Any:
+        leaders = self._leaders(self.values)
+        cells = np.where(
+            self.measured[leaders], self.values[leaders], self.names[self.levels[leaders]]
+        )
+        return with_cells(table, self.rows, self.columns, cells)
+
+    def losses(self, truth: np.ndarray) -> np.ndarray:
+        shares = replace(self, names=np.where(self.names == "", np.nan, self.names))
+        losses, gaps = LevelPredictions.losses(shares, truth), self.gaps[self.measured]
+        losses[gaps] = (self.values[self.measured] - truth[gaps]) ** 2
+        return losses
+
+
 class ImputerModel(FitRecord, Protocol):
     """What an imputer learns in `fit`."""
 

@@ -10,12 +10,13 @@ from smca_accel import progress
 from smca_accel.backend import to_host
 from smca_accel.data.chromosomes import UNPLACED, has_places
 from smca_accel.data.labels import as_list
+from smca_accel.data.numbers import ratio
 from smca_accel.data.partition import Partition
 from smca_accel.encoding.coding import Labels
 from smca_accel.encoding.imputation import free_columns
 from smca_accel.encoding.problem import Problem
-from smca_accel.errors import InputError, counted, name_some, notify, spell, whole_number
-from smca_accel.fit.solution import Solution, ratio
+from smca_accel.errors import InputError, counted, name_some, notify, spell
+from smca_accel.fit.solution import Solution
 from smca_accel.models.panels.panel import Panel
 from smca_accel.operators.margins import Margins
 from smca_accel.solver.forward_selection import ForwardSelection
@@ -29,19 +30,7 @@ _LEAST_RIDGE, _LEAST_WEIGHT = 1e-6, 0.1
 
 @dataclass(frozen=True)
 class PanelRules:
-    """What a panel has to meet.
-
-    Parameters
-    ----------
-    n_variables : int
-        The number of markers, up to 5,000.
-    include : list of names
-        Markers that must be in the panel. They come first, and count towards `n_variables`.
-    exclude : list of names
-        Markers that may not be in it. They still shape the axes.
-    min_distance : int
-        The least distance in bases between two markers on one chromosome.
-    """
+    """What a panel has to meet."""
 
     n_variables: Any
     include: Any = None
@@ -53,8 +42,8 @@ class Candidates:
     """The variables that may still enter, and those that have, in order."""
 
     def __init__(self, rules: PanelRules, labels: Labels) -> None:
-        self.size = whole_number("n_variables", rules.n_variables, maximum=MOST_MARKERS)
-        self._distance = whole_number("min_distance", rules.min_distance or 0, minimum=0)
+        self.size = int(rules.n_variables)
+        self._distance = int(rules.min_distance or 0)
         self._labels, self.allowed = labels, np.ones(len(labels.variables), dtype=bool)
         if self._distance and not has_places(labels.loci):
             raise InputError(

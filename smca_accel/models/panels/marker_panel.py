@@ -1,19 +1,21 @@
 """The estimator that chooses a marker panel."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 
-from smca_accel.backend import from_device
-from smca_accel.data.genotypes import Genotypes
-from smca_accel.data.tables import as_table, columns_of, rows_of
+from smca_accel.backend import from_device, to_host
+from smca_accel.data.genotypes import Genotypes, passes_over
+from smca_accel.data.numbers import ratio
+from smca_accel.data.stored_calls import counting_passes
+from smca_accel.data.tables import columns_of, rows_of
 from smca_accel.docstrings import documented_by
 from smca_accel.encoding.coding import LOCUS_FIELDS, Labels, loci_of
 from smca_accel.encoding.dataset import Dataset, backend_for
-from smca_accel.encoding.levels import MAX_LEVELS, LevelOptions
-from smca_accel.encoding.robust import check_switch
+from smca_accel.encoding.problem import Problem
 from smca_accel.errors import InputError, silenced, spell, whole_number
 from smca_accel.fit.collect import project
 from smca_accel.fit.groups import members_of
@@ -23,33 +25,38 @@ from smca_accel.fit.matching import (
     named_as_in_fit,
     outcomes_of,
 )
-from smca_accel.fit.solve import fit_classical, seed_of, settings_of
-from smca_accel.models.analyses.base import Model, like_input
+from smca_accel.fit.pipeline import FitTask, Step, fitting
+from smca_accel.fit.solution import Solution
+from smca_accel.models.analyses.base import Analysis, like_input
 from smca_accel.models.analyses.mca import MCA
-from smca_accel.models.fitted import Fitted, solution_of, with_solution
-from smca_accel.models.panels.choosing import Candidates, PanelRules, choose_panel
+from smca_accel.models.fitted import Fitted, with_solution
+from smca_accel.models.panels.choosing import MOST_MARKERS, Candidates, PanelRules, choose_panel
 from smca_accel.models.panels.panel import Panel
 from smca_accel.models.panels.validation import PanelValidation, validate
-from smca_accel.operators.between import BetweenGroups
-from smca_accel.solver.svd import truncated_svd
+from smca_accel.models.parameters import (
+    MAX_ITER,
+    MOST_LEVELS,
+    N_COMPONENTS,
+    RANDOM_STATE,
+    ROBUST,
+    TOL,
+    checked_parameters,
+    estimator,
+    options_from,
+    or_none,
+    parameter,
+)
+from smca_accel.models.tasks import task_of
 
 _MOST_GROUPS = 500
 
 
-@documented_by(PanelRules, LevelOptions, truncated_svd, settings_of)
+@estimator
 class MarkerPanel(Fitted[Panel]):
     """Choose the few variants or questions that together reproduce the axes of all of them.
 
     The leading variables of an axis mostly repeat one another. Here each marker is the one that
     adds most to a ridge regression of the axes of an MCA on the markers before it.
-
-    Parameters
-    ----------
-    n_components : int
-        The number of axes to reproduce.
-    robust : bool
-        Whether the axes are those of `MCA(robust=True)`. By default they are for genotypes, and are
-        not for a table.
 
     References
     ----------
@@ -68,32 +75,40 @@ class MarkerPanel(Fitted[Panel]):
     ['a', 'c']
     """
 
-    _analysis_class: ClassVar[type[MCA]] = MCA
+    n_components: int = N_COMPONENTS(description="The number of axes to reproduce.")
+    n_variables: int = parameter(
+        200,
+        "int",
+        "The number of markers, up to 5,000.",
+        partial(whole_number, maximum=MOST_MARKERS),
+    )
+    include: Any = parameter(
+        None,
+        "list of names",
+        "Markers that must be in the panel. They come first, and count towards `n_variables`.",
+    )
+    exclude: Any = parameter(
+        None,
+        "list of names",
+        "Markers that may not be in it. They still shape the axes.",
+    )
+    min_distance: int | None = parameter(
+        None,
+        "int",
+        "The least distance in bases between two markers on one chromosome.",
+        or_none(partial(whole_number, minimum=0)),
+    )
+    robust: bool | None = ROBUST(
+        default=None,
+        description="Whether the axes are those of `MCA(robust=True)`. By default they are for "
+        "genotypes, and are not for a table.",
+    )
+    max_levels: int = MOST_LEVELS()
+    tol: float = TOL(default=1e-6)
+    max_iter: int = MAX_ITER()
+    random_state: Any = RANDOM_STATE()
 
-    def __init__(
-        self,
-        n_components: int = 5,
-        *,
-        n_variables: int = 200,
-        include: Any = None,
-        exclude: Any = None,
-        min_distance: int | None = None,
-        robust: bool | None = None,
-        max_levels: int = MAX_LEVELS,
-        tol: float = 1e-6,
-        max_iter: int = 500,
-        random_state: Any = 0,
-    ) -> None:
-        self.n_components = n_components
-        self.n_variables = n_variables
-        self.include = include
-        self.exclude = exclude
-        self.min_distance = min_distance
-        self.robust = robust
-        self.max_levels = max_levels
-        self.tol = tol
-        self.max_iter = max_iter
-        self.random_state = random_state
+    _analysis_class: ClassVar[type[MCA]] = MCA
 
     @documented_by(Dataset)
     def fit(self, X: Any, y: Any = None, *, sample_weight: Any = None) -> Self:
@@ -112,15 +127,14 @@ class MarkerPanel(Fitted[Panel]):
         self
             The fitted panel.
         """
-        analysis, table = self._analysis(X), as_table(X)
-        # These are checked before the long work.
-        candidates, groups = self._candidates(table), _groups_of(y, table)
-        dataset = analysis._dataset(table, sample_weight)
-        dataset = replace(dataset, backend=backend_for(X))
-        self._solution = self._choose(analysis, dataset, candidates, groups, assess=True)
+        with counting_passes() as counter:
+            task = self._task(X, sample_weight)
+            panel = self._choose(task, _groups_of(y, task.dataset.table))
+        analysis = replace(panel.analysis, n_passes=passes_over(task.dataset.table, counter))
+        self._solution = replace(panel, analysis=analysis)
         return self
 
-    @documented_by(Model.transform)
+    @documented_by(Analysis.transform)
     def transform(
         self,
         X: Any,
@@ -190,10 +204,10 @@ class MarkerPanel(Fitted[Panel]):
             Its `curve` has the recovery and the accuracy by panel size.
         """
         with silenced():
-            dataset = self._analysis(X)._dataset(X, sample_weight)
-        return self._validate(dataset, y, row_groups, n_splits)
+            task = self._task(X, sample_weight).screened()
+        return self._validate(task, y, row_groups, n_splits)
 
-    @documented_by(Model.match_variants)
+    @documented_by(Analysis.match_variants)
     def match_variants(self, X: Genotypes, *, match_by: str = "position") -> pd.Series:
         """Say how `transform` finds each marker in new genotypes.
 
@@ -207,7 +221,7 @@ class MarkerPanel(Fitted[Panel]):
             names, None if loci is None else loci.iloc[self._fitted.markers], X, match_by
         )
 
-    @documented_by(Model.get_feature_names_out)
+    @documented_by(Analysis.get_feature_names_out)
     def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
         """Name the columns that `transform` returns.
 
@@ -240,7 +254,7 @@ class MarkerPanel(Fitted[Panel]):
     @property
     def analysis_(self) -> MCA:
         """MCA: The analysis of all the variables, whose axes the panel reproduces."""
-        analysis = self._analysis(robust=bool(self._fitted.analysis.screening.ridge))
+        analysis = self._analysis(bool(self._fitted.analysis.screening.ridge))
         return with_solution(analysis, self._fitted.analysis)
 
     @property
@@ -248,68 +262,62 @@ class MarkerPanel(Fitted[Panel]):
         """int: The number of iterations that the analysis took."""
         return self.analysis_.n_iter_
 
-    def _analysis(self, X: Any = None, robust: bool | None = None) -> MCA:
-        check_switch("robust", self.robust)
-        if robust is None:
-            robust = isinstance(X, Genotypes) if self.robust is None else self.robust
-        return self._analysis_class(
-            whole_number("n_components", self.n_components),
-            robust=robust,
-            max_levels=self.max_levels,
-            tol=self.tol,
-            max_iter=self.max_iter,
-            random_state=self.random_state,
-        )
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = tags.input_tags.categorical = True
+        return tags
 
-    def _candidates(self, table: Any) -> Candidates:
-        rules = PanelRules(self.n_variables, self.include, self.exclude, self.min_distance)
+    def _analysis(self, robust: bool) -> MCA:
+        shared = "n_components", "max_levels", "tol", "max_iter", "random_state"
+        return self._analysis_class(robust=robust, **{name: getattr(self, name) for name in shared})
+
+    def _task(self, X: Any, sample_weight: Any) -> FitTask:
+        checked_parameters(self)
+        robust = isinstance(X, Genotypes) if self.robust is None else self.robust
+        return task_of(self._analysis(robust), X, sample_weight=sample_weight)
+
+    def _choose(self, task: FitTask, groups: tuple[np.ndarray, pd.Index] | None) -> Panel:
+        table = task.dataset.table
         loci = loci_of(table) if isinstance(table, Genotypes) else None
-        return Candidates(rules, Labels.plain(rows_of(table), columns_of(table), loci))
-
-    def _choose(
-        self,
-        analysis: MCA,
-        dataset: Dataset,
-        candidates: Candidates,
-        groups: tuple[np.ndarray, pd.Index] | None,
-        assess: bool = False,
-    ) -> Panel:
-        count, contrasts = int(analysis.n_components), None
-        with analysis._encoded(dataset, None, count) as problem:
-            task = analysis._task(problem, dataset, count, analysis._settings())
-            if groups is not None:
-                contrasts = _contrasts(groups[0], problem.margins.row_masses)
-                between = BetweenGroups(problem.operator, dataset.backend.asarray(contrasts))
-                of_groups = replace(problem, operator=between, guess=between.contrasts)
-                solution = fit_classical(
-                    task._replace(problem=of_groups, n_components=min(count, len(contrasts)))
-                )
-                placed = project(problem, solution.q)
-                solution = replace(solution, row_coordinates=placed, row_projections=placed)
-            else:
-                solution = fit_classical(task)
-            if assess and groups is None:
-                analysis._store(solution, task)
-                solution = solution_of(analysis)
-            return choose_panel(problem, solution, candidates, contrasts)
+        labels = Labels.plain(rows_of(table), columns_of(table), loci)
+        # This checks the names before the long work.
+        candidates = Candidates(options_from(PanelRules, vars(self)), labels)
+        if groups is None:
+            with fitting(task) as (problem, solution):
+                return choose_panel(problem, solution, candidates, None)
+        (members, names), task = groups, task.screened()
+        contrasts = _contrasts(members, task.dataset.weights / task.dataset.weights.sum())
+        steps: list[Step] = [*task.steps, partial(Problem.against, members=members, names=names)]
+        count = min(task.n_components, len(contrasts))
+        task = replace(task, n_components=count, steps=steps, is_assessed=False)
+        with fitting(task) as (problem, solution):
+            assert problem.ungrouped is not None
+            problem = problem.ungrouped[0]
+            return choose_panel(
+                problem, _of_rows(solution, problem, members), candidates, contrasts
+            )
 
     def _validate(
-        self, dataset: Dataset, y: Any, row_groups: Any, n_splits: int | None
+        self, task: FitTask, y: Any, row_groups: Any, n_splits: int | None
     ) -> PanelValidation:
-        table, labels = dataset.table, _groups_of(y, dataset.table)
+        dataset, labels = task.dataset, _groups_of(y, task.dataset.table)
 
         def choose(weights: np.ndarray) -> Panel:
             part = replace(dataset, weights=weights / weights.max())
-            return self._choose(self._analysis(table), part, self._candidates(table), labels)
+            return self._choose(replace(task, dataset=part, is_assessed=False), labels)
 
-        groups = labels if row_groups is None else _groups_of(row_groups, table, "row_groups")
-        return validate(dataset, choose, groups, n_splits, seed_of(self.random_state))
+        groups = (
+            labels if row_groups is None else _groups_of(row_groups, dataset.table, "row_groups")
+        )
+        return validate(dataset, choose, groups, n_splits, task.settings.seed)
 
 
-def split_markers(markers: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Split `markers_` into the columns that name each marker, and its figures."""
-    figures = markers.filter(regex="^(recovered_|separation)")
-    return markers.drop(columns=figures.columns).reset_index(), figures
+def validate_fitted(
+    model: MarkerPanel, X: Any, y: Any, row_groups: Any, sample_weight: Any, n_splits: int | None
+) -> PanelValidation:
+    """Do `cross_validate` on the fitted data, whose robust weights have been found already."""
+    task = model._task(X, sample_weight).sharing(model._fitted.analysis.screening)
+    return model._validate(task, y, row_groups, n_splits)
 
 
 def _groups_of(labels: Any, table: Any, option: str = "y") -> tuple[np.ndarray, pd.Index] | None:
@@ -333,3 +341,19 @@ def _contrasts(members: np.ndarray, masses: np.ndarray) -> np.ndarray:
     mixtures = np.zeros((len(held) - 1, len(totals)))
     mixtures[:, held] = np.linalg.svd(np.sqrt(totals[held])[None, :])[2][1:] / np.sqrt(totals[held])
     return mixtures[:, members] * np.sqrt(masses)
+
+
+def _of_rows(solution: Solution, problem: Problem, members: np.ndarray) -> Solution:
+    """Return the analysis of some groups with their rows, from `problem`, in their place."""
+    masses, placed = problem.margins.row_masses, project(problem, solution.q)
+    n_rows = np.count_nonzero(masses)
+    return replace(
+        solution,
+        labels=problem.labels,
+        margins=problem.margins,
+        p=ratio(solution.p, np.sqrt(solution.margins.row_masses))[:, members] * np.sqrt(masses),
+        row_coordinates=placed,
+        row_projections=placed,
+        squared_distances=to_host(problem.operator.squared_distances()),
+        diagnostics=solution.diagnostics.assign(row_radius=n_rows**0.5, n_row_groups=n_rows),
+    )

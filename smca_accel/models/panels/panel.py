@@ -2,19 +2,19 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from smca_accel.backend import Backend, to_host
+from smca_accel.data.numbers import ratio
 from smca_accel.data.partition import ranges
 from smca_accel.data.tables import Table, rows_of
 from smca_accel.encoding.coding import NewRows, Shapes
 from smca_accel.encoding.problem import on_device
 from smca_accel.fit.matching import Matching, matched
-from smca_accel.fit.solution import Solution, ratio
-from smca_accel.operators.base import DataOperator, GappedOperator
+from smca_accel.fit.solution import Solution
 
 _MARKERS_AT_ONCE = 32
 
@@ -100,12 +100,12 @@ class Panel:
         starts = margins.first_columns
         with on_device(table, backend, width):
             new = NewRows(table, chosen, margins, flipped, backend, False, False)
-            operator = cast(GappedOperator, self.analysis.coding.encode(new)[0])
+            operator = self.analysis.coding.encode(new)[0]
             gaps = operator.gaps()
             missing[gaps.rows, ranks[gaps.variables]] = True
             for first, stop in ranges(len(ranks), _MARKERS_AT_ONCE):
                 columns = np.arange(starts[first], starts[stop])
-                part = cast(DataOperator, operator.restrict(backend.asarray(columns)))
+                part = operator.restrict(backend.asarray(columns))
                 inside = margins.variable_of_column[columns] == np.arange(first, stop)[:, None]
                 q = (inside[:, None, :] * directions[:, columns]).reshape(-1, len(columns))
                 values = to_host(part.project_rows(backend.asarray(q)))

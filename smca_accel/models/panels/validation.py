@@ -9,13 +9,12 @@ import pandas as pd
 from smca_accel import progress
 from smca_accel.data.coded_table import encode
 from smca_accel.data.genotypes import Genotypes
-from smca_accel.data.numbers import Moments
+from smca_accel.data.numbers import Moments, ratio
 from smca_accel.data.partition import assign_folds
 from smca_accel.data.tables import Table, frame_of, rows_of, take_columns
 from smca_accel.encoding.dataset import Dataset
 from smca_accel.errors import InputError, silenced, whole_number
 from smca_accel.fit.matching import Matching
-from smca_accel.fit.solution import ratio
 from smca_accel.models.panels.panel import Panel, Typed
 
 # This is added to the count of each allele or level in each group.

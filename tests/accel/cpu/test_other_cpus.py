@@ -9,9 +9,12 @@ from numba.core.codegen import get_host_cpu_features
 
 from smca_accel.accel.cpu import simd
 
-pytestmark = pytest.mark.skipif(
-    "+avx2" not in get_host_cpu_features().split(","), reason="needs an x86 CPU with AVX2"
-)
+pytestmark = [
+    pytest.mark.compilation("cpu"),
+    pytest.mark.skipif(
+        "+avx2" not in get_host_cpu_features().split(","), reason="needs an x86 CPU with AVX2"
+    ),
+]
 
 COMPARE = """
 from smca_accel.accel import cpu, portable
@@ -23,15 +26,15 @@ for sample in samples_for("packed_adjoint", scale=9):
     calls[1::2, ::3] = 0
     error = disagreement(cpu.packed_gram(calls, *others), portable.packed_gram(calls, *others))
     assert error < sample.tolerance, error
-print(cpu.nibbles.ROW)
+print(cpu.simd.ROW)
 """
 # The 64-byte layout, with LLVM's own look-up in place of the one instruction that it needs.
 AS_IF_AVX512 = """
 import numba
 numba.njit(lambda: 0)()
 numba.config.CPU_FEATURES = "+avx512bw"
-from smca_accel.accel.cpu import nibbles
-numba.config.CPU_FEATURES = nibbles._INSTRUCTION = None
+from smca_accel.accel.cpu import simd
+numba.config.CPU_FEATURES = simd._INSTRUCTION = None
 """
 ONLY_COMPILE = """
 import numba, numpy as np

@@ -21,6 +21,7 @@ PROGRAMS = [
 ]
 
 
+@pytest.mark.compilation("cuda")
 @pytest.mark.parametrize("architecture", ["sm_75", "sm_80", "sm_89", "sm_90", "sm_120"])
 def test_every_kernel_compiles_without_spills(cuda_libraries, architecture):
     _, core = cuda_libraries

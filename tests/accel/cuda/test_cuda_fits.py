@@ -218,7 +218,8 @@ def doctor(emulated, monkeypatch):
     def backend_context(name, device=None):
         if (name, device) == ("cupy", "cuda:0"):
             return smca.backend_context(emulated.backend.name, emulated.backend.device)
-        return smca.backend_context(name, device and device.replace("cuda:", "cuda:9"))
+        is_named = isinstance(device, str)
+        return smca.backend_context(name, device.replace("cuda:", "cuda:9") if is_named else device)
 
     monkeypatch.setattr("smca_accel.selftest.backend_context", backend_context)
     return lambda *more: CliRunner().invoke(
@@ -262,7 +263,8 @@ def test_the_doctor_finds_a_broken_solver_library(doctor, monkeypatch):
 def test_the_doctor_times_each_device(doctor, monkeypatch):
     for name in "_kernel_trials", "_fit_trials":
         monkeypatch.setattr(f"smca_accel.selftest.{name}", lambda *_: [])
-    monkeypatch.setattr(selftest, "timed_fits", lambda _: selftest.timed_fits(1)[:1])
+    smallest = selftest.timed_fits(1)[:1]
+    monkeypatch.setattr(selftest, "timed_fits", lambda _: smallest)
     lines = [
         line.split(" | ") for line in doctor("--benchmark").stdout.splitlines() if "| MCA" in line
     ]

@@ -316,6 +316,7 @@ def sanitised(*arguments):
     )
 
 
+@pytest.mark.compilation("cuda")
 @pytest.mark.skipif(SANITISED, reason="this is that run")
 def test_under_address_sanitizer(compiler):
     overrun = sanitised("-c", "from test_cuda_kernels import *; faulty('racy', np.zeros(63))")

@@ -11,13 +11,13 @@ import pandas as pd
 import pytest
 from scipy.sparse import csr_array, issparse
 from stored_models import CASES as FORMAT_1
-from stored_models import SINCE_FORMAT_2, figures_of
+from stored_models import SINCE_FORMAT_2, SINCE_FORMAT_3, figures_of
 from support import DATA, contingency, survey
 
 import smca_accel as smca
 from smca_accel import MCA, InputError
 
-CASES = FORMAT_1 | SINCE_FORMAT_2
+CASES = FORMAT_1 | SINCE_FORMAT_2 | SINCE_FORMAT_3
 
 
 def assert_equal(actual, expected):
@@ -66,7 +66,7 @@ def test_a_round_trip_keeps_every_result(name, path):
 @pytest.mark.parametrize("name", CASES)
 def test_files_of_every_format_still_open(name):
     """The files are frozen: never write them again."""
-    folder = DATA / f"format-{1 + (name in SINCE_FORMAT_2)}"
+    folder = DATA / f"format-{1 + (name in SINCE_FORMAT_2) + 2 * (name in SINCE_FORMAT_3)}"
     expected = json.loads((folder / "expected.json").read_text())[name]
     model = smca.load(folder / f"{name}.smca")
     assert name.endswith(("imputer", "panel")) or len(model.assessment_) == model.n_components_
@@ -175,8 +175,8 @@ def as_npy(array):
     [
         (
             "manifest.json",
-            lambda old: old.replace(b'_version":2', b'_version":3'),
-            "version 3.*upgrade",
+            lambda old: old.replace(b'_version":3', b'_version":4'),
+            "version 4.*upgrade",
         ),
         ("manifest.json", lambda old: b"{}", "not a model file"),
         ("solution/q.npy", lambda old: as_npy(np.ones((2, 3))), "do not fit together"),

@@ -4,8 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.spatial.distance import cdist
-from support import close, genotypes, random_counts, survey
+from support import close, dense_matrix, genotypes, random_counts, survey
 
+import smca_accel as smca
 from smca_accel import CA, DiscriminantMCA, InputError
 
 
@@ -85,3 +86,37 @@ def test_cross_validation_finds_real_groups_and_is_not_fooled_by_noise():
 def test_unusable_groups_are_refused(groups, message):
     with pytest.raises(InputError, match=message):
         DiscriminantMCA().fit(pd.concat([survey(60)] * 2), groups)
+
+
+def test_covariates_are_taken_out_before_the_groups_are_compared(tmp_path):
+    table = survey(120)
+    groups, batch = table.pop("q2"), table.pop("q0")
+    model = DiscriminantMCA().fit(table, groups, covariates=batch)
+    matrix, design = dense_matrix(table).to_numpy(), pd.get_dummies(batch, dtype=float).to_numpy()
+    residuals = matrix - design @ np.linalg.lstsq(design, matrix)[0]
+    members = pd.get_dummies(groups, dtype=float).to_numpy()
+    merged = (members / np.sqrt(members.sum(axis=0))).T @ residuals
+    close(model.eigenvalues_, np.linalg.svd(merged)[1][:3] ** 2)
+
+    sparse = DiscriminantMCA(2, n_variables=3).fit(table, groups, covariates=batch)
+    smca.save(sparse, tmp_path / "model.smca")
+    for fitted in model, smca.load(tmp_path / "model.smca"):
+        close(fitted.transform(table, covariates=batch), fitted.row_coordinates_)
+        close(fitted.row_coordinates_.groupby(groups).mean(), fitted.group_coordinates_)
+        assert (fitted.predict(table, covariates=batch) == groups).mean() > 0.3
+    with pytest.raises(smca.InputError, match="the new rows need their values too"):
+        model.predict(table)
+
+
+def test_a_robust_fit_weighs_as_a_robust_mca_and_sets_a_twin_aside(simulation):
+    whole = smca.read(simulation.bed)
+    cohort = whole.take_samples([*range(300), 0])
+    cohort.samples.index = [*whole.samples.index[:300], "twin"]
+    groups = np.arange(301) % 3
+    model = DiscriminantMCA(2, n_variables=30, robust=True).fit(cohort, groups)
+    assert model.relatives_.index.tolist() == ["twin"]
+    close(model.column_masses_, smca.MCA(1, robust=True).fit(cohort).column_masses_)
+    close(model.row_coordinates_.loc["twin"], model.row_coordinates_.iloc[0])
+    assert model.sample_qc_.index.equals(cohort.samples.index)
+    assert model.assessment_["noise_ratio"].notna().all()
+    assert model.cross_validated_confusion(cohort, groups, n_folds=2).to_numpy().sum() == 300

@@ -13,7 +13,7 @@ from smca_accel import InputError, Nested, Notice, SparseMCA, SparsePCA
 from smca_accel.backend import get_backend, to_host
 from smca_accel.data.memberships import Memberships
 from smca_accel.data.partition import Partition
-from smca_accel.solver.constraints import ConstraintSet, Step
+from smca_accel.solver.constraints import ConstraintSet, HalfStep
 from smca_accel.solver.half_step import exact_half_step
 from smca_accel.solver.overlap import OverlapConstraintSet
 from smca_accel.solver.overlap_groups import OverlappingGroups
@@ -57,7 +57,7 @@ class Case:
     def solve(self, constraints=None):
         constraints = constraints or self.constraints()
         gradient = constraints.backend.asarray(self.gradient[None, :])
-        return to_host(exact_half_step(constraints, gradient, Step.cold(constraints, 1)).x)[0]
+        return to_host(exact_half_step(constraints, gradient, HalfStep.cold(constraints, 1)).x)[0]
 
     def latent(self):
         """A vector as a sum of parts, one on each group, and their norm."""

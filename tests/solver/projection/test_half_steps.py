@@ -8,7 +8,7 @@ from smca_accel.accel import choose_kernels, cpu, solving_with
 from smca_accel.accel.samples import disagreement
 from smca_accel.backend import backend_context, get_backend
 from smca_accel.data.partition import Partition
-from smca_accel.solver.constraints import Step
+from smca_accel.solver.constraints import HalfStep
 from smca_accel.solver.half_step import exact_half_step, pocs_half_step
 from smca_accel.solver.root_search import minimise_dual
 
@@ -85,7 +85,7 @@ def test_radius_one_takes_the_best_single_group(seed):
 def test_small_radii_never_lose_value_when_repeated(seed):
     case = Case("small radius", seed)
     constraints, gradient = case.constraints(get_backend()), case.gradient[None, :]
-    step, values = Step.cold(constraints, 1), []
+    step, values = HalfStep.cold(constraints, 1), []
     for _ in range(6):
         step = exact_half_step(constraints, gradient, step)
         case.assert_feasible(step.x[0])
