@@ -2,24 +2,23 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from contextvars import ContextVar
 
 Advance = Callable[[int], None]
 Listener = Callable[[str, int | None], AbstractContextManager[Advance]]
 
-_listener: ContextVar[Listener | None] = ContextVar("listener", default=None)
+# The last one listens to every thread, since kernels are compiled in the threads that run them.
+_listeners: list[Listener] = []
 
 
 def task(description: str, total: int | None = None) -> AbstractContextManager[Advance]:
     """Open a step of `total` units. The context yields a function that marks units done."""
-    listener = _listener.get()
-    return listener(description, total) if listener else nullcontext(lambda units: None)
+    return _listeners[-1](description, total) if _listeners else nullcontext(lambda units: None)
 
 
 @contextmanager
 def reported_to(listener: Listener) -> Iterator[None]:
-    token = _listener.set(listener)
+    _listeners.append(listener)
     try:
         yield
     finally:
-        _listener.reset(token)
+        _listeners.remove(listener)

@@ -38,10 +38,9 @@ CPU_TWINS: dict[str, Callable[..., Any]] = {
     **{name: getattr(portable, name) for name in _PRODUCTS},
     "shrink": shrink,
     "minimise_dual": minimise_dual,
+    "usual_half_step": usual_half_step,
 }
-TWINS = CPU_TWINS | {
-    twin.__name__: twin for twin in (usual_half_step, assess_iteration, band_r2, candidates)
-}
+TWINS = CPU_TWINS | {twin.__name__: twin for twin in (assess_iteration, band_r2, candidates)}
 _TIMED_CALLS = 3
 
 

@@ -1,3 +1,4 @@
+import gc
 import json
 import os
 import shutil
@@ -22,6 +23,12 @@ settings.load_profile("seeded")
 
 def _unavailable(reason):
     (pytest.fail if os.getenv("CI") == "true" else pytest.skip)(reason)
+
+
+def pytest_collection_finish():
+    # Otherwise each full collection of garbage would visit every library and every test.
+    gc.freeze()
+    gc.set_threshold(50_000)
 
 
 def pytest_runtest_setup(item):

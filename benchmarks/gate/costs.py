@@ -73,7 +73,7 @@ def _counting(n_variables: int) -> Iterator[Counter[str]]:
             count(cpu, name, "vector sweeps", sweeps)
         count(cpu, "packed_gram", "vector sweeps", lambda *arguments: 2 * sweeps(*arguments))
         # The half-step's kernels take the same steps as their twins, but out of sight.
-        for name in "shrink", "minimise_dual":
+        for name in "shrink", "minimise_dual", "usual_half_step":
             patch.setattr(cpu, name, lambda *_: None)
         count(root_search, "_depth", "root searches", lambda distances, *_: len(distances))
         count(root_search, "_depth", "groups searched", lambda distances, *_: distances.size)

@@ -44,6 +44,23 @@ def unpack_codes(packed: np.ndarray, n_samples: int) -> np.ndarray:
     return _CODES_OF_BYTE[packed].view(np.uint8)[:, :n_samples]
 
 
+def transpose_packed(packed: np.ndarray) -> np.ndarray:
+    """Return a packed line for each sample, and for each unused place in the last byte."""
+    padded = np.pad(packed, ((0, -len(packed) % 4), (0, 0)))
+    lines = padded.reshape(-1, 4, packed.shape[1]).transpose(1, 0, 2).copy()
+    # A byte from each of four variants is a square of codes, which these swaps transpose.
+    for upper, lower, shift, mask in (
+        (0, 1, 2, 0x33),
+        (2, 3, 2, 0x33),
+        (0, 2, 4, 0xF),
+        (1, 3, 4, 0xF),
+    ):
+        differences = (lines[upper] >> shift ^ lines[lower]) & mask
+        lines[lower] ^= differences
+        lines[upper] ^= differences << shift
+    return lines.transpose(2, 0, 1).reshape(4 * packed.shape[1], -1)
+
+
 def take_packed_samples(
     packed: np.ndarray, positions: np.ndarray, in_parallel: bool = True
 ) -> np.ndarray:

@@ -1,13 +1,14 @@
 """The noise floor: the eigenvalue that the same fit reaches in data without structure."""
 
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import cast
 
 import numpy as np
 
 from smca_accel import progress
-from smca_accel.backend import to_host
+from smca_accel.backend import Array, to_host
 from smca_accel.data.chromosomes import genome_order
 from smca_accel.data.numbers import ratio
 from smca_accel.data.partition import evenly_spaced
@@ -18,9 +19,11 @@ from smca_accel.fit.solution import Solution
 from smca_accel.fit.sparsity import Sparsity
 from smca_accel.operators.base import Deflated, MatrixLike, Operator, Scaled
 from smca_accel.operators.flipped import SignFlipped
+from smca_accel.solver.als import ascent
 from smca_accel.solver.component import Limits, Settings, saving_to
 from smca_accel.solver.sgsvd import Infeasible, sgsvd
 from smca_accel.solver.svd import rough_row_vectors
+from smca_accel.solver.vectors import unit
 
 # A component is structure if its eigenvalue is more than the first of these times the floor.
 LEAST_RATIO, CLEAR_RATIO = 1.1, 1.25
@@ -32,9 +35,31 @@ _LARGEST_LEVERAGE = 0.9
 # The floor of small data varies more, and costs less. It is the largest of up to this many draws.
 _LARGE_CELLS, _DRAWS_IF_LARGE, _DRAWS_IF_SMALL = 10**5, 2, 12
 _CLEAR_SPREADS = 10
+# Above this size a floor is first measured roughly, from a few starts and in a few passes.
+_ROUGH_CELLS, _ROUGH_STARTS, _ROUGH_PASSES, _MOST_ROUGH_PASSES = 10**6, 4, 3, 8
+# A converged floor is at most about the first times the rough one. See docs/real-cohorts.md.
+_ROUGH_SHORTFALL, _STILL_RISING = 1.25, 1.005
 _TOLERANCE, _SVD_TOLERANCE, _SVD_ITERATIONS = 1e-4, 1e-2, 30
 _START_VECTORS, _START_VARIABLES, _START_ITERATIONS = 8, 2_000, 2
 _MOST_CELLS_DRAWN = 10**7
+
+
+@dataclass(eq=False)
+class _Floor:
+    """What is known of the floor of one sparsity, in the data less the `removed` components."""
+
+    removed: list[int]
+    # The rising eigenvalues of a rough search on the first draw, and each draw's converged one.
+    bounds: list[float] = field(default_factory=list)
+    draws: list[float] = field(default_factory=list)
+    # The draw that is being worked on.
+    null: Operator | None = None
+    ascent: Iterator[float] | None = None
+
+    @property
+    def estimate(self) -> float:
+        """The floor or, before any draw has converged, a value that it is unlikely to exceed."""
+        return max([*self.bounds, *self.draws]) * (1 if self.draws else _ROUGH_SHORTFALL)
 
 
 class NoiseFloor:
@@ -53,10 +78,10 @@ class NoiseFloor:
         with silenced():
             self._rows, self._columns = sparsity.groupings(problem)
         self._plan = sparsity.plan(max(count, len(solution.values)), self._rows, self._columns)
-        # For each sparsity: the components that were taken out, and the eigenvalue of each draw.
-        self._floors: dict[Limits, tuple[list[int], list[float]]] = {}
-        is_large = len(problem.labels.rows) * len(problem.labels.variables) > _LARGE_CELLS
-        self._most_draws = _DRAWS_IF_LARGE if is_large else _DRAWS_IF_SMALL
+        self._floors: dict[Limits, _Floor] = {}
+        n_cells = len(problem.labels.rows) * len(problem.labels.variables)
+        self._most_draws = _DRAWS_IF_LARGE if n_cells > _LARGE_CELLS else _DRAWS_IF_SMALL
+        self._is_rough = n_cells > _ROUGH_CELLS and settings.exact and not settings.refit
         self._rng = np.random.default_rng((settings.seed, 1))
         self._eigenvalues = solution.values**2
         if (
@@ -68,30 +93,74 @@ class NoiseFloor:
             images = to_host(problem.observed.apply(problem.observed.backend.asarray(solution.q)))
             self._eigenvalues = (images * solution.p).sum(axis=1) ** 2
 
-    def ratio(self, number: int, removed: list[int]) -> float:
-        """Return a component's eigenvalue over the floor of the data less the `removed` ones."""
+    def ratio(self, number: int, removed: list[int], needed: float | None) -> float:
+        """Return a component's eigenvalue over the floor of the data less the `removed` ones.
+
+        The floor is measured only as well as it takes to compare the result with `needed`, which is
+        None if the verdict does not depend on it.
+        """
         limits = self._plan[self._solution.diagnostics["order"].iloc[number] - 1]
-        earlier, draws = self._floors.get(limits, ([], []))
-
-        eigenvalue = float(self._eigenvalues[number])
+        eigenvalue, floor = float(self._eigenvalues[number]), self._floors.get(limits)
         # Taking out more only lowers the floor, so an earlier one that is cleared will do.
-        if earlier != removed and not self._clears(eigenvalue, draws):
-            draws = []
-        while len(draws) < self._most_draws and not self._clears(eigenvalue, draws):
-            if draws and eigenvalue <= LEAST_RATIO * max(draws):
-                break
-            with progress.task("Noise floor"), saving_to(None):
-                draws.append(self._first_eigenvalue(self._null(removed, self._rng), limits))
-            self._floors[limits] = removed, draws
-        return eigenvalue / max(*draws, 1e-12 * eigenvalue, 1e-300)
+        if floor is None or (
+            floor.removed != removed and not self._settles(eigenvalue, floor, needed)
+        ):
+            floor = self._floors[limits] = _Floor(removed)
+        with progress.task("Noise floor"), saving_to(None):
+            while not self._settles(eigenvalue, floor, needed):
+                reached = max([*floor.bounds, *floor.draws], default=0)
+                least = needed if self._is_rough and needed else LEAST_RATIO
+                if reached and eigenvalue <= least * reached:
+                    return eigenvalue / reached
+                if len(floor.draws) == self._most_draws:
+                    break
+                self._measure(floor, limits)
+        return eigenvalue / max(floor.estimate, 1e-12 * eigenvalue, 1e-300)
 
-    def _clears(self, eigenvalue: float, draws: list[float]) -> bool:
-        """Return whether the eigenvalue is so far above the draws that no more are needed."""
-        if not draws or eigenvalue <= CLEAR_RATIO * max(draws):
+    def _settles(self, eigenvalue: float, floor: _Floor, needed: float | None) -> bool:
+        """Return whether no more work on the floor could count against the component."""
+        draws = floor.draws
+        if not draws and len(floor.bounds) < _ROUGH_PASSES:
+            return False
+        if self._is_rough and needed is None:
+            return True
+        if eigenvalue <= CLEAR_RATIO * floor.estimate:
             return False
         if self._most_draws == _DRAWS_IF_LARGE:
             return True
         return len(draws) > 2 and bool(eigenvalue > np.mean(draws) + _CLEAR_SPREADS * np.std(draws))
+
+    def _measure(self, floor: _Floor, limits: Limits) -> None:
+        """Raise the rough floor by one pass or, once that gains little, converge on a draw."""
+        rows = self._rows.constraints.limited(*limits.rows)
+        columns = self._columns.constraints.limited(*limits.columns)
+        if floor.null is None:
+            floor.null = self._null(floor.removed, self._rng)
+            is_plain = columns.is_sparse and not (rows.is_sparse or columns.may_overlap)
+            if self._is_rough and is_plain and not floor.draws:
+                rows = replace(rows, basis=rows.basis[:1, :])
+                floor.ascent = ascent(floor.null, rows, columns, self._starts(floor))
+        bounds = floor.bounds
+        is_rising = len(bounds) < _ROUGH_PASSES or bounds[-1] > _STILL_RISING * bounds[-2]
+        if floor.ascent is not None and is_rising and len(bounds) < _MOST_ROUGH_PASSES:
+            bounds.append(next(floor.ascent))
+            return
+        floor.draws.append(self._first_eigenvalue(floor.null, limits))
+        floor.null = floor.ascent = None
+
+    def _starts(self, floor: _Floor) -> Array:
+        """Return random row vectors, and that of the selection which loses least by the signs.
+
+        A block of linked variants keeps its strength, and random starts could miss it.
+        """
+        null, q = cast(Operator, floor.null), np.delete(self._solution.q, floor.removed, axis=0)
+        starts = self._rng.standard_normal((_ROUGH_STARTS, null.shape[0]))
+        q = q[np.count_nonzero(q, axis=1) < q.shape[1] / 2]
+        if len(columns := np.flatnonzero(q.any(axis=0))):
+            part = null.restrict(null.backend.asarray(columns))
+            images = to_host(part.apply(null.backend.asarray(q[:, columns]), True))
+            starts[0] = images[np.linalg.norm(images, axis=1).argmax()]
+        return unit(null.backend.asarray(starts))
 
     def _first_eigenvalue(self, null: Operator, limits: Limits) -> float:
         settings = replace(self._settings, tol=max(_TOLERANCE, self._settings.tol))

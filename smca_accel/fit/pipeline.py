@@ -3,13 +3,14 @@
 An estimator only describes its fit, as a `FitTask`. A new analysis is a new encoder, or a new step.
 """
 
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from smca_accel.accel import solving_with
+from smca_accel.accel import choose_kernels, solving_with
 from smca_accel.backend import to_host
 from smca_accel.data.numbers import ratio, share
 from smca_accel.encoding.blocks import partial_coordinates
@@ -29,6 +30,10 @@ from smca_accel.solver.component import Settings
 
 Encoder = Callable[[Dataset], Problem]
 Step = Callable[[Problem], Problem]
+
+# Each earlier component makes a half-step harder. From this many on, the half-step's kernels repay
+# the loading of Numba even on a small table.
+_LONG_FIT_COMPONENTS = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +83,10 @@ def prepare(task: FitTask) -> Iterator[Problem]:
     dataset = task.screened().dataset
     with on_device(dataset.table, dataset.backend, task.n_components):
         problem = task.encoder(dataset)
-        with solving_with(problem.operator.kernels):
+        kernels = problem.operator.kernels
+        if task.sparsity is not None and task.n_components >= _LONG_FIT_COMPONENTS:
+            kernels = choose_kernels(dataset.backend, sys.maxsize)
+        with solving_with(kernels):
             for step in task.steps:
                 problem = step(problem)
             yield problem

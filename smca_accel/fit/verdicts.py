@@ -67,7 +67,7 @@ def verdicts(
         # Ancestry would raise the floor from within each block, so it is taken out first.
         removed = [n for n, f in enumerate(findings) if f and f.verdict == STRUCTURE]
         for number, finding in enumerate(findings):
-            ratios[number] = floor.ratio(number, removed)
+            ratios[number] = floor.ratio(number, removed, _needed(finding))
             findings[number] = judged = _against_the_floor(finding, ratios[number])
             if judged.verdict != NOISE:
                 removed = sorted({*removed, number})
@@ -113,9 +113,16 @@ def _plain_ancestry(axis: Axis) -> Finding | None:
     return None
 
 
-def _against_the_floor(finding: Finding | None, ratio: float) -> Finding:
+def _needed(finding: Finding | None) -> float | None:
+    """Return the ratio below which a component is noise, or None if its finding stands anyway."""
+    if finding is None:
+        return LEAST_RATIO
     # The floor of a concentrated component varies more, so that needs a wider margin.
-    needed = CLEAR_RATIO if finding and finding.is_slight else LEAST_RATIO
+    return CLEAR_RATIO if finding.is_slight else None
+
+
+def _against_the_floor(finding: Finding | None, ratio: float) -> Finding:
+    needed = _needed(finding) or LEAST_RATIO
     if ratio > needed and (finding is None or finding.verdict == STRUCTURE):
         return Finding(STRUCTURE, f"Its eigenvalue is {ratio:.3g} times the noise floor.")
     if finding is not None and (ratio > needed or not finding.is_slight):

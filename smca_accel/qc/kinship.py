@@ -13,7 +13,7 @@ from smca_accel.accel.pairs import bit_planes, candidates_among, kinship
 from smca_accel.backend import get_backend
 from smca_accel.data.chromosomes import AUTOSOME, chromosome_kinds, genome_order
 from smca_accel.data.genotypes import Genotypes
-from smca_accel.data.packing import CODE_OF_COUNT, pack_codes, take_packed_samples, unpack_codes
+from smca_accel.data.packing import CODE_OF_COUNT, pack_codes, transpose_packed
 from smca_accel.data.partition import Range, evenly_spaced, ranges
 from smca_accel.operators.calls import Calls
 from smca_accel.threads import map_in_order
@@ -96,7 +96,8 @@ class Kinship:
         least = max(limit, self.least_detectable() / 2)
 
         def search(tile: Range) -> RelatedPairs:
-            later, earlier = np.nonzero(candidates(*tile, least))
+            # On two axes, `nonzero` takes many times as long.
+            later, earlier = np.divmod(np.flatnonzero(candidates(*tile, least)), tile[1])
             later, values = later + tile[0], np.full(len(later), -np.inf)
             for first, stop in ranges(len(later), _PAIRS_AT_ONCE):
                 pairs = self._planes[later[first:stop]], self._planes[earlier[first:stop]]
@@ -201,8 +202,7 @@ def common_variants(
 
 def _planes_by_sample(cohort: Genotypes, variants: np.ndarray, samples: np.ndarray) -> np.ndarray:
     def transposed(packed: np.ndarray) -> np.ndarray:
-        codes = unpack_codes(take_packed_samples(packed, samples, in_parallel=False), len(samples))
-        return bit_planes(pack_codes(codes.T), len(packed))
+        return bit_planes(transpose_packed(packed)[samples], len(packed))
 
     tiles = ranges(len(variants), _VARIANTS_AT_ONCE)
     parts = Calls.on_host(cohort).map(transposed, [variants[slice(*tile)] for tile in tiles])

@@ -3,8 +3,9 @@
 It runs a batch of starts at once, and updates q before p so that it ends on the rows.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import partial, reduce
 from operator import or_
 from typing import Any, NamedTuple
 
@@ -21,7 +22,7 @@ from smca_accel.backend import Array, Backend, namespace, to_host
 from smca_accel.data.partition import Partition, ranges
 from smca_accel.operators.base import Operator, reindex
 from smca_accel.solver.constraints import ConstraintSet, HalfStep
-from smca_accel.solver.half_step import HalfStepFunction
+from smca_accel.solver.half_step import HalfStepFunction, exact_half_step
 from smca_accel.solver.root_search import find_root
 from smca_accel.solver.vectors import dot, norm
 
@@ -35,6 +36,7 @@ _MARGIN = 1e-4
 _MAX_GRADIENT_ENTRIES = 1 << 24
 _LEAST_BATCH = 4
 _PIECE = 1 << 15
+_ASCENT_RESERVE, _ASCENT_ITERATIONS, _ASCENT_SLACK = 3, 8, 1e-2
 
 
 class Iterate(NamedTuple):
@@ -281,3 +283,31 @@ class WorkingSet:
 def reaches(breakpoints: Array, threshold: Array) -> Array:
     """Mark the groups at or above the threshold for some start."""
     return namespace(breakpoints).any(breakpoints >= threshold * (1 - _MARGIN), axis=0)
+
+
+def ascent(
+    operator: Operator, rows: ConstraintSet, columns: ConstraintSet, p: Array
+) -> Iterator[float]:
+    """From the starts `p`, yield rising lower bounds on the first δ².
+
+    Each takes one coarse pass, and a few rough iterations on the groups that the pass favours.
+    """
+    whole, xp, best = WorkingSet.everything(operator, columns), operator.backend.xp, 0.0
+    half_step, zeros = partial(exact_half_step, slack=_ASCENT_SLACK), xp.zeros_like(p[:, :1])
+    while True:
+        working = whole.narrow(whole.candidates(whole.breakpoints(p), _ASCENT_RESERVE))
+        cold = HalfStep.cold(working.constraints, p.shape[0])
+        state, _ = alternate(
+            working.operator,
+            rows,
+            working.constraints,
+            half_step,
+            Iterate(HalfStep.cold(rows, p.shape[0])._replace(x=p), cold, zeros, zeros > 0),
+            tol=_ASCENT_SLACK,
+            max_iter=_ASCENT_ITERATIONS,
+            momentum=True,
+            approximate=COARSE,
+        )
+        feasible = working.constraints.contains(state.columns.x, _ASCENT_SLACK)
+        best, p = max(best, float(xp.max(xp.where(feasible, state.value, 0.0))) ** 2), state.rows.x
+        yield best

@@ -10,7 +10,7 @@ to be searched for. That is hard in general, so the searches are greedy, one sta
 from collections.abc import Callable
 from itertools import accumulate, pairwise
 
-from smca_accel.accel.cuda.dispatch import with_cuda_kernel
+from smca_accel.accel import with_kernel
 from smca_accel.accel.interface import RESIDUE, WARM_NEWTON_STEPS, DualPoint, UsualStep
 from smca_accel.backend import Array, namespace, to_host
 from smca_accel.data.partition import Partition
@@ -211,7 +211,7 @@ def exact_half_step(
     return last._replace(**step._asdict())
 
 
-@with_cuda_kernel
+@with_kernel
 def usual_half_step(
     gradient: Array,
     groups: Partition,

@@ -56,7 +56,6 @@ from smca_accel.solver.starts import Starts
 from smca_accel.solver.svd import RANK_TOLERANCE, RowSpace, truncated_svd
 from smca_accel.solver.vectors import Store
 
-_MANY_ROWS = 5_000
 # A δ must be this many times another to be a better optimum, and not the same one.
 _BETTER = 1 + 1e-6
 
@@ -183,13 +182,11 @@ class _Extraction:
 
     def _sparse(self, rows: ConstraintSet, columns: ConstraintSet) -> list[Triplet]:
         """Run ALS from several starts. The list is empty if the rank of X has run out."""
-        index, settings = len(self.components), self._settings
+        index = len(self.components)
         n_singular_vectors = self.starts.singular_vectors().shape[0]
         if index >= n_singular_vectors:
             return []
-        # The search for a subset takes many products, so the factor pays even on a short table.
-        pays = settings.refit or self._operator.shape[0] >= _MANY_ROWS
-        space = self._row_space if pays and not rows.is_sparse else None
+        space = None if rows.is_sparse else self._row_space
         if space and (reduced := space.reduced(rows)):
             small = self._best(space.factor, self._starts_in_row_space, reduced, columns)
             triplet = space.lifted(small, rows)

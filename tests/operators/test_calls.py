@@ -9,7 +9,7 @@ from support import close, genotypes, random_counts, survey
 
 import smca_accel as smca
 from smca_accel.accel import cpu
-from smca_accel.data.packing import unpack_codes
+from smca_accel.data.packing import pack_codes, transpose_packed, unpack_codes
 from smca_accel.data.stored_calls import counting_passes
 from smca_accel.operators.calls import Calls
 
@@ -31,6 +31,12 @@ def test_some_variants_count_by_their_share():
     with counting_passes() as counter:
         close(calls.sums_at(variants), HELD[variants, :30].sum(axis=1), 0)
     assert counter.n_bytes == COHORT.packed.nbytes / 2
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (4, 4), (7, 13), (130, 61)])
+def test_packed_calls_are_transposed_as_their_codes_are(shape):
+    codes = np.random.default_rng(0).integers(4, size=shape, dtype=np.uint8)
+    close(transpose_packed(pack_codes(codes))[: shape[1]], pack_codes(codes.T), 0)
 
 
 @pytest.mark.parametrize("memory_limit", [None, "1MB"])

@@ -192,14 +192,14 @@ def test_the_notice_says_when_the_rank_leaves_a_count_short():
 
 
 def test_a_seed_that_leads_nowhere_is_not_refused(monkeypatch):
-    original = sgsvd._Search._sparse
+    original = sgsvd._Extraction._sparse
 
     def unlucky(search, *sets):
         if search._settings.seed == 7:
             raise sgsvd.Infeasible(0, 1, 0)
         return original(search, *sets)
 
-    monkeypatch.setattr(sgsvd._Search, "_sparse", unlucky)
+    monkeypatch.setattr(sgsvd._Extraction, "_sparse", unlucky)
     assert counts_of(SparseMCA(2, n_variables=3, random_state=7).fit(survey())) == [3, 3]
 
 
@@ -218,9 +218,10 @@ def test_a_tall_table_gives_the_same_fit_through_its_small_factor(kind, monkeypa
     weights = 1 + np.arange(400) % 3
     options = {"scale": False} if kind is SparsePCA else {}
     model = kind(3, column_radius=[2.4, None, 2.4], **options)
-    expected = model.fit(table, sample_weight=weights).row_coordinates_
+    with monkeypatch.context() as patched:
+        patched.setattr(sgsvd.RowSpace, "of", lambda operator: None)
+        expected = model.fit(table, sample_weight=weights).row_coordinates_
     passes = model.diagnostics_["full_passes"].sum()
-    monkeypatch.setattr(sgsvd, "_MANY_ROWS", 1)
     close(model.fit(table, sample_weight=weights).row_coordinates_, expected, 1e-6)
     assert model.diagnostics_["full_passes"].sum() < passes / 4
 

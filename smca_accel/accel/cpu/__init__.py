@@ -14,6 +14,7 @@ import numpy as np
 from smca_accel.accel.cpu import coded
 from smca_accel.accel.cpu.half_step import minimise_dual as minimise_dual
 from smca_accel.accel.cpu.half_step import shrink as shrink
+from smca_accel.accel.cpu.half_step import usual_half_step as usual_half_step
 from smca_accel.accel.cpu.packed import (
     add_product,
     empty_sums,
@@ -33,6 +34,8 @@ _MAX_PARTIAL_SUMS = 64
 _LEAST_SUMMED_VARIANTS = 512
 _STRIP_BYTES = 2048  # 8,192 samples, whose running sums fit in the L2 cache
 _GRAM_VARIANTS = 2048  # whose levels stay in cache between the two products
+# A product copies the variants that it needs, if they are at most this share and this many bytes.
+_MOST_USED, _MOST_COPIED, _ZEROS_SAMPLED = 0.7, 1 << 25, 97
 _CODED_ROWS = 1 << 15
 _CODED_LANES = 8
 
@@ -41,6 +44,7 @@ def packed_product(
     packed: Array, table: Array, vectors: Array, n_samples: int, approximate: int = False
 ) -> Array:
     calls, table, host_vectors = _read_only(packed), _read_only(table), _read_only(vectors)
+    calls, table, host_vectors = _without_zeros(calls, table, host_vectors)
     (n_variants, n_bytes), n_vectors = calls.shape, len(host_vectors)
     length = _summing_length(n_variants, 4 * min(n_bytes, _STRIP_BYTES) * n_vectors)
     strips = {
@@ -102,6 +106,20 @@ def _sample_tables(vectors: Array, approximate: int) -> tuple[Any, ...]:
     """Return the vectors as `store_adjoint` takes them."""
     host_vectors, approximate = _read_only(vectors), int(approximate)
     return *tabulate_samples(host_vectors, approximate), host_vectors.sum(axis=1), approximate
+
+
+def _without_zeros(
+    calls: np.ndarray, table: np.ndarray, vectors: np.ndarray
+) -> tuple[np.ndarray, ...]:
+    """Leave out the variants on which every vector is zero, as most are for a sparse vector."""
+    if vectors[0, ::_ZEROS_SAMPLED].all():
+        return calls, table, vectors
+    by_variant = vectors.reshape(len(vectors), len(calls), -1)
+    used = np.flatnonzero(np.bincount(np.flatnonzero(vectors.any(axis=0)) // table.shape[2]))
+    if not 0 < len(used) < _MOST_USED * len(calls) or len(used) * calls.shape[1] > _MOST_COPIED:
+        return calls, table, vectors
+    parts = calls[used], table[used], by_variant.take(used, axis=1).reshape(len(vectors), -1)
+    return tuple(map(_read_only, parts))
 
 
 def coded_lookup(codes: Array, offsets: Array, values: Array, approximate: int = False) -> Array:

@@ -2,16 +2,18 @@
 
 import pickle
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from functools import cache
 from hashlib import sha256
 from pathlib import Path
 from typing import Any
 
 import numba
+from numba.core import event
 from numba.core.caching import FunctionCache, IndexDataCacheFile
 from numba.core.runtime import rtsys
 
+from smca_accel import progress
 from smca_accel.accel import interface
 
 _DIGEST_BYTES = 32
@@ -30,6 +32,27 @@ def kernel(function: Callable[..., Any]) -> Any:
     with suppress(RuntimeError):  # no folder is writable, so every run compiles
         compiled._cache = kind(function)
     return compiled
+
+
+class _ProgressLine(event.Listener):
+    """Shows a line while a kernel compiles. Numba compiles in one thread at a time."""
+
+    def __init__(self) -> None:
+        self._line, self._depth = ExitStack(), 0
+
+    def on_start(self, compilation: Any) -> None:
+        module = compilation.data["dispatcher"].py_func.__module__ or ""
+        if self._depth == 0 and module.startswith(__package__):
+            self._line.enter_context(progress.task("Compiling for this CPU (only once)"))
+        self._depth += 1
+
+    def on_end(self, compilation: Any) -> None:
+        self._depth = max(0, self._depth - 1)
+        if self._depth == 0:
+            self._line.close()
+
+
+event.register("numba:compile", _ProgressLine())
 
 
 class _ForgivingCache(FunctionCache):

@@ -1,8 +1,8 @@
 """The half-step's Numba kernels, and their launchers.
 
-The twins are `shrink` and `minimise_dual` in solver/root_search.py, which explains them. A twin
-sorts the distances, whereas a kernel selects among them in linear time. A launcher returns None if
-there is a tie for the top that no threshold can break, which is left to the twin.
+The twins are the solver's functions of the same names, and solver/root_search.py explains them.
+A twin sorts the distances, whereas a kernel selects among them in linear time. A launcher returns
+None if there is a tie for the top that no threshold can break, which is left to the twin.
 """
 
 from collections.abc import Callable
@@ -12,14 +12,18 @@ import numpy as np
 
 from smca_accel.accel.cpu.compiling import helper, kernel
 from smca_accel.accel.interface import (
+    COUNT_MARGIN,
     DAMPING,
     MAX_BACKTRACKS,
     OVERLAP_TOLERANCE,
+    RESIDUE,
     SUFFICIENT_DECREASE,
     TIE_TOLERANCE,
+    WARM_NEWTON_STEPS,
     WORST_OVERLAP_TOLERANCE,
     DualPoint,
     Shrunk,
+    UsualStep,
 )
 from smca_accel.backend import Array, backend_of, to_host
 from smca_accel.data.partition import Partition, Range, ranges
@@ -281,6 +285,111 @@ def _solve(matrix: np.ndarray, vector: np.ndarray) -> None:
         vector[row] /= matrix[row, row]
 
 
+@kernel
+def store_usual_step(
+    given: np.ndarray,
+    groups: Groups,
+    basis: np.ndarray,
+    radius: float,
+    count: int,
+    relative_floor: float,
+    slack: float,
+    max_steps: int,
+    multipliers: np.ndarray,
+    x: np.ndarray,
+    held: np.ndarray,
+) -> tuple[float, bool]:
+    """Update the last three arrays. Return the threshold, and whether the step is hard."""
+    members, bounds, weights = groups
+    gradient, z, breakpoints = np.empty(len(x)), np.empty(len(x)), np.empty(len(weights))
+    peak = squares = top = 0.0
+    for entry in range(len(x)):
+        peak = max(peak, abs(given[entry]))
+    if not peak > 0:
+        return np.nan, True
+    # Normalise in two stages, so that no scale overflows when it is squared.
+    for entry in range(len(x)):
+        squares += (given[entry] / peak) * (given[entry] / peak)
+    scale = peak * np.sqrt(squares)
+    for entry in range(len(x)):
+        z[entry] = gradient[entry] = given[entry] / scale
+    for row in range(len(basis)):
+        multipliers[row] /= scale
+        for entry in range(len(x) if count else 0):
+            z[entry] -= multipliers[row] * basis[row, entry]
+    for group in range(len(weights)):
+        squares = free = 0.0
+        for at in range(bounds[group], bounds[group + 1]):
+            squares += gradient[members[at]] * gradient[members[at]]
+            free += z[members[at]] * z[members[at]] * (1 - held[members[at]])
+        top, breakpoints[group] = max(top, squares), np.sqrt(free) / weights[group]
+    if count:
+        radius = _radius_for_count(breakpoints, weights, count)
+    if np.isnan(radius):
+        return np.nan, True
+    floor, overlaps = relative_floor * np.sqrt(top), np.empty(len(basis))
+    threshold, length, _, orthogonal = improve(
+        gradient,
+        groups,
+        basis,
+        radius,
+        floor,
+        slack,
+        max_steps,
+        multipliers,
+        z,
+        breakpoints,
+        overlaps,
+    )
+    total = 0.0
+    for group in range(len(weights)):
+        squares = 0.0
+        for at in range(bounds[group], bounds[group + 1]):
+            squares += z[members[at]] * z[members[at]]
+        total += squares
+        is_held = length > 0 and abs(breakpoints[group] - threshold) <= RESIDUE * length
+        for at in range(bounds[group], bounds[group + 1]):
+            x[members[at]] = z[members[at]] if squares > RESIDUE * RESIDUE else 0.0
+            held[members[at]] = is_held
+    for row in range(len(basis)):
+        multipliers[row] *= scale
+    return scale * threshold, not (orthogonal and np.sqrt(total) > 1 - 1e-12)
+
+
+@helper
+def _radius_for_count(breakpoints: np.ndarray, weights: np.ndarray, count: int) -> float:
+    """Return NaN if the groups tie for the top. This overwrites the breakpoints by distances."""
+    distances, undecided, top = breakpoints, np.empty(len(weights)), 0.0
+    for group in range(len(weights)):
+        top = max(top, breakpoints[group])
+    for group in range(len(weights)):
+        distance = (top - breakpoints[group]) / (top if top > 0 else 1.0)
+        undecided[group] = distances[group] = distance if distance > TIE_TOLERANCE else 0.0
+    # Select the distance of the first group that is left out.
+    cut, rank, n_undecided = 1.0, count, len(weights) if count < len(weights) else 0
+    while n_undecided:
+        cut, n_nearer, n_within = undecided[n_undecided // 2], 0, 0
+        for at in range(n_undecided):
+            n_nearer, n_within = n_nearer + (undecided[at] < cut), n_within + (undecided[at] <= cut)
+        if n_nearer <= rank < n_within:
+            break
+        sign, n_left = 1.0 if rank < n_nearer else -1.0, 0
+        for at in range(n_undecided):  # without a branch, which would be mispredicted
+            undecided[n_left] = distance = undecided[at]
+            n_left += sign * distance < sign * cut
+        rank, n_undecided = rank if sign > 0 else rank - n_within, n_left
+    last_in = first = second = 0.0
+    for group in range(len(weights)):
+        distance = distances[group]
+        if distance < cut * (1 - TIE_TOLERANCE) - TIE_TOLERANCE:
+            last_in = max(last_in, distance)
+    for group in range(len(weights)):
+        left = max(cut - COUNT_MARGIN * (cut - last_in) - distances[group], 0.0)
+        first += left * weights[group] * weights[group]
+        second += left * left * weights[group] * weights[group]
+    return first / np.sqrt(second) if second > 0 else np.nan
+
+
 def shrink(
     z: Array, groups: Partition, weights: Array, radius: Array, floor: Array | float = 0.0
 ) -> Shrunk | None:
@@ -322,6 +431,35 @@ def minimise_dual(
     if (shrunk := _shrunk(asarray, x, breakpoints, figures)) is None:
         return None
     return DualPoint(asarray(improved), shrunk, asarray(overlaps), asarray(figures[:, 3:] > 0))
+
+
+def usual_half_step(
+    gradient: Array,
+    groups: Partition,
+    weights: Array,
+    basis: Array,
+    radius: float | None,
+    count: int | None,
+    floor: float,
+    slack: float,
+    *last: Array,
+) -> UsualStep | None:
+    if radius is None and count is None:
+        return None
+    gradients, problem = _host(gradient), (_layout(groups, weights), _host(basis))
+    options = float(radius or 0), int(count or 0), float(floor), float(slack), WARM_NEWTON_STEPS
+    x, multipliers, held = np.empty(gradients.shape), _host(last[1]).copy(), _host(last[3]).copy()
+
+    def run(i: int) -> tuple[float, bool]:
+        return store_usual_step(gradients[i], *problem, *options, multipliers[i], x[i], held[i])
+
+    if np.isnan(figures := _for_each_start(run, *gradient.shape)).any():
+        return None
+    if (hard := figures[:, 1:] > 0).any():
+        x = np.where(hard, _host(last[0]), x)
+    return UsualStep(
+        *map(backend_of(gradient).asarray, (x, multipliers, figures[:, :1], held, hard))
+    )
 
 
 def _for_each_start(run: Callable[[int], Any], batch: int, n_entries: int) -> np.ndarray:

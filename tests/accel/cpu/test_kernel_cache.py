@@ -4,13 +4,17 @@ import os
 import shutil
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from pathlib import Path
 
 import numba
+import numpy as np
 import pytest
 
 import smca_accel
-from smca_accel.accel.cpu import compiling
+from smca_accel import progress
+from smca_accel.accel.cpu import compiling, pairs
 
 PROGRAM = """
 import numpy as np
@@ -39,3 +43,21 @@ def test_a_kernel_is_loaded_until_what_it_calls_changes(tmp_path):
     helpers = tmp_path / package.name / "accel" / "cpu" / "simd.py"
     helpers.write_text(helpers.read_text().replace('"fadd"', '"fsub"'))
     assert run() == ["-3.0", "-6.0", "0"]
+
+
+def test_a_line_is_shown_while_a_kernel_compiles_in_any_thread():
+    events = []
+
+    @contextmanager
+    def listener(description, total):
+        events.append(description)
+        yield None
+        events.append("done")
+
+    uncached = numba.njit(pairs._fill_band.py_func)
+    arguments = np.zeros((2, 3, 1), np.uint64), np.zeros((2, 1))
+    with progress.reported_to(listener), ThreadPoolExecutor(1) as thread:
+        numba.njit(lambda: 1)()  # a user's own function
+        for _ in range(2):
+            thread.submit(uncached, *arguments).result()
+    assert events == ["Compiling for this CPU (only once)", "done"]

@@ -1,8 +1,12 @@
 """Each Numba kernel against its portable twin."""
 
+from functools import partial
+
 import numpy as np
 import pytest
+from support import survey
 
+import smca_accel as smca
 from smca_accel import thread_limit
 from smca_accel.accel import cpu, portable
 
@@ -102,3 +106,32 @@ def test_products_are_identical_on_any_number_of_threads(n_vectors):
             results.append(np.hstack([product, cpu.packed_adjoint(packed, table, p, common)]))
     for result in results[1:]:
         np.testing.assert_array_equal(result, results[0])
+
+
+@pytest.mark.parametrize("n_used", [0, 1, 40, 290])
+def test_a_product_with_sparse_vectors_equals_its_twin(n_used):
+    rng = np.random.default_rng(n_used)
+    packed, table = rng.integers(256, size=(300, 9), dtype=np.uint8), rng.normal(size=(300, 4, 3))
+    vectors = rng.normal(size=(2, 300, 3))
+    for vector in vectors:
+        vector[rng.permutation(300)[n_used:]] = 0
+    arguments = packed, table, vectors.reshape(2, -1), 35
+    expected = portable.packed_product(*arguments)
+    np.testing.assert_allclose(cpu.packed_product(*arguments), expected, atol=1e-11)
+
+
+def test_many_components_of_a_small_table_use_the_kernels_and_equal_the_twins(monkeypatch):
+    table, model, calls = survey(150, 10), smca.SparseMCA(4, n_variables=5), []
+    monkeypatch.setattr(cpu, "usual_half_step", partial(_noted, calls, cpu.usual_half_step))
+    with monkeypatch.context() as patched:
+        patched.setattr("smca_accel.accel.MIN_CELLS_FOR_KERNELS", float("inf"))
+        expected = model.fit(table).row_coordinates_
+    smca.SparseMCA(3, n_variables=5).fit(table)
+    assert not calls
+    np.testing.assert_allclose(model.fit(table).row_coordinates_, expected, atol=1e-6)
+    assert calls
+
+
+def _noted(calls, function, *arguments):
+    calls.append(function)
+    return function(*arguments)
