@@ -31,9 +31,7 @@ from smca_accel.solver.component import Settings
 Encoder = Callable[[Dataset], Problem]
 Step = Callable[[Problem], Problem]
 
-# Each earlier component makes a half-step harder. From this many on, the half-step's kernels repay
-# the loading of Numba even on a small table.
-_LONG_FIT_COMPONENTS = 4
+_MANY_COMPONENTS = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,12 +82,19 @@ def prepare(task: FitTask) -> Iterator[Problem]:
     with on_device(dataset.table, dataset.backend, task.n_components):
         problem = task.encoder(dataset)
         kernels = problem.operator.kernels
-        if task.sparsity is not None and task.n_components >= _LONG_FIT_COMPONENTS:
+        if _has_hard_half_steps(task):
             kernels = choose_kernels(dataset.backend, sys.maxsize)
         with solving_with(kernels):
             for step in task.steps:
                 problem = step(problem)
             yield problem
+
+
+def _has_hard_half_steps(task: FitTask) -> bool:
+    """Return whether the half-step's kernels repay the loading of Numba even on a small table."""
+    if task.sparsity is None:
+        return False
+    return task.n_components >= _MANY_COMPONENTS or task.sparsity.row_radius is not None
 
 
 def solve(problem: Problem, task: FitTask) -> Solution:

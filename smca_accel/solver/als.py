@@ -29,6 +29,8 @@ from smca_accel.solver.vectors import dot, norm
 # Under a count the radius moves, and it can become so small that every half-step is slow. After
 # this many such iterations, `search_radius` takes over.
 _HARD_ITERATIONS_FOR_A_COUNT = 6
+# If no feasible p is found in this many iterations, they are in a cycle, and each of them is slow.
+_INFEASIBLE_ITERATIONS = 100
 _LEAST_RESERVE = 32
 # Covers the error of a full pass in float32, and groups that tie with the threshold.
 _MARGIN = 1e-4
@@ -114,7 +116,10 @@ def alternate(
     zeros = xp.zeros_like(start.value)
     state = start, Progress(start.value, start.converged, zeros, start.rows.x, zeros)
     hard, iteration, n_hard = bool(xp.any(start.rows.hard | start.columns.hard)), 0, 0
-    while iteration < max_iter:
+    n_infeasible = 0
+    while iteration < max_iter and n_infeasible < _INFEASIBLE_ITERATIONS:
+        if hard and rows.is_sparse:
+            n_infeasible += not xp.any(rows.contains(state[0].rows.x))
         careful, trials = hard, [state]
         for _ in range(1 if careful or reads else min(ITERATIONS_PER_READ, max_iter - iteration)):
             trials.append(advance(*trials[-1], careful))

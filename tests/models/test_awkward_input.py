@@ -7,7 +7,8 @@ import pandas as pd
 import pytest
 from support import assert_constraints, assert_finite, genotypes, random_counts, survey
 
-from smca_accel import MCA, InputError, Notice, SparseMCA
+from smca_accel import MCA, InputError, Notice, SparseMCA, read
+from smca_accel.solver import multistart
 
 MODELS = [MCA(3), SparseMCA(3, n_variables=4), SparseMCA(3, column_radius=1.8)]
 
@@ -159,6 +160,21 @@ def test_an_infeasible_radius_is_refused_with_one_that_works(name, options):
     working = float(re.search(rf"{name}=([\d.]+) works", str(refusal.value))[1])
     model.set_params(**{name: working}).fit(table)
     assert_constraints(model, **{**options, name: working})
+
+
+def test_iterations_that_find_no_feasible_rows_end_long_before_max_iter(shared, monkeypatch):
+    lengths, alternate = [], multistart.alternate
+
+    def watched(*arguments, **options):
+        state, n_iterations = alternate(*arguments, **options)
+        lengths.append(n_iterations)
+        return state, n_iterations
+
+    monkeypatch.setattr(multistart, "alternate", watched)
+    cheese = read(shared / "data" / "cheese.csv").astype(str).drop(columns="City")
+    with pytest.raises(InputError, match=r"row_radius=2\.6 is too small"):
+        SparseMCA(1, row_radius=2.6, column_radius=1.2).fit(cheese)
+    assert 100 <= max(lengths) < 400
 
 
 @pytest.mark.parametrize(
