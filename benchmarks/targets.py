@@ -8,15 +8,15 @@ from typing import Any, NamedTuple
 CLASSICAL, SPARSE = "smca fit", "smca fit --variables 200"
 IMPUTING = "smca fit --missing impute"
 ROBUST, VERDICTS = f"{SPARSE} --robust", "a plain fit with its verdicts, large"
-BESIDE_RELEASE = "whole process, beside release 0.1.0"
+BESIDE_RELEASE = "whole process, beside release 0.2.0"
 # name: (the data, the options, and how many times faster than the release it should be)
 AGAINST_RELEASE = {
-    "large, sparse": ("large", "-k 10 --variables 200", 2),
-    "large, classical": ("large", "-k 10", 1.5),
-    "large, 20 components": ("large", "-k 20", 2),
-    "wide": ("wide", "-k 10", 1.8),
-    "survey, sparse": ("survey", "-k 3 --variables 5", 4),
-    "HapMap3": ("HapMap3", "-k 10", 1.5),
+    "large, sparse": ("large", "-k 10 --variables 200", 1.7),
+    "large, robust": ("large", "-k 10 --variables 200 --robust", 3),
+    "large, classical": ("large", "-k 10", 1.4),
+    "wide": ("wide", "-k 10", 2),
+    "HapMap3, robust": ("HapMap3", "-k 10 --variables 200 --robust", 2),
+    "tea": ("tea", "-k 10 --variables 4", 5),
 }
 PANEL_COST, PANEL_SIZES = "a robust fit of 5 components, large", (50, 200)
 _PLINK2 = "plink2 --pca", "plink2 --pca approx"
@@ -125,10 +125,10 @@ def _against_release(results: Results) -> Iterator[Outcome]:
     for name, (_, _, bound) in AGAINST_RELEASE.items():
         result = results.get((BESIDE_RELEASE, name))
         gain = result["released_seconds"] / result["seconds"] if result else None
-        yield Outcome(f"{name}: speed over release 0.1.0", gain, bound)
+        yield Outcome(f"{name}: speed over release 0.2.0", gain, bound)
         if name == "wide":
             used = result["peak_bytes"] / result["released_bytes"] if result else None
-            yield Outcome(f"{name}: memory over release 0.1.0", used, 0.5, at_least=False)
+            yield Outcome(f"{name}: memory over release 0.2.0", used, 0.5, at_least=False)
 
 
 def _panels(results: Results) -> Iterator[Outcome]:

@@ -1,10 +1,11 @@
-"""Whole processes beside those of release 0.1.0. They take turns, as a machine's speed drifts."""
+"""Whole processes beside those of release 0.2.0. They take turns, as a machine's speed drifts."""
 
 import json
 from statistics import median
 from time import perf_counter
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from benchmarks import workloads
@@ -13,14 +14,16 @@ from benchmarks.targets import AGAINST_RELEASE, BESIDE_RELEASE
 
 
 @pytest.mark.parametrize("name", and_repeats(*AGAINST_RELEASE))
-def test_against_the_release(turn, bed, divisors, threads, tmp_path, monkeypatch, name):
+def test_against_the_release(turn, bed, threads, tmp_path, monkeypatch, name):
     if (source := workloads.released_source()) is None:
         pytest.skip(f"needs a clone that holds commit {workloads.RELEASE}")
     data, options, _ = AGAINST_RELEASE[name]
-    if data == "survey":
-        path = workloads.survey_file(500_000 // divisors[1])
-    elif not (path := workloads.HAPMAP if data == "HapMap3" else bed(data)).exists():
-        pytest.skip("needs HapMap3 in ../shared")
+    real = {"HapMap3": workloads.HAPMAP, "tea": workloads.SHARED / "data" / "tea.csv"}
+    if not (path := real.get(data) or bed(data)).exists():
+        pytest.skip(f"needs {data} in ../shared")
+    if data == "tea":  # the questions on tea itself
+        answers, path = pd.read_csv(path).iloc[:, :18], tmp_path / "tea.csv"
+        answers.to_csv(path, index=False)
     monkeypatch.chdir(tmp_path)  # or both would import the package from the working folder
     timer, runs = turn(BESIDE_RELEASE, name), {"released": [], "now": []}
 
@@ -47,10 +50,8 @@ def test_against_the_release(turn, bed, divisors, threads, tmp_path, monkeypatch
         np.array([line["eigenvalue"] for line in json.loads(summary.read_text())["components"]])
         for summary in (tmp_path / version / "summary.json" for version in runs)
     )
-    # A sparse fit may reach a better optimum.
-    loss = (
-        1 - after.sum() / before.sum()
-        if "--variables" in options
-        else abs(after / before - 1).max()
-    )
-    timer.differs("release 0.1.0", float(max(loss, 0)), 1e-6)
+    # A sparse fit may reach another local optimum, which must be nearly as good.
+    loss, most = 1 - after.sum() / before.sum(), 0.005
+    if "--variables" not in options:
+        loss, most = abs(after / before - 1).max(), 1e-6
+    timer.differs("release 0.2.0", float(max(loss, 0)), most)

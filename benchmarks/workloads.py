@@ -16,7 +16,7 @@ from smca_accel.io.genotypes import simulation
 ROOT = Path(__file__).resolve().parents[1]
 SHARED = ROOT.parent / "shared"
 HAPMAP = SHARED / "data" / "hapmap3" / "hapmap3.bed"
-RELEASE = "122a0ae"
+RELEASE = "f0497dd"
 
 # name: (samples, variants, populations, and the share of missing calls unless it is 0.5%)
 COHORTS = {
@@ -64,17 +64,8 @@ def survey(n_rows: int, n_questions: int = 40, dtype: str | None = None) -> pd.D
     return pd.DataFrame(answers, dtype=dtype)
 
 
-def survey_file(n_rows: int) -> Path:
-    """The survey as a CSV file, kept in build/."""
-    if not (path := ROOT / "build" / "cohorts" / f"survey-{n_rows}.csv").exists():
-        path.parent.mkdir(parents=True, exist_ok=True)
-        survey(n_rows).to_csv(unfinished := path.with_suffix(".part"), index=False)
-        unfinished.replace(path)
-    return path
-
-
 def released_source() -> Path | None:
-    """The source of release 0.1.0, kept in build/, or None if this is no clone that holds it."""
+    """The source of release 0.2.0, kept in build/, or None if this is no clone that holds it."""
     if not (folder := ROOT / "build" / f"release-{RELEASE}").exists():
         command = "git", "-C", ROOT, "archive", "--format=zip", RELEASE, "smca_accel", "kernels"
         if (

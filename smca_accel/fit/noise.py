@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import cast
 
 import numpy as np
 
@@ -139,7 +138,9 @@ class NoiseFloor:
             is_plain = columns.is_sparse and not (rows.is_sparse or columns.may_overlap)
             if self._is_rough and is_plain and not floor.draws:
                 rows = replace(rows, basis=rows.basis[:1, :])
-                floor.ascent = ascent(floor.null, rows, columns, self._starts(floor))
+                floor.ascent = ascent(
+                    floor.null, rows, columns, self._starts(floor.null, floor.removed)
+                )
         bounds = floor.bounds
         is_rising = len(bounds) < _ROUGH_PASSES or bounds[-1] > _STILL_RISING * bounds[-2]
         if floor.ascent is not None and is_rising and len(bounds) < _MOST_ROUGH_PASSES:
@@ -148,40 +149,55 @@ class NoiseFloor:
         floor.draws.append(self._first_eigenvalue(floor.null, limits))
         floor.null = floor.ascent = None
 
-    def _starts(self, floor: _Floor) -> Array:
-        """Return random row vectors, and that of the selection which loses least by the signs.
+    def _starts(self, null: Operator, removed: list[int]) -> Array:
+        """Return the leading vectors of some variables, and that of the fit's strongest selection.
 
-        A block of linked variants keeps its strength, and random starts could miss it.
+        A block of linked variants keeps its strength, and random starts can miss it.
         """
-        null, q = cast(Operator, floor.null), np.delete(self._solution.q, floor.removed, axis=0)
+        backend, q = null.backend, np.delete(self._solution.q, removed, axis=0)
         starts = self._rng.standard_normal((_ROUGH_STARTS, null.shape[0]))
+        leading = to_host(self._leading_of_some(null))[: _ROUGH_STARTS - 1]
+        starts[1 : 1 + len(leading)] = leading
         q = q[np.count_nonzero(q, axis=1) < q.shape[1] / 2]
         if len(columns := np.flatnonzero(q.any(axis=0))):
-            part = null.restrict(null.backend.asarray(columns))
-            images = to_host(part.apply(null.backend.asarray(q[:, columns]), True))
+            part = null.restrict(backend.asarray(columns))
+            images = to_host(part.apply(backend.asarray(q[:, columns]), True))
             starts[0] = images[np.linalg.norm(images, axis=1).argmax()]
-        return unit(null.backend.asarray(starts))
+        return unit(backend.asarray(starts))
+
+    def _leading_of_some(self, null: Operator) -> Array:
+        """Noise has no leading vectors worth many passes, so some variables give the starts."""
+        margins, seed = self._problem.margins, self._settings.seed
+        some = evenly_spaced(np.flatnonzero(margins.informative), _START_VARIABLES)
+        entries = np.flatnonzero(np.isin(margins.variable_of_column, some))
+        values, vectors = rough_row_vectors(
+            null.restrict(null.backend.asarray(entries)),
+            _START_VECTORS,
+            tol=_SVD_TOLERANCE,
+            max_iter=_START_ITERATIONS,
+            seed=seed,
+        )
+        return values[:, None] * vectors
 
     def _first_eigenvalue(self, null: Operator, limits: Limits) -> float:
         settings = replace(self._settings, tol=max(_TOLERANCE, self._settings.tol))
         rows, columns = self._rows.constraints, self._columns.constraints
         rows = replace(rows, basis=rows.basis[:1, :])
-        leading = partial(rough_row_vectors, tol=_SVD_TOLERANCE, seed=settings.seed)
         if limits != Limits():
-            # Noise has no leading vectors worth many passes, so some variables give the starts.
-            margins = self._problem.margins
-            some = evenly_spaced(np.flatnonzero(margins.informative), _START_VARIABLES)
-            entries = np.flatnonzero(np.isin(margins.variable_of_column, some))
-            part = null.restrict(null.backend.asarray(entries))
-            values, vectors = leading(part, _START_VECTORS, max_iter=_START_ITERATIONS)
             try:
                 found = sgsvd(
-                    null, rows, columns, [limits], settings, None, values[:, None] * vectors
+                    null, rows, columns, [limits], settings, None, self._leading_of_some(null)
                 )
                 return max((item.triplet.value**2 for item in found.components), default=0.0)
             except Infeasible:
                 pass  # the eigenvalue without limits is an upper bound
-        values, _ = leading(Deflated(null, rows.basis, columns.basis), 1, max_iter=_SVD_ITERATIONS)
+        values, _ = rough_row_vectors(
+            Deflated(null, rows.basis, columns.basis),
+            1,
+            tol=_SVD_TOLERANCE,
+            max_iter=_SVD_ITERATIONS,
+            seed=settings.seed,
+        )
         return float(values[0]) ** 2 if values.shape[0] else 0.0
 
 

@@ -3,7 +3,7 @@
 import pytest
 
 from benchmarks.verdict_study import simulated
-from smca_accel import SparseMCA
+from smca_accel import SparseMCA, read
 from smca_accel.fit import noise
 
 
@@ -47,3 +47,11 @@ def test_a_component_near_the_margin_gets_a_converged_floor(converged_draws, mon
     monkeypatch.setattr("smca_accel.fit.verdicts._needed", lambda finding: noise.LEAST_RATIO)
     assessed(cohort, 1)
     assert converged_draws
+
+
+def test_long_linked_blocks_are_in_the_rough_floor(shared, monkeypatch):
+    cohort = read(shared / "data" / "arabidopsis" / "arabidopsis.bed")
+    model = SparseMCA(1, n_variables=200, robust=True)
+    rough = model.fit(cohort).assessment_["noise_ratio"].iloc[0]
+    monkeypatch.setattr(noise, "_ROUGH_CELLS", float("inf"))
+    assert rough < 1.02 * model.fit(cohort).assessment_["noise_ratio"].iloc[0]
