@@ -174,6 +174,10 @@ class _Extraction:
 
     def next_triplets(self, rows: ConstraintSet, columns: ConstraintSet, n_plain: int) -> Entry:
         """Find `n_plain` singular triplets or, if that is 0, one sparse triplet."""
+        # A resumed fit forms the small factor again, but an earlier component has counted that.
+        used = any(c.columns.is_sparse and not c.rows.is_sparse for c in self.components)
+        if used and not n_plain and self._row_space:
+            _ = self._starts_in_row_space
         self._operator.passes = 0
         triplets = (
             self._singular(rows, columns, n_plain) if n_plain else self._sparse(rows, columns)
