@@ -131,9 +131,9 @@ class NoiseFloor:
 
     def _measure(self, floor: _Floor, limits: Limits) -> None:
         """Raise the rough floor by one pass or, once that gains little, converge on a draw."""
-        rows = self._rows.constraints.limited(*limits.rows)
-        columns = self._columns.constraints.limited(*limits.columns)
         if floor.null is None:
+            rows = self._rows.constraints.limited(*limits.rows)
+            columns = self._columns.constraints.limited(*limits.columns)
             floor.null = self._null(floor.removed, self._rng)
             is_plain = columns.is_sparse and not (rows.is_sparse or columns.may_overlap)
             if self._is_rough and is_plain and not floor.draws:

@@ -49,6 +49,13 @@ class Iterate(NamedTuple):
     value: Array  # (batch, 1), as is `converged`
     converged: Array
 
+    @classmethod
+    def cold(cls, rows: ConstraintSet, columns: ConstraintSet, p: Array) -> "Iterate":
+        """Return the state of the starts `p` before their first iteration."""
+        batch = p.shape[0]
+        value, step = rows.backend.zeros(batch, 1), HalfStep.cold(rows, batch)._replace(x=p)
+        return cls(step, HalfStep.cold(columns, batch), value, value > 0)
+
     def take(self, starts: Array, backend: Backend) -> "Iterate":
         value, converged = (backend.xp.take(field, starts, axis=0) for field in self[2:])
         return Iterate(
@@ -298,16 +305,15 @@ def ascent(
     Each takes one coarse pass, and a few rough iterations on the groups that the pass favours.
     """
     whole, xp, best = WorkingSet.everything(operator, columns), operator.backend.xp, 0.0
-    half_step, zeros = partial(exact_half_step, slack=_ASCENT_SLACK), xp.zeros_like(p[:, :1])
+    half_step = partial(exact_half_step, slack=_ASCENT_SLACK)
     while True:
         working = whole.narrow(whole.candidates(whole.breakpoints(p), _ASCENT_RESERVE))
-        cold = HalfStep.cold(working.constraints, p.shape[0])
         state, _ = alternate(
             working.operator,
             rows,
             working.constraints,
             half_step,
-            Iterate(HalfStep.cold(rows, p.shape[0])._replace(x=p), cold, zeros, zeros > 0),
+            Iterate.cold(rows, working.constraints, p),
             tol=_ASCENT_SLACK,
             max_iter=_ASCENT_ITERATIONS,
             momentum=True,

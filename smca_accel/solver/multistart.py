@@ -188,15 +188,12 @@ class _ComponentSearch:
         self._explored: Array | None = None
 
     def begin(self, starts: Array, pool: WorkingSet | None) -> None:
-        batch = starts.shape[0]
-        value = self.backend.zeros(batch, 1)
         if self.screens:
             offered = self.whole if pool is None or pool.operator is self.whole.operator else pool
             self.working = offered.narrow(
                 offered.candidates(offered.breakpoints(starts), reserve=0)
             )
-        p = HalfStep.cold(self.rows, batch)._replace(x=starts)
-        self.state = Iterate(p, HalfStep.cold(self.working.constraints, batch), value, value > 0)
+        self.state = Iterate.cold(self.rows, self.working.constraints, starts)
 
     def run_rounds(self) -> None:
         """Drop the worse half of the starts after each round, until one is left."""

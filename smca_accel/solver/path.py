@@ -14,7 +14,7 @@ from smca_accel.backend import Array
 from smca_accel.operators.base import Operator, reindex
 from smca_accel.solver.als import Iterate, WorkingSet, alternate, reaches
 from smca_accel.solver.component import Limits, Settings, Triplet
-from smca_accel.solver.constraints import ConstraintSet, HalfStep
+from smca_accel.solver.constraints import ConstraintSet
 from smca_accel.solver.half_step import exact_half_step
 from smca_accel.solver.subsets import unshrunk
 
@@ -117,10 +117,8 @@ class _Path:
         columns = replace(
             working.constraints, basis=self.xp.concat([working.constraints.basis, *earlier])
         )
-        rows, zero = self._rows(number, limits), self.backend.zeros(1, 1)
-        start = Iterate(
-            HalfStep.cold(rows, 1)._replace(x=p), HalfStep.cold(columns, 1), zero, zero > 0
-        )
+        rows = self._rows(number, limits)
+        start = Iterate.cold(rows, columns, p)
         state, _ = alternate(
             working.operator,
             rows,

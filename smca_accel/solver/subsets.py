@@ -15,7 +15,7 @@ from smca_accel.backend import Array, to_host
 from smca_accel.data.partition import ranges
 from smca_accel.solver.als import Iterate, WorkingSet, alternate
 from smca_accel.solver.component import Settings
-from smca_accel.solver.constraints import FEASIBILITY_TOLERANCE, ConstraintSet, HalfStep
+from smca_accel.solver.constraints import FEASIBILITY_TOLERANCE, ConstraintSet
 from smca_accel.solver.half_step import exact_half_step
 from smca_accel.solver.vectors import norm, unit
 
@@ -154,12 +154,11 @@ def _solve(
     max_iter: int,
 ) -> Solved:
     """Run ALS on each of `subsets`, as one batch. `p` holds one start for each, or one for all."""
-    backend, xp = rows.backend, rows.backend.xp
+    backend = rows.backend
     working = pool.narrow(_marks(pool, [tuple(sorted(set().union(*subsets)))])[0, :])
     inside = working.constraints.entries_in(_marks(working, subsets))
     columns, zeros = _OnSubsets.of(working.constraints, inside), backend.zeros(len(subsets), 1)
-    p_step = HalfStep.cold(rows, len(subsets))._replace(x=p + zeros)
-    start = Iterate(p_step, HalfStep.cold(columns, len(subsets)), zeros, xp.zeros_like(zeros) > 0)
+    start = Iterate.cold(rows, columns, p + zeros)
     state, iterations = alternate(
         working.operator,
         rows,
