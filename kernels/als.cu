@@ -1,6 +1,7 @@
-// What an iteration of ALS does besides its two products. One block takes one start. T is double.
+// What an iteration of ALS does besides its two products. T is double.
 // Twins: usual_half_step in solver/half_step.py, and assess_iteration in solver/als.py.
 #include "dual_newton.cuh"
+#include "phases.cuh"
 
 template <typename Term>
 __device__ double sum_over(Index count, Term term) {
@@ -51,34 +52,53 @@ __device__ double radius_for_count(const Distances& distances, const Groups& gro
 }
 
 // The half-step of a vector with no limit: the gradient, projected off the basis twice.
+// Each phase leaves the next one a number for each constraint, and the peak or the squared norm.
+// `partials` is (batch, 3, n_constraints + 1, n_pieces).
 KERNEL project(const double* gradients, const double* basis, Index n_constraints, Index n_entries,
-               double* xs, double* multipliers) {
+               Index n_pieces, int* counters, double* partials, double* xs, double* multipliers) {
   __shared__ double along[MAX_CONSTRAINTS];
-  const double* gradient = gradients + blockIdx.x * n_entries;
-  double* x = xs + blockIdx.x * n_entries;
   const int n = (int)n_constraints;
-  const double peak = divisor(max_over(n_entries, [&](Index i) { return fabs(gradient[i]); }));
-  for (Index i = threadIdx.x; i < n_entries; i += THREADS) x[i] = gradient[i] / peak;
-  for (int round = 0; round < 2; ++round) {
-    __syncthreads();
-    sum_by_warps(
-        n, n_entries, [&](int row, Index i) { return basis[row * n_entries + i] * x[i]; },
-        [&](int row, double sum) {
-          along[row] = sum;
-          if (round == 0) multipliers[blockIdx.x * n + row] = peak * sum;
-        });
-    for (Index i = threadIdx.x; i < n_entries; i += THREADS) {
-      double part = 0;
-      for (int row = 0; row < n; ++row) part += along[row] * basis[row * n_entries + i];
-      x[i] -= part;
+  in_phases(4, n_pieces, counters, [&](int phase, Index start, Index piece) {
+    const Range range = share_of(n_entries, n_pieces, piece);
+    const Index count = range.stop - range.first, size = (n + 1) * n_pieces;
+    const double *gradient = gradients + start * n_entries + range.first, *rows = basis + range.first;
+    double *x = xs + start * n_entries + range.first, *ours = partials + (3 * start + phase) * size;
+    const double* earlier = ours - size;
+    auto last_of = [&](Index other) { return earlier[n * n_pieces + other]; };
+
+    if (phase == 3) {
+      const double length = divisor(sqrt(sum_over(n_pieces, last_of)));
+      for (Index i = threadIdx.x; i < count; i += THREADS) x[i] /= length;
+      return;
     }
-  }
-  const double length = divisor(sqrt(sum_over(n_entries, [&](Index i) { return x[i] * x[i]; })));
-  for (Index i = threadIdx.x; i < n_entries; i += THREADS) x[i] /= length;
+    const double* source = phase < 2 ? gradient : x;
+    if (phase > 0) {
+      const double peak = phase == 1 ? divisor(max_over(n_pieces, last_of)) : 1.0;
+      sum_by_warps(
+          n, n_pieces, [&](int row, Index other) { return earlier[row * n_pieces + other]; },
+          [&](int row, double sum) {
+            along[row] = sum;
+            if (phase == 1 && piece == 0) multipliers[start * n + row] = sum;
+          });
+      for (Index i = threadIdx.x; i < count; i += THREADS) {
+        double part = 0;
+        for (int row = 0; row < n; ++row) part += along[row] * rows[row * n_entries + i];
+        x[i] = (source[i] - part) / peak;
+      }
+      source = x;
+    }
+    const double last = phase == 0 ? max_over(count, [&](Index i) { return fabs(source[i]); })
+                                   : sum_over(count, [&](Index i) { return x[i] * x[i]; });
+    if (threadIdx.x == 0) ours[n * n_pieces + piece] = last;
+    if (phase < 2)
+      sum_by_warps(
+          n, count, [&](int row, Index i) { return rows[row * n_entries + i] * source[i]; },
+          [&](int row, double sum) { ours[row * n_pieces + piece] = sum; });
+  });
 }
 
-// The half-step under `radius`, or under `count` if that is positive. `scratch` is
-// (batch, 2 * n_entries + (4 + n_constraints) * n_groups).
+// The half-step under `radius`, or under `count` if that is positive. One block takes one start.
+// `scratch` is (batch, 2 * n_entries + (4 + n_constraints) * n_groups).
 KERNEL sparse_step(const double* gradients, const Index* labels, const Index* members,
                    const Index* bounds, const Index* by_weight, const double* weights,
                    Index n_groups, Index n_entries, const double* basis, Index n_constraints,
@@ -147,19 +167,15 @@ KERNEL sparse_step(const double* gradients, const Index* labels, const Index* me
   if (thread == 0) thresholds[start] = scale * root.threshold, hard[start] = failed || is_tied;
 }
 
-__device__ double distance_between(const double* left, const double* right, Index count) {
-  auto square = [&](Index i) { return (left[i] - right[i]) * (left[i] - right[i]); };
-  return sqrt(sum_over(count, square));
-}
-
-__device__ double group_norm(const double* x, const Groups& groups) {
+__device__ double group_norm(const double* x, const Groups& groups, Range range) {
   double sum = 0;
   sum_groups(
-      groups, {0, groups.n_groups}, [&](Index i) { return x[i] * x[i]; },
+      groups, range, [&](Index i) { return x[i] * x[i]; },
       [&](Index group, double squares) { sum += groups.weights[group] * sqrt(squares); });
-  return block_sum(sum);
+  return sum;
 }
 
+// `partials` is (batch, N_SUMS, n_pieces).
 KERNEL assess_iteration(const double* gradients, const double* ps, const double* last_ps,
                         const double* leads, Index n_rows, const double* qs, const double* last_qs,
                         const Index* labels, const Index* members, const Index* bounds,
@@ -167,29 +183,52 @@ KERNEL assess_iteration(const double* gradients, const double* ps, const double*
                         Index n_entries, const double* thresholds, const double* last_values,
                         const double* last_streaks, const double* last_flags,
                         const bool* p_hard, const bool* q_hard,
-                        Index gain_rule, double tol, Index momentum, double* values,
-                        bool* converged, double* streaks, double* next_leads, double* flags) {
-  const Index start = blockIdx.x, rows = start * n_rows, entries = start * n_entries;
-  const double *p = ps + rows, *last_p = last_ps + rows, *lead = leads + rows;
-  const double *q = qs + entries, *last_q = last_qs + entries;
-  const double of_p =
-      greater(distance_between(p, last_p, n_rows), distance_between(p, lead, n_rows));
-  const double of_q = distance_between(q, last_q, n_entries);
-  const double value = sum_over(n_rows, [&](Index i) { return p[i] * gradients[rows + i]; });
-  const double onward =
-      sum_over(n_rows, [&](Index i) { return (p[i] - lead[i]) * (p[i] - last_p[i]); });
+                        Index gain_rule, double tol, Index momentum, Index n_pieces, int* counters,
+                        double* partials, double* values, bool* converged, double* streaks,
+                        double* next_leads, double* flags) {
+  enum { P_MOVE, LEAD_MOVE, Q_MOVE, VALUE, ONWARD, RADIUS_MOVE, N_SUMS };
+  __shared__ double totals[N_SUMS];
+  in_phases(2, n_pieces, counters, [&](int phase, Index start, Index piece) {
+    const double *p = ps + start * n_rows, *last_p = last_ps + start * n_rows;
+    const double *q = qs + start * n_entries, *last_q = last_qs + start * n_entries;
+    const Range rows = share_of(n_rows, n_pieces, piece);
+    double* ours = partials + start * N_SUMS * n_pieces;
+    if (phase == 0) {
+      double sums[N_SUMS] = {};
+      for (Index i = rows.first + threadIdx.x; i < rows.stop; i += THREADS) {
+        const double move = p[i] - last_p[i], miss = p[i] - leads[start * n_rows + i];
+        sums[P_MOVE] += move * move, sums[LEAD_MOVE] += miss * miss, sums[ONWARD] += miss * move;
+        sums[VALUE] += p[i] * gradients[start * n_rows + i];
+      }
+      const Range entries = share_of(n_entries, n_pieces, piece);
+      for (Index i = entries.first + threadIdx.x; i < entries.stop; i += THREADS)
+        sums[Q_MOVE] += (q[i] - last_q[i]) * (q[i] - last_q[i]);
+      const Range some = share_of(n_groups, n_pieces, piece);
+      if (gain_rule == GAIN_AT_FIXED_RADIUS)
+        sums[RADIUS_MOVE] = group_norm(q, GROUPS, some) - group_norm(last_q, GROUPS, some);
+#pragma unroll
+      for (int kind = 0; kind < N_SUMS; ++kind) {
+        const double sum = block_sum(sums[kind]);
+        if (threadIdx.x == 0) ours[kind * n_pieces + piece] = sum;
+      }
+      return;
+    }
 
-  double gain = gain_rule == ANY_GAIN ? 0.0 : value - last_values[start];
-  if (gain_rule == GAIN_AT_FIXED_RADIUS)
-    gain -= thresholds[start] * (group_norm(q, GROUPS) - group_norm(last_q, GROUPS));
-  const double streak = gain >= -1e-13 * value && onward >= 0 ? last_streaks[start] + 1 : 0.0;
-  const double push = momentum && streak > 1 ? (streak - 1) / (streak + 2) : 0.0;
-  for (Index i = threadIdx.x; i < n_rows; i += THREADS)
-    next_leads[rows + i] = p[i] + push * (p[i] - last_p[i]);
-  if (threadIdx.x == 0) {
-    const bool has_converged = of_p <= tol && of_q <= tol;
-    values[start] = value, streaks[start] = streak, converged[start] = has_converged;
-    const Index earlier = (Index)last_flags[start] % (1 << 2 * (ITERATIONS_PER_READ - 1));
-    flags[start] = 4 * earlier + 2 * (p_hard[start] || q_hard[start]) + !has_converged;
-  }
+    sum_by_warps(
+        N_SUMS, n_pieces, [&](int kind, Index other) { return ours[kind * n_pieces + other]; },
+        [&](int kind, double sum) { totals[kind] = sum; });
+    const double value = totals[VALUE], rise = gain_rule == ANY_GAIN ? 0.0 : value - last_values[start];
+    const double gain = rise - thresholds[start] * totals[RADIUS_MOVE];
+    const double streak = gain >= -1e-13 * value && totals[ONWARD] >= 0 ? last_streaks[start] + 1 : 0.0;
+    const double push = momentum && streak > 1 ? (streak - 1) / (streak + 2) : 0.0;
+    for (Index i = rows.first + threadIdx.x; i < rows.stop; i += THREADS)
+      next_leads[start * n_rows + i] = p[i] + push * (p[i] - last_p[i]);
+    if (threadIdx.x == 0 && piece == 0) {
+      bool has_converged = true;
+      for (int kind = P_MOVE; kind <= Q_MOVE; ++kind) has_converged &= sqrt(totals[kind]) <= tol;
+      values[start] = value, streaks[start] = streak, converged[start] = has_converged;
+      const Index earlier = (Index)last_flags[start] % (1 << 2 * (ITERATIONS_PER_READ - 1));
+      flags[start] = 4 * earlier + 2 * (p_hard[start] || q_hard[start]) + !has_converged;
+    }
+  });
 }

@@ -19,11 +19,11 @@ KERNEL code_values(const double* table, const double* vectors, Index n_vectors, 
 
 // A thread owns one byte of every variant, so a warp reads 32 neighbouring bytes.
 KERNEL packed_product(const Byte* __restrict__ packed, const T* __restrict__ values,
-                      Index n_vectors, Index n_variants, Index n_samples, Index slice_length,
-                      double* totals) {
+                      Index n_vectors, Index n_variants, Index n_bytes, Index n_samples,
+                      Index slice_length, double* totals) {
   // For each pair of variants, the sum for each pair of codes: one look-up serves two calls.
   __shared__ T pairs[TILE_VARIANTS / 2][LANES][16];
-  const Index n_bytes = (n_samples + 3) / 4, byte = global_thread();
+  const Index byte = global_thread();
   const Range variants = piece_of(n_variants, slice_length, blockIdx.y);
   T sums[4][LANES] = {};
 
@@ -69,13 +69,13 @@ __device__ unsigned calls_with(unsigned calls, unsigned code) {
 // totals[slice, vector, code, variant]: the sum of the vector over the samples with that code.
 // A thread owns a variant. Its bytes come through shared memory, so that loads are coalesced.
 KERNEL packed_code_sums(const Byte* __restrict__ packed, const T* __restrict__ vectors,
-                        Index n_vectors, Index n_variants, Index n_samples, Index slice_length,
-                        double* totals) {
+                        Index n_vectors, Index n_variants, Index n_bytes, Index n_samples,
+                        Index slice_length, double* totals) {
   // Rows of 9 words start in different banks.
   __shared__ Byte calls[THREADS][TILE_BYTES + 4];
   // For each byte, the sum over each subset of its four samples.
   __shared__ T subsets[TILE_BYTES][LANES][16];
-  const Index n_bytes = (n_samples + 3) / 4, variant = global_thread();
+  const Index variant = global_thread();
   const Index first_variant = variant - threadIdx.x;
   const Range bytes = piece_of(n_bytes, slice_length, blockIdx.y);
   T sums[4][LANES] = {};

@@ -14,7 +14,7 @@ import pandas as pd
 from smca_accel import progress
 from smca_accel.accel import portable
 from smca_accel.accel.cuda.dispatch import LAUNCHERS, gpu_of
-from smca_accel.accel.pairs import band_r2, candidates
+from smca_accel.accel.pairs import band_r2, candidates, planes_of
 from smca_accel.accel.samples import Sample, disagreement, samples_for
 from smca_accel.backend import Backend, backend_context
 from smca_accel.data.genotypes import Genotypes
@@ -40,7 +40,12 @@ CPU_TWINS: dict[str, Callable[..., Any]] = {
     "minimise_dual": minimise_dual,
     "usual_half_step": usual_half_step,
 }
-TWINS = CPU_TWINS | {twin.__name__: twin for twin in (assess_iteration, band_r2, candidates)}
+TWINS = {
+    **CPU_TWINS,
+    **{twin.__name__: twin for twin in (assess_iteration, planes_of, band_r2, candidates)},
+    "mma_product": portable.packed_product,
+    "mma_adjoint": portable.packed_adjoint,
+}
 _TIMED_CALLS = 3
 
 

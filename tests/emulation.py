@@ -79,8 +79,11 @@ class EmulatedGpu(Gpu):
         super().__init__(backend_of(array_api_strict.zeros(1, device=DEVICE)))
         self.order, self.launches, self.free_bytes = order, Counter(), 10**9
 
-    def describe(self):
+    def name(self):
         return "CPU emulator"
+
+    def capability(self):
+        return 80
 
     def memory(self):
         return Memory(self.free_bytes, 10**9)
@@ -90,7 +93,7 @@ class EmulatedGpu(Gpu):
 
     def empty(self, *shape, dtype="float64"):
         # An output that a kernel leaves unwritten must not pass for zero.
-        return self.backend.asarray(np.full(shape, np.nan, dtype=dtype))
+        return self.backend.asarray(np.full(shape, np.nan if "float" in dtype else 85, dtype))
 
     def first_block(self, name, grid):
         return 0, 0, 0

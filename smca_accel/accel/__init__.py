@@ -82,15 +82,19 @@ def choose_kernels(backend: Backend, n_cells: int) -> ModuleType:
 
 
 def room_for_calls(backend: Backend) -> int:
-    """Return the bytes that calls may take: half of a GPU's free memory, and no limit on a CPU."""
+    """Return the bytes that calls may take on a GPU. On a CPU there is no limit.
+
+    They take two thirds of the free memory, because a working set copies up to half of them.
+    """
     gpu = gpu_of(backend)
-    return gpu.memory().free // 2 if gpu else sys.maxsize
+    return 2 * gpu.memory().free // 3 if gpu else sys.maxsize
 
 
 def name_of(kernels: ModuleType, backend: Backend) -> str:
     """Name the kernels that have run so far, with "portable" if a twin had to stand in."""
     gpu = gpu_of(backend)
-    return kernels.NAME + (" and portable" if gpu and not all(gpu.trusted.values()) else "")
+    failed = [name for name, trusted in gpu.trusted.items() if not trusted] if gpu else []
+    return kernels.NAME + " and portable" * any(not name.startswith("mma") for name in failed)
 
 
 @contextmanager

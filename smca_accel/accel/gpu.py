@@ -6,8 +6,9 @@ from smca_accel.backend import Array
 
 NAME = "cuda"
 
-packed_product = with_cuda_kernel(portable.packed_product)
-packed_adjoint = with_cuda_kernel(portable.packed_adjoint)
+# Tensor cores come first, then the kernels for any GPU, and then the portable code.
+packed_product = with_cuda_kernel(with_cuda_kernel(portable.packed_product), "mma_product")
+packed_adjoint = with_cuda_kernel(with_cuda_kernel(portable.packed_adjoint), "mma_adjoint")
 coded_lookup = with_cuda_kernel(portable.coded_lookup)
 coded_sums = with_cuda_kernel(portable.coded_sums)
 # A matrix product, which the library does well.

@@ -5,16 +5,24 @@ with a line for each sample and a bit for each variant.
 """
 
 from collections.abc import Callable
-from functools import partial
+from importlib import import_module
+from types import ModuleType
 
 import numpy as np
 
 from smca_accel import accel
-from smca_accel.accel.cuda.dispatch import from_any_thread, gpu_of, with_cuda_kernel
+from smca_accel.accel.cuda.device import Gpu
+from smca_accel.accel.cuda.dispatch import gpu_of, taking_turns, with_cuda_kernel
 from smca_accel.accel.interface import FIRST_KINSHIP_WORDS, KINSHIP_SLACK
-from smca_accel.backend import Array, Backend, to_host
-from smca_accel.data.packing import MISSING_CODE
+from smca_accel.backend import Array, Backend, namespace, to_host
+from smca_accel.data.packing import MISSING_CODE, take_packed_samples, transpose_packed
+from smca_accel.data.partition import Range
 
+# The later and the earlier sample of each pair.
+Pairs = tuple[np.ndarray, np.ndarray]
+
+SAMPLES_AT_ONCE = 64
+_MARKS_AT_ONCE = 1 << 26
 _LOW_BITS = np.uint64(0x5555555555555555)
 
 
@@ -35,12 +43,24 @@ def bit_planes(packed: np.ndarray, n_samples: int) -> np.ndarray:
 
 
 @with_cuda_kernel
+def planes_of(packed: Array, variants: Array, samples: Array, by_sample: bool) -> np.ndarray:
+    """Return the `bit_planes` of some calls as int64, with a line for each variant or sample."""
+    chosen = to_host(namespace(packed).take(packed, variants, axis=0))
+    if by_sample:
+        planes = bit_planes(transpose_packed(chosen)[to_host(samples)], len(chosen))
+    else:
+        chosen = take_packed_samples(chosen, to_host(samples), in_parallel=False)
+        planes = bit_planes(chosen, samples.shape[0])
+    return planes.view(np.int64)
+
+
+@with_cuda_kernel
 def band_r2(planes: Array, reach: int) -> np.ndarray:
     """Return each variant's r² with the `reach` variants before it, over samples called in both.
 
     It is 0 where either does not vary.
     """
-    planes = to_host(planes).view(np.uint64)
+    planes = np.ascontiguousarray(to_host(planes)).view(np.uint64)
     r2 = np.zeros((len(planes), reach))
     for lag in range(1, min(reach + 1, len(planes))):
         (called_x, same_x, low_x), (called_y, same_y, low_y) = (
@@ -60,19 +80,29 @@ def band_r2(planes: Array, reach: int) -> np.ndarray:
     return r2
 
 
-def band_r2_for(n_cells: int, backend: Backend) -> Callable[[np.ndarray, int], np.ndarray]:
-    """Return `band_r2`, or a kernel if there is a GPU or enough data to repay loading one."""
+def linked_in(
+    packed: Array,
+    variants: np.ndarray,
+    samples: np.ndarray,
+    reach: int,
+    least: float,
+    backend: Backend,
+    is_large: bool,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the flat positions in `band_r2` that are above `least`, and their values.
+
+    Calls on the host go to a GPU if there is one, and else to a kernel if the data `is_large`.
+    """
     if gpu := gpu_of(backend):
-
-        def on_device(planes: np.ndarray, reach: int) -> Array:
-            return band_r2(backend.asarray(planes.view(np.int64)), reach)
-
-        return partial(from_any_thread, gpu, on_device)
-    if n_cells < accel.MIN_CELLS_FOR_KERNELS:
-        return band_r2
-    from smca_accel.accel.cpu import pairs as compiled
-
-    return compiled.band_r2
+        xp, on = backend.xp, backend.asarray
+        with taking_turns(gpu):
+            planes = on(planes_of(on(packed), on(variants), on(samples), False))
+            band = xp.reshape(on(band_r2(planes, reach)), (-1,))
+            places = xp.nonzero(band > least)[0]
+            return to_host(places), to_host(xp.take(band, places))
+    planes = planes_of(packed, variants, samples, False).view(np.uint64)
+    band = (_compiled().band_r2 if is_large else band_r2)(planes, reach).ravel()
+    return (places := np.flatnonzero(band > least)), band[places]
 
 
 def _bit_count(words: np.ndarray) -> np.ndarray:
@@ -102,7 +132,7 @@ def candidates(planes: Array, first: int, stop: int, limit: float) -> np.ndarray
     The shape is (stop − first, stop). A pair is dropped as soon as the variants read so far put it
     clearly below the limit, and their number doubles at each step.
     """
-    planes = to_host(planes).view(np.uint64)
+    planes = np.ascontiguousarray(to_host(planes)).view(np.uint64)
     marks = np.arange(stop) < np.arange(first, stop)[:, None]
     n_words = FIRST_KINSHIP_WORDS
     while True:
@@ -117,18 +147,49 @@ def candidates(planes: Array, first: int, stop: int, limit: float) -> np.ndarray
         n_words *= 2
 
 
-def candidates_among(
-    planes: np.ndarray, backend: Backend
-) -> Callable[[int, int, float], np.ndarray]:
-    """Bind `planes` to `candidates`, or to a kernel if there is a GPU or enough data for one."""
+def candidates_among(planes: Array, limit: float, backend: Backend) -> Callable[[Range], Pairs]:
+    """Return a function that lists the `candidates` of a tile of SAMPLES_AT_ONCE samples."""
     if gpu := gpu_of(backend):
-        with backend.activated():
-            return partial(from_any_thread, gpu, candidates, backend.asarray(planes.view(np.int64)))
-    if 64 * planes[:, 0].size < accel.MIN_CELLS_FOR_KERNELS:
-        return partial(candidates, planes)
-    from smca_accel.accel.cpu import pairs as compiled
+        return _DeviceCandidates(gpu, planes, limit)
+    is_large = 64 * planes[:, 0].size >= accel.MIN_CELLS_FOR_KERNELS
+    mark = _compiled().candidates if is_large else candidates
+    # On two axes, `nonzero` takes many times as long.
+    return lambda tile: _pairs_at(np.flatnonzero(mark(planes.view(np.uint64), *tile, limit)), tile)
 
-    return partial(compiled.candidates, planes)
+
+class _DeviceCandidates:
+    """A GPU searches many tiles at once, and only the pairs that it finds come back."""
+
+    def __init__(self, gpu: Gpu, planes: Array, limit: float) -> None:
+        self._gpu, self._limit = gpu, limit
+        with taking_turns(gpu):
+            self._planes = gpu.backend.asarray(planes)
+        n_tiles = max(1, _MARKS_AT_ONCE // (SAMPLES_AT_ONCE * planes.shape[0]))
+        self._length = SAMPLES_AT_ONCE * n_tiles
+        self._found: dict[int, Pairs] = {}
+
+    def __call__(self, tile: Range) -> Pairs:
+        first, backend = tile[0] // self._length * self._length, self._gpu.backend
+        with taking_turns(self._gpu):
+            if first not in self._found:
+                stop, xp = min(first + self._length, self._planes.shape[0]), backend.xp
+                marks = backend.asarray(candidates(self._planes, first, stop, self._limit))
+                places = to_host(xp.nonzero(xp.reshape(marks, (-1,)))[0])
+                # A thread can be a little behind the others.
+                self._found = dict(list(self._found.items())[-8:])
+                self._found[first] = _pairs_at(places, (first, stop))
+            later, earlier = self._found[first]
+        inside = slice(*later.searchsorted(tile))
+        return later[inside], earlier[inside]
+
+
+def _pairs_at(places: np.ndarray, tile: Range) -> Pairs:
+    rows, earlier = np.divmod(places, tile[1])
+    return rows + tile[0], earlier
+
+
+def _compiled() -> ModuleType:
+    return import_module("smca_accel.accel.cpu.pairs")
 
 
 def _bits(words: np.ndarray) -> np.ndarray:

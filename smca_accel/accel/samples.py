@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from smca_accel.accel.interface import (
+    COARSE,
     FIRST_KINSHIP_WORDS,
     GAIN_AT_FIXED_RADIUS,
     MAX_ENTRIES_FOR_ONE_BLOCK,
@@ -15,6 +16,7 @@ from smca_accel.backend import Backend, to_host
 from smca_accel.data.partition import Partition
 from smca_accel.errors import counted
 
+_COARSE_ERROR = 1e-3
 _FLOAT32_ERROR = 2e-5
 _FLOAT64_ERROR = 1e-12
 # Newton's method stops at a tolerance, not at rounding.
@@ -46,16 +48,20 @@ def disagreement(actual: Any, expected: Any) -> float:
     """Return the largest difference in any output, relative to its size if that is above 1."""
     if isinstance(expected, tuple):
         return max(disagreement(*pair) for pair in zip(actual, expected, strict=True))
+    if to_host(expected).dtype == np.int64:  # bits, of which a float64 would lose some
+        return float(not np.array_equal(to_host(actual), to_host(expected)))
     ours, theirs = (to_host(array).astype(np.float64) for array in (actual, expected))
     if ours.shape != theirs.shape or not np.isfinite(ours).all():
         return float("inf")
     return float(np.abs(ours - theirs).max(initial=0) / np.abs(theirs).max(initial=1))
 
 
-def _modes() -> Iterator[tuple[str, int, bool, float]]:
+def _modes(has_digits: bool = False) -> Iterator[tuple[str, int, int, float]]:
     for n_vectors, approximate in product((1, 16), (False, True)):
         text = f"{counted(n_vectors, 'vector')}, {'float32 allowed' if approximate else 'float64'}"
         yield text, n_vectors, approximate, _FLOAT32_ERROR if approximate else _FLOAT64_ERROR
+    if has_digits:  # the fewest digits, and the middle number of tiles
+        yield "6 vectors, coarse", 6, COARSE, _COARSE_ERROR
 
 
 def _packed(rng: np.random.Generator, operation: str, scale: int) -> Iterator[Sample]:
@@ -63,9 +69,9 @@ def _packed(rng: np.random.Generator, operation: str, scale: int) -> Iterator[Sa
     packed = rng.integers(256, size=(n_variants, (n_samples + 3) // 4), dtype=np.uint8)
     table, common = rng.normal(size=(n_variants, 4, 3)), np.zeros(n_variants, dtype=np.uint8)
     length, last = (
-        (3 * n_variants, n_samples) if operation == "packed_product" else (n_samples, common)
+        (3 * n_variants, n_samples) if operation.endswith("product") else (n_samples, common)
     )
-    for text, n_vectors, approximate, tolerance in _modes():
+    for text, n_vectors, approximate, tolerance in _modes(operation.startswith("mma")):
         arguments = packed, table, rng.normal(size=(n_vectors, length)), last, approximate
         yield Sample(text, arguments, tolerance, n_samples * n_variants * n_vectors)
 
@@ -114,13 +120,20 @@ def _usual(rng: np.random.Generator, operation: str, scale: int) -> Iterator[Sam
     for text, *limit in ("no limit", None, None), ("a radius", 4.0, None), ("a count", None, 25):
         arguments = 3 * gradient, groups, weights, basis, *limit, 0.0, 0.0, *last
         yield Sample(text, arguments, _ITERATED_ERROR, gradient.size)
+    # Several blocks share a long vector.
+    long = rng.normal(size=(2, 1_100 * scale))
+    basis, zeros = np.linalg.qr(rng.normal(size=(long.shape[1], 3)))[0].T, zeros[:2]
+    last = 0 * long, zeros.repeat(len(basis), axis=1), zeros, 0 * long, zeros > 0
+    groups, weights = Partition(np.arange(long.shape[1])), np.ones(long.shape[1])
+    arguments = long, groups, weights, basis, None, None, 0.0, 0.0, *last
+    yield Sample("no limit, long", arguments, _FLOAT64_ERROR, long.size)
 
 
 def _iteration(rng: np.random.Generator, operation: str, scale: int) -> Iterator[Sample]:
     batch, (groups, weights) = 8, _groups_of_three(rng, 40 * scale)
     # Each start moves ten times less than the one before it, so that the later ones converge.
     moves = 10.0 ** -np.arange(batch)[:, None]
-    p, q = (rng.normal(size=(batch, size)) / size**0.5 for size in (70 * scale, 120 * scale))
+    p, q = (rng.normal(size=(batch, size)) / size**0.5 for size in (1_100 * scale, 120 * scale))
     last_p, lead, last_q = (x + moves * rng.normal(size=x.shape) for x in (p, p, q))
     threshold, last_value = rng.uniform(size=(batch, 1)), rng.uniform(0, 2, (batch, 1))
     streak, hard = np.arange(batch)[:, None] % 3 * 1.0, rng.random((2, batch, 1)) < 0.2
@@ -128,6 +141,13 @@ def _iteration(rng: np.random.Generator, operation: str, scale: int) -> Iterator
     arguments = *vectors, groups, weights, threshold, last_value, streak, 100 * streak, *hard
     rule = GAIN_AT_FIXED_RADIUS, 3e-4, True
     yield Sample(f"{batch} starts", (*arguments, *rule), _FLOAT64_ERROR, p.size + q.size)
+
+
+def _gathered(rng: np.random.Generator, operation: str, scale: int) -> Iterator[Sample]:
+    packed = rng.integers(256, size=(200 * scale, 30 * scale), dtype=np.uint8)
+    variants, samples = (rng.permutation(120 * scale)[: 100 * scale] for _ in range(2))
+    for text, by_sample in ("by variant", False), ("by sample", True):
+        yield Sample(text, (packed, variants, samples, by_sample), 0.0, len(samples) ** 2)
 
 
 def _planes(rng: np.random.Generator, operation: str, scale: int) -> Iterator[Sample]:
@@ -142,6 +162,8 @@ def _planes(rng: np.random.Generator, operation: str, scale: int) -> Iterator[Sa
 
 
 _SAMPLERS: dict[str, Callable[[np.random.Generator, str, int], Iterator[Sample]]] = {
+    "mma_product": _packed,
+    "mma_adjoint": _packed,
     "packed_product": _packed,
     "packed_adjoint": _packed,
     "coded_lookup": _coded,
@@ -150,6 +172,7 @@ _SAMPLERS: dict[str, Callable[[np.random.Generator, str, int], Iterator[Sample]]
     "minimise_dual": _dual,
     "usual_half_step": _usual,
     "assess_iteration": _iteration,
+    "planes_of": _gathered,
     "band_r2": _planes,
     "candidates": _planes,
 }

@@ -265,7 +265,8 @@ def passes_over(table: object, counter: PassCounter) -> float | None:
     """Return how many times `counter` has read all of a cohort, or None for another table."""
     if not isinstance(table, Genotypes):
         return None
-    return round(counter.n_bytes / sum(packed.nbytes for packed in _stores_of(table)), 1)
+    n_bytes = counter.n_bytes(table.packed.shape[1])
+    return round(n_bytes / sum(packed.nbytes for packed in _stores_of(table)), 1)
 
 
 def _stores_of(cohort: Genotypes) -> list[Any]:

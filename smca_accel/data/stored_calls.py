@@ -5,6 +5,7 @@ import os
 import time
 import weakref
 import zlib
+from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -284,9 +285,14 @@ def _runs(breaks: np.ndarray) -> Iterator[tuple[int, int]]:
 
 
 class PassCounter:
-    """The bytes of packed calls that have been read."""
+    """The variants that have been read, by the bytes that each of them took."""
 
-    n_bytes = 0
+    def __init__(self) -> None:
+        self.variants: defaultdict[int, float] = defaultdict(float)
+
+    def n_bytes(self, most_each: int) -> float:
+        """Add up the bytes, without the padding of a GPU's rows beyond `most_each`."""
+        return sum(count * min(size, most_each) for size, count in self.variants.items())
 
 
 _counter: ContextVar[PassCounter | None] = ContextVar("pass_counter", default=None)
@@ -305,4 +311,4 @@ def counting_passes() -> Iterator[PassCounter]:
 def count_reading(packed: Any, times: float = 1) -> None:
     """Record that `packed`, which is on any device or stored, is read."""
     if counter := _counter.get():
-        counter.n_bytes += round(times * packed.shape[0] * packed.shape[1])
+        counter.variants[packed.shape[1]] += times * packed.shape[0]

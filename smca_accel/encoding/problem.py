@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -26,6 +26,7 @@ from smca_accel.operators.base import AdjustedOperator, Operator
 from smca_accel.operators.calls import Calls
 from smca_accel.operators.margins import Margins
 from smca_accel.operators.matrices import DenseOperator
+from smca_accel.operators.transfer import keeping
 
 # Whole numbers with at most this many values are labels, as the numbers of batches are.
 _MOST_NUMBERED_LABELS = 10
@@ -262,13 +263,14 @@ class Problem:
 def on_device(table: Table, backend: Backend, n_components: int) -> Iterator[None]:
     """Work on `table` inside a `with` block, with a clear error if the device is too small."""
     n_rows, n_variables = table.shape
+    kept: AbstractContextManager[None] = nullcontext()
     if isinstance(table, Genotypes):
-        stored = 0  # what does not fit is streamed
+        stored, kept = 0, keeping(table.packed, backend)  # what does not fit is streamed
     else:
         # Labels take one byte a cell. Numbers take more, and get their error when memory runs out.
         stored = table.matrix.data.nbytes if isinstance(table, SparseTable) else table.size
     working = 8 * (n_rows + 3 * n_variables) * (_WORKING_VECTORS + 4 * n_components)
-    with explaining_memory(), device_for(backend, stored, working):
+    with explaining_memory(), device_for(backend, stored, working), kept:
         yield
 
 

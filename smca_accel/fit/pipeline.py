@@ -58,7 +58,8 @@ class FitTask:
         if self.robust is None:
             return self
         has_row_groups = self.sparsity is not None and self.sparsity.row_groups is not None
-        return self.sharing(self.robust.screen(self.dataset, has_row_groups))
+        with on_device(self.dataset.table, self.dataset.backend, self.n_components):
+            return self.sharing(self.robust.screen(self.dataset, has_row_groups))
 
     def sharing(self, screening: Screening) -> "FitTask":
         """Take the robust weights and the relatives that were found for the same table."""
@@ -78,8 +79,8 @@ def fitting(task: FitTask) -> Iterator[tuple[Problem, Solution]]:
 @contextmanager
 def prepare(task: FitTask) -> Iterator[Problem]:
     """Weigh the data, encode it on the device, and apply the task's steps."""
-    dataset = task.screened().dataset
-    with on_device(dataset.table, dataset.backend, task.n_components):
+    with on_device(task.dataset.table, task.dataset.backend, task.n_components):
+        dataset = task.screened().dataset
         problem = task.encoder(dataset)
         kernels = problem.operator.kernels
         if _has_hard_half_steps(task):

@@ -7,7 +7,6 @@ scheduler can compute it again when a worker dies.
 
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import cached_property, partial, reduce
 from operator import add
@@ -22,7 +21,7 @@ from smca_accel.backend import Array, Backend, backend_of, get_backend, to_host
 from smca_accel.data.cluster import Cluster
 from smca_accel.data.packing import Gaps
 from smca_accel.data.partition import Range, ranges
-from smca_accel.data.stored_calls import StoredCalls, count_reading
+from smca_accel.data.stored_calls import StoredCalls, count_reading, unchanged
 from smca_accel.operators.base import ColumnSubset, Operator, Wrapper
 from smca_accel.operators.packed import (
     PackedOperator,
@@ -32,6 +31,7 @@ from smca_accel.operators.packed import (
     suited_kernels,
     variants_of,
 )
+from smca_accel.operators.transfer import blocks_of, streamed, uploaded
 from smca_accel.threads import kernel_threads
 
 # The calls are cut into shards of at most this size, so that those of a dead worker can be spread.
@@ -39,13 +39,14 @@ _LARGEST_SHARD = 1 << 30
 # A subset of the variants is fetched if it is at most this share of them, or this number. Such
 # calls take fewer bytes than the vectors that one round of ALS would send.
 _FETCHED_PART, _ALWAYS_FETCHED = 1 / 20, 8192
+_MASKED_BYTES = 1 << 28
 
 
 @dataclass(frozen=True, eq=False)
 class BlockedOperator(Wrapper):
     """Partial results are added in the order of the blocks, so that a run repeats exactly."""
 
-    # This cannot multiply by itself, since its `packed` is a `StoredCalls`.
+    # Its `packed` is a `StoredCalls`, or calls that have yet to be masked.
     whole: PackedOperator
 
     pieces = pieces_by_variant
@@ -62,9 +63,9 @@ class BlockedOperator(Wrapper):
     def _each(self, method: Callable[..., Any], arguments: list[tuple[Any, ...]]) -> Iterator[Any]:
         """Call `method` on the `PackedOperator` of each block, and yield the results in order."""
 
-    @abstractmethod
     def _fetched(self, variants: np.ndarray) -> np.ndarray | None:
         """Bring the calls of some variants into memory, or return None if they do not fit."""
+        return None
 
     @property
     def calls(self) -> StoredCalls:
@@ -104,7 +105,7 @@ class BlockedOperator(Wrapper):
         if packed is None:
             return ColumnSubset.of(self.take_variables(variants), within)
         count_reading(packed)
-        resident = self.whole.take_variables(variants, self.backend.asarray(packed))
+        resident = self.whole.take_variables(variants, uploaded(packed, self.backend))
         self.calls.budget.charge(packed.nbytes, resident)
         return ColumnSubset.of(resident, within)
 
@@ -133,7 +134,7 @@ class StreamedOperator(BlockedOperator):
         calls: StoredCalls, row_weights: np.ndarray, kernels: ModuleType, backend: Backend
     ) -> list[tuple[np.ndarray, np.ndarray]]:
         return [
-            code_sums(packed, row_weights, kernels, backend) for packed in _stream(calls, backend)
+            code_sums(packed, row_weights, kernels, backend) for packed in streamed(calls, backend)
         ]
 
     @property
@@ -142,14 +143,14 @@ class StreamedOperator(BlockedOperator):
 
     @property
     def blocks(self) -> list[Range]:
-        return _blocks(self.calls)
+        return blocks_of(self.calls)
 
     def take_variables(self, variants: Array) -> Self:
         return type(self)(self._taken(variants))
 
     def _each(self, method: Callable[..., Any], arguments: list[tuple[Any, ...]]) -> Iterator[Any]:
-        stream = _stream(self.calls, self.backend)
-        for block, packed, values in zip(self.blocks, stream, arguments, strict=True):
+        blocks = streamed(self.calls, self.backend)
+        for block, packed, values in zip(self.blocks, blocks, arguments, strict=True):
             yield method(self._block(*block, packed), *values)
 
     def _fetched(self, variants: np.ndarray) -> np.ndarray | None:
@@ -157,23 +158,43 @@ class StreamedOperator(BlockedOperator):
         return self.calls[variants] if fits else None
 
 
-def _blocks(calls: StoredCalls) -> list[Range]:
-    return ranges(len(calls), calls.budget.block_length(calls.shape[1]))
+@dataclass(frozen=True, eq=False)
+class MaskedOperator(BlockedOperator):
+    """Calls on the device, with code 3 wherever `masks[patterns[k]]` has it, for variant k.
 
+    Each block is masked when it is used, so the device needs no room for a second set of calls.
+    """
 
-def _stream(calls: StoredCalls, backend: Backend) -> Iterator[Array]:
-    """Yield each block while the next is being read. A block is valid until the next is taken."""
-    blocks = [slice(*block) for block in _blocks(calls)]
-    buffers = [
-        np.empty((block.stop - block.start, calls.shape[1]), np.uint8) for block in blocks[:2]
-    ]
-    with ThreadPoolExecutor(1, thread_name_prefix="smca-reader") as reader:
-        coming = reader.submit(calls.read, blocks[0], buffers[0])
-        for number in range(1, len(blocks) + 1):
-            packed = coming.result()
-            if number < len(blocks):
-                coming = reader.submit(calls.read, blocks[number], buffers[number % 2])
-            yield backend.asarray(packed)
+    masks: Array
+    patterns: Array
+
+    @property
+    def blocks(self) -> list[Range]:
+        n_variants, n_bytes = self.whole.packed.shape
+        return ranges(n_variants, max(1, min(_MASKED_BYTES // n_bytes, -(-n_variants // 8))))
+
+    def take_variables(self, variants: Array) -> Self:
+        patterns = self.backend.xp.take(self.patterns, variants)
+        return type(self)(self.whole.take_variables(variants), self.masks, patterns)
+
+    def restrict(self, columns: Array) -> Operator:
+        variants, within = variants_of(columns, self.whole.table.shape[2])
+        return ColumnSubset.of(self.take_variables(variants).copied(), within)
+
+    def copied(self) -> PackedOperator:
+        """Return the same operator on a masked copy of the calls."""
+        return replace(self.whole, packed=self._masked(0, self.patterns.shape[0]))
+
+    def _each(self, method: Callable[..., Any], arguments: list[tuple[Any, ...]]) -> Iterator[Any]:
+        for block, values in zip(self.blocks, arguments, strict=True):
+            yield method(self._block(*block, self._masked(*block)), *values)
+
+    def _masked(self, first: int, stop: int) -> Array:
+        masked = self.backend.xp.take(self.masks, self.patterns[first:stop], axis=0)
+        with unchanged(self.whole.mapping):
+            masked |= self.whole.packed[first:stop, :]
+        count_reading(masked)
+        return masked
 
 
 class Shard(NamedTuple):
@@ -240,7 +261,9 @@ class DistributedOperator(BlockedOperator):
             _submit(self.calls, _fetch, (positions,), shard.packed)
             for shard, positions in self._divided(variants)
         ]
-        return np.concatenate(list(_cluster(self.calls).results(tasks)))
+        parts = _cluster(self.calls).results(tasks)
+        # A worker with a GPU has padded its rows.
+        return np.concatenate([part[:, : self.calls.shape[1]] for part in parts])
 
     def _divided(self, variants: np.ndarray) -> Iterator[tuple[Shard, np.ndarray]]:
         """Yield each shard that holds some of `variants`, with their positions in it."""
@@ -305,7 +328,7 @@ def _on_device(backend: Backend, value: Any) -> Any:
 def _load(values: tuple[StoredCalls]) -> Array:
     (calls,), backend = values, get_backend()
     with device_for(backend, calls.nbytes, 0):
-        return backend.asarray(calls[:])
+        return uploaded(calls, backend)
 
 
 def _take(values: tuple[np.ndarray], packed: Array) -> Array:

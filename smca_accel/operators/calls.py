@@ -23,9 +23,11 @@ from smca_accel.data.stored_calls import (
     unchanged,
 )
 from smca_accel.limits import MemoryBudget
-from smca_accel.operators.blocked import DistributedOperator, StreamedOperator
+from smca_accel.operators.base import Operator
+from smca_accel.operators.blocked import DistributedOperator, MaskedOperator, StreamedOperator
 from smca_accel.operators.margins import MakeMargins, Margins
 from smca_accel.operators.packed import PackedOperator, code_sums, commonest, suited_kernels
+from smca_accel.operators.transfer import placed, uploaded
 from smca_accel.threads import map_in_order
 
 Result = TypeVar("Result")
@@ -61,11 +63,9 @@ class Calls:
     ) -> "Calls":
         """Bring the calls to where a fit multiplies them."""
         kernels = choose_kernels(backend, len(row_weights) * len(packed))
-        packed = _within_device(packed, len(row_weights), backend)
-        if isinstance(packed, StoredCalls):
-            return cls(backend, kernels, packed, row_weights)
-        with unchanged(packed):
-            return cls(backend, kernels, backend.asarray(packed), row_weights, mapping_of(packed))
+        calls = placed(packed, len(row_weights), backend)
+        mapping = None if isinstance(calls, StoredCalls) else mapping_of(packed)
+        return cls(backend, kernels, calls, row_weights, mapping)
 
     @classmethod
     def on_host(cls, cohort: Genotypes, samples: np.ndarray | None = None) -> "Calls":
@@ -233,43 +233,26 @@ def packed_mca(
     return calls.mca_operator(margins, level_codes, margins.row_masses), margins
 
 
-def masked_calls(operator: CallOperator, masks: np.ndarray, patterns: np.ndarray) -> CallOperator:
+def masked_calls(operator: CallOperator, masks: np.ndarray, patterns: np.ndarray) -> Operator:
     """Return the operator with code 3 in the rows that `masks[patterns[k]]` marks, for variant k.
 
-    Large calls are masked as they are read, unless a GPU has room for a copy.
+    Large calls are masked as they are read, unless a GPU has ample room for a copy.
     """
     whole = operator if isinstance(operator, PackedOperator) else operator.whole
     backend, calls = whole.backend, whole.packed
-    packed_masks = pack_codes(3 * masks.astype(np.uint8))
+    packed_masks, size = pack_codes(3 * masks.astype(np.uint8)), calls.shape[0] * calls.shape[1]
     if isinstance(calls, StoredCalls):
         source = MaskedCalls(calls.for_worker(slice(None)), packed_masks, patterns)
         calls = replace(calls, files=(source,), variants=np.arange(len(patterns)))
-    elif (size := calls.shape[0] * calls.shape[1]) <= (
-        _MOST_BYTES_COPIED if backend.shares_host_memory else room_for_calls(backend)
-    ):
-        masked = backend.xp.take(backend.asarray(packed_masks), backend.asarray(patterns), axis=0)
-        with unchanged(whole.mapping):
-            masked |= calls
-        count_reading(calls)
-        return replace(whole, packed=masked)
-    else:
+    elif backend.shares_host_memory and size > _MOST_BYTES_COPIED:
         source = MaskedCalls(CallArray(to_host(calls)), packed_masks, patterns)
         budget = MemoryBudget(max(4 * _MOST_BYTES_COPIED, size // 2))
         calls = StoredCalls((source,), np.arange(len(patterns)), whole.shape[0], budget)
+    else:
+        masked = MaskedOperator(whole, uploaded(packed_masks, backend), backend.asarray(patterns))
+        # The working sets of both operators need room too.
+        return masked.copied() if 2 * size <= room_for_calls(backend) else masked
     return _blocked_kind(calls)(replace(whole, packed=calls))
-
-
-def _within_device(
-    packed: np.ndarray | StoredCalls, n_samples: int, backend: Backend
-) -> np.ndarray | StoredCalls:
-    """Return the calls as they are, or as a stream if they would not fit on the GPU."""
-    room = room_for_calls(backend)
-    if isinstance(packed, StoredCalls):
-        fits = packed.cluster is not None or packed.budget.limit <= room
-        return packed if fits else replace(packed, budget=MemoryBudget(room))
-    if packed.nbytes <= room:
-        return packed
-    return StoredCalls((CallArray(packed),), np.arange(len(packed)), n_samples, MemoryBudget(room))
 
 
 def _blocked_kind(calls: StoredCalls) -> type[StreamedOperator | DistributedOperator]:

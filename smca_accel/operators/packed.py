@@ -15,11 +15,11 @@ from smca_accel.data.stored_calls import count_reading, unchanged
 from smca_accel.operators.base import ColumnSubset, Operator
 
 _COUNTED_AT_ONCE = 1 << 15
-# The CPU kernels round relative to the largest value nearby, and a level of frequency f has an
-# entry of 1 / √f. These are the least frequencies at which their two precisions are accurate
-# enough.
-_RAREST_IF_APPROXIMATE = 2.0**-16
-_RAREST_IF_EXACT = 2.0**-40
+# The kernels round relative to the largest value nearby, and a level of frequency f has an entry
+# of 1 / √f. These are the least frequencies at which their two precisions are accurate enough.
+# The CPU keeps 26 and 52 bits, and the tensor cores 31 and 61.
+_RAREST_IF_APPROXIMATE = {"numba": 2.0**-16, "cuda": 2.0**-22}
+_RAREST_IF_EXACT = {"numba": 2.0**-40, "cuda": 2.0**-54}
 # For the same reason, weights are only added to others within this many binary orders.
 _ORDERS_IN_A_BAND = 12
 
@@ -59,7 +59,7 @@ class PackedOperator(Operator):
 
     @property
     def may_approximate(self) -> bool:
-        return self.kernels.NAME != "numba" or self.rarest >= _RAREST_IF_APPROXIMATE
+        return self.rarest >= _RAREST_IF_APPROXIMATE.get(self.kernels.NAME, 0)
 
     def apply(self, q: Array, approximate: int = False) -> Array:
         return self.row_scales * self.project_rows(q, approximate)
@@ -126,7 +126,7 @@ class PackedOperator(Operator):
 
 
 def suited_kernels(kernels: ModuleType, rarest: float) -> ModuleType:
-    return portable if kernels.NAME == "numba" and rarest < _RAREST_IF_EXACT else kernels
+    return portable if rarest < _RAREST_IF_EXACT.get(kernels.NAME, 0) else kernels
 
 
 def variants_of(columns: Array, width: int) -> tuple[Array, Array]:

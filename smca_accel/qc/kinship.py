@@ -9,13 +9,15 @@ from typing import NamedTuple
 import numpy as np
 
 from smca_accel import progress
-from smca_accel.accel.pairs import bit_planes, candidates_among, kinship
-from smca_accel.backend import get_backend
+from smca_accel.accel.pairs import SAMPLES_AT_ONCE, bit_planes, candidates_among, kinship, planes_of
+from smca_accel.backend import Array, get_backend, namespace, to_host
 from smca_accel.data.chromosomes import AUTOSOME, chromosome_kinds, genome_order
 from smca_accel.data.genotypes import Genotypes
-from smca_accel.data.packing import CODE_OF_COUNT, pack_codes, transpose_packed
+from smca_accel.data.packing import CODE_OF_COUNT, pack_codes
 from smca_accel.data.partition import Range, evenly_spaced, ranges
+from smca_accel.data.stored_calls import count_reading
 from smca_accel.operators.calls import Calls
+from smca_accel.operators.transfer import resident
 from smca_accel.threads import map_in_order
 
 # The least kinship of each relationship, from Manichaikul et al. (2010).
@@ -29,7 +31,7 @@ _RELATIONSHIPS = {
 }
 # The commonest variants among an even sample of them. They give a standard error of about 0.005.
 _VARIANTS_READ, _VARIANTS_USED = 48_000, 16_000
-_SAMPLES_AT_ONCE, _PAIRS_AT_ONCE, _VARIANTS_AT_ONCE = 64, 1024, 512
+_PAIRS_AT_ONCE, _VARIANTS_AT_ONCE = 1024, 512
 # The accepted chance that any two unrelated samples pass for relatives.
 _FALSE_ALARMS = 0.01
 # For unlinked variants, the standard error is about this over the root of the heterozygous calls.
@@ -66,7 +68,10 @@ class Kinship:
         variants = common_variants(cohort, samples) if variants is None else variants
         # Relatives share long stretches, so the first few variants must come from everywhere.
         self._ranks = np.random.default_rng(0).permutation(len(variants))
-        self._planes = _planes_by_sample(cohort, variants[self._ranks], samples)
+        # The first are on the GPU if the calls are.
+        self._searched = _planes_by_sample(cohort, variants[self._ranks], samples)
+        flat = namespace(self._searched).reshape(self._searched, (-1,))
+        self._planes = to_host(flat).view(np.uint64).reshape(self._searched.shape)
 
     @property
     def n_calls(self) -> np.ndarray:
@@ -92,13 +97,12 @@ class Kinship:
 
     def related_pairs(self, limit: float) -> RelatedPairs:
         """List the pairs whose kinship is above `limit`, and above what chance gives."""
-        n_samples, candidates = len(self._planes), candidates_among(self._planes, get_backend())
-        least = max(limit, self.least_detectable() / 2)
+        n_samples, least = len(self._planes), max(limit, self.least_detectable() / 2)
+        candidates = candidates_among(self._searched, least, get_backend())
 
         def search(tile: Range) -> RelatedPairs:
-            # On two axes, `nonzero` takes many times as long.
-            later, earlier = np.divmod(np.flatnonzero(candidates(*tile, least)), tile[1])
-            later, values = later + tile[0], np.full(len(later), -np.inf)
+            later, earlier = candidates(tile)
+            values = np.full(len(later), -np.inf)
             for first, stop in ranges(len(later), _PAIRS_AT_ONCE):
                 pairs = self._planes[later[first:stop]], self._planes[earlier[first:stop]]
                 found, n_heterozygous = kinship(*pairs)
@@ -106,7 +110,7 @@ class Kinship:
             related = values > limit
             return RelatedPairs(later[related], earlier[related], values[related])
 
-        tiles, parts, n_pairs = ranges(n_samples, _SAMPLES_AT_ONCE), [], 0
+        tiles, parts, n_pairs = ranges(n_samples, SAMPLES_AT_ONCE), [], 0
         with progress.task("Kinship", len(tiles)) as advance:
             for part in map_in_order(search, tiles):
                 parts.append(part)
@@ -123,7 +127,7 @@ class Kinship:
 
     @cached_property
     def _some_planes(self) -> np.ndarray:
-        return evenly_spaced(self._planes, _SAMPLES_AT_ONCE // 2)
+        return evenly_spaced(self._planes, SAMPLES_AT_ONCE // 2)
 
     @cached_property
     def _error(self) -> float:
@@ -194,19 +198,31 @@ def common_variants(
     read = evenly_spaced(order[autosomal] if autosomal.any() else order, _VARIANTS_READ)
     if len(read) <= _VARIANTS_USED:
         return read
-    counts = Calls.on_host(cohort, samples).sums_at(read) if counts is None else counts[read]
+    counts = _counts_at(cohort, samples, read) if counts is None else counts[read]
     none, one, two = counts[:, CODE_OF_COUNT].T
     expected = (2 * none + one) * (2 * two + one) / np.maximum(none + one + two, 1)
     return read[np.sort(np.argsort(-expected, kind="stable")[:_VARIANTS_USED])]
 
 
-def _planes_by_sample(cohort: Genotypes, variants: np.ndarray, samples: np.ndarray) -> np.ndarray:
+def _counts_at(cohort: Genotypes, samples: np.ndarray, variants: np.ndarray) -> np.ndarray:
+    on_host, backend = Calls.on_host(cohort, samples), get_backend()
+    if resident(cohort.packed, cohort.shape[0], backend) is None:
+        return on_host.sums_at(variants)
+    return Calls.of(cohort.packed, on_host.row_weights, backend).sums[variants]
+
+
+def _planes_by_sample(cohort: Genotypes, variants: np.ndarray, samples: np.ndarray) -> Array:
+    backend = get_backend()
+    if (on_gpu := resident(cohort.packed, cohort.shape[0], backend)) is not None:
+        count_reading(on_gpu, len(variants) / cohort.shape[1])
+        return planes_of(on_gpu, backend.asarray(variants), backend.asarray(samples), True)
+
     def transposed(packed: np.ndarray) -> np.ndarray:
-        return bit_planes(transpose_packed(packed)[samples], len(packed))
+        return planes_of(packed, np.arange(len(packed)), samples, True)
 
     tiles = ranges(len(variants), _VARIANTS_AT_ONCE)
     parts = Calls.on_host(cohort).map(transposed, [variants[slice(*tile)] for tile in tiles])
-    planes = np.empty((len(samples), 3, -(-len(variants) // 64)), dtype=np.uint64)
+    planes = np.empty((len(samples), 3, -(-len(variants) // 64)), dtype=np.int64)
     for (first, _), part in zip(tiles, parts, strict=True):
         planes[:, :, first // 64 : first // 64 + part.shape[2]] = part
     return planes

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from smca_accel import progress
-from smca_accel.accel.pairs import band_r2_for, bit_planes
-from smca_accel.backend import Backend, get_backend
+from smca_accel import accel, progress
+from smca_accel.accel.pairs import linked_in
+from smca_accel.backend import Array, Backend, get_backend
 from smca_accel.data.chromosomes import (
     UNPLACED,
     chromosome_codes,
@@ -19,13 +19,14 @@ from smca_accel.data.chromosomes import (
     has_places,
 )
 from smca_accel.data.genotypes import Genotypes
-from smca_accel.data.packing import take_packed_samples
 from smca_accel.data.partition import evenly_spaced, ranges
+from smca_accel.data.stored_calls import count_reading
 from smca_accel.operators.calls import Calls
+from smca_accel.operators.transfer import resident
 
 ROUNDING = 1 + 1e-12
 _BYTES_AT_ONCE = 1 << 21
-_PAIRS_AT_ONCE = 1 << 20
+_PAIRS_AT_ONCE, _PAIRS_ON_A_GPU = 1 << 20, 1 << 23
 _NEIGHBOURS, _BASES, _LEAST_R2 = 100, 10**6, 0.2
 # With this many samples, an r² of 0.2 has a standard error of 0.02.
 _MOST_SAMPLES = 1024
@@ -65,15 +66,25 @@ def linked_pairs(
     A pair can span two chromosomes. With `samples`, only those are read.
     """
     (n_samples, n_variants), order = cohort.shape, genome_order(cohort.variants)
-    reach = min(reach, n_variants - 1)
+    reach, samples = (
+        min(reach, n_variants - 1),
+        np.arange(n_samples) if samples is None else samples,
+    )
     length = min(_BYTES_AT_ONCE // cohort.packed.shape[1], _PAIRS_AT_ONCE // max(1, reach))
+    if (on_gpu := resident(cohort.packed, n_samples, get_backend())) is not None:
+        length = _PAIRS_ON_A_GPU // max(reach, len(samples) // 20, 1)
     tiles = ranges(n_variants, max(1, reach, length))
     windows = [order[max(0, first - reach) : stop] for first, stop in tiles]
     # A cluster's workers each use the back end that they have.
     backend = None if getattr(cohort.packed, "cluster", None) else get_backend()
-    find = partial(_pairs_in, backend, n_samples, n_variants, reach, r2, samples)
+    is_large = len(samples) * n_variants >= accel.MIN_CELLS_FOR_KERNELS
+    find = partial(_pairs_in, backend, is_large, reach, r2, samples)
     with progress.task("Linkage", len(tiles)) as advance:
-        pairs_by_tile = Calls.on_host(cohort).map(find, windows)
+        if on_gpu is None:
+            pairs_by_tile = Calls.on_host(cohort).map(find, windows)
+        else:
+            count_reading(on_gpu, sum(map(len, windows)) / n_variants)
+            pairs_by_tile = (find(on_gpu, window) for window in windows)
         for (first, _), positions, pairs in zip(tiles, windows, pairs_by_tile, strict=True):
             # The overlap with the tile before has been dealt with.
             new = pairs.later >= min(first, reach)
@@ -93,19 +104,21 @@ def _some_of(samples: np.ndarray) -> np.ndarray:
 
 def _pairs_in(
     backend: Backend | None,
-    n_samples: int,
-    n_variants: int,
+    is_large: bool,
     reach: int,
     r2: float,
-    samples: np.ndarray | None,
-    packed: np.ndarray,
+    samples: np.ndarray,
+    packed: Array,
+    variants: np.ndarray | None = None,
 ) -> LinkedPairs:
-    if samples is not None:
-        packed, n_samples = take_packed_samples(packed, samples, in_parallel=False), len(samples)
-    band_r2 = band_r2_for(n_samples * n_variants, backend or get_backend())
-    band = band_r2(bit_planes(packed, n_samples), reach)[:, ::-1]
-    later, steps = np.nonzero(band > r2 * ROUNDING)
-    return LinkedPairs(later, later - reach + steps, band[later, steps])
+    variants = np.arange(len(packed)) if variants is None else variants
+    limits = reach, r2 * ROUNDING
+    places, values = linked_in(
+        packed, variants, samples, *limits, backend or get_backend(), is_large
+    )
+    later, steps = np.divmod(places, max(1, reach))
+    order = np.argsort(later * reach - steps, kind="stable")
+    return LinkedPairs(later[order], (later - 1 - steps)[order], values[order])
 
 
 def unlinked(cohort: Genotypes, frequencies: np.ndarray, r2: float, window: int) -> np.ndarray:

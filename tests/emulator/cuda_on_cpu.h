@@ -177,6 +177,12 @@ int launch(void (*)(Parameters...), const unsigned* shape, void** arguments, con
 
 static void __syncthreads() { emulator::wait_as(emulator::AT_BARRIER); }
 
+static void __syncwarp() { emulator::wait_as(emulator::AT_SHUFFLE); }
+
+static void __threadfence() {}
+
+static int atomicAdd(int* counter, int step) { return std::exchange(*counter, *counter + step); }
+
 static int __popcll(unsigned long long word) { return __builtin_popcountll(word); }
 
 static double __shfl_xor_sync(unsigned, double value, int offset) {

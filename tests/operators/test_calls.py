@@ -30,7 +30,7 @@ def test_some_variants_count_by_their_share():
     calls, variants = Calls.on_host(COHORT, np.arange(30)), np.arange(0, 150, 2)
     with counting_passes() as counter:
         close(calls.sums_at(variants), HELD[variants, :30].sum(axis=1), 0)
-    assert counter.n_bytes == COHORT.packed.nbytes / 2
+    assert counter.n_bytes(COHORT.packed.shape[1]) == COHORT.packed.nbytes / 2
 
 
 @pytest.mark.parametrize("shape", [(1, 1), (4, 4), (7, 13), (130, 61)])

@@ -3,8 +3,9 @@
 import re
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 from pathlib import Path
+from threading import local
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,7 +18,11 @@ THREADS = 256
 MAX_PASSES = 54
 MAX_CONSTRAINTS = 32
 WORKSPACE_DOUBLES = 12 * THREADS
-LANES = (1, 8)
+WARPS = THREADS // 32
+# The vectors that a thread of a product carries, or on tensor cores the tiles of their digits.
+LANES, TILES = (1, 8), (1, 3, 5)
+# On a GPU, each variant's calls take a multiple of this many bytes, which one instruction loads.
+ROW_ALIGNMENT = 16
 STANDARD = "c++17"
 
 # A wheel holds the sources in this package, and a checkout at its top.
@@ -119,14 +124,44 @@ class Gpu(ABC):
         # For each operation used so far, whether its kernels can be trusted.
         self.trusted: dict[str, bool] = {}
         self._kernels: dict[tuple[Program, str], Any] = {}
+        self._of_thread = local()
 
     @abstractmethod
+    def name(self) -> str: ...
+
+    @abstractmethod
+    def capability(self) -> int:
+        """Return the compute capability, such as 89 for sm_89."""
+
     def describe(self) -> str:
-        """Return the device's name and compute capability."""
+        return f"{self.name()}, sm_{self.capability()}"
+
+    @cached_property
+    def has_tensor_cores(self) -> bool:
+        """Whether it has the 8-bit matrix product of mma.cuh."""
+        return self.capability() >= 80
+
+    @property
+    def counters(self) -> Array:
+        """The counters of phases.cuh. Each thread has its own, since it may have its own stream."""
+        if not hasattr(self._of_thread, "counters"):
+            self._of_thread.counters = self.backend.zeros(2, dtype=self.backend.xp.int32)
+        return self._of_thread.counters
+
+    def pinned(self, *shape: int) -> np.ndarray:
+        """Allocate bytes on the host, from which the device can copy while it computes."""
+        return np.empty(shape, np.uint8)
+
+    def copy_in(self, pinned: np.ndarray, out: Array) -> None:
+        """Copy to the device from any thread. Wait for that copy, but not for other work."""
+        out[...] = self.backend.asarray(pinned)
 
     @abstractmethod
     def memory(self) -> Memory:
-        """Return the memory in bytes. What the library's pool holds unused counts as free."""
+        """Return the memory in bytes. What is free is what the library may still allocate.
+
+        That includes what its pool holds unused, and stays within any limit on the pool.
+        """
 
     @abstractmethod
     def synchronise(self) -> None: ...

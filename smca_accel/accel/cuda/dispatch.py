@@ -1,6 +1,7 @@
 """The choice between a CUDA kernel and its portable twin."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import wraps
 from importlib import import_module
 from threading import Lock
@@ -8,10 +9,10 @@ from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 
-from smca_accel.accel.cuda import launchers
+from smca_accel.accel.cuda import launchers, pairs, products
 from smca_accel.accel.cuda.device import Gpu, KernelError
 from smca_accel.accel.samples import disagreement, samples_for
-from smca_accel.backend import Array, Backend, backend_of, to_host
+from smca_accel.backend import Backend, backend_of
 from smca_accel.errors import notify
 
 Arguments = ParamSpec("Arguments")
@@ -20,16 +21,19 @@ Result = TypeVar("Result")
 LAUNCHERS: dict[str, Callable[..., Any]] = {
     launcher.__name__: launcher
     for launcher in (
-        launchers.packed_product,
-        launchers.packed_adjoint,
-        launchers.coded_lookup,
-        launchers.coded_sums,
+        products.mma_product,
+        products.mma_adjoint,
+        products.packed_product,
+        products.packed_adjoint,
+        products.coded_lookup,
+        products.coded_sums,
         launchers.shrink,
         launchers.minimise_dual,
         launchers.usual_half_step,
         launchers.assess_iteration,
-        launchers.band_r2,
-        launchers.candidates,
+        pairs.planes_of,
+        pairs.band_r2,
+        pairs.candidates,
     )
 }
 _CLASS_OF = {"cupy": ("on_cupy", "CupyGpu"), "torch": ("on_torch", "TorchGpu")}
@@ -49,13 +53,15 @@ def gpu_of(backend: Backend) -> Gpu | None:
     return _gpus[key]
 
 
-def with_cuda_kernel(twin: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """Run the kernel of the same name instead of `twin` when the first argument is on a GPU.
+def with_cuda_kernel(
+    twin: Callable[Arguments, Result], name: str = ""
+) -> Callable[Arguments, Result]:
+    """Run the kernel `name`, or else the twin's namesake, when the first argument is on a GPU.
 
     The kernel must first agree with the twin on small samples. If it does not, or ever fails to
     compile or launch, the twin takes over on the same device.
     """
-    name = twin.__name__
+    name = name or twin.__name__
     launcher = LAUNCHERS[name]
 
     @wraps(twin)
@@ -71,7 +77,7 @@ def with_cuda_kernel(twin: Callable[Arguments, Result]) -> Callable[Arguments, R
             except KernelError as error:
                 gpu.trusted[name] = False
                 notify(
-                    f"The CUDA kernel for {name} failed ({str(error)[:500]}). Slower portable "
+                    f"The CUDA kernel for {name} failed ({str(error)[:500]}). Slower "
                     "code takes its place on the same device. Run `smca doctor` for a report."
                 )
         return twin(*args, **kwargs)
@@ -79,14 +85,16 @@ def with_cuda_kernel(twin: Callable[Arguments, Result]) -> Callable[Arguments, R
     return dispatch
 
 
-def from_any_thread(gpu: Gpu, function: Callable[..., Array], *arguments: Any) -> np.ndarray:
-    """Call a function on the GPU and fetch its result, one host thread at a time."""
+@contextmanager
+def taking_turns(gpu: Gpu) -> Iterator[None]:
+    """Use the GPU from any host thread, one thread at a time."""
     with _turn, gpu.backend.activated():
-        return to_host(function(*arguments))
+        yield
 
 
 def _check(gpu: Gpu, launcher: Callable[..., Any], twin: Callable[..., Any]) -> None:
-    for sample in samples_for(twin.__name__):
-        error = disagreement(launcher(gpu, *sample.on(gpu.backend)), twin(*sample.arguments))
-        if error > sample.tolerance:
+    for sample in samples_for(launcher.__name__):
+        if (answer := launcher(gpu, *sample.on(gpu.backend))) is None:
+            continue
+        if (error := disagreement(answer, twin(*sample.arguments))) > sample.tolerance:
             raise KernelError(f"it differs from its twin by {error:.1e} on {sample.description}")

@@ -1,16 +1,14 @@
-"""Launchers of the kernels in kernels/. After `gpu`, the arguments are those of their twins."""
+"""Launchers of the solver's kernels. After `gpu`, the arguments are those of their twins."""
 
 from weakref import WeakKeyDictionary
 
 from smca_accel.accel.cuda.device import (
-    LANES,
     MAX_CONSTRAINTS,
     MAX_PASSES,
     THREADS,
     WORKSPACE_DOUBLES,
     Gpu,
     Program,
-    blocks_for,
 )
 from smca_accel.accel.interface import (
     MAX_ENTRIES_FOR_ONE_BLOCK,
@@ -22,122 +20,13 @@ from smca_accel.accel.interface import (
 from smca_accel.backend import Array
 from smca_accel.data.partition import Partition
 
-# A sum is sliced until there are this many blocks: a constant, so that every GPU adds alike.
-_ENOUGH_BLOCKS = 1024
-# Slices are whole tiles of the kernels. They are short, so that a working set fills a GPU too.
-_SLICE_UNIT = 64
-# Slicing a sum this short would save less than the launch that adds the slices.
-_SHORT_SUM = 256
-_PAIRS = Program("pairs.cu", "float64")
 _ENTRIES_PER_BLOCK = 1 << 13
+# The kernels that work in phases cut a vector into pieces of about this length.
+_ENTRIES_PER_PIECE, _MOST_PIECES = 1 << 10, 256
 
 # Each partition's last weights and their order, which every half-step of a fit asks for again.
 _orders: WeakKeyDictionary[Partition, tuple[Array, Array]] = WeakKeyDictionary()
 _ALS = Program("als.cu", "float64")
-
-
-def packed_product(
-    gpu: Gpu, packed: Array, table: Array, vectors: Array, n_samples: int, approximate: int = False
-) -> Array:
-    n_vectors, (n_variants, n_bytes), width = vectors.shape[0], packed.shape, table.shape[2]
-    program = _program("packed.cu", n_vectors, approximate)
-    values = gpu.empty(n_vectors, n_variants, 4, dtype=program.dtype)
-    grid = (blocks_for(n_vectors * n_variants * 4),)
-    gpu.launch(program, "code_values", grid, table, vectors, n_vectors, n_variants, width, values)
-    arguments = packed, values, n_vectors, n_variants, n_samples
-    shape = n_vectors, n_samples
-    return _sliced_sum(gpu, program, "packed_product", arguments, shape, n_bytes, n_variants)
-
-
-def packed_adjoint(
-    gpu: Gpu,
-    packed: Array,
-    table: Array,
-    vectors: Array,
-    common_codes: Array,
-    approximate: int = False,
-) -> Array:
-    (n_vectors, n_samples), (n_variants, n_bytes) = vectors.shape, packed.shape
-    program, width = _program("packed.cu", n_vectors, approximate), table.shape[2]
-    arguments = packed, _cast(gpu, vectors, program), n_vectors, n_variants, n_samples
-    shape = n_vectors, 4 * n_variants
-    sums = _sliced_sum(gpu, program, "packed_code_sums", arguments, shape, n_variants, n_bytes)
-    out = gpu.empty(n_vectors, n_variants * width)
-    grid = (blocks_for(n_vectors * n_variants * width),)
-    gpu.launch(program, "level_sums", grid, table, sums, n_vectors, n_variants, width, out)
-    return out
-
-
-def coded_lookup(
-    gpu: Gpu, codes: Array, offsets: Array, values: Array, approximate: int = False
-) -> Array:
-    (n_vectors, n_slots), n_rows = values.shape, codes.shape[1]
-    program = _program("coded.cu", n_vectors, approximate, _code_dtype(gpu, codes))
-    arguments = codes, offsets, _cast(gpu, values, program), n_vectors, *codes.shape, n_slots
-    shape = n_vectors, n_rows
-    return _sliced_sum(gpu, program, "coded_lookup", arguments, shape, n_rows, n_slots)
-
-
-def coded_sums(
-    gpu: Gpu, codes: Array, offsets: Array, vectors: Array, n_slots: int, approximate: int = False
-) -> Array:
-    n_vectors, n_rows = vectors.shape
-    program = _program("coded.cu", n_vectors, approximate, _code_dtype(gpu, codes))
-    arguments = codes, offsets, _cast(gpu, vectors, program), n_vectors, *codes.shape, n_slots
-    shape = n_vectors, n_slots
-    return _sliced_sum(gpu, program, "coded_sums", arguments, shape, n_slots, n_rows)
-
-
-def _sliced_sum(
-    gpu: Gpu,
-    program: Program,
-    kernel: str,
-    arguments: tuple[object, ...],
-    shape: tuple[int, int],
-    n_threads: int,
-    n_terms: int,
-) -> Array:
-    """Run a kernel whose threads each add `n_terms`, in slices, into an output of `shape`."""
-    across, deep = blocks_for(n_threads), -(-shape[0] // program.lanes)
-    wanted = max(1, _ENOUGH_BLOCKS // (across * deep)) if n_terms > _SHORT_SUM else 1
-    length = _SLICE_UNIT * -(-n_terms // (wanted * _SLICE_UNIT))
-    n_slices = -(-n_terms // length)
-    totals = gpu.empty(n_slices, *shape)
-    gpu.launch(program, kernel, (across, n_slices, deep), *arguments, length, totals)
-    if n_slices == 1:
-        return totals[0, ...]
-    out, size = gpu.empty(*shape), shape[0] * shape[1]
-    gpu.launch(program, "add_slices", (blocks_for(size),), totals, n_slices, size, out)
-    return out
-
-
-def _program(file: str, n_vectors: int, approximate: int, code_dtype: str = "uint8") -> Program:
-    return Program(file, "float32" if approximate else "float64", LANES[n_vectors > 1], code_dtype)
-
-
-def _code_dtype(gpu: Gpu, codes: Array) -> str:
-    return "uint8" if codes.dtype == gpu.backend.xp.uint8 else "int32"
-
-
-def _cast(gpu: Gpu, vectors: Array, program: Program) -> Array:
-    xp = gpu.backend.xp
-    return xp.astype(vectors, getattr(xp, program.dtype), copy=False)
-
-
-def band_r2(gpu: Gpu, planes: Array, reach: int) -> Array:
-    n_variants, _, n_words = planes.shape
-    r2 = gpu.empty(n_variants, reach)
-    if reach:
-        grid = (blocks_for(n_variants * reach),)
-        gpu.launch(_PAIRS, "band_r2", grid, planes, n_variants, n_words, reach, r2)
-    return r2
-
-
-def candidates(gpu: Gpu, planes: Array, first: int, stop: int, limit: float) -> Array:
-    marks, grid = gpu.empty(stop - first, stop, dtype="bool"), (blocks_for(stop), stop - first)
-    arguments = planes, planes.shape[2], first, stop, float(limit), marks
-    gpu.launch(_PAIRS, "candidates", grid, *arguments)
-    return marks
 
 
 def shrink(
@@ -240,12 +129,14 @@ def usual_half_step(
 ) -> UsualStep | None:
     """Return None if the problem is too large for one block. The twin then takes the step."""
     (batch, n_entries), n_constraints, before = gradient.shape, basis.shape[0], UsualStep(*last)
-    if not fits_one_block(n_entries, n_constraints):
+    is_sparse = radius is not None or count is not None
+    if not fits_one_block(n_entries * is_sparse, n_constraints):
         return None
     x, multipliers = gpu.empty(batch, n_entries), gpu.empty(batch, n_constraints)
-    if radius is None and count is None:
+    if not is_sparse:
+        grid, phases = _in_phases(gpu, 4, batch, n_entries, 3 * (n_constraints + 1))
         sizes = n_constraints, n_entries
-        gpu.launch(_ALS, "project", (batch,), gradient, basis, *sizes, x, multipliers)
+        gpu.launch(_ALS, "project", grid, gradient, basis, *sizes, *phases, x, multipliers)
         return before._replace(x=x, multipliers=multipliers)
     others = gpu.empty(batch, 1), gpu.empty(batch, n_entries), gpu.empty(batch, 1, dtype="bool")
     gpu.launch(
@@ -290,10 +181,9 @@ def assess_iteration(
     gain_rule: int,
     tol: float,
     momentum: bool,
-) -> Progress | None:
+) -> Progress:
     batch, n_rows = p.shape
-    if not fits_one_block(max(n_rows, q.shape[1])):
-        return None
+    grid, phases = _in_phases(gpu, 2, batch, max(n_rows, q.shape[1]), 6)
     progress = Progress(
         value=gpu.empty(batch, 1),
         converged=gpu.empty(batch, 1, dtype="bool"),
@@ -304,7 +194,7 @@ def assess_iteration(
     gpu.launch(
         _ALS,
         "assess_iteration",
-        (batch,),
+        grid,
         gradient,
         p,
         last_p,
@@ -322,6 +212,16 @@ def assess_iteration(
         gain_rule,
         float(tol),
         int(momentum),
+        *phases,
         *progress,
     )
     return progress
+
+
+def _in_phases(
+    gpu: Gpu, n_phases: int, batch: int, length: int, n_sums: int
+) -> tuple[tuple[int], tuple[object, ...]]:
+    """Return the grid of a kernel with phases, and its pieces, counters and partial sums."""
+    n_pieces = min(_MOST_PIECES, -(-length // _ENTRIES_PER_PIECE))
+    grid = (batch * n_pieces * (n_phases if n_pieces > 1 else 1),)
+    return grid, (n_pieces, gpu.counters, gpu.empty(batch, n_sums, n_pieces))

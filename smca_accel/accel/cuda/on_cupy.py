@@ -1,8 +1,11 @@
 """Kernels on CuPy arrays. CuPy compiles them with NVRTC and caches them on disk."""
 
+from functools import cached_property
+from math import prod
 from typing import Any
 
 import cupy
+import numpy as np
 
 from smca_accel.accel.cuda.device import STANDARD, THREADS, Gpu, Grid, Memory, Program
 from smca_accel.backend import Array
@@ -11,14 +14,33 @@ from smca_accel.backend import Array
 class CupyGpu(Gpu):
     out_of_memory = cupy.cuda.memory.OutOfMemoryError
 
-    def describe(self) -> str:
-        properties = cupy.cuda.runtime.getDeviceProperties(self.backend.device.id)
-        return f"{properties['name'].decode()}, sm_{self.backend.device.compute_capability}"
+    def name(self) -> str:
+        return cupy.cuda.runtime.getDeviceProperties(self.backend.device.id)["name"].decode()
+
+    def capability(self) -> int:
+        return int(self.backend.device.compute_capability)
 
     def memory(self) -> Memory:
         with self.backend.activated():
-            free, total = cupy.cuda.runtime.memGetInfo()
-            return Memory(free + cupy.get_default_memory_pool().free_bytes(), total)
+            (free, total), pool = cupy.cuda.runtime.memGetInfo(), cupy.get_default_memory_pool()
+            allowed = (pool.get_limit() or total) - pool.used_bytes()
+            return Memory(max(0, min(free + pool.free_bytes(), allowed)), total)
+
+    def pinned(self, *shape: int) -> np.ndarray:
+        memory = cupy.cuda.alloc_pinned_memory(prod(shape))
+        return np.frombuffer(memory, np.uint8, prod(shape)).reshape(shape)
+
+    def copy_in(self, pinned: np.ndarray, out: Array) -> None:
+        with self.backend.activated():
+            out.set(pinned, stream=self._copies)
+            self._copies.synchronize()
+
+    @cached_property
+    def _copies(self) -> Any:
+        try:
+            return cupy.cuda.Stream(non_blocking=True)
+        except cupy.cuda.runtime.CUDARuntimeError:  # copies then take turns with the kernels
+            return cupy.cuda.Stream.null
 
     def synchronise(self) -> None:
         self.backend.device.synchronize()

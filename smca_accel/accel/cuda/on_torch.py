@@ -1,7 +1,9 @@
 """Kernels on PyTorch tensors, compiled and launched by cuda.core, so that CuPy is not needed."""
 
+from functools import cached_property
 from typing import Any
 
+import numpy as np
 import torch
 
 from smca_accel.accel.cuda.device import STANDARD, THREADS, Gpu, Grid, Memory, Program
@@ -38,24 +40,38 @@ class TorchGpu(Gpu):
         # A kernel is valid only while the code that holds it is alive.
         self._cubins: dict[Program, Any] = {}
 
-    def describe(self) -> str:
-        return f"{torch.cuda.get_device_name(self.backend.device)}, {self._architecture()}"
+    def name(self) -> str:
+        return torch.cuda.get_device_name(self.backend.device)
+
+    def capability(self) -> int:
+        major, minor = torch.cuda.get_device_capability(self.backend.device)
+        return 10 * major + minor
 
     def memory(self) -> Memory:
         device = self.backend.device
-        free, total = torch.cuda.mem_get_info(device)
-        pooled = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
-        return Memory(free + pooled, total)
+        (free, total), used = torch.cuda.mem_get_info(device), torch.cuda.memory_allocated(device)
+        share = getattr(torch.cuda, "get_per_process_memory_fraction", lambda _: 1)(device)
+        allowed = min(free + torch.cuda.memory_reserved(device), int(share * total))
+        return Memory(max(0, allowed - used), total)
+
+    def pinned(self, *shape: int) -> np.ndarray:
+        return torch.empty(shape, dtype=torch.uint8, pin_memory=True).numpy()
+
+    def copy_in(self, pinned: np.ndarray, out: Array) -> None:
+        with torch.cuda.stream(self._copies):
+            out.copy_(torch.from_numpy(pinned), non_blocking=True)
+        self._copies.synchronize()
+
+    @cached_property
+    def _copies(self) -> Any:
+        return torch.cuda.Stream(self.backend.device)
 
     def synchronise(self) -> None:
         torch.cuda.synchronize(self.backend.device)
 
-    def _architecture(self) -> str:
-        return "sm_{}{}".format(*torch.cuda.get_device_capability(self.backend.device))
-
     def _load(self, program: Program, name: str) -> Any:
         if program not in self._cubins:
-            self._cubins[program] = compile_cubin(program, self._architecture())
+            self._cubins[program] = compile_cubin(program, f"sm_{self.capability()}")
         return self._cubins[program].get_kernel(name)
 
     def _contiguous(self, array: Array) -> Array:

@@ -11,7 +11,7 @@ from emulation import ORDERS, SANITISED, EmulatedGpu, library, run
 from half_step_cases import KINDS, Case
 from support import ROOT
 
-from smca_accel.accel.cuda import launchers
+from smca_accel.accel.cuda import launchers, products
 from smca_accel.accel.cuda.dispatch import LAUNCHERS
 from smca_accel.accel.samples import Sample, disagreement, samples_for
 from smca_accel.backend import to_host
@@ -45,7 +45,7 @@ def assert_launched(gpu, kernel, launched=True):
 @pytest.fixture(params=["sliced", "one slice"])
 def slicing(request, monkeypatch):
     if request.param == "one slice":  # as for data so large that its output alone fills the GPU
-        monkeypatch.setattr(launchers, "_ENOUGH_BLOCKS", 1)
+        monkeypatch.setattr(products, "_ENOUGH_BLOCKS", 1)
     return request.param
 
 
@@ -257,8 +257,8 @@ def test_offsets_pass_32_bits(emulated, monkeypatch):
     )
     calls, tables, on = *map(emulated.backend.asarray, (packed, table)), emulated.backend.asarray
 
-    product = launchers.packed_product(emulated, calls, tables, on(q), n_samples)
-    adjoint = launchers.packed_adjoint(emulated, calls, tables, on(p), None)
+    product = products.packed_product(emulated, calls, tables, on(q), n_samples)
+    adjoint = products.packed_adjoint(emulated, calls, tables, on(p), None)
 
     expected = TWINS["packed_product"](packed[-256:], table[-256:], q[:, -256:], n_samples)
     assert disagreement(product[:, -1024:], expected[:, -1024:]) < 1e-13
