@@ -58,7 +58,7 @@ KERNEL project(const double* gradients, const double* basis, Index n_constraints
                Index n_pieces, int* counters, double* partials, double* xs, double* multipliers) {
   __shared__ double along[MAX_CONSTRAINTS];
   const int n = (int)n_constraints;
-  in_phases(4, n_pieces, counters, [&](int phase, Index start, Index piece) {
+  in_pieces<4>(n_pieces, counters, [&](int phase, Index start, Index piece) {
     const Range range = share_of(n_entries, n_pieces, piece);
     const Index count = range.stop - range.first, size = (n + 1) * n_pieces;
     const double *gradient = gradients + start * n_entries + range.first, *rows = basis + range.first;
@@ -188,7 +188,7 @@ KERNEL assess_iteration(const double* gradients, const double* ps, const double*
                         double* next_leads, double* flags) {
   enum { P_MOVE, LEAD_MOVE, Q_MOVE, VALUE, ONWARD, RADIUS_MOVE, N_SUMS };
   __shared__ double totals[N_SUMS];
-  in_phases(2, n_pieces, counters, [&](int phase, Index start, Index piece) {
+  in_pieces<2>(n_pieces, counters, [&](int phase, Index start, Index piece) {
     const double *p = ps + start * n_rows, *last_p = last_ps + start * n_rows;
     const double *q = qs + start * n_entries, *last_q = last_qs + start * n_entries;
     const Range rows = share_of(n_rows, n_pieces, piece);

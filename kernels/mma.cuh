@@ -1,4 +1,4 @@
-// The 8-bit matrix product of the tensor cores (sm_80 and later), and the same in plain code.
+// The 8-bit matrix product of the tensor cores (sm_80 and later), and the same for an emulator.
 #include "block.cuh"
 
 // Sixteen bytes, which one instruction loads.
@@ -11,6 +11,17 @@ struct alignas(8) Fragment {
   unsigned low, high;
 };
 
+#ifndef __CUDA_ARCH__
+// Only an emulator runs the plain code, which would be very slow without vector instructions.
+#pragma GCC optimize("O3")
+inline int dot_bytes(const Byte* row, const signed char* column) {
+  int sum = 0;
+#pragma GCC unroll 1
+  for (int k = 0; k < 32; ++k) sum += (short)row[k] * (short)column[k];
+  return sum;
+}
+#endif
+
 // A warp adds a @ b[tile] to sums[tile], where `a` is 16 x 32 and unsigned. Lane 4g + t holds:
 //   a[0] and a[1]: rows g and g + 8, at columns 4t to 4t + 3; a[2] and a[3]: the same, 16 further on
 //   b.low and b.high: column g, at rows 4t to 4t + 3, and 16 further on
@@ -19,7 +30,7 @@ struct alignas(8) Fragment {
 template <int N>
 __device__ __forceinline__ void multiply(int (&sums)[N][4], const unsigned (&a)[4],
                                          const Fragment (&b)[N]) {
-#if __CUDA_ARCH__ >= 800
+#ifdef __CUDA_ARCH__
 #pragma unroll
   for (int tile = 0; tile < N; ++tile)
     asm("mma.sync.aligned.m16n8k32.row.col.s32.u8.s8.s32 "
@@ -27,20 +38,18 @@ __device__ __forceinline__ void multiply(int (&sums)[N][4], const unsigned (&a)[
         : "+r"(sums[tile][0]), "+r"(sums[tile][1]), "+r"(sums[tile][2]), "+r"(sums[tile][3])
         : "r"(a[0]), "r"(a[1]), "r"(a[2]), "r"(a[3]), "r"(b[tile].low), "r"(b[tile].high));
 #else
-  __shared__ unsigned rows[WARPS][16][8], columns[WARPS][N][8][8];
+  // Two sets, because a lane can be one product ahead of the others.
+  __shared__ unsigned rows[2][WARPS][16][8], columns[2][WARPS][N][8][8], turns[THREADS];
   const int warp = threadIdx.x / WARP, g = threadIdx.x % WARP / 4, t = threadIdx.x % 4;
-  for (int i = 0; i < 4; ++i) rows[warp][g + 8 * (i % 2)][t + 4 * (i / 2)] = a[i];
+  const int set = turns[threadIdx.x]++ % 2;
+  auto &left = rows[set][warp];
+  auto &right = columns[set][warp];
+  for (int i = 0; i < 4; ++i) left[g + 8 * (i % 2)][t + 4 * (i / 2)] = a[i];
+  for (int tile = 0; tile < N; ++tile) right[tile][g][t] = b[tile].low, right[tile][g][t + 4] = b[tile].high;
+  __syncwarp();
   for (int tile = 0; tile < N; ++tile)
-    columns[warp][tile][g][t] = b[tile].low, columns[warp][tile][g][t + 4] = b[tile].high;
-  __syncwarp();
-  for (int i = 0; i < 4 * N; ++i) {
-    const Byte* row = (const Byte*)rows[warp][g + 8 * (i % 4 / 2)];
-    const signed char* column = (const signed char*)columns[warp][i / 4][2 * t + i % 2];
-    int sum = 0;
-    for (int k = 0; k < 32; ++k) sum += (short)row[k] * (short)column[k];
-    sums[i / 4][i % 4] += sum;
-  }
-  __syncwarp();
+    for (int i = 0; i < 4; ++i)
+      sums[tile][i] += dot_bytes((const Byte*)left[g + 8 * (i / 2)], (const signed char*)right[tile][2 * t + i % 2]);
 #endif
 }
 

@@ -1,35 +1,46 @@
-// Work on long vectors in one launch, although each phase needs all of the phase before it.
+// Several phases of work in one launch, although each needs all of the one before it.
 // Include it after block.cuh.
 
-// Call work(phase, problem, piece) for every piece of every problem, one phase after another.
+// Call work(phase, task) for each of the `sizes[phase]` tasks of each phase. The grid has a block
+// for each call.
 //
-// With one piece, a block takes a whole problem. Otherwise the grid has a block for each call. A
-// block learns its call from a ticket, and waits until the earlier phases are done. Those have
+// A block learns its call from a ticket, and waits until the earlier phases are done. Those have
 // lower tickets and so are running already, however few blocks fit on the device at once.
 // `counters` has the tickets taken and the calls finished. It is zero before and after a launch.
-template <typename Work>
-__device__ void in_phases(int n_phases, Index n_pieces, int* counters, Work work) {
-  __shared__ int ticket;
-  int phase = 0, stop = n_phases, task = blockIdx.x;
-  if (n_pieces > 1) {
-    const int n_tasks = gridDim.x / n_phases;
-    if (threadIdx.x == 0) {
-      ticket = atomicAdd(counters, 1);
-      while (*(volatile int*)(counters + 1) < ticket / n_tasks * n_tasks) continue;
-      __threadfence();
-    }
-    __syncthreads();
-    phase = ticket / n_tasks, stop = phase + 1, task = ticket % n_tasks;
+template <int N, typename Work>
+__device__ __forceinline__ void in_phases(const Index (&sizes)[N], int* counters, Work work) {
+  __shared__ int our_phase, our_task;
+  if (threadIdx.x == 0) {
+    const int ticket = atomicAdd(counters, 1);
+    int phase = 0, earlier = 0;
+#pragma unroll
+    for (int i = 0; i < N - 1; ++i)
+      if (phase == i && ticket >= earlier + sizes[i]) earlier += sizes[i], ++phase;
+    while (*(volatile int*)(counters + 1) < earlier) continue;
+    __threadfence();
+    our_phase = phase, our_task = ticket - earlier;
   }
-#pragma unroll 1
-  for (; phase < stop; ++phase) {
-    work(phase, task / n_pieces, task % n_pieces);
-    __syncthreads();
-  }
-  if (n_pieces > 1 && threadIdx.x == 0) {
+  __syncthreads();
+  work(our_phase, our_task);
+  __syncthreads();
+  if (threadIdx.x == 0) {
     __threadfence();
     if (atomicAdd(counters + 1, 1) == (int)gridDim.x - 1) counters[0] = counters[1] = 0;
   }
+}
+
+// Call work(phase, problem, piece) for each piece of each problem, in N phases. If
+// there is only one piece, the grid has a block for each problem, which takes all of its phases.
+template <int N, typename Work>
+__device__ void in_pieces(Index n_pieces, int* counters, Work work) {
+  if (n_pieces == 1) {
+#pragma unroll 1
+    for (int phase = 0; phase < N; ++phase) work(phase, blockIdx.x, 0), __syncthreads();
+    return;
+  }
+  Index sizes[N];
+  for (Index& size : sizes) size = gridDim.x / N;
+  in_phases(sizes, counters, [&](int phase, int task) { work(phase, task / n_pieces, task % n_pieces); });
 }
 
 __device__ Range share_of(Index count, Index n_pieces, Index piece) {

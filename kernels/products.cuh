@@ -35,3 +35,11 @@ __device__ T lane_entry(const T* vectors, Index n_vectors, Index size, int lane,
   const Index vector = (Index)blockIdx.z * LANES + lane;
   return vector < n_vectors && position < size ? vectors[vector * size + position] : T(0);
 }
+
+KERNEL add_slices(const double* totals, Index n_slices, Index size, double* out) {
+  const Index position = global_thread();
+  if (position >= size) return;
+  double sum = 0;
+  for (Index slice = 0; slice < n_slices; ++slice) sum += totals[slice * size + position];
+  out[position] = sum;
+}

@@ -16,6 +16,7 @@ from smca_accel.accel import portable
 from smca_accel.accel.cuda.dispatch import LAUNCHERS, gpu_of
 from smca_accel.accel.pairs import band_r2, candidates, planes_of
 from smca_accel.accel.samples import Sample, disagreement, samples_for
+from smca_accel.accel.signs import flipped_adjoint, flipped_product
 from smca_accel.backend import Backend, backend_context
 from smca_accel.data.genotypes import Genotypes
 from smca_accel.data.packing import pack
@@ -42,7 +43,17 @@ CPU_TWINS: dict[str, Callable[..., Any]] = {
 }
 TWINS = {
     **CPU_TWINS,
-    **{twin.__name__: twin for twin in (assess_iteration, planes_of, band_r2, candidates)},
+    **{
+        twin.__name__: twin
+        for twin in (
+            assess_iteration,
+            flipped_product,
+            flipped_adjoint,
+            planes_of,
+            band_r2,
+            candidates,
+        )
+    },
     "mma_product": portable.packed_product,
     "mma_adjoint": portable.packed_adjoint,
 }

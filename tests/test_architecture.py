@@ -38,7 +38,7 @@ LAYERS = {
         "analyses",
         "fitted parameters tasks",
     ],
-    "accel": ["__init__ gpu pairs", "cpu", "cuda", "*"],
+    "accel": ["__init__ gpu pairs signs", "cpu", "cuda", "*"],
 }
 MODULES = {
     path.relative_to(PACKAGE).with_suffix("").parts: ast.parse(path.read_text("utf-8"))

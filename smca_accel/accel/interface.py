@@ -1,6 +1,9 @@
 """What the solver shares with its Numba and CUDA kernels: constants, and the types of results."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from functools import wraps
+from inspect import signature
+from typing import Any, NamedTuple
 
 from smca_accel.backend import Array
 
@@ -80,3 +83,26 @@ class Progress(NamedTuple):
     # A digit in base 4 for each of the last few iterations, with the latest last: (batch, 1).
     # It has 2 if a half-step was hard, plus 1 if the start has yet to converge.
     flags: Array
+
+
+def scaling_output(product: Callable[..., Array]) -> Callable[..., Array]:
+    """Give a packed product the keyword `row_scales`, by which it multiplies its result."""
+
+    @wraps(product)
+    def scaled(*arguments: Any, row_scales: Array | None = None) -> Array:
+        result = product(*arguments)
+        return result if row_scales is None else row_scales * result
+
+    return scaled
+
+
+def scaling_input(adjoint: Callable[..., Array]) -> Callable[..., Array]:
+    """Give a packed adjoint the keyword `row_scales`, by which it multiplies its vectors."""
+    place = list(signature(adjoint).parameters).index("vectors")
+
+    @wraps(adjoint)
+    def scaled(*arguments: Any, row_scales: Array | None = None) -> Array:
+        before, vectors, after = arguments[:place], arguments[place], arguments[place + 1 :]
+        return adjoint(*before, vectors if row_scales is None else row_scales * vectors, *after)
+
+    return scaled

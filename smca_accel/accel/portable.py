@@ -6,6 +6,7 @@ Vectors are the rows of float64 arrays. `approximate` allows an error of float32
 
 from collections.abc import Iterator
 
+from smca_accel.accel.interface import scaling_input, scaling_output
 from smca_accel.backend import Array, backend_of, namespace
 from smca_accel.data.partition import ranges
 
@@ -14,6 +15,7 @@ NAME = "portable"
 _TILE_CELLS = 1 << 20
 
 
+@scaling_output
 def packed_product(
     packed: Array, table: Array, vectors: Array, n_samples: int, approximate: int = False
 ) -> Array:
@@ -39,6 +41,7 @@ def packed_product(
     return result
 
 
+@scaling_input
 def packed_adjoint(
     packed: Array, table: Array, vectors: Array, common_codes: Array, approximate: int = False
 ) -> Array:

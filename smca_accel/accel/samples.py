@@ -31,10 +31,16 @@ class Sample(NamedTuple):
     work: int
 
     def on(self, backend: Backend) -> list[Any]:
+        """Return copies of the arguments, since a twin may overwrite its own."""
+
         def move(argument: Any) -> Any:
             if isinstance(argument, Partition):
-                return Partition(backend.asarray(argument.labels))
-            return backend.asarray(argument) if isinstance(argument, np.ndarray) else argument
+                return Partition(argument.labels, backend)
+            return (
+                backend.asarray(argument.copy("K"))
+                if isinstance(argument, np.ndarray)
+                else argument
+            )
 
         return [move(argument) for argument in self.arguments]
 
@@ -143,6 +149,21 @@ def _iteration(rng: np.random.Generator, operation: str, scale: int) -> Iterator
     yield Sample(f"{batch} starts", (*arguments, *rule), _FLOAT64_ERROR, p.size + q.size)
 
 
+def _flipped(rng: np.random.Generator, operation: str, scale: int) -> Iterator[Sample]:
+    n_rows, n_columns, n_groups = 600 * scale + 1, 300 * scale, min(11 * scale, 256)
+    groups = Partition(rng.permutation(n_columns) % n_groups)
+    signs = rng.choice([-1.0, 1.0], (n_groups, n_rows))
+    (*products, p), (q, difference) = (
+        rng.normal(size=(3, 2, n_rows)),
+        rng.normal(size=(2, 2, n_columns)),
+    )
+    terms = groups, signs, rng.normal(size=(9, n_rows)), rng.normal(size=(9, n_columns))
+    arguments = (
+        (*products, q, *terms) if operation.endswith("product") else (difference, p, *terms, q[0])
+    )
+    yield Sample(f"2 vectors, {n_groups} patterns", arguments, _FLOAT64_ERROR, 18 * signs.size)
+
+
 def _gathered(rng: np.random.Generator, operation: str, scale: int) -> Iterator[Sample]:
     packed = rng.integers(256, size=(200 * scale, 30 * scale), dtype=np.uint8)
     variants, samples = (rng.permutation(120 * scale)[: 100 * scale] for _ in range(2))
@@ -172,6 +193,8 @@ _SAMPLERS: dict[str, Callable[[np.random.Generator, str, int], Iterator[Sample]]
     "minimise_dual": _dual,
     "usual_half_step": _usual,
     "assess_iteration": _iteration,
+    "flipped_product": _flipped,
+    "flipped_adjoint": _flipped,
     "planes_of": _gathered,
     "band_r2": _planes,
     "candidates": _planes,

@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from smca_accel.backend import Array, backend_of, to_host
+from smca_accel.backend import Array, Backend, backend_of, to_host
 
 # Up to this width, adding strided slices beats a reduction over a short last axis on a CPU.
 _MAX_SLICED_WIDTH = 4
@@ -18,18 +18,22 @@ class Partition:
     ----------
     labels : int64 array of shape (n_entries,)
         Each entry's group, from 0 to n_groups - 1.
+    backend : Backend
+        Where the vectors are. By default it is where the labels are. Positions are always worked
+        out on the host, since that takes many small steps.
     """
 
-    def __init__(self, labels: Array) -> None:
-        self.backend = backend_of(labels)
-        xp = self.backend.xp
-        self.labels = labels
-        self.n_entries: int = labels.shape[0]
-        self.n_groups = int(xp.max(labels)) + 1
+    def __init__(self, labels: Array, backend: Backend | None = None) -> None:
+        self.backend, self._labels = backend or backend_of(labels), to_host(labels)
+        self.n_entries, self.n_groups = len(self._labels), int(self._labels.max()) + 1
         width, remainder = divmod(self.n_entries, self.n_groups)
-        regular = not remainder and xp.all(labels == self.backend.arange(self.n_entries) // width)
+        regular = not remainder and (self._labels == np.arange(self.n_entries) // width).all()
         # Set when the groups are consecutive runs of one length, as genotypes' levels are.
         self._width = width if regular else None
+
+    @cached_property
+    def labels(self) -> Array:
+        return self.backend.asarray(self._labels)
 
     @classmethod
     def of_ties(cls, keys: Array, tolerance: Array | float) -> "Partition":
@@ -81,23 +85,30 @@ class Partition:
 
     def select(self, chosen: Array) -> tuple[Array, "Partition"]:
         """The entries of the groups marked in `chosen`, and the partition of those entries."""
-        xp = self.backend.xp
-        entries = xp.nonzero(self.spread(chosen))[0]
-        renumbered = xp.cumulative_sum(xp.astype(chosen, xp.int64)) - 1
-        return entries, Partition(xp.take(renumbered, xp.take(self.labels, entries)))
+        marks, width = to_host(chosen), self._width
+        if width is None:
+            entries = np.flatnonzero(marks[self._labels])
+            labels = (marks.cumsum() - 1)[self._labels[entries]]
+        else:
+            entries = (width * np.flatnonzero(marks)[:, None] + np.arange(width)).ravel()
+            labels = np.arange(len(entries)) // width
+        return self.backend.asarray(entries), Partition(labels, self.backend)
 
     @cached_property
     def on_host(self) -> "Partition":
-        return Partition(to_host(self.labels))
+        return Partition(self._labels)
 
     @cached_property
     def runs(self) -> tuple[Array, Array]:
         """The entries, group after group; and where each group starts, then `n_entries`."""
-        xp, groups = self.backend.xp, self.backend.arange(self.n_groups + 1)
+        order, bounds = self._runs
+        return self.backend.asarray(order), self.backend.asarray(bounds)
+
+    @cached_property
+    def _runs(self) -> tuple[np.ndarray, np.ndarray]:
         if self._width is not None:
-            return self.backend.arange(self.n_entries), groups * self._width
-        order = xp.argsort(self.labels, stable=True)
-        return order, xp.searchsorted(xp.take(self.labels, order), groups)
+            return np.arange(self.n_entries), np.arange(self.n_groups + 1) * self._width
+        return self._labels.argsort(stable=True), np.append(0, np.bincount(self._labels).cumsum())
 
     @cached_property
     def _buckets(self) -> tuple[list[tuple[Array, tuple[int, int]]], Array]:
@@ -106,28 +117,28 @@ class Partition:
         Sizes in a bucket differ by at most a factor of two, so one huge group does not inflate
         the rest. Unlike a differenced running total, each sum keeps its own precision.
         """
-        xp, arange = self.backend.xp, self.backend.arange
-        order, bounds = self.runs
-        starts, sizes = bounds[:-1], bounds[1:] - bounds[:-1]
-        order = xp.concat([order, self.backend.asarray([self.n_entries], xp.int64)])
-        buckets, bucketed_groups = [], []
-        for power in range(int(xp.max(sizes) - 1).bit_length() + 1):
-            groups = xp.nonzero((sizes > 2**power // 2) & (sizes <= 2**power))[0]
-            if groups.shape[0] == 0:
-                continue
-            size = xp.take(sizes, groups)[:, None]
-            offsets = arange(int(xp.max(size)))
-            slots = xp.where(
-                offsets < size, xp.take(starts, groups)[:, None] + offsets, self.n_entries
-            )
-            buckets.append((xp.take(order, xp.reshape(slots, (-1,))), tuple(slots.shape)))
-            bucketed_groups.append(groups)
-        return buckets, xp.argsort(xp.concat(bucketed_groups))
+        order, bounds = self._runs
+        order, sizes, buckets, bucketed = np.append(order, self.n_entries), np.diff(bounds), [], []
+        for power in range(int(sizes.max() - 1).bit_length() + 1):
+            if len(groups := np.flatnonzero((sizes > 2**power // 2) & (sizes <= 2**power))):
+                offsets = np.arange(sizes[groups].max())
+                slots = np.where(offsets < sizes[groups, None], bounds[groups, None] + offsets, -1)
+                buckets.append(
+                    (self.backend.asarray(order[slots.ravel()]), (len(groups), len(offsets)))
+                )
+                bucketed.append(groups)
+        return buckets, self.backend.asarray(np.argsort(np.concatenate(bucketed)))
 
 
 def ranges(count: int, step: int) -> list[Range]:
     """Return the (start, stop) of each run of `step` positions below `count`."""
     return [(start, min(start + step, count)) for start in range(0, count, step)]
+
+
+def marked(values: Array, marks: Array) -> Array:
+    """Return values[marks]. With marks on the host, a GPU does this in two steps and no wait."""
+    backend = backend_of(values)
+    return backend.xp.take(values, backend.asarray(np.flatnonzero(to_host(marks))))
 
 
 def evenly_spaced(positions: np.ndarray, limit: int) -> np.ndarray:

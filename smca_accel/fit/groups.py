@@ -261,7 +261,7 @@ def _constraint_fields(
 
 
 def _partition(backend: Backend, labels: np.ndarray) -> Partition:
-    return Partition(backend.asarray(labels.astype(np.int64, copy=False)))
+    return Partition(labels.astype(np.int64, copy=False), backend)
 
 
 def group_weights(

@@ -104,8 +104,7 @@ def reindex(values: Array, old: Array, new: Array, backend: Backend) -> Array:
     Positions that are only in `new` get zero.
     """
     xp = backend.xp
-    source = xp.searchsorted(old, new)
-    source = xp.where(source < old.shape[0], source, 0)
+    source = xp.searchsorted(old, new) % old.shape[0]
     return xp.where(xp.take(old, source) == new, xp.take(values, source, axis=1), 0.0)
 
 
@@ -123,7 +122,11 @@ class ColumnSubset(Wrapper):
 
     @classmethod
     def of(cls, whole: Operator, columns: Array) -> Operator:
-        return whole if columns.shape[0] == whole.shape[1] else cls(whole, columns)
+        return (
+            whole
+            if columns.shape[0] == whole.shape[1]
+            else cls(whole, whole.backend.asarray(columns))
+        )
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -101,7 +101,7 @@ class BlockedOperator(Wrapper):
 
     def restrict(self, columns: Array) -> Operator:
         variants, within = variants_of(columns, self.whole.table.shape[2])
-        packed = self._fetched(to_host(variants))
+        packed = self._fetched(variants)
         if packed is None:
             return ColumnSubset.of(self.take_variables(variants), within)
         count_reading(packed)
@@ -174,7 +174,7 @@ class MaskedOperator(BlockedOperator):
         return ranges(n_variants, max(1, min(_MASKED_BYTES // n_bytes, -(-n_variants // 8))))
 
     def take_variables(self, variants: Array) -> Self:
-        patterns = self.backend.xp.take(self.patterns, variants)
+        patterns = self.backend.xp.take(self.patterns, self.backend.asarray(variants))
         return type(self)(self.whole.take_variables(variants), self.masks, patterns)
 
     def restrict(self, columns: Array) -> Operator:

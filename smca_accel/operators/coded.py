@@ -39,7 +39,7 @@ class CodedOperator(Operator):
     ) -> "CodedOperator":
         """Make the operator for the codes of a `CodedTable`, which may be on the device."""
         kernels = choose_kernels(backend, codes.shape[0] * codes.shape[1])
-        variables = Partition(backend.asarray(margins.variable_of_column))
+        variables = Partition(margins.variable_of_column, backend)
         arrays = margins.centres, margins.column_scales, np.sqrt(row_masses)
         return cls(
             backend, kernels, backend.asarray(codes), variables, *map(backend.asarray, arrays)

@@ -6,6 +6,7 @@ from typing import cast
 
 import numpy as np
 
+from smca_accel.accel.signs import ENTRIES_AT_ONCE, flipped_adjoint, flipped_product
 from smca_accel.backend import Array, to_host
 from smca_accel.data.partition import Partition, ranges
 from smca_accel.operators.base import Operator, Wrapper
@@ -15,8 +16,6 @@ from smca_accel.operators.dosage import DosageOperator
 from smca_accel.operators.joined import JoinedOperator
 from smca_accel.operators.matrices import DenseOperator
 from smca_accel.operators.packed import PackedOperator
-
-_ENTRIES_AT_ONCE = 1 << 19
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,31 +60,17 @@ class SignFlipped(Wrapper):
         return cls(whole, masked, signs, patterns, vectors, loadings, factors)
 
     def apply(self, q: Array, approximate: int = False) -> Array:
-        xp, (signs, groups) = self.backend.xp, self._by_pattern
         q = q * self.scales
-        result = 2 * self.masked.apply(q, approximate) - self.whole.apply(q, approximate)
-        result += (q @ self.loadings[:1, :].T) * self.row_vectors[0, :]
-        for some in self._batches(q):
-            sums = groups.sum(q[some, ...][:, None, :] * self.loadings)
-            signed = xp.reshape(sums, (-1, signs.shape[0])) @ signs
-            terms = xp.reshape(signed, (-1, *self.row_vectors.shape)) * self.row_vectors
-            result[some, :] = result[some, :] - xp.sum(terms, axis=1)
-        return result
+        masked, whole = self.masked.apply(q, approximate), self.whole.apply(q, approximate)
+        return flipped_product(masked, whole, q, *self._by_pattern, self.row_vectors, self.loadings)
 
     def apply_adjoint(self, p: Array, approximate: int = False) -> Array:
-        xp, (signs, groups) = self.backend.xp, self._by_pattern
-        terms = xp.reshape(p[:, None, :] * self.row_vectors, (-1, self.shape[0]))
-        sums = xp.reshape(terms @ signs.T, (p.shape[0], -1, signs.shape[0]))
-        sums[:, 0, :] = sums[:, 0, :] - p @ self.row_vectors[:1, :].T
-        result = self.masked.apply_adjoint(2 * p, approximate)
+        difference = self.masked.apply_adjoint(2 * p, approximate)
         # A few vectors at a time, since a second result for a whole genome would add to the peak.
-        for first, stop in ranges(p.shape[0], max(4, 4 * _ENTRIES_AT_ONCE // self.shape[1])):
-            result[first:stop, :] -= self.whole.apply_adjoint(p[first:stop, :], approximate)
-        for first, stop in ranges(self.shape[1], max(1, _ENTRIES_AT_ONCE // terms.shape[0])):
-            spread = xp.take(sums, groups.labels[first:stop], axis=2)
-            result[:, first:stop] -= xp.sum(spread * self.loadings[:, first:stop], axis=1)
-        result *= self.scales
-        return result
+        for first, stop in ranges(p.shape[0], max(4, 4 * ENTRIES_AT_ONCE // self.shape[1])):
+            difference[first:stop, :] -= self.whole.apply_adjoint(p[first:stop, :], approximate)
+        terms = self.row_vectors, self.loadings
+        return flipped_adjoint(difference, p, *self._by_pattern, *terms, self.scales)
 
     def restrict(self, columns: Array) -> Operator:
         return replace(
@@ -98,18 +83,14 @@ class SignFlipped(Wrapper):
         )
 
     @cached_property
-    def _by_pattern(self) -> tuple[Array, Partition]:
-        """The signs of the patterns in use, and the columns of each."""
+    def _by_pattern(self) -> tuple[Partition, Array]:
+        """The columns of each pattern in use, and its signs."""
         used = np.bincount(self.patterns) > 0
         labels, positions = (used.cumsum() - 1)[self.patterns], np.flatnonzero(used)
         signs = self.signs
         if len(positions) < signs.shape[0]:
             signs = self.backend.xp.take(signs, self.backend.asarray(positions), axis=0)
-        return signs, Partition(self.backend.asarray(labels))
-
-    def _batches(self, q: Array) -> list[slice]:
-        length = max(1, _ENTRIES_AT_ONCE // (self.loadings.shape[0] * max(self.shape)))
-        return [slice(*batch) for batch in ranges(q.shape[0], length)]
+        return Partition(labels, self.backend), signs
 
 
 def _masked(

@@ -174,7 +174,7 @@ class DeviceMatrix:
         cells, padding = matrix.tocoo(), np.arange(max(matrix.shape))
         self.backend, self._n_stored = backend, len(cells.data)
         self.rows, self.columns = (
-            Partition(backend.asarray(np.append(positions, padding % size).astype(np.int64)))
+            Partition(np.append(positions, padding % size).astype(np.int64), backend)
             for positions, size in zip((cells.row, cells.col), matrix.shape, strict=True)
         )
         self.values = backend.asarray(np.append(cells.data, 0.0 * padding))

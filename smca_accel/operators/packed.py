@@ -2,13 +2,14 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from types import ModuleType
 from typing import Any, Self
 
 import numpy as np
 
 from smca_accel.accel import name_of, portable
-from smca_accel.backend import Array, Backend, namespace, to_host
+from smca_accel.backend import Array, Backend, to_host
 from smca_accel.data.packing import Gaps, find_codes
 from smca_accel.data.partition import Range, ranges
 from smca_accel.data.stored_calls import count_reading, unchanged
@@ -62,14 +63,18 @@ class PackedOperator(Operator):
         return self.rarest >= _RAREST_IF_APPROXIMATE.get(self.kernels.NAME, 0)
 
     def apply(self, q: Array, approximate: int = False) -> Array:
-        return self.row_scales * self.project_rows(q, approximate)
+        product = partial(self.kernels.packed_product, row_scales=self.row_scales)
+        return self._pass(product, q, self.shape[0], approximate)
 
     def apply_adjoint(self, p: Array, approximate: int = False) -> Array:
-        return self._from_rows(self.kernels.packed_adjoint, p, approximate)
+        adjoint = partial(self.kernels.packed_adjoint, row_scales=self.row_scales)
+        return self._pass(adjoint, p, self.common_codes, approximate)
 
     def row_gram(self, p: Array, approximate: int = False) -> Array:
         count_reading(self.packed)  # it is two products
-        return self.row_scales * self._from_rows(self.kernels.packed_gram, p, approximate)
+        return self.row_scales * self._pass(
+            self.kernels.packed_gram, p * self.row_scales, self.common_codes, approximate
+        )
 
     def restrict(self, columns: Array) -> Operator:
         variants, within = variants_of(columns, self.table.shape[2])
@@ -77,7 +82,7 @@ class PackedOperator(Operator):
 
     def take_variables(self, variants: Array, packed: Array | None = None) -> Self:
         """Restrict the operator to some variants. `packed` holds their calls, if already read."""
-        xp = self.backend.xp
+        xp, on_host, variants = self.backend.xp, to_host(variants), self.backend.asarray(variants)
         if packed is None:
             with unchanged(self.mapping):
                 count_reading(packed := xp.take(self.packed, variants, axis=0))
@@ -87,16 +92,11 @@ class PackedOperator(Operator):
             mapping=None,
             table=xp.take(self.table, variants, axis=0),
             common_codes=xp.take(self.common_codes, variants),
-            missing_codes=self.missing_codes[to_host(variants)],
+            missing_codes=self.missing_codes[on_host],
         )
 
     def project_rows(self, q: Array, approximate: int = False) -> Array:
-        approximate = self.may_approximate and approximate
-        count_reading(self.packed)
-        with unchanged(self.mapping):
-            return self.kernels.packed_product(
-                self.packed, self.table, q, self.shape[0], approximate
-            )
+        return self._pass(self.kernels.packed_product, q, self.shape[0], approximate)
 
     def gaps(self) -> Gaps:
         n_variants, n_rows = self.packed.shape[0], self.shape[0]
@@ -116,12 +116,13 @@ class PackedOperator(Operator):
         ones = self.backend.zeros(1, squares.shape[0]) + 1.0
         return replace(self, table=squares).project_rows(ones)[0, :]
 
-    def _from_rows(self, kernel: Callable[..., Array], p: Array, approximate: int) -> Array:
-        approximate = self.may_approximate and approximate
+    def _pass(
+        self, kernel: Callable[..., Array], vectors: Array, other: Any, approximate: int
+    ) -> Array:
         count_reading(self.packed)
         with unchanged(self.mapping):
             return kernel(
-                self.packed, self.table, p * self.row_scales, self.common_codes, approximate
+                self.packed, self.table, vectors, other, self.may_approximate and approximate
             )
 
 
@@ -129,12 +130,11 @@ def suited_kernels(kernels: ModuleType, rarest: float) -> ModuleType:
     return portable if rarest < _RAREST_IF_EXACT.get(kernels.NAME, 0) else kernels
 
 
-def variants_of(columns: Array, width: int) -> tuple[Array, Array]:
+def variants_of(columns: Array, width: int) -> tuple[np.ndarray, np.ndarray]:
     """Return the variants that some columns belong to, and the columns' positions among theirs."""
-    xp = namespace(columns)
-    owners = columns // width  # they increase, as the columns do
-    variants = xp.concat([owners[:1], owners[1:][owners[1:] > owners[:-1]]])
-    return variants, xp.searchsorted(variants, owners) * width + columns % width
+    owners, levels = np.divmod(to_host(columns), width)
+    is_first = np.diff(owners, prepend=-1) > 0  # they increase, as the columns do
+    return owners[is_first], (is_first.cumsum() - 1) * width + levels
 
 
 def code_sums(

@@ -19,7 +19,7 @@ from smca_accel.accel.interface import (
     Progress,
 )
 from smca_accel.backend import Array, Backend, namespace, to_host
-from smca_accel.data.partition import Partition, ranges
+from smca_accel.data.partition import Partition, marked, ranges
 from smca_accel.operators.base import Operator, reindex
 from smca_accel.solver.constraints import ConstraintSet, HalfStep
 from smca_accel.solver.half_step import HalfStepFunction, exact_half_step
@@ -204,20 +204,19 @@ class WorkingSet:
 
     def narrow(self, chosen: Array) -> "WorkingSet":
         """Keep the groups marked in `chosen`, or all if that would save too little to copy."""
-        xp = self.constraints.backend.xp
-        if 2 * int(xp.count_nonzero(chosen)) > self.constraints.n_groups:
-            return self
-        return self.only(chosen)
+        chosen = to_host(chosen)
+        is_most = 2 * namespace(chosen).count_nonzero(chosen) > self.constraints.n_groups
+        return self if is_most else self.only(chosen)
 
     def only(self, chosen: Array) -> "WorkingSet":
         """Keep exactly the groups marked in `chosen`."""
-        xp = self.constraints.backend.xp
+        xp, chosen = self.constraints.backend.xp, to_host(chosen)
         entries, constraints = self.constraints.select(chosen)
         return WorkingSet(
             self.operator.restrict(entries),
             constraints,
             xp.take(self.entries, entries),
-            self.groups[chosen],
+            marked(self.groups, chosen),
         )
 
     def with_basis(self, basis: Array) -> "WorkingSet":
@@ -232,16 +231,12 @@ class WorkingSet:
             return vectors
         return reindex(vectors, source.entries, self.entries, self.constraints.backend)
 
-    def marks(self, subset: "WorkingSet", marked: Array | None = None) -> Array:
-        """Mark the groups here that belong to `subset`, or that are `marked` in it."""
-        backend = self.constraints.backend
-        xp = backend.xp
-        ones = (
-            xp.ones_like(subset.constraints.weights)
-            if marked is None
-            else xp.astype(marked, xp.float64)
-        )
-        return reindex(ones[None, :], subset.groups, self.groups, backend)[0, :] > 0
+    def marks(self, subset: "WorkingSet", among: Array | None = None) -> Array:
+        """Mark the groups here that belong to `subset`, or that `among` marks in it."""
+        xp, theirs = self.constraints.backend.xp, subset.groups
+        places = xp.searchsorted(theirs, self.groups) % theirs.shape[0]
+        inside = xp.take(theirs, places) == self.groups
+        return inside if among is None else inside & xp.take(among, places)
 
     def breakpoints(self, p: Array, multipliers: Array | None = None) -> Array:
         """Return each group's breakpoint for each start, by a pass over this set."""
@@ -277,19 +272,22 @@ class WorkingSet:
 
         Those number `reserve` times the selected groups, and at least `least`.
         """
-        constraints = self.constraints
-        xp, n_groups = constraints.backend.xp, constraints.n_groups
-        marked = constraints.backend.zeros(n_groups, dtype=xp.bool)
-        for start in range(breakpoints.shape[0]):
-            row, survivors = breakpoints[start : start + 1, :], constraints.count
+        constraints, xp = self.constraints, self.constraints.backend.xp
+        n_groups, count, chosen = constraints.n_groups, constraints.count, []
+        # A count cuts every start at the same rank, so a GPU sorts them together.
+        at_once = (
+            1 if count is None or constraints.backend.shares_host_memory else breakpoints.shape[0]
+        )
+        for first, stop in ranges(breakpoints.shape[0], at_once):
+            rows, survivors = breakpoints[first:stop, :], count
             if survivors is None:
-                radius = xp.full_like(row[:, :1], constraints.radius)
-                survivors = int(
-                    xp.count_nonzero(find_root(row, constraints.weights, radius).direction)
+                root = find_root(
+                    rows, constraints.weights, xp.full_like(rows[:, :1], constraints.radius)
                 )
-            size = min(survivors + max(reserve * survivors, least), n_groups)
-            marked = marked | reaches(row, xp.sort(row, axis=1, stable=False)[0, n_groups - size])
-        return marked
+                survivors = int(xp.count_nonzero(root.direction))
+            cut = n_groups - min(survivors + max(reserve * survivors, least), n_groups)
+            chosen.append(reaches(rows, xp.sort(rows, axis=1, stable=False)[:, cut : cut + 1]))
+        return reduce(or_, chosen)
 
 
 def reaches(breakpoints: Array, threshold: Array) -> Array:

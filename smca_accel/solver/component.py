@@ -6,7 +6,7 @@ from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from smca_accel.backend import Array, namespace
+from smca_accel.backend import Array, namespace, to_host
 from smca_accel.data.partition import ranges
 from smca_accel.operators.base import Operator
 from smca_accel.solver.constraints import ConstraintSet, HalfStep
@@ -48,12 +48,13 @@ class VectorDiagnostics(NamedTuple):
 
     @classmethod
     def of(cls, x: Array, constraints: ConstraintSet) -> "VectorDiagnostics":
-        parts = constraints.parts(x)
-        group_norm = float(constraints.group_norm(x, parts)[0, 0])
+        xp, parts = constraints.backend.xp, constraints.parts(x)
+        selected = xp.astype(xp.count_nonzero(parts, axis=1, keepdims=True), x.dtype)
+        figures = xp.concat([constraints.group_norm(x, parts), norm(x), selected], axis=1)
+        group_norm, length, n_groups = to_host(figures)[0].tolist()
         radius = group_norm if constraints.count else constraints.radius or constraints.full_radius
-        n_groups = int(constraints.backend.xp.count_nonzero(parts))
-        residuals = max(0.0, group_norm - radius), abs(float(norm(x)[0, 0]) - 1)
-        return cls(constraints.is_sparse, radius, n_groups, *residuals)
+        residuals = max(0.0, group_norm - radius), abs(length - 1)
+        return cls(constraints.is_sparse, radius, int(n_groups), *residuals)
 
 
 class Component(NamedTuple):
@@ -79,7 +80,7 @@ def largest_overlaps(basis: Array, vectors: list[Array]) -> list[float]:
         piece = xp.concat([rows[:, start:stop] for rows in (basis, *vectors)], axis=0)
         gram = gram + piece[basis.shape[0] :, :] @ piece.T
     earlier = largest(xp.tril(gram, k=basis.shape[0] - 1))
-    return [float(earlier[index, 0]) for index in range(len(vectors))]
+    return to_host(earlier)[:, 0].tolist()
 
 
 class Limit(NamedTuple):

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 from smca_accel.accel.interface import DualPoint
 from smca_accel.backend import Array, Backend, to_host
-from smca_accel.data.partition import Partition
+from smca_accel.data.partition import Partition, marked
 from smca_accel.operators.base import project_off
 from smca_accel.solver.root_search import minimise_dual
 from smca_accel.solver.vectors import divide, largest, norm
@@ -102,7 +102,9 @@ class ConstraintSet:
         xp = self.backend.xp
         entries, groups = self.groups.select(chosen)
         basis = xp.take(self.basis, entries, axis=1)
-        return entries, replace(self, groups=groups, weights=self.weights[chosen], basis=basis)
+        return entries, replace(
+            self, groups=groups, weights=marked(self.weights, chosen), basis=basis
+        )
 
     def entries_in(self, chosen: Array) -> Array:
         """Return 1 on the entries of the groups that each row of `chosen` marks, and else 0."""

@@ -13,7 +13,7 @@ from functools import partial
 from math import floor, log10
 
 from smca_accel.accel.interface import TIE_TOLERANCE
-from smca_accel.backend import Array
+from smca_accel.backend import Array, to_host
 from smca_accel.data.partition import Partition
 from smca_accel.operators.base import Operator
 from smca_accel.solver.als import Iterate, WorkingSet, alternate, reaches
@@ -21,7 +21,7 @@ from smca_accel.solver.component import Settings, Triplet
 from smca_accel.solver.constraints import FEASIBILITY_TOLERANCE, ConstraintSet, HalfStep
 from smca_accel.solver.half_step import exact_half_step, pocs_half_step
 from smca_accel.solver.subsets import tries_all, unshrunk
-from smca_accel.solver.vectors import divide, dot, first_maximum, largest, norm
+from smca_accel.solver.vectors import best_distinct, divide, dot, first_maximum, largest, norm
 
 _FIRST_STRIDE = 0.01
 # Groups enter at radii about radius / count apart. In a far shorter interval, several enter at
@@ -347,28 +347,22 @@ class _ComponentSearch:
         in_use = self.xp.any(self.working.constraints.parts(self.state.columns.x) > 0, axis=0)
         target = pool.narrow(chosen | pool.marks(self.working, in_use))
         step = self.state.columns
-        x, held_at_zero = (
-            target.adopt(vectors, self.working) for vectors in (step.x, step.held_at_zero)
-        )
+        both = target.adopt(self.xp.concat([step.x, step.held_at_zero]), self.working)
+        x, held_at_zero = both[: step.x.shape[0], :], both[step.x.shape[0] :, :]
         self.state = self.state._replace(columns=step._replace(x=x, held_at_zero=held_at_zero))
         self.working = target
 
     def _best_starts(self, slack: float) -> Array:
         """Return the better half of the starts, without infeasible or repeated ones."""
-        xp, state = self.xp, self.state
-        scores = state.value
+        xp, (p, q, scores) = self.xp, (self.state.rows.x, self.state.columns.x, self.state.value)
+        feasible = scores
         if self.settings.exact:
-            feasible = self.rows.contains(state.rows.x, slack)
-            feasible = feasible & self.working.constraints.contains(state.columns.x, slack)
-            if not xp.any(feasible):
-                return first_maximum(scores.T)[0, :]
-            scores = xp.where(feasible, scores, 0.0)
-        p, q = state.rows.x, state.columns.x
-        repeats = (p @ p.T) * (q @ q.T) > _SAME_START
-        best: list[int] = []
-        while len(best) < max(1, scores.shape[0] // 2) and (not best or xp.any(scores > 0)):
-            best.append(start := int(first_maximum(scores.T)[0, 0]))
-            scores = xp.where(repeats[:, start : start + 1], 0.0, scores)
+            met = self.rows.contains(p, slack) & self.working.constraints.contains(q, slack)
+            feasible = xp.where(met, scores, -1.0)
+        table = to_host(xp.concat([scores, feasible, (p @ p.T) * (q @ q.T)], axis=1)).T
+        scores, feasible, repeats = table[:1], table[1:2], table[2:] > _SAME_START
+        count = max(1, scores.shape[1] // 2)
+        best = best_distinct(feasible, repeats, count, 0.0) or [int(first_maximum(scores)[0, 0])]
         return self.backend.asarray(best, xp.int64)
 
     def tied_groups(self, gradient: Array) -> Array:

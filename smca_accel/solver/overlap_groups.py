@@ -244,7 +244,7 @@ class LatentNormSet(ConstraintSet):
         return False
 
     def select(self, chosen: Array) -> tuple[Array, Self]:
-        in_chosen, overlap = self.overlap.select(chosen)
+        in_chosen, overlap = self.overlap.select(chosen := self.backend.asarray(chosen))
         entries, atoms = self.groups.select(in_chosen)
         basis = self.backend.xp.take(self.basis, entries, axis=1)
         weights = self.weights[chosen]

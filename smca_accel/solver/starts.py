@@ -6,14 +6,14 @@ But any one of its variables correlates with the others, and their sum is near i
 
 from math import ceil
 
-from smca_accel.backend import Array, namespace
+from smca_accel.backend import Array, namespace, to_host
 from smca_accel.data.partition import ranges
 from smca_accel.operators.base import CountingOperator, project_off
 from smca_accel.solver.als import WorkingSet
 from smca_accel.solver.component import Limit, Settings
 from smca_accel.solver.constraints import ConstraintSet
 from smca_accel.solver.svd import RowSpace, rough_row_vectors
-from smca_accel.solver.vectors import divide, first_maximum, norm, unit
+from smca_accel.solver.vectors import best_distinct, divide, first_maximum, norm, unit
 
 # As many variables are tried as keep one pass within this many operations, and their vectors within
 # this many entries. If those are too few, they would seldom include a weak signal, so none is.
@@ -65,15 +65,12 @@ class Correlates:
         if not left.shape[0]:
             return left
         scores, starts = norm(left).T, unit(left)
-        chosen: list[int] = []
         least = 1e-3 * xp.max(norm(self._images))
         if rival is not None:
             least = xp.maximum(least, norm(project_off(self._summed(rival), rows.basis)))
             scores = xp.where(xp.abs(rival @ starts.T) > _SAME_START, 0.0, scores)
-        while len(chosen) < count and xp.any(scores > least):
-            chosen.append(best := int(first_maximum(scores, 1e-4)[0, 0]))
-            alike = xp.abs(starts[best : best + 1, :] @ starts.T) > _SAME_START
-            scores = xp.where(alike, 0.0, scores)
+        alike = to_host(xp.abs(starts @ starts.T) > _SAME_START)
+        chosen = best_distinct(to_host(scores), alike, count, float(least), 1e-4)
         return xp.take(starts, rows.backend.asarray(chosen, xp.int64), axis=0)
 
     def _of_strong_groups(self, leading: Array, count: int) -> Array:

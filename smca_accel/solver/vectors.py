@@ -68,6 +68,21 @@ def first_maximum(scores: Array, tolerance: float = 1e-9) -> Array:
     return xp.argmax(xp.astype(near, xp.int8), axis=1, keepdims=True)
 
 
+def best_distinct(
+    scores: Array, alike: Array, count: int, least: float, tolerance: float = 1e-9
+) -> list[int]:
+    """Choose up to `count` positions with `scores` above `least`, the best first.
+
+    `scores` has one row, and row i of `alike` marks those that cannot follow position i. This takes
+    many small steps, so the arrays should be on the host.
+    """
+    xp, chosen = namespace(scores), list[int]()
+    while len(chosen) < count and xp.any(scores > least):
+        chosen.append(best := int(first_maximum(scores, tolerance)[0, 0]))
+        scores = xp.where(alike[best : best + 1, :], 0.0, scores)
+    return chosen
+
+
 def orthonormalise(vectors: Array, rank_tolerance: float) -> Array:
     """Return an orthonormal basis of the rows' span, without its directions of negligible energy.
 

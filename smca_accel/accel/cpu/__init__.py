@@ -22,6 +22,7 @@ from smca_accel.accel.cpu.packed import (
     store_adjoint,
     tabulate_samples,
 )
+from smca_accel.accel.interface import scaling_input, scaling_output
 from smca_accel.backend import Array, backend_of, to_host
 from smca_accel.data.partition import Range, ranges
 from smca_accel.threads import map_in_order
@@ -40,6 +41,7 @@ _CODED_ROWS = 1 << 15
 _CODED_LANES = 8
 
 
+@scaling_output
 def packed_product(
     packed: Array, table: Array, vectors: Array, n_samples: int, approximate: int = False
 ) -> Array:
@@ -63,6 +65,7 @@ def packed_product(
     return backend_of(vectors).asarray(result[:, :n_samples])
 
 
+@scaling_input
 def packed_adjoint(
     packed: Array, table: Array, vectors: Array, common_codes: Array, approximate: int = False
 ) -> Array:

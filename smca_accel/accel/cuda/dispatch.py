@@ -9,7 +9,7 @@ from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 
-from smca_accel.accel.cuda import launchers, pairs, products
+from smca_accel.accel.cuda import launchers, pairs, products, signs
 from smca_accel.accel.cuda.device import Gpu, KernelError
 from smca_accel.accel.samples import disagreement, samples_for
 from smca_accel.backend import Backend, backend_of
@@ -31,6 +31,8 @@ LAUNCHERS: dict[str, Callable[..., Any]] = {
         launchers.minimise_dual,
         launchers.usual_half_step,
         launchers.assess_iteration,
+        signs.flipped_product,
+        signs.flipped_adjoint,
         pairs.planes_of,
         pairs.band_r2,
         pairs.candidates,

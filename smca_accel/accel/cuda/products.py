@@ -1,5 +1,8 @@
 """Launchers of the products in kernels/. After `gpu`, the arguments are those of their twins."""
 
+from functools import cache
+from typing import NamedTuple
+
 from smca_accel.accel.cuda.device import (
     LANES,
     ROW_ALIGNMENT,
@@ -9,7 +12,7 @@ from smca_accel.accel.cuda.device import (
     Program,
     blocks_for,
 )
-from smca_accel.accel.interface import COARSE
+from smca_accel.accel.interface import COARSE, scaling_input, scaling_output
 from smca_accel.backend import Array
 
 # A sum is sliced until there are this many blocks: a constant, so that every GPU adds alike.
@@ -22,33 +25,28 @@ _SHORT_SUM = 256
 # On tensor cores a slice has one unit of rounding. At this length, two digits keep the error of
 # any vector within about a thousandth of its norm.
 _LONGEST_SLICE, _SHORTEST_SLICE = 1 << 14, 1 << 8
-# The samples or the variants that a warp owns, as in packed_mma.cu.
-_WARP_SAMPLES, _WARP_VARIANTS = 128, 32
 # Reading and unpacking the calls once more costs about as much as this many tiles.
 _TILES_PER_READING = 2
-_SLICES = Program("slices.cu", "float64")
 
 
 def mma_product(
-    gpu: Gpu, packed: Array, table: Array, vectors: Array, n_samples: int, approximate: int = False
+    gpu: Gpu,
+    packed: Array,
+    table: Array,
+    vectors: Array,
+    n_samples: int,
+    approximate: int = False,
+    row_scales: Array | None = None,
 ) -> Array | None:
     """Do `packed_product` on tensor cores, or return None if the GPU has none for bytes."""
-    if not gpu.has_tensor_cores:
-        return None
-    n_vectors, (n_variants, _, width), packed = vectors.shape[0], table.shape, _aligned(gpu, packed)
     # A rare genotype has a value far above the others, so two digits would be too few.
-    n_digits = 4 if approximate else 8
-    program, n_groups = _tiled(n_vectors * n_digits)
-    across = n_groups * -(-n_samples // (WARPS * _WARP_SAMPLES))
-    length, n_slices = _slices(n_variants, across)
-    digits = gpu.empty(n_groups * 8 * program.lanes, 3 * _rounded_up(n_variants, 32), dtype="uint8")
-    figures, totals = gpu.empty(n_slices, n_vectors, 2), gpu.empty(n_slices, n_vectors, n_samples)
-    sizes = n_vectors, n_variants, width, n_digits, length
-    grid = n_vectors, n_slices
-    gpu.launch(program, "variant_digits", grid, table, vectors, *sizes, digits, figures)
-    shape = n_vectors, *packed.shape, n_samples, n_digits, length
-    gpu.launch(program, "mma_product", (across, n_slices), packed, digits, figures, *shape, totals)
-    return _added(gpu, totals)
+    n_digits, n_variants = 4 if approximate else 8, packed.shape[0]
+    layout = _Layout(
+        "mma_product", n_variants, 3 * _rounded_up(n_variants, 32), -(-n_samples // 128)
+    )
+    return _multiply(
+        gpu, layout, packed, table, vectors, row_scales, n_samples, n_samples, n_digits
+    )
 
 
 def mma_adjoint(
@@ -58,29 +56,71 @@ def mma_adjoint(
     vectors: Array,
     common_codes: Array,
     approximate: int = False,
+    row_scales: Array | None = None,
 ) -> Array | None:
     """Do `packed_adjoint` on tensor cores, or return None if the GPU has none for bytes."""
+    n_digits = 2 if approximate == COARSE else 4 if approximate else 8
+    n_samples, (n_variants, _, width) = vectors.shape[1], table.shape
+    layout = _Layout("mma_adjoint", n_samples, _rounded_up(n_samples, 256), -(-n_variants // 32))
+    sizes = n_samples, n_variants * width, n_digits
+    return _multiply(gpu, layout, packed, table, vectors, row_scales, *sizes)
+
+
+class _Layout(NamedTuple):
+    """How a kernel of packed_mma.cu divides its work."""
+
+    kernel: str
+    n_terms: int
+    bytes_per_column: int
+    # A warp takes a run of the samples or of the variants.
+    n_runs: int
+
+
+def _multiply(
+    gpu: Gpu,
+    layout: _Layout,
+    packed: Array,
+    table: Array,
+    vectors: Array,
+    row_scales: Array | None,
+    n_samples: int,
+    n_outputs: int,
+    n_digits: int,
+) -> Array | None:
     if not gpu.has_tensor_cores:
         return None
-    (n_vectors, n_samples), (n_variants, _, width) = vectors.shape, table.shape
-    packed, n_digits = (
-        _aligned(gpu, packed),
-        2 if approximate == COARSE else 4 if approximate else 8,
+    n_vectors, packed = vectors.shape[0], _aligned(gpu, packed)
+    program, n_groups = tiled(n_vectors * n_digits)
+    across = n_groups * -(-layout.n_runs // WARPS)
+    length, n_slices = _slices(layout.n_terms, across)
+    out = totals = gpu.empty(n_vectors, n_outputs)
+    n_adding = 0
+    if n_slices > 1:
+        totals = gpu.empty(n_slices, n_vectors, n_outputs)
+        n_adding = min(blocks_for(n_vectors * n_outputs), _ENOUGH_BLOCKS)
+    gpu.launch(
+        program,
+        layout.kernel,
+        ((n_vectors + across) * n_slices + n_adding,),
+        packed,
+        table,
+        vectors,
+        table if row_scales is None else row_scales,
+        int(row_scales is not None),
+        n_vectors,
+        *packed.shape,
+        table.shape[2],
+        n_samples,
+        n_digits,
+        length,
+        n_slices,
+        gpu.empty(n_groups * 8 * program.lanes, layout.bytes_per_column, dtype="uint8"),
+        gpu.empty(n_slices, n_vectors, 1 + n_digits),
+        totals,
+        gpu.counters,
+        out,
     )
-    program, n_groups = _tiled(n_vectors * n_digits)
-    across = n_groups * -(-n_variants // (WARPS * _WARP_VARIANTS))
-    length, n_slices = _slices(n_samples, across)
-    digits = gpu.empty(n_groups * 8 * program.lanes, _rounded_up(n_samples, 256), dtype="uint8")
-    figures = gpu.empty(n_slices, n_vectors, 1 + n_digits)
-    totals, sizes = (
-        gpu.empty(n_slices, n_vectors, n_variants * width),
-        (n_samples, n_digits, length),
-    )
-    grid = n_vectors, n_slices
-    gpu.launch(program, "sample_digits", grid, vectors, n_vectors, *sizes, digits, figures)
-    arguments = packed, digits, figures, table, width, n_vectors, *packed.shape, *sizes
-    gpu.launch(program, "mma_adjoint", (across, n_slices), *arguments, totals)
-    return _added(gpu, totals)
+    return out
 
 
 def _aligned(gpu: Gpu, packed: Array) -> Array:
@@ -97,7 +137,8 @@ def empty_calls(gpu: Gpu, n_variants: int, n_bytes: int) -> Array:
     return gpu.empty(n_variants, _rounded_up(n_bytes, ROW_ALIGNMENT), dtype="uint8")
 
 
-def _tiled(n_columns: int) -> tuple[Program, int]:
+@cache
+def tiled(n_columns: int) -> tuple[Program, int]:
     """Return the program that takes `n_columns` of digits quickest, and its number of groups."""
     tiles = min(TILES, key=lambda size: -(-n_columns // (8 * size)) * (size + _TILES_PER_READING))
     return Program("packed_mma.cu", "float64", tiles), -(-n_columns // (8 * tiles))
@@ -114,15 +155,7 @@ def _rounded_up(count: int, step: int) -> int:
     return count + -count % step
 
 
-def _added(gpu: Gpu, totals: Array) -> Array:
-    n_slices, n_vectors, length = totals.shape
-    if n_slices == 1:
-        return totals[0, ...]
-    out, size = gpu.empty(n_vectors, length), n_vectors * length
-    gpu.launch(_SLICES, "add_slices", (blocks_for(size),), totals, n_slices, size, out)
-    return out
-
-
+@scaling_output
 def packed_product(
     gpu: Gpu, packed: Array, table: Array, vectors: Array, n_samples: int, approximate: int = False
 ) -> Array:
@@ -136,6 +169,7 @@ def packed_product(
     return _sliced_sum(gpu, program, "packed_product", arguments, shape, n_bytes, n_variants)
 
 
+@scaling_input
 def packed_adjoint(
     gpu: Gpu,
     packed: Array,
@@ -191,7 +225,11 @@ def _sliced_sum(
     n_slices = -(-n_terms // length)
     totals = gpu.empty(n_slices, *shape)
     gpu.launch(program, kernel, (across, n_slices, deep), *arguments, length, totals)
-    return _added(gpu, totals)
+    if n_slices == 1:
+        return totals[0, ...]
+    out, size = gpu.empty(*shape), shape[0] * shape[1]
+    gpu.launch(program, "add_slices", (blocks_for(size),), totals, n_slices, size, out)
+    return out
 
 
 def _program(file: str, n_vectors: int, approximate: int, code_dtype: str = "uint8") -> Program:

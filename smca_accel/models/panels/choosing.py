@@ -133,7 +133,7 @@ def choose_panel(
             room = min(candidates.size, len(chosen) + _MARKERS_PER_POOL, len(pool))
             selection = ForwardSelection(
                 operator.restrict(backend.asarray(columns)),
-                Partition(backend.asarray(part.variable_of_column)),
+                Partition(part.variable_of_column, backend),
                 backend.asarray(directions),
                 backend.asarray(variances),
                 backend.asarray(gradients[:, columns]),

@@ -10,14 +10,15 @@ from itertools import product
 import pytest
 from support import ROOT
 
-from smca_accel.accel.cuda.device import LANES, STANDARD, Program
+from smca_accel.accel.cuda.device import LANES, STANDARD, TILES, Program
 
 DTYPES = ("float32", "float64")
 PROGRAMS = [
     *(Program("packed.cu", *choice) for choice in product(DTYPES, LANES)),
     *(Program("coded.cu", *choice) for choice in product(DTYPES, LANES, ("uint8", "int32"))),
     *(Program(*choice) for choice in product(("shrink.cu", "dual_newton.cu"), DTYPES)),
-    *(Program(file, "float64") for file in ("als.cu", "pairs.cu")),
+    *(Program(file, "float64") for file in ("als.cu", "pairs.cu", "signs.cu")),
+    *(Program("packed_mma.cu", "float64", tiles) for tiles in TILES),
 ]
 
 
@@ -31,6 +32,8 @@ def test_every_kernel_compiles_without_spills(cuda_libraries, architecture):
         std=STANDARD, arch=architecture, ptxas_options="-v", no_cache=True
     )
     for program in PROGRAMS:
+        if (program.file, architecture) == ("packed_mma.cu", "sm_75"):
+            continue
         log = io.StringIO()
         core.Program(program.text, "c++", options).compile("cubin", logs=log)
         report = log.getvalue()

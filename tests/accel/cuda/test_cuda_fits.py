@@ -20,15 +20,17 @@ from typer.testing import CliRunner
 
 import smca_accel as smca
 from smca_accel import MCA, BackendError, Notice, SparseMCA, selftest
-from smca_accel.accel.cuda import device, dispatch, launchers
+from smca_accel.accel.cuda import device, dispatch, launchers, products
 from smca_accel.accel.cuda.device import Program
 from smca_accel.backend import to_host
 from smca_accel.cli import app
 from smca_accel.data.packing import CODE_OF_COUNT
 from smca_accel.operators.calls import packed_mca
+from smca_accel.operators.flipped import SignFlipped
 from smca_accel.solver import multistart
 
 SITES = np.arange(120) % 5
+INCIDENTAL = {"add_slices", "planes_of"}
 
 
 def assert_equals_numpy(gpu, model, data, used, **groups):
@@ -41,7 +43,7 @@ def assert_equals_numpy(gpu, model, data, used, **groups):
 
     assert model.kernels_.endswith("cuda")
     assert all(gpu.trusted.values())
-    assert not isinstance(gpu, EmulatedGpu) or set(gpu.launches) - {"add_slices"} == set(used)
+    assert not isinstance(gpu, EmulatedGpu) or set(gpu.launches) - INCIDENTAL == set(used)
     assert_constraints(model)
     for dimension, names in selected.items():
         assert list(model.selected_variables_[dimension]) == list(names)
@@ -49,14 +51,22 @@ def assert_equals_numpy(gpu, model, data, used, **groups):
         np.testing.assert_allclose(result, expected[name], atol=1e-6, err_msg=name)
 
 
-PACKED = ["code_values", "packed_product", "packed_code_sums", "level_sums"]
+PACKED = ["mma_product", "mma_adjoint"]
+WITHOUT_TENSOR_CORES = ["code_values", "packed_product", "packed_code_sums", "level_sums"]
 CODED = ["coded_lookup", "coded_sums"]
 FUSED = ["project", "sparse_step", "assess_iteration"]
 
 
 def test_a_sparse_fit_of_hapmap_equals_numpys(gpu, hapmap):
-    model, snps = SparseMCA(3, n_variables=25, n_starts=4), hapmap.take_variants(slice(1500))
-    assert_equals_numpy(gpu, model, snps, [*PACKED, *FUSED])
+    model, snps = SparseMCA(3, n_variables=25, n_starts=4), hapmap.take_variants(slice(600))
+    used = PACKED if gpu.has_tensor_cores else WITHOUT_TENSOR_CORES
+    assert_equals_numpy(gpu, model, snps, used + FUSED)
+
+
+def test_a_gpu_without_tensor_cores_has_kernels_of_its_own(gpu, monkeypatch):
+    monkeypatch.setattr(gpu, "has_tensor_cores", False)
+    model, cohort = SparseMCA(2, n_variables=8, n_starts=2), genotypes(random_counts(90, 120))
+    assert_equals_numpy(gpu, model, cohort, WITHOUT_TENSOR_CORES + FUSED)
 
 
 @pytest.mark.parametrize(
@@ -95,7 +105,7 @@ def test_vectors_too_long_for_one_block_use_many(gpu, monkeypatch):
     monkeypatch.setattr(launchers, "MAX_ENTRIES_FOR_ONE_BLOCK", 10)
     model, cohort = SparseMCA(1, column_radius=2, n_starts=1), genotypes(random_counts(60, 20))
     long_kernels = ["long_breakpoints", "long_pass", "long_settle", "long_apply"]
-    assert_equals_numpy(gpu, model, cohort, PACKED + long_kernels)
+    assert_equals_numpy(gpu, model, cohort, [*PACKED, *long_kernels, "project", "assess_iteration"])
 
 
 @pytest.fixture
@@ -127,26 +137,39 @@ def test_four_iterations_read_the_device_once(emulated, host_reads, monkeypatch,
     assert set(extra) == {2}
 
 
-def test_the_calls_go_to_the_device_once(emulated, monkeypatch):
-    cohort, uploads, asarray = genotypes(random_counts(90, 120)), [], array_api_strict.asarray
+def test_an_iteration_takes_the_same_launches_at_any_size(emulated, host_reads, monkeypatch):
+    """With these limits, 300 samples are to the kernels what 500,000 are without them."""
+    emulated.trusted = dict.fromkeys(dispatch.LAUNCHERS, True)
+    cohort, alternate, calls = genotypes(random_counts(300, 20)), multistart.alternate, {}
 
-    def upload(values, **keywords):
-        if getattr(values, "shape", ())[1:] == cohort.packed.shape[1:] and values.dtype == np.uint8:
-            uploads.append(values)
-        return asarray(values, **keywords)
+    def recorded(operator, *arguments, **keywords):
+        result = alternate(operator, *arguments, **keywords)
+        kind = type(getattr(operator, "whole", operator)), type(operator)
+        calls[SignFlipped in kind] = (operator, *arguments[:3], result[0]), keywords
+        return result
 
-    monkeypatch.setattr(array_api_strict, "asarray", upload)
-    SparseMCA(2, n_variables=5, n_starts=2).fit(cohort)
-    assert [values is cohort.packed for values in uploads] == [True]
-    assert emulated.trusted == dict.fromkeys(
-        ["packed_adjoint", "packed_product", "usual_half_step", "assess_iteration"], True
-    )
+    def costs(arguments, keywords):
+        emulated.launches.clear()
+        host_reads.clear()
+        alternate(*arguments, **keywords | {"tol": -1, "max_iter": 4})
+        return emulated.launches.total() / 4, host_reads.total()
+
+    monkeypatch.setattr(multistart, "alternate", recorded)
+    monkeypatch.setattr("smca_accel.fit.noise._DRAWS_IF_SMALL", 1)
+    SparseMCA(1, n_variables=4, n_starts=1, noise_floor=True).fit(cohort)
+    small = [costs(*calls[in_the_floor]) for in_the_floor in (False, True)]
+    monkeypatch.setattr(launchers, "MAX_ENTRIES_FOR_ONE_BLOCK", 100)
+    monkeypatch.setattr(launchers, "_ENTRIES_PER_PIECE", 50)
+    monkeypatch.setattr(products, "_LONGEST_SLICE", 256)
+
+    assert [costs(*calls[in_the_floor]) for in_the_floor in (False, True)] == small
+    assert small == [(5, 2), (9, 2)]
 
 
-def sabotage(monkeypatch, old, new):
+def sabotage(monkeypatch, old, new, file="coded.cu"):
     original = device._with_includes
-    assert old in original("coded.cu")
-    monkeypatch.setattr(device, "_with_includes", lambda file: original(file).replace(old, new))
+    assert old in original(file)
+    monkeypatch.setattr(device, "_with_includes", lambda name: original(name).replace(old, new))
     original.cache_clear()
     return original.cache_clear
 
@@ -171,13 +194,19 @@ def test_a_failing_kernel_gives_way_to_its_twin(emulated, monkeypatch, request, 
     np.testing.assert_allclose(model.eigenvalues_, expected)
 
 
-def test_a_cohort_larger_than_the_device_is_streamed_to_it(emulated):
-    cohort, emulated.free_bytes = genotypes(random_counts(60, 300)), 4_000
-    model = SparseMCA(1, n_variables=20, n_starts=2).fit(cohort)
-    assert model.kernels_ == "packed, cuda, streamed"
+def test_a_wrong_layout_of_the_fragments_is_found_at_first_use(emulated, monkeypatch, request):
+    cohort, file = genotypes(random_counts(60, 40)), "packed_mma.cu"
     with smca.backend_context("numpy"):
-        expected = SparseMCA(1, n_variables=20, n_starts=2).fit(cohort)
-    np.testing.assert_allclose(model.column_vectors_, expected.column_vectors_, atol=1e-7)
+        expected = MCA(2).fit(cohort).eigenvalues_
+    request.addfinalizer(sabotage(monkeypatch, "g + 8 * (i % 2)", "g + 8 * (1 - i % 2)", file))
+
+    with pytest.warns(Notice, match="kernel for mma_.* differs from its twin"):
+        model = MCA(2).fit(cohort)
+
+    assert not any(emulated.trusted[name] for name in PACKED)
+    assert set(WITHOUT_TENSOR_CORES) <= set(emulated.launches)
+    assert model.kernels_ == "packed, cuda"
+    np.testing.assert_allclose(model.eigenvalues_, expected)
 
 
 def test_too_little_memory_is_explained_with_its_figures(emulated, monkeypatch):

@@ -13,6 +13,7 @@ from support import ROOT
 
 from smca_accel.accel.cuda import launchers, products
 from smca_accel.accel.cuda.dispatch import LAUNCHERS
+from smca_accel.accel.interface import COARSE
 from smca_accel.accel.samples import Sample, disagreement, samples_for
 from smca_accel.backend import to_host
 from smca_accel.data.partition import Partition
@@ -71,6 +72,64 @@ def test_packed_products(gpu, slicing, n_samples, n_variants, n_vectors, approxi
     assert_launched(
         gpu, "add_slices", slicing == "sliced" and (n_variants > 256 or n_samples > 1024)
     )
+
+
+# Around a word, a warp's run, a step, a block and a slice. The batches take 1, 3 and 5 tiles, and
+# several groups of them.
+@pytest.mark.parametrize(
+    ("n_samples", "n_variants"), [(1, 1), (64, 32), (131, 257), (1100, 33), (9, 600)]
+)
+@pytest.mark.parametrize(
+    ("n_vectors", "approximate"), [(1, False), (2, True), (3, False), (11, COARSE)]
+)
+def test_products_on_tensor_cores(gpu, slicing, n_samples, n_variants, n_vectors, approximate):
+    if not gpu.has_tensor_cores:
+        pytest.skip("needs sm_80")
+    rng, width = np.random.default_rng(n_samples), 1 + n_variants % 4
+    packed = rng.integers(256, size=(n_variants, (n_samples + 3) // 4), dtype=np.uint8)
+    table, common = rng.normal(size=(n_variants, 4, width)), np.zeros(n_variants, dtype=np.uint8)
+    q, p = (rng.normal(size=(size, n_vectors)).T for size in (n_variants * width, n_samples))
+    limits = {False: (1e-14, 1e-14), True: (1e-8, 1e-8), COARSE: (1e-8, 2e-4)}[approximate]
+
+    compare(gpu, "mma_product", packed, table, q, n_samples, approximate, tolerance=limits[0])
+    compare(gpu, "mma_adjoint", packed, table, p, common, approximate, tolerance=limits[1])
+
+    assert not to_host(gpu.counters).any()
+
+
+def test_tensor_cores_count_exactly_in_the_longest_slices(gpu, monkeypatch):
+    """Every call has one code, and every digit its largest size, so the sums are the largest."""
+    if not gpu.has_tensor_cores:
+        pytest.skip("needs sm_80")
+    monkeypatch.setattr(products, "_ENOUGH_BLOCKS", 1)
+    on, length = gpu.backend.asarray, products._LONGEST_SLICE + 4
+    wide, table = np.zeros((1, length // 4), dtype=np.uint8), np.eye(4)[None]
+    counts = products.mma_adjoint(gpu, on(wide), on(table), on(np.ones((1, length))), None)
+    assert to_host(counts).tolist() == [[length, 0, 0, 0]]
+    sums = products.mma_adjoint(gpu, on(wide), on(table), on(-np.ones((1, length))), None, True)
+    np.testing.assert_allclose(to_host(sums), [[-length, 0, 0, 0]], rtol=1e-14)
+    tall, table = np.zeros((length, 1), dtype=np.uint8), np.tile(np.eye(4, 1), (length, 1, 1))
+    sums = products.mma_product(gpu, on(tall), on(table), on(-np.ones((1, length))), 4, True)
+    np.testing.assert_allclose(to_host(sums), -length, rtol=1e-14)
+
+
+@pytest.mark.parametrize("approximate", [False, True])
+def test_each_vector_has_its_own_unit_and_keeps_its_faults(gpu, approximate):
+    if not gpu.has_tensor_cores:
+        pytest.skip("needs sm_80")
+    rng, on = np.random.default_rng(0), gpu.backend.asarray
+    packed, table = rng.integers(256, size=(40, 10), dtype=np.uint8), rng.normal(size=(40, 4, 1))
+    vector, scales = rng.normal(size=(1, 40)), rng.uniform(size=40)
+    sizes = np.array([[1e-250], [1e250], [0], [1], [1]])
+    vectors = sizes * vector
+    vectors[3:, 7] = np.nan, np.inf
+    for name, other in ("mma_product", 40), ("mma_adjoint", None):
+        arguments = on(packed), on(table), on(vectors), other, approximate
+        actual = to_host(LAUNCHERS[name](gpu, *arguments, row_scales=on(scales)))
+        expected = TWINS[name](packed, table, vector, other, row_scales=scales)
+        np.testing.assert_allclose(actual[:2] / sizes[:2], expected.repeat(2, axis=0), atol=1e-7)
+        assert not actual[2].any()
+        assert not np.isfinite(actual[3:]).any()
 
 
 @pytest.mark.parametrize(
@@ -228,6 +287,40 @@ def test_the_usual_half_step(gpu, n_constraints, size, limit):
     np.testing.assert_array_equal(to_host(actual.x) == 0, expected.x == 0)
 
 
+@pytest.mark.parametrize("name", ["usual_half_step", "assess_iteration"])
+@pytest.mark.parametrize("length", [7, 10**6])
+def test_vectors_are_cut_into_any_number_of_pieces(gpu, monkeypatch, name, length):
+    monkeypatch.setattr(launchers, "_ENTRIES_PER_PIECE", length)
+    monkeypatch.setattr(launchers, "_MOST_PIECES", 41)  # which leaves the last ones empty
+    sample = next(samples_for(name))
+    compare(gpu, name, *sample.arguments, tolerance=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("n_rows", "n_columns", "n_groups", "n_terms"),
+    [(1, 1, 1, 1), (513, 600, 256, 2), (30, 90, 2, 17)],
+)
+def test_the_terms_of_flipped_signs(gpu, n_rows, n_columns, n_groups, n_terms):
+    rng = np.random.default_rng(0)
+    groups = Partition(rng.permutation(n_columns) % n_groups)
+    vectors = (rng.normal(size=(n_terms, size)) for size in (n_rows, n_columns))
+    terms = groups, rng.choice([-1.0, 1.0], (n_groups, n_rows)), *vectors
+    (p, *results), (q, difference) = (
+        rng.normal(size=(k, 2, n)) for k, n in [(3, n_rows), (2, n_columns)]
+    )
+    compare(gpu, "flipped_product", *results, q, *terms, tolerance=1e-13)
+    compare(gpu, "flipped_adjoint", difference, p, *terms, q[0], tolerance=1e-13)
+
+
+@pytest.mark.parametrize("by_sample", [False, True])
+@pytest.mark.parametrize("count", [1, 64, 65])
+def test_planes_are_gathered(gpu, by_sample, count):
+    rng = np.random.default_rng(0)
+    packed = rng.integers(256, size=(80, 20), dtype=np.uint8)
+    variants, samples = rng.permutation(80)[:count], rng.permutation(80)[:count]
+    compare(gpu, "planes_of", packed, variants, samples, by_sample, tolerance=0)
+
+
 @pytest.mark.parametrize(("n_lines", "n_words"), [(1, 1), (3, 2), (300, 5)])
 def test_counts_over_pairs(gpu, n_lines, n_words):
     bits = np.random.default_rng(0).integers(-(2**63), 2**63, size=(3, n_lines, n_words))
@@ -266,8 +359,34 @@ def test_offsets_pass_32_bits(emulated, monkeypatch):
     assert disagreement(adjoint[:, -256:], expected) < 1e-13
 
 
+def test_tensor_cores_read_past_32_bits(gpu):
+    if isinstance(gpu, EmulatedGpu) or not gpu.has_tensor_cores or gpu.memory().free < 6e9:
+        pytest.skip("needs a real device with sm_80 and 6 GB")
+    n_variants, n_samples, rng, on = (
+        2**18 + 256,
+        2**16,
+        np.random.default_rng(0),
+        gpu.backend.asarray,
+    )
+    last = rng.integers(256, size=(256, n_samples // 4), dtype=np.uint8)
+    calls = gpu.backend.zeros(n_variants, n_samples // 4, dtype=gpu.backend.xp.uint8)
+    calls[-256:, :] = on(last)
+    table, q = rng.normal(size=(n_variants, 4, 1)), np.zeros((1, n_variants))
+    q[:, -256:], p = rng.normal(size=256), rng.normal(size=(1, n_samples))
+
+    product = products.mma_product(gpu, calls, on(table), on(q), n_samples)
+    adjoint = products.mma_adjoint(gpu, calls, on(table), on(p), None)
+
+    expected = TWINS["packed_product"](last, table[-256:], q[:, -256:], n_samples)
+    assert disagreement(product, expected) < 1e-13
+    expected = TWINS["packed_adjoint"](last, table[-256:], p, None)
+    assert disagreement(adjoint[:, -256:], expected) < 1e-13
+
+
 @pytest.mark.parametrize("name", LAUNCHERS)
 def test_the_samples_of_the_self_check(gpu, name):
+    if name.startswith("mma") and not gpu.has_tensor_cores:
+        pytest.skip("needs sm_80")
     for sample in samples_for(name):
         compare(gpu, name, *sample.arguments, tolerance=sample.tolerance)
 

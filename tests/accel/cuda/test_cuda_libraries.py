@@ -82,7 +82,10 @@ def test_cupy_is_called_as_it_expects(cuda_libraries, double, monkeypatch):
     double(cupy, "RawModule", lambda **keywords: calls.append(keywords) or module)
     double(cupy.cuda.runtime, "getDeviceProperties", lambda number: {"name": b"Card"})
     double(cupy.cuda.runtime, "memGetInfo", lambda: (5, 9))
-    pool = instance_of(cupy.cuda.MemoryPool, free_bytes=lambda: 2)
+    limits = iter([0, 4])
+    pool = instance_of(
+        cupy.cuda.MemoryPool, free_bytes=lambda: 2, used_bytes=lambda: 1, get_limit=limits.__next__
+    )
     double(cupy, "get_default_memory_pool", lambda: pool)
     double(cupy, "ascontiguousarray", np.ascontiguousarray)
     device = instance_of(cupy.cuda.Device, id=1, compute_capability="89", synchronize=lambda: None)
@@ -96,6 +99,7 @@ def test_cupy_is_called_as_it_expects(cuda_libraries, double, monkeypatch):
     gpu.synchronise()
 
     assert (gpu.describe(), gpu.memory()) == ("Card, sm_89", (7, 9))
+    assert gpu.memory().free == 3  # under a limit on the pool
     assert gpu._contiguous(np.ones((2, 3)).T).flags.c_contiguous
     assert calls[0]["code"] == PROGRAM.text
     assert calls[1].args[1:] == ((3, 2, 1), (THREADS, 1, 1), (4,))
@@ -148,6 +152,7 @@ def torch_gpu(torch, cuda_libraries, compiler, double, monkeypatch):
         "get_device_name": "Card",
         "get_device_capability": (8, 9),
         "mem_get_info": (10**6, 10**9),
+        "get_per_process_memory_fraction": 1.0,
         "memory_reserved": 30,
         "memory_allocated": 10,
         "synchronize": None,
@@ -160,7 +165,7 @@ def torch_gpu(torch, cuda_libraries, compiler, double, monkeypatch):
         yield gpu, events
 
 
-def test_a_fit_on_tensors_goes_through_cuda_core(torch_gpu):
+def test_a_fit_on_tensors_goes_through_cuda_core(torch_gpu, torch, double):
     gpu, events = torch_gpu
     cohort, model = genotypes(random_counts(90, 120)), smca.SparseMCA(2, n_variables=6, n_starts=2)
     with smca.backend_context("numpy"):
@@ -170,9 +175,11 @@ def test_a_fit_on_tensors_goes_through_cuda_core(torch_gpu):
     gpu.synchronise()
 
     assert model.kernels_ == "packed, cuda"
-    assert {"packed_product", "packed_code_sums", "sparse_step"} <= set(events)
+    assert {"mma_product", "mma_adjoint", "sparse_step"} <= set(events)
     np.testing.assert_allclose(model.column_vectors_, expected, atol=1e-6)
     assert (gpu.describe(), gpu.memory()) == ("Card, sm_89", (10**6 + 20, 10**9))
+    double(torch.cuda, "get_per_process_memory_fraction", lambda _: 1e-6)
+    assert gpu.memory().free == 990
 
 
 def test_cuda_core_compiles_once_and_then_reads_its_cache(

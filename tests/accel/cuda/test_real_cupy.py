@@ -6,6 +6,8 @@ from device_cases import CASES
 from smca_accel.accel.cuda.dispatch import LAUNCHERS
 from smca_accel.models.estimators import ESTIMATORS
 
+WITHOUT_TENSOR_CORES = {"packed_product", "packed_adjoint"}
+
 
 def test_every_estimator_equals_numpys(compiler):
     assert set(ESTIMATORS) <= set(CASES)
@@ -16,7 +18,7 @@ def test_every_estimator_equals_numpys(compiler):
         if isinstance(error, str) or not error < 1e-5
     }
     assert not wrong, "\n".join(f"{name}: {error}" for name, error in wrong.items())
-    assert result["kernels"] == dict.fromkeys(LAUNCHERS, True)
+    assert result["kernels"] == dict.fromkeys(set(LAUNCHERS) - WITHOUT_TENSOR_CORES, True)
 
 
 def test_an_iteration_and_a_whole_fit_take_few_operations(compiler):
