@@ -12,13 +12,17 @@ struct alignas(8) Fragment {
 };
 
 #ifndef __CUDA_ARCH__
-// Only an emulator runs the plain code, which would be very slow without vector instructions.
-#pragma GCC optimize("O3")
-inline int dot_bytes(const Byte* row, const signed char* column) {
-  int sum = 0;
+// Add the products of two rows with two columns. An emulator would be very slow at this without
+// vector instructions.
+[[gnu::noinline, gnu::optimize("O3")]] static void add_square(int* sums, const Byte* rows,
+                                                              const signed char* columns) {
+  int a = 0, b = 0, c = 0, d = 0;
 #pragma GCC unroll 1
-  for (int k = 0; k < 32; ++k) sum += (short)row[k] * (short)column[k];
-  return sum;
+  for (int k = 0; k < 32; ++k) {
+    const short upper = rows[k], lower = rows[8 * 32 + k], left = columns[k], right = columns[32 + k];
+    a += upper * left, b += upper * right, c += lower * left, d += lower * right;
+  }
+  sums[0] += a, sums[1] += b, sums[2] += c, sums[3] += d;
 }
 #endif
 
@@ -48,8 +52,7 @@ __device__ __forceinline__ void multiply(int (&sums)[N][4], const unsigned (&a)[
   for (int tile = 0; tile < N; ++tile) right[tile][g][t] = b[tile].low, right[tile][g][t + 4] = b[tile].high;
   __syncwarp();
   for (int tile = 0; tile < N; ++tile)
-    for (int i = 0; i < 4; ++i)
-      sums[tile][i] += dot_bytes((const Byte*)left[g + 8 * (i / 2)], (const signed char*)right[tile][2 * t + i % 2]);
+    add_square(sums[tile], (const Byte*)left[g], (const signed char*)right[tile][2 * t]);
 #endif
 }
 
@@ -60,8 +63,9 @@ __device__ __forceinline__ unsigned choose_bytes(unsigned low, unsigned high, un
 #ifdef __CUDA_ARCH__
   asm("prmt.b32 %0, %1, %2, %3;" : "=r"(result) : "r"(low), "r"(high), "r"(choice));
 #else
-  for (int i = 0; i < 4; ++i)
-    result |= ((choice >> 4 * i & 4 ? high : low) >> 8 * (choice >> 4 * i & 3) & 255) << 8 * i;
+  const unsigned long long bytes = (unsigned long long)high << 32 | low;
+  auto chosen = [&](int i) { return (bytes >> 8 * (choice >> 4 * i & 7) & 255) << 8 * i; };
+  result = chosen(0) | chosen(1) | chosen(2) | chosen(3);
 #endif
   return result;
 }

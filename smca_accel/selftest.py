@@ -1,9 +1,10 @@
 """What `smca doctor` runs on every device: each kernel against its twin, and whole fits."""
 
+import platform
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from functools import cache, partial
-from importlib import import_module
+from functools import lru_cache, partial
+from importlib import import_module, metadata
 from itertools import count
 from time import perf_counter
 from typing import Any, NamedTuple
@@ -19,15 +20,16 @@ from smca_accel.accel.samples import Sample, disagreement, samples_for
 from smca_accel.accel.signs import flipped_adjoint, flipped_product
 from smca_accel.backend import Backend, backend_context
 from smca_accel.data.genotypes import Genotypes
-from smca_accel.data.packing import pack
-from smca_accel.data.partition import ranges
+from smca_accel.data.packing import MISSING_CODE, bytes_per_variant, pack_codes
+from smca_accel.data.partition import Range, ranges
 from smca_accel.errors import BackendError, silenced
 from smca_accel.models.analyses.mca import MCA, SparseMCA
 from smca_accel.models.analyses.pca import PCA
 from smca_accel.solver.als import assess_iteration
 from smca_accel.solver.half_step import usual_half_step
 from smca_accel.solver.root_search import minimise_dual, shrink
-from smca_accel.threads import thread_count
+from smca_accel.threads import map_in_order, thread_count
+from smca_accel.version import __version__
 
 # The largest relative error of an eigenvalue that passes.
 TOLERANCE = 1e-6
@@ -58,6 +60,18 @@ TWINS = {
     "mma_adjoint": portable.packed_adjoint,
 }
 _TIMED_CALLS = 3
+_PACKAGE_PREFIXES = (
+    "array-api-compat",
+    "cuda-bindings",
+    "cuda-core",
+    "cupy",
+    "numba",
+    "numpy",
+    "nvidia-cuda-nvrtc",
+    "pandas",
+    "scikit-learn",
+    "torch",
+)
 
 
 class TrialFit(NamedTuple):
@@ -88,7 +102,7 @@ def relative_error(values: np.ndarray, expected: np.ndarray) -> float:
 
 def small_fits() -> list[TrialFit]:
     """Between them they use matrix products, eigendecompositions, linear solves and sorts."""
-    cohort = _cohort(60, 80)
+    cohort = cohort_of(60, 80)
     return [
         TrialFit("MCA", partial(MCA, 3), cohort),
         TrialFit("sparse MCA", partial(SparseMCA, 2, n_variables=8, n_starts=2), cohort),
@@ -98,7 +112,7 @@ def small_fits() -> list[TrialFit]:
 
 def timed_fits(scale: int) -> list[TrialFit]:
     scale = min(scale, _LARGEST_SCALE)
-    cohort, count = _cohort(100 * scale, 2_500 * scale), min(200, 10 * scale)
+    cohort, count = cohort_of(100 * scale, 2_500 * scale), min(200, 10 * scale)
     sparse = partial(SparseMCA, 5, n_variables=count)
     return [
         TrialFit("MCA, 5 components", partial(MCA, 5), cohort),
@@ -107,21 +121,28 @@ def timed_fits(scale: int) -> list[TrialFit]:
     ]
 
 
-@cache
-def _cohort(n_samples: int, n_variants: int) -> Genotypes:
-    rng, blocks = np.random.default_rng(0), []
-    populations = np.arange(n_samples) % _POPULATIONS
-    for first, stop in ranges(n_variants, max(1, _CALLS_AT_ONCE // n_samples)):
-        shifts = rng.normal(size=(stop - first, _POPULATIONS)) * np.linspace(
-            0.05, 0.2, _POPULATIONS
+@lru_cache(1)
+def cohort_of(n_samples: int, n_variants: int) -> Genotypes:
+    """Simulate a few populations, quickly enough for a size that fills a GPU."""
+    populations, spreads = np.arange(n_samples) % _POPULATIONS, np.linspace(0.05, 0.2, _POPULATIONS)
+    packed = np.empty((n_variants, bytes_per_variant(n_samples)), np.uint8)
+
+    def fill(tile: Range) -> None:
+        rng, count = np.random.default_rng(tile[0]), tile[1] - tile[0]
+        frequencies = rng.uniform(0.2, 0.8, (count, 1)) + spreads * rng.normal(
+            size=(count, _POPULATIONS)
         )
-        frequencies = (rng.uniform(0.2, 0.8, (stop - first, 1)) + shifts).astype(np.float32)
-        draws = rng.random((3, stop - first, n_samples), dtype=np.float32)
-        counts = (draws[:2] < frequencies[:, populations]).sum(axis=0, dtype=np.int8)
-        counts[draws[2] < 0.005] = -1
-        blocks.append(pack(counts))
+        limits = (255 * frequencies.clip(0, 1)).astype(np.uint8).take(populations, axis=1)
+        words = rng.bit_generator.random_raw(-(-3 * limits.size // 8))
+        first, second, third = words.view(np.uint8)[: 3 * limits.size].reshape(3, count, -1)
+        counts = (first < limits).view(np.uint8) + (second < limits)
+        codes = counts + (counts > 0)
+        codes[third == 0] = MISSING_CODE
+        packed[slice(*tile)] = pack_codes(codes)
+
+    list(map_in_order(fill, ranges(n_variants, max(1, _CALLS_AT_ONCE // n_samples))))
     variants = pd.DataFrame({"chromosome": "1", "position": 5_000 * np.arange(1, n_variants + 1)})
-    return Genotypes(np.vstack(blocks), pd.DataFrame(index=range(n_samples)), variants)
+    return Genotypes(packed, pd.DataFrame(index=range(n_samples)), variants)
 
 
 class Trial(NamedTuple):
@@ -130,6 +151,7 @@ class Trial(NamedTuple):
     error: float | None = None
     rate: float | None = None  # the sample's work per second
     failure: str = ""
+    seconds: float | None = None
 
 
 class Device(NamedTuple):
@@ -144,16 +166,21 @@ class DeviceReport(NamedTuple):
     trials: list[Trial]
 
 
-def check_devices(scale: int) -> list[DeviceReport]:
-    """Check the CPU, and then each GPU under each library."""
-    reports = []
-    for name, status, backend in devices():
-        trials = []
-        if backend is not None:
-            with backend.activated():
-                trials = _kernel_trials(backend, scale) + _fit_trials(backend)
-        reports.append(DeviceReport(name, status, trials))
-    return reports
+def check_device(device: Device, scale: int) -> DeviceReport:
+    """Compare each kernel with its twin, and a few small fits with NumPy's."""
+    trials = []
+    if (backend := device.backend) is not None:
+        with backend.activated():
+            trials = _kernel_trials(backend, scale) + _fit_trials(backend)
+    return DeviceReport(device.name, device.status, trials)
+
+
+def versions() -> str:
+    """List the versions that matter in a bug report."""
+    known = {d.name.lower().replace("_", "-"): d.version for d in metadata.distributions()}
+    names = sorted(name for name in known if name.startswith(_PACKAGE_PREFIXES))
+    ours = f"smca {__version__}, Python {platform.python_version()}, {platform.platform()}"
+    return f"{ours}\n" + ", ".join(f"{name} {known[name]}" for name in names)
 
 
 def devices() -> Iterator[Device]:
@@ -230,9 +257,9 @@ def _trial(
     for _ in range(_TIMED_CALLS):
         kernel(*arguments)
     wait()
-    rate = _TIMED_CALLS * sample.work / (perf_counter() - started)
+    seconds = (perf_counter() - started) / _TIMED_CALLS
     failure = f"the limit is {sample.tolerance:.0e}" if error > sample.tolerance else ""
-    return Trial(name, sample.description, error, rate, failure)
+    return Trial(name, sample.description, error, sample.work / seconds, failure, seconds)
 
 
 class Timing(NamedTuple):
@@ -240,22 +267,32 @@ class Timing(NamedTuple):
     size: str
     device: str
     seconds: float
-    # These two compare it with NumPy.
+    # These compare it with the first device. The errors are those of each eigenvalue and their sum.
     speed: float
     error: float
+    total_error: float
 
 
 def timings(scale: int) -> Iterator[Timing]:
-    """Time each fit's second run, since the first compiles the kernels."""
-    usable = [(name, backend) for name, _, backend in devices() if backend is not None]
+    """Time a few fits on the CPU, and then on every other device."""
     with progress.task("Simulating"):
         fits = timed_fits(scale)
+    return timings_of(fits, list(devices()))
+
+
+def timings_of(
+    fits: list[TrialFit], chosen: list[Device], warm_up: bool = True
+) -> Iterator[Timing]:
+    """Time each fit on each device. With `warm_up`, an untimed run first compiles the kernels."""
     for fit in fits:
         results = []
-        for name, backend in usable:
+        for name, _, backend in chosen:
+            if backend is None:
+                continue
             with progress.task(f"{fit.name}: {name}"):
-                fit.run(backend)
+                if warm_up:
+                    fit.run(backend)
                 results.append(fit.run(backend))
-            (expected, on_numpy), (values, seconds) = results[0], results[-1]
-            error = relative_error(values, expected)
-            yield Timing(fit.name, fit.size, name, seconds, on_numpy / seconds, error)
+            (expected, on_first), (values, seconds) = results[0], results[-1]
+            errors = relative_error(values, expected), relative_error(values.sum(), expected.sum())
+            yield Timing(fit.name, fit.size, name, seconds, on_first / seconds, *errors)

@@ -4,21 +4,23 @@ import os
 import shutil
 import subprocess
 import sys
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
 
 import pytest
 from compilations import is_unchanged
 from emulation import emulating
-from hypothesis import settings
 
 import smca_accel as smca
 from smca_accel.accel.cuda import dispatch
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 
-settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
-settings.load_profile("seeded")
+with suppress(ImportError):  # scripts/gpu-check does without it
+    from hypothesis import settings
+
+    settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+    settings.load_profile("seeded")
 
 
 def _unavailable(reason):
@@ -122,6 +124,19 @@ def compiler():
 def emulated(compiler):
     with emulating() as gpu:
         yield gpu
+
+
+@pytest.fixture
+def one_emulated_gpu(emulated, monkeypatch):
+    """To `smca doctor`, the machine has one GPU under CuPy, which is the emulator."""
+
+    def backend_context(name, device=None):
+        if (name, device) == ("cupy", "cuda:0"):
+            return smca.backend_context(emulated.backend.name, emulated.backend.device)
+        is_named = isinstance(device, str)
+        return smca.backend_context(name, device.replace("cuda:", "cuda:9") if is_named else device)
+
+    monkeypatch.setattr("smca_accel.selftest.backend_context", backend_context)
 
 
 @pytest.fixture(

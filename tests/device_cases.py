@@ -14,8 +14,8 @@ def placed(model, data, *arguments, **keywords):
     return lambda: model.fit(data, *arguments, **keywords).transform(data)
 
 
-def related_cohort():
-    counts = np.array(random_counts(50, 1_200).T, dtype=float)
+def related_cohort(n_samples=50):
+    counts = np.array(random_counts(n_samples, 1_200).T, dtype=float)
     counts[:, 1::4] = counts[:, ::4]
     counts[1] = counts[0]
     cohort = smca.Genotypes.from_array(counts)

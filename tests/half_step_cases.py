@@ -1,6 +1,5 @@
 """Seeded random problems for the half-step."""
 
-import cvxpy as cp
 import numpy as np
 import pytest
 
@@ -54,6 +53,8 @@ class Case:
         return np.sqrt(np.bincount(self.labels, x * x))
 
     def convex_optimum(self):
+        import cvxpy as cp  # only here, so that scripts/gpu-check does without it
+
         y = cp.Variable(len(self.labels))
         group_norm = sum(w * cp.norm(y[self.labels == g]) for g, w in enumerate(self.weights))
         constraints = [cp.norm(y) <= 1, group_norm <= self.radius, self.basis @ y == 0]

@@ -72,6 +72,33 @@ def costs(*unfused):
     return {**counts, "operations per iteration": more["device operations"] / 16}
 
 
+def robust_costs():
+    """The costs of a robust sparse fit, once it is shown to equal NumPy's.
+
+    It uses nothing that release 0.2.0 lacks, so that it can measure that release too.
+    """
+    import cupy_on_host
+    import numpy as np
+    from device_cases import related_cohort
+
+    import smca_accel as smca
+    from smca_accel.accel.cuda import dispatch
+
+    def results():
+        model.fit(cohort)
+        figures = model.column_vectors_.to_numpy().ravel(), model.assessment_["noise_ratio"]
+        return np.concatenate([*figures, model.relatives_["kinship"]])
+
+    cohort, model = related_cohort(90), smca.SparseMCA(2, n_variables=20, robust=True)
+    expected, actual, sizes = results(), [], []
+    smca.set_backend("cupy")
+    dispatch.gpu_of(smca.get_backend()).trusted = dict.fromkeys(dispatch.LAUNCHERS, True)
+    cupy_on_host.hooks.append(lambda kind, _, size: sizes.append((kind, size)))
+    counts = counted(lambda: actual.append(results()))
+    np.testing.assert_allclose(actual[0], expected, atol=1e-4)
+    return {**counts, "uploads of the calls": sizes.count(("h2d", cohort.packed.nbytes))}
+
+
 def differences(*names):
     """For each of `device_cases.CASES`, its largest difference from NumPy, or its traceback."""
     import numpy as np

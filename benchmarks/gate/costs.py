@@ -14,6 +14,7 @@ from emulation import emulating, host_reads
 
 import smca_accel as smca
 from benchmarks import workloads
+from benchmarks.gate.instructions import instructions
 from smca_accel.accel import cpu, portable
 from smca_accel.accel.cuda.dispatch import LAUNCHERS
 from smca_accel.accel.samples import samples_for
@@ -133,5 +134,9 @@ CASES: dict[str, Callable[[], Costs]] = {
     "classical, emulated GPU": partial(_on_emulator, smca.MCA(3)),
     "count, emulated GPU": partial(_on_emulator, smca.SparseMCA(2, n_variables=10, n_starts=4)),
     "count, CuPy on host memory": _on_cupy,
+    "robust count, CuPy on host memory": partial(real_cupy.run, "robust_costs"),
+    **{
+        f"tensor cores, {name}": partial(instructions, name) for name in ("sm_80", "sm_89", "sm_90")
+    },
     **{name: partial(_kernel, name, 20) for name in (*CPU_TWINS, "packed_gram")},
 }

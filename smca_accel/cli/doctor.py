@@ -1,28 +1,13 @@
 """`smca doctor`."""
 
-import platform
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from smca_accel.cli.terminal import print_line, print_table, reporting
-from smca_accel.version import __version__
 
 if TYPE_CHECKING:
     from smca_accel.selftest import DeviceReport
-
-_PACKAGE_PREFIXES = (
-    "array-api-compat",
-    "cuda-bindings",
-    "cuda-core",
-    "cupy",
-    "numba",
-    "numpy",
-    "nvidia-cuda-nvrtc",
-    "pandas",
-    "scikit-learn",
-    "torch",
-)
 
 
 def doctor(
@@ -40,16 +25,12 @@ def doctor(
 
     Example: smca doctor --scale 100
     """
-    from importlib import metadata
-
-    print_line(f"smca {__version__}, Python {platform.python_version()}, {platform.platform()}")
-    versions = {d.name.lower().replace("_", "-"): d.version for d in metadata.distributions()}
-    names = sorted(name for name in versions if name.startswith(_PACKAGE_PREFIXES))
-    print_line(", ".join(f"{name} {versions[name]}" for name in names))
     with reporting():
-        from smca_accel.selftest import check_devices
+        from smca_accel.selftest import check_device, devices, versions
 
-        reports = check_devices(scale)
+        for line in versions().splitlines():
+            print_line(line)
+        reports = [check_device(device, scale) for device in devices()]
     for report in reports:
         _show(report)
     if any(trial.failure for report in reports for trial in report.trials):
@@ -64,7 +45,7 @@ def _show_timings(scale: int) -> None:
 
         lines = [
             [*names, f"{seconds:.3g}", f"{speed:.2f}", f"{error:.0e}"]
-            for *names, seconds, speed, error in timings(scale)
+            for *names, seconds, speed, error, _ in timings(scale)
         ]
     headers = ["fit", "samples x variants", "back end", "seconds", "speed over numpy", "error"]
     print_line()

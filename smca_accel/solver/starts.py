@@ -70,7 +70,7 @@ class Correlates:
             least = xp.maximum(least, norm(project_off(self._summed(rival), rows.basis)))
             scores = xp.where(xp.abs(rival @ starts.T) > _SAME_START, 0.0, scores)
         alike = to_host(xp.abs(starts @ starts.T) > _SAME_START)
-        chosen = best_distinct(to_host(scores), alike, count, float(least), 1e-4)
+        chosen = best_distinct(to_host(scores), alike, count, float(xp.max(least)), 1e-4)
         return xp.take(starts, rows.backend.asarray(chosen, xp.int64), axis=0)
 
     def _of_strong_groups(self, leading: Array, count: int) -> Array:

@@ -33,7 +33,9 @@ enum Status { OK, WRONG_ARGUMENTS, DIVERGENT_BARRIER };
 enum Order { FORWARD, BACKWARD, SHUFFLED };
 enum State { READY, AT_BARRIER, AT_SHUFFLE, FINISHED };
 
-constexpr int MAX_THREADS = 1024, WARP_SIZE = 32, STACK_BYTES = 1 << 16;
+constexpr int MAX_THREADS = 1024, WARP_SIZE = 32;
+// Not a power of two, or the stacks would compete for the same lines of the cache.
+constexpr int STACK_BYTES = (1 << 16) + 17 * 64;
 
 struct Fiber {
   ucontext_t context;

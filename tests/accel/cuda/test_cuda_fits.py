@@ -58,6 +58,8 @@ FUSED = ["project", "sparse_step", "assess_iteration"]
 
 
 def test_a_sparse_fit_of_hapmap_equals_numpys(gpu, hapmap):
+    if isinstance(gpu, EmulatedGpu):  # where tensor cores would take a minute
+        gpu.has_tensor_cores = False
     model, snps = SparseMCA(3, n_variables=25, n_starts=4), hapmap.take_variants(slice(600))
     used = PACKED if gpu.has_tensor_cores else WITHOUT_TENSOR_CORES
     assert_equals_numpy(gpu, model, snps, used + FUSED)
@@ -241,22 +243,15 @@ def test_arguments_are_checked_against_the_signature(emulated):
 
 
 @pytest.fixture
-def doctor(emulated, monkeypatch):
-    """`smca doctor` on a machine whose one GPU, under CuPy, is the emulator."""
-
-    def backend_context(name, device=None):
-        if (name, device) == ("cupy", "cuda:0"):
-            return smca.backend_context(emulated.backend.name, emulated.backend.device)
-        is_named = isinstance(device, str)
-        return smca.backend_context(name, device.replace("cuda:", "cuda:9") if is_named else device)
-
-    monkeypatch.setattr("smca_accel.selftest.backend_context", backend_context)
+def doctor(one_emulated_gpu, monkeypatch):
+    monkeypatch.setattr(selftest, "_TIMED_CALLS", 1)
     return lambda *more: CliRunner().invoke(
         app, ["doctor", "--scale", "1", *more], catch_exceptions=False
     )
 
 
-def test_the_doctor_reports_every_kernel(doctor):
+def test_the_doctor_reports_every_kernel(doctor, emulated):
+    emulated.trusted = dict.fromkeys(dispatch.LAUNCHERS, True)  # or the fits check them again
     result = doctor()
     cpu, device = result.stdout.split("cupy on cuda:0: CPU emulator")
     assert result.exit_code == 0
@@ -268,6 +263,9 @@ def test_the_doctor_reports_every_kernel(doctor):
 
 
 def test_the_doctor_names_a_wrong_kernel(doctor, monkeypatch, request):
+    some = {name: dispatch.LAUNCHERS[name] for name in CODED}
+    monkeypatch.setattr(selftest, "LAUNCHERS", some)
+    monkeypatch.setattr(selftest, "small_fits", list)
     request.addfinalizer(sabotage(monkeypatch, "sums[lane] += entries", "sums[lane] -= entries"))
     result = doctor()
     assert result.exit_code == 1
@@ -276,7 +274,9 @@ def test_the_doctor_names_a_wrong_kernel(doctor, monkeypatch, request):
     }
 
 
-def test_the_doctor_finds_a_broken_solver_library(doctor, monkeypatch):
+def test_the_doctor_finds_a_broken_solver_library(doctor, emulated, monkeypatch):
+    emulated.trusted = dict.fromkeys(dispatch.LAUNCHERS, True)
+
     def broken(*_):
         raise OSError("libcusolver.so: cannot open shared object file")
 
