@@ -227,7 +227,7 @@ KERNEL assess_iteration(const double* gradients, const double* ps, const double*
       bool has_converged = true;
       for (int kind = P_MOVE; kind <= Q_MOVE; ++kind) has_converged &= sqrt(totals[kind]) <= tol;
       values[start] = value, streaks[start] = streak, converged[start] = has_converged;
-      const Index earlier = (Index)last_flags[start] % (1 << 2 * (ITERATIONS_PER_READ - 1));
+      const Index earlier = (Index)last_flags[start] % (1 << 2 * ITERATIONS_PER_READ);
       flags[start] = 4 * earlier + 2 * (p_hard[start] || q_hard[start]) + !has_converged;
     }
   });

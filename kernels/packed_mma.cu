@@ -80,7 +80,7 @@ __device__ __forceinline__ void run(const Product& product, Index n_runs, Index 
   const unsigned n_groups = product.n_groups(), across = n_groups * ((n_runs - 1) / WARPS + 1);
   const Index size = product.n_vectors * n_outputs, n_slices = product.n_slices;
   const Index n_adding = gridDim.x - (product.n_vectors + across) * n_slices;
-  in_phases({product.n_vectors * n_slices, across * n_slices, n_adding}, counters,
+  in_phases(product.n_vectors * n_slices, across * n_slices, n_adding, counters,
             [&](int phase, unsigned task) {
     if (phase == 0) {
       product.round(task % (unsigned)product.n_vectors, task / (unsigned)product.n_vectors);

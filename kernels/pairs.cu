@@ -1,6 +1,6 @@
 // Counts over pairs of bit planes. Their twins are in accel/pairs.py. `planes` is
 // (3, n_words, n_lines): is called, is homozygous, is so for allele 2.
-#define RESIDENT_BLOCKS 4
+#define RESIDENT_BLOCKS 2
 #include "block.cuh"
 
 struct Words {

@@ -1,6 +1,7 @@
-// Twin: shrink in solver/root_search.py. blockIdx.x is the problem: a row of z with its
-// radius and floor. Arrays are C-contiguous.
+// Twin: shrink in solver/root_search.py. A problem is a row of z with its radius and floor.
+// Arrays are C-contiguous.
 #include "root_search.cuh"
+#include "phases.cuh"
 
 KERNEL shrink(const T* z, const Index* labels, const Index* members, const Index* bounds,
               const Index* by_weight, const double* weights, Index n_groups, Index n_entries,
@@ -12,10 +13,7 @@ KERNEL shrink(const T* z, const Index* labels, const Index* members, const Index
   store_figures(root, figures + 3 * problem);
 }
 
-// Long vectors are spread over gridDim.y blocks, at most THREADS. Blocks cannot wait for each
-// other, so each pass is a launch; those after the search has ended return at once.
-
-// What a problem carries from one launch to the next. A pass reads one half and writes the other.
+// What a long problem carries from phase to phase. A pass reads one half and writes the other.
 struct Workspace {
   double tops[THREADS];
   Search searches[2];
@@ -24,70 +22,51 @@ struct Workspace {
 };
 static_assert(sizeof(Workspace) <= WORKSPACE_DOUBLES * sizeof(double), "enlarge the workspace");
 
-__device__ Workspace& workspace_of(double* workspaces) {
-  return *reinterpret_cast<Workspace*>(workspaces + (Index)blockIdx.x * WORKSPACE_DOUBLES);
-}
-
-__device__ Range share_of(Index count) {
-  return piece_of(count, (count - 1) / gridDim.y + 1, blockIdx.y);
-}
-
-__device__ Distances long_distances(const Workspace& space, const double* breakpoints,
-                                    Index n_groups, Index n_blocks) {
-  const double top = block_max(threadIdx.x < n_blocks ? space.tops[threadIdx.x] : 0.0);
-  return {breakpoints + blockIdx.x * n_groups, top, nullptr};
-}
-
-KERNEL long_breakpoints(const T* z, const Index* labels, const Index* members, const Index* bounds,
+// The same for a long vector, in up to THREADS pieces. The phases are the breakpoints, the passes of
+// the bisection, one that measures and one that collects, the breaking of a tie, and the result.
+// The passes after the search has ended do nothing.
+KERNEL long_shrink(const T* z, const Index* labels, const Index* members, const Index* bounds,
                    const Index* by_weight, const double* weights, Index n_groups, Index n_entries,
-                   double* breakpoints, double* workspaces) {
-  const double top = store_breakpoints(z + blockIdx.x * n_entries, GROUPS, share_of(n_groups),
-                                  breakpoints + blockIdx.x * n_groups);
-  if (threadIdx.x == 0) workspace_of(workspaces).tops[blockIdx.y] = top;
-}
-
-// Every block advances its own copy of the search, from the same sums in the same order.
-KERNEL long_pass(const double* breakpoints, const double* weights, Index n_groups,
-                 const double* radii, const double* floors, Index number, double* workspaces) {
-  Workspace& space = workspace_of(workspaces);
-  const int now = number % 2, before = 1 - now;
-  Search search;
-  if (number > 0) search = space.searches[before];
-  if (search.phase != Search::DONE) {
-    const Distances distances = long_distances(space, breakpoints, n_groups, gridDim.y);
-    if (number > 0) {
-      Moments sums;
-      if (threadIdx.x < gridDim.y) sums = space.moments[before][threadIdx.x];
-      search.advance(sums.over_block(), radii[blockIdx.x], relative_floor(floors[blockIdx.x],
-                                                                          distances));
+                   const double* radii, const double* floors, Index n_pieces, int* counters,
+                   double* workspaces, double* breakpoints, double* ramps, T* x, double* figures) {
+  constexpr int LAST_PASS = MAX_PASSES + 2;
+  in_pieces<LAST_PASS + 3>(n_pieces, counters, [&](int phase, Index problem, Index piece) {
+    Workspace& space = *reinterpret_cast<Workspace*>(workspaces + problem * WORKSPACE_DOUBLES);
+    const Index entries = problem * n_entries, groups = problem * n_groups;
+    const Range ours = share_of(n_groups, n_pieces, piece);
+    auto distances = [&] {
+      const double top = block_max(threadIdx.x < n_pieces ? space.tops[threadIdx.x] : 0.0);
+      return Distances{breakpoints + groups, top, nullptr};
+    };
+    if (phase == 0) {
+      const double top = store_breakpoints(z + entries, GROUPS, ours, breakpoints + groups);
+      if (threadIdx.x == 0) space.tops[piece] = top;
+    } else if (phase <= LAST_PASS) {
+      // Every block advances its own copy of the search, from the same sums in the same order.
+      const int now = phase % 2, before = 1 - now;
+      Search search;
+      if (phase > 1) search = space.searches[before];
+      if (search.phase != Search::DONE) {
+        const Distances all = distances();
+        if (phase > 1) {
+          Moments sums;
+          if (threadIdx.x < n_pieces) sums = space.moments[before][threadIdx.x];
+          search.advance(sums.over_block(), radii[problem], relative_floor(floors[problem], all));
+        }
+        if (search.phase != Search::DONE) {
+          const Moments sums = search.pass(all, weights, ours);
+          if (threadIdx.x == 0) space.moments[now][piece] = sums;
+        }
+      }
+      if (threadIdx.x == 0 && piece == 0) space.searches[now] = search;
+    } else if (phase == LAST_PASS + 2) {
+      const Root root = space.root;
+      root.apply(z + entries, GROUPS, share_of(n_entries, n_pieces, piece), x + entries);
+    } else if (piece == 0) {
+      const Root root = settle(space.searches[LAST_PASS % 2], distances(), GROUPS, radii[problem],
+                               floors[problem], ramps + groups);
+      store_figures(root, figures + 3 * problem);
+      if (threadIdx.x == 0) space.root = root;
     }
-    if (search.phase != Search::DONE) {
-      const Moments sums = search.pass(distances, weights, share_of(n_groups));
-      if (threadIdx.x == 0) space.moments[now][blockIdx.y] = sums;
-    }
-  }
-  if (threadIdx.x == 0 && blockIdx.y == 0) space.searches[now] = search;
-}
-
-// One block a problem, which has real work only if the top groups tie.
-KERNEL long_settle(const double* breakpoints, const Index* labels, const Index* members,
-                   const Index* bounds, const Index* by_weight, const double* weights,
-                   Index n_groups, Index n_entries, const double* radii, const double* floors,
-                   Index n_blocks, Index last_pass, double* ramps, double* workspaces,
-                   double* figures) {
-  Workspace& space = workspace_of(workspaces);
-  const Index problem = blockIdx.x;
-  const Root root = settle(space.searches[last_pass % 2], long_distances(space, breakpoints,
-                                                                         n_groups, n_blocks),
-                           GROUPS, radii[problem], floors[problem], ramps + problem * n_groups);
-  store_figures(root, figures + 3 * problem);
-  if (threadIdx.x == 0) space.root = root;
-}
-
-KERNEL long_apply(const T* z, const Index* labels, const Index* members, const Index* bounds,
-                  const Index* by_weight, const double* weights, Index n_groups, Index n_entries,
-                  double* workspaces, T* x) {
-  const Root root = workspace_of(workspaces).root;
-  const Index entries = blockIdx.x * n_entries;
-  root.apply(z + entries, GROUPS, share_of(n_entries), x + entries);
+  });
 }

@@ -15,7 +15,7 @@ KERNEL flipped_product(const double* masked, const double* whole, const double* 
                        double* sums, double* out) {
   __shared__ double shared[THREADS][TERMS];
   const Index n_sets = (n_groups - 1) / WARPS + 1, n_pieces = (n_rows - 1) / THREADS + 1;
-  in_phases({n_vectors * n_sets, n_vectors * n_pieces}, counters, [&](int phase, Index task) {
+  in_phases(n_vectors * n_sets, n_vectors * n_pieces, 0, counters, [&](int phase, Index task) {
     const Index vector = task % n_vectors, piece = task / n_vectors;
     double* ours = sums + vector * n_terms * n_groups;
     if (phase == 0) {
@@ -59,7 +59,7 @@ KERNEL flipped_adjoint(const double* difference, const double* vectors, const In
   __shared__ double shared[TERMS][SAMPLES];
   const Index n_pieces = (n_rows - 1) / SAMPLES + 1, n_sets = (n_terms - 1) / TERMS + 1;
   const Index n_runs = gridDim.x / n_vectors - n_pieces * n_sets - n_terms;
-  in_phases({n_vectors * n_pieces * n_sets, n_vectors * n_terms, n_vectors * n_runs}, counters,
+  in_phases(n_vectors * n_pieces * n_sets, n_vectors * n_terms, n_vectors * n_runs, counters,
             [&](int phase, Index task) {
     const Index vector = task % n_vectors, rest = task / n_vectors;
     if (phase == 0) {

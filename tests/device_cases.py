@@ -14,12 +14,12 @@ def placed(model, data, *arguments, **keywords):
     return lambda: model.fit(data, *arguments, **keywords).transform(data)
 
 
-def related_cohort(n_samples=50):
-    counts = np.array(random_counts(n_samples, 1_200).T, dtype=float)
+def related_cohort(n_variants=1_200):
+    counts = np.array(random_counts(50, n_variants).T, dtype=float)
     counts[:, 1::4] = counts[:, ::4]
     counts[1] = counts[0]
     cohort = smca.Genotypes.from_array(counts)
-    variants = cohort.variants.assign(chromosome="1", position=1_000 * np.arange(1, 1_201))
+    variants = cohort.variants.assign(chromosome="1", position=1_000 * (1 + np.arange(n_variants)))
     return smca.Genotypes(cohort.packed, cohort.samples, variants)
 
 

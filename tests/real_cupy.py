@@ -89,7 +89,7 @@ def robust_costs():
         figures = model.column_vectors_.to_numpy().ravel(), model.assessment_["noise_ratio"]
         return np.concatenate([*figures, model.relatives_["kinship"]])
 
-    cohort, model = related_cohort(90), smca.SparseMCA(2, n_variables=20, robust=True)
+    cohort, model = related_cohort(300), smca.SparseMCA(2, n_variables=20, robust=True)
     expected, actual, sizes = results(), [], []
     smca.set_backend("cupy")
     dispatch.gpu_of(smca.get_backend()).trusted = dict.fromkeys(dispatch.LAUNCHERS, True)

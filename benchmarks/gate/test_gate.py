@@ -10,9 +10,29 @@ from smca_accel.accel import cpu
 from smca_accel.solver import constraints, multistart, svd
 from smca_accel.solver.als import WorkingSet
 
+# Limits that no new baseline may pass. Those of the robust fit are half of what release 0.2.0 takes
+# for `real_cupy.robust_costs`.
+CEILINGS = {
+    "robust count, CuPy on host memory": {
+        "device operations": 15_532 / 2,
+        "host synchronisations": 644 / 2,
+        "uploads of the calls": 1,
+    },
+    **{
+        case: {"instructions, mma_product": 0.3, "instructions, mma_adjoint": 0.3}
+        for case in CASES
+        if case.startswith("tensor cores")
+    },
+}
+
 
 def regressions(case):
-    return baseline.regressions(CASES[case](), baseline.load().get(case, {}))
+    costs = CASES[case]()
+    return baseline.regressions(costs, baseline.load().get(case, {})) + [
+        f"{name}: {costs[name]:.4g}, over its ceiling of {ceiling:.4g}"
+        for name, ceiling in CEILINGS.get(case, {}).items()
+        if not 0 < costs[name] <= ceiling
+    ]
 
 
 @pytest.mark.parametrize("case", CASES)

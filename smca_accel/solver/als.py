@@ -120,10 +120,11 @@ def alternate(
         )
         return Iterate(p, q, progress.value, progress.converged), progress
 
-    zeros = xp.zeros_like(start.value)
-    state = start, Progress(start.value, start.converged, zeros, start.rows.x, zeros)
-    hard, iteration, n_hard = bool(xp.any(start.rows.hard | start.columns.hard)), 0, 0
-    n_infeasible = 0
+    zeros, begins_hard = xp.zeros_like(start.value), start.rows.hard | start.columns.hard
+    first_flags = xp.where(begins_hard, 2.0, zeros)
+    state = start, Progress(start.value, start.converged, zeros, start.rows.x, first_flags)
+    # A GPU learns this with the first flags, and so need not wait for it.
+    hard, iteration, n_hard, n_infeasible = reads and bool(xp.any(begins_hard)), 0, 0, 0
     while iteration < max_iter and n_infeasible < _INFEASIBLE_ITERATIONS:
         if hard and rows.is_sparse:
             n_infeasible += not xp.any(rows.contains(state[0].rows.x))
@@ -131,6 +132,8 @@ def alternate(
         for _ in range(1 if careful or reads else min(ITERATIONS_PER_READ, max_iter - iteration)):
             trials.append(advance(*trials[-1], careful))
         flags = reduce(or_, map(int, to_host(trials[-1][1].flags)[:, 0]))
+        if not careful and (hard := bool(flags // 4 ** (len(trials) - 1) & 2)):
+            continue
         for age, trial in zip(range(len(trials) - 2, -1, -1), trials[1:], strict=True):
             hard, is_open = map(bool, divmod(flags // 4**age % 4, 2))
             if hard and not careful:
@@ -178,7 +181,7 @@ def assess_iteration(
     on_course = (gain >= -1e-13 * value) & (dot(p - lead, move) >= 0)
     streak = xp.where(on_course, streak + 1, 0.0)
     lead = p + xp.where(streak > 1, (streak - 1) / (streak + 2), 0.0) * move if momentum else p
-    flags = 4 * (flags % 4 ** (ITERATIONS_PER_READ - 1))
+    flags = 4 * (flags % 4**ITERATIONS_PER_READ)
     flags = flags + 2 * xp.astype(p_hard | q_hard, flags.dtype) + xp.astype(~converged, flags.dtype)
     return Progress(value, converged, streak, lead, flags)
 

@@ -317,7 +317,7 @@ class _ComponentSearch:
             return True
         wider = inside | whole.candidates(breakpoints, _FINAL_RESERVE)
         # The candidates usually include some of the entering groups, which can be very many.
-        self._move(whole, wider if self.xp.any(wider & entering) else wider | entering)
+        self._move(whole, wider | (entering & ~self.xp.any(wider & entering)))
         return False
 
     def _run(

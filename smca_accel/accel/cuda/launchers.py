@@ -20,9 +20,9 @@ from smca_accel.accel.interface import (
 from smca_accel.backend import Array
 from smca_accel.data.partition import Partition
 
-_ENTRIES_PER_BLOCK = 1 << 13
-# The kernels that work in phases cut a vector into pieces of about this length.
-_ENTRIES_PER_PIECE, _MOST_PIECES = 1 << 10, 256
+# The kernels that work in phases cut a vector into pieces. The root search has many phases, so
+# its pieces are longer.
+_ENTRIES_PER_PIECE, _SEARCHED_PER_PIECE, _MOST_PIECES = 1 << 10, 1 << 13, THREADS
 
 # Each partition's last weights and their order, which every half-step of a fit asks for again.
 _orders: WeakKeyDictionary[Partition, tuple[Array, Array]] = WeakKeyDictionary()
@@ -36,23 +36,13 @@ def shrink(
     layout, bounds = layout_of(groups, weights), (radius, gpu.backend.zeros(batch, 1) + floor)
     breakpoints, ramps = gpu.empty(batch, groups.n_groups), gpu.empty(batch, groups.n_groups)
     x, figures = gpu.empty(batch, n_entries, dtype=program.dtype), gpu.empty(batch, 3)
+    inputs, outputs = (z, *layout, *bounds), (breakpoints, ramps, x, figures)
     if fits_one_block(n_entries):
-        gpu.launch(program, "shrink", (batch,), z, *layout, *bounds, breakpoints, ramps, x, figures)
-        return _shrunk(x, breakpoints, figures)
-
-    n_blocks = min(THREADS, -(-n_entries // _ENTRIES_PER_BLOCK))
-    grid, spaces = (batch, n_blocks), gpu.empty(batch, WORKSPACE_DOUBLES)
-    gpu.launch(program, "long_breakpoints", grid, z, *layout, breakpoints, spaces)
-    # After the bisection, one pass measures and one collects.
-    last = MAX_PASSES + 1
-    for number in range(last + 1):
-        arguments = breakpoints, weights, groups.n_groups, *bounds, number, spaces
-        gpu.launch(program, "long_pass", grid, *arguments)
-    outputs = ramps, spaces, figures
-    gpu.launch(
-        program, "long_settle", (batch,), breakpoints, *layout, *bounds, n_blocks, last, *outputs
-    )
-    gpu.launch(program, "long_apply", grid, z, *layout, spaces, x)
+        gpu.launch(program, "shrink", (batch,), *inputs, *outputs)
+    else:
+        grid, n_pieces = _in_pieces(MAX_PASSES + 5, batch, n_entries, _SEARCHED_PER_PIECE)
+        phases = n_pieces, gpu.counters, gpu.empty(batch, WORKSPACE_DOUBLES)
+        gpu.launch(program, "long_shrink", grid, *inputs, *phases, *outputs)
     return _shrunk(x, breakpoints, figures)
 
 
@@ -134,7 +124,8 @@ def usual_half_step(
         return None
     x, multipliers = gpu.empty(batch, n_entries), gpu.empty(batch, n_constraints)
     if not is_sparse:
-        grid, phases = _in_phases(gpu, 4, batch, n_entries, 3 * (n_constraints + 1))
+        grid, n_pieces = _in_pieces(4, batch, n_entries, _ENTRIES_PER_PIECE)
+        phases = n_pieces, gpu.counters, gpu.empty(batch, 3, n_constraints + 1, n_pieces)
         sizes = n_constraints, n_entries
         gpu.launch(_ALS, "project", grid, gradient, basis, *sizes, *phases, x, multipliers)
         return before._replace(x=x, multipliers=multipliers)
@@ -183,7 +174,7 @@ def assess_iteration(
     momentum: bool,
 ) -> Progress:
     batch, n_rows = p.shape
-    grid, phases = _in_phases(gpu, 2, batch, max(n_rows, q.shape[1]), 6)
+    grid, n_pieces = _in_pieces(2, batch, max(n_rows, q.shape[1]), _ENTRIES_PER_PIECE)
     progress = Progress(
         value=gpu.empty(batch, 1),
         converged=gpu.empty(batch, 1, dtype="bool"),
@@ -212,16 +203,15 @@ def assess_iteration(
         gain_rule,
         float(tol),
         int(momentum),
-        *phases,
+        n_pieces,
+        gpu.counters,
+        gpu.empty(batch, 6, n_pieces),
         *progress,
     )
     return progress
 
 
-def _in_phases(
-    gpu: Gpu, n_phases: int, batch: int, length: int, n_sums: int
-) -> tuple[tuple[int], tuple[object, ...]]:
-    """Return the grid of a kernel with phases, and its pieces, counters and partial sums."""
-    n_pieces = min(_MOST_PIECES, -(-length // _ENTRIES_PER_PIECE))
-    grid = (batch * n_pieces * (n_phases if n_pieces > 1 else 1),)
-    return grid, (n_pieces, gpu.counters, gpu.empty(batch, n_sums, n_pieces))
+def _in_pieces(n_phases: int, batch: int, length: int, per_piece: int) -> tuple[tuple[int], int]:
+    """Return the grid and the number of pieces for a kernel that uses `in_pieces` of phases.cuh."""
+    n_pieces = min(_MOST_PIECES, -(-length // per_piece))
+    return (batch * n_pieces * (n_phases if n_pieces > 1 else 1),), n_pieces

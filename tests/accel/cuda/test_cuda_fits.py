@@ -106,8 +106,7 @@ def test_a_subset_of_variants_is_gathered_on_the_device(gpu):
 def test_vectors_too_long_for_one_block_use_many(gpu, monkeypatch):
     monkeypatch.setattr(launchers, "MAX_ENTRIES_FOR_ONE_BLOCK", 10)
     model, cohort = SparseMCA(1, column_radius=2, n_starts=1), genotypes(random_counts(60, 20))
-    long_kernels = ["long_breakpoints", "long_pass", "long_settle", "long_apply"]
-    assert_equals_numpy(gpu, model, cohort, [*PACKED, *long_kernels, "project", "assess_iteration"])
+    assert_equals_numpy(gpu, model, cohort, [*PACKED, "long_shrink", "project", "assess_iteration"])
 
 
 @pytest.fixture
@@ -139,6 +138,26 @@ def test_four_iterations_read_the_device_once(emulated, host_reads, monkeypatch,
     assert set(extra) == {2}
 
 
+def test_a_start_that_is_marked_hard_gets_careful_half_steps(emulated, monkeypatch):
+    alternate, calls, cares = multistart.alternate, [], []
+
+    def recorded(*arguments, **keywords):
+        calls.append((arguments, keywords))
+        return alternate(*arguments, **keywords)
+
+    monkeypatch.setattr(multistart, "alternate", recorded)
+    SparseMCA(1, n_variables=3, n_starts=1).fit(survey())
+    (*problem, half_step, start), keywords = calls[0]
+    start = start._replace(columns=start.columns._replace(hard=~start.columns.hard))
+
+    def noted(*arguments):
+        cares.append(arguments[-1])
+        return half_step(*arguments)
+
+    assert alternate(*problem, noted, start, **keywords | {"max_iter": 1})[1] == 1
+    assert cares == [False, False, True, True]
+
+
 def test_an_iteration_takes_the_same_launches_at_any_size(emulated, host_reads, monkeypatch):
     """With these limits, 300 samples are to the kernels what 500,000 are without them."""
     emulated.trusted = dict.fromkeys(dispatch.LAUNCHERS, True)
@@ -165,7 +184,7 @@ def test_an_iteration_takes_the_same_launches_at_any_size(emulated, host_reads, 
     monkeypatch.setattr(products, "_LONGEST_SLICE", 256)
 
     assert [costs(*calls[in_the_floor]) for in_the_floor in (False, True)] == small
-    assert small == [(5, 2), (9, 2)]
+    assert small == [(5, 1), (9, 1)]
 
 
 def sabotage(monkeypatch, old, new, file="coded.cu"):

@@ -154,7 +154,7 @@ def test_coded_products(gpu, slicing, n_rows, n_variables, most_slots, n_vectors
 def blocks(request, monkeypatch):
     if request.param == "many blocks":
         monkeypatch.setattr(launchers, "MAX_ENTRIES_FOR_ONE_BLOCK", 0)
-        monkeypatch.setattr(launchers, "_ENTRIES_PER_BLOCK", 700)
+        monkeypatch.setattr(launchers, "_SEARCHED_PER_PIECE", 700)
     return request.param
 
 
@@ -193,7 +193,7 @@ def test_shrink(gpu, blocks, n_groups, size, dtype, weighted):
     np.testing.assert_array_equal(
         np.delete(to_host(actual.x), 1, 0) == 0, np.delete(expected.x, 1, 0) == 0
     )
-    assert_launched(gpu, "long_pass", blocks == "many blocks")
+    assert_launched(gpu, "long_shrink", blocks == "many blocks")
 
 
 def test_shrink_tells_nearly_equal_norms_apart(gpu, blocks):
@@ -209,7 +209,7 @@ def test_shrink_on_a_million_groups(gpu):
     arguments = z, Partition(np.arange(z.size)), np.ones(z.size), np.array([[30.0]])
     actual, expected = compare(gpu, "shrink", *arguments, tolerance=1e-12)
     np.testing.assert_array_equal(to_host(actual.x) == 0, expected.x == 0)
-    assert_launched(gpu, "long_pass")
+    assert_launched(gpu, "long_shrink")
 
 
 @pytest.mark.parametrize("max_steps", [0, 1, 3, 40])

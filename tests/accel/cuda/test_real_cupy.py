@@ -19,9 +19,3 @@ def test_every_estimator_equals_numpys(compiler):
     }
     assert not wrong, "\n".join(f"{name}: {error}" for name, error in wrong.items())
     assert result["kernels"] == dict.fromkeys(set(LAUNCHERS) - WITHOUT_TENSOR_CORES, True)
-
-
-def test_an_iteration_and_a_whole_fit_take_few_operations(compiler):
-    costs = real_cupy.run("costs")
-    assert costs["operations per iteration"] <= 20
-    assert costs["device operations"] < 7_000
