@@ -59,6 +59,63 @@ def poor_batch(counts: np.ndarray, rng: np.random.Generator) -> None:
     some[rng.random(some.shape) < 0.15] = np.nan
 
 
+def plate(counts: np.ndarray, rng: np.random.Generator) -> None:
+    """An eighth of the samples are miscalled at 150 variants, and have gaps at others."""
+    some = counts[: len(counts) // 8]
+    miscalled = rng.choice(counts.shape[1], 150, replace=False)
+    some[:, miscalled] = np.where(rng.random((len(some), 150)) < 0.8, 2, some[:, miscalled])
+    some[(rng.random(counts.shape[1]) < 0.05) & (rng.random(some.shape) < 0.3)] = np.nan
+    # Call rates differ more for other reasons, so they do not give the plate away.
+    counts[rng.random(counts.shape) < rng.uniform(0, 0.06, (len(counts), 1))] = np.nan
+
+
+def other_strand(seed: int) -> Genotypes:
+    """Half of the samples have their A/T variants, a sixth of all, on the other strand."""
+
+    def swap(counts: np.ndarray, _: np.random.Generator) -> None:
+        counts[::2, ::6] = 2 - counts[::2, ::6]
+
+    cohort = edited(swap)(seed)
+    second = np.where(np.arange(cohort.shape[1]) % 6, "G", "T")
+    return replace(cohort, variants=cohort.variants.assign(allele1="A", allele2=second))
+
+
+def inbred(counts: np.ndarray, rng: np.random.Generator) -> None:
+    counts[counts == 1] = rng.choice([0, 2], np.count_nonzero(counts == 1))
+
+
+def families(counts: np.ndarray, rng: np.random.Generator) -> None:
+    """Everyone is one of five siblings, whose parents came from the first one's population."""
+    parents = np.nan_to_num(counts).reshape(-1, 5, counts.shape[1])[:, :2, None, :] / 2
+    counts[:] = (
+        (rng.random((len(parents), 2, 5, counts.shape[1])) < parents).sum(1).reshape(counts.shape)
+    )
+
+
+def two_breeds(counts: np.ndarray, rng: np.random.Generator) -> None:
+    frequencies = np.nanmean(counts, axis=0).clip(0.1, 1.9) / 2
+    half = counts[: len(counts) // 2]
+    half[:] = rng.binomial(2, rng.beta(9 * frequencies, 9 * (1 - frequencies)), half.shape)
+    families(counts, rng)
+
+
+def species(seed: int, n_variants: int = 3_000) -> Genotypes:
+    """RAD data of three species and hybrids, ten of each. A species lacks some loci altogether."""
+    rng, drift = np.random.default_rng(seed), np.array([[0.3], [0.3], [0.4]])
+    shared = rng.uniform(0.1, 0.9, n_variants)
+    frequencies = rng.beta(shared * (1 / drift - 1), (1 - shared) * (1 / drift - 1))
+    lost = rng.random((3, n_variants // 3)).repeat(3, axis=1) < [[0.05], [0.3], [0.55]]
+    parents = np.repeat([[0, 0], [1, 1], [2, 2], [0, 1]], 10, axis=0)
+    read = ~lost[parents]
+    alleles = read & (rng.random(read.shape) < frequencies[parents])
+    # With one allele dropped, a sample looks homozygous.
+    counts = 2 * alleles.sum(axis=1) / np.maximum(read.sum(axis=1), 1)
+    counts[~read.any(axis=1) | (rng.random(counts.shape) < rng.uniform(0.02, 0.15, (40, 1)))] = (
+        np.nan
+    )
+    return Genotypes.from_array(counts)
+
+
 def without_names(draw: Data) -> Data:
     """The sex chromosome gets a name that means nothing, and the samples lose their sex."""
 
@@ -80,8 +137,8 @@ def answers(n_rows: int, n_questions: int, n_driven: int = 0) -> Data:
     return draw
 
 
-def robust(count: int = 100) -> SparseMCA:
-    return SparseMCA(3, n_variables=count, robust=True)
+def robust(count: int = 100, n_components: int = 3) -> SparseMCA:
+    return SparseMCA(n_components, n_variables=count, robust=True)
 
 
 NOISE, ONE_TRAIT = ["noise"] * 3, ["structure", "noise", "noise"]
@@ -111,6 +168,15 @@ CASES: dict[str, tuple[Data, Any, list[str]]] = {
     "the same, unnamed and with no sex": (without_names(_WITH_X), MCA(1), ["sex"]),
     "a batch with 15% of gaps": (edited(poor_batch), MCA(1, missing="level"), ["call rate"]),
     "pseudo-haploid samples": (edited(pseudohaploid), MCA(1), ["heterozygosity"]),
+    "a plate": (edited(plate), SparseMCA(1, n_variables=100, robust=True), ["batch"]),
+    "a strand error": (other_strand, PCA(1), ["batch"]),
+    "species with allele dropout": (species, robust(n_components=2), ["structure"] * 2),
+    "inbred lines, three populations": (
+        edited(inbred, n_populations=3),
+        robust(),
+        ["structure"] * 2 + ["noise"],
+    ),
+    "two breeds, all in families": (edited(two_breeds), robust(n_components=1), ["structure"]),
 }
 
 

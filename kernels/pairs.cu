@@ -37,7 +37,7 @@ __device__ int bits(Index word) { return __popcll((unsigned long long)word); }
 
 // A thread owns a variant and a lag. Most of a warp reads the same variant.
 KERNEL band_r2(const Index* __restrict__ planes, Index n_variants, Index n_words, Index reach,
-               double* r2) {
+               Index filled, double* r2) {
   const Index position = global_thread(), variant = position / reach, lag = position % reach + 1;
   if (variant >= n_variants) return;
   Index n = 0, xx = 0, yy = 0, x_low = 0, y_low = 0, xy = 0;
@@ -49,8 +49,22 @@ KERNEL band_r2(const Index* __restrict__ planes, Index n_variants, Index n_words
     xy += bits(x.same & y.same) - 2 * bits(x.same & y.same & (x.low ^ y.low));
   }
   const Index x = xx - 2 * x_low, y = yy - 2 * y_low;
-  const double spread = double(n * xx - x * x) * double(n * yy - y * y), cross = n * xy - x * y;
-  r2[position] = spread > 0 ? cross * cross / spread : 0.0;
+  double spread = double(n * xx - x * x) * double(n * yy - y * y), cross = n * xy - x * y;
+  if (filled && lag <= variant) {
+    double means[2];
+    spread = 1;
+    for (int side = 0; side < 2; ++side) {
+      Index count = 0, squares = 0, sum = 0;
+      for (Index word = 0; word < n_words; ++word) {
+        const Words own = words_of(planes, n_variants, n_words, variant - side * lag, word);
+        count += bits(own.called), squares += bits(own.same), sum += bits(own.same) - 2 * bits(own.low);
+      }
+      const double size = greater<Index>(count, 1);
+      means[side] = sum / size, spread *= (count * squares - sum * sum) / size;
+    }
+    cross = xy - means[1] * x - means[0] * y + n * means[0] * means[1];
+  }
+  r2[position] = spread > 0 ? cross * fabs(cross) / spread : 0.0;
 }
 
 // A thread owns a pair of samples, and a warp shares the later one.

@@ -188,7 +188,9 @@ def output_results():
     for path in write_output_files():
         if path.suffix == ".csv":
             header, *lines = csv.reader(path.read_text("utf-8").splitlines())
-            columns = zip(header, zip(*lines[:_LINES_KEPT], strict=True), strict=True)
+            columns = [
+                (name, [line[at] for line in lines[:_LINES_KEPT]]) for at, name in enumerate(header)
+            ]
             tables[path.as_posix()] = {
                 "header": header,
                 **{

@@ -59,9 +59,9 @@ def _counting(n_variables: int) -> Iterator[Counter[str]]:
     def count(owner: Any, name: str, quantity: str, amount: Callable[..., float]) -> None:
         original = getattr(owner, name)
 
-        def counted(*arguments: Any) -> Any:
+        def counted(*arguments: Any, **keywords: Any) -> Any:
             costs[quantity] += amount(*arguments)
-            return original(*arguments)
+            return original(*arguments, **keywords)
 
         patch.setattr(owner, name, counted)
 

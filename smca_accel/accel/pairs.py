@@ -55,13 +55,14 @@ def planes_of(packed: Array, variants: Array, samples: Array, by_sample: bool) -
 
 
 @with_cuda_kernel
-def band_r2(planes: Array, reach: int) -> np.ndarray:
+def band_r2(planes: Array, reach: int, filled: bool = False) -> np.ndarray:
     """Return each variant's r² with the `reach` variants before it, over samples called in both.
 
-    It is 0 where either does not vary.
+    It has the sign of r, and is 0 where either does not vary. If `filled`, it is over all
+    samples instead, and a missing call has its variant's mean, as in a fit.
     """
     planes = np.ascontiguousarray(to_host(planes)).view(np.uint64)
-    r2 = np.zeros((len(planes), reach))
+    r2, (means, squares) = np.zeros((len(planes), reach)), _own_moments(planes)
     for lag in range(1, min(reach + 1, len(planes))):
         (called_x, same_x, low_x), (called_y, same_y, low_y) = (
             part.swapaxes(0, 1) for part in (planes[lag:], planes[:-lag])
@@ -76,8 +77,20 @@ def band_r2(planes: Array, reach: int) -> np.ndarray:
         x, y = xx - 2 * _bit_count(low_x & called_y), yy - 2 * _bit_count(low_y & called_x)
         xy = _bit_count(both) - 2 * _bit_count(both & (low_x ^ low_y))
         spread = (n * xx - x * x) * (n * yy - y * y)
-        np.divide((n * xy - x * y) ** 2, spread, out=r2[lag:, lag - 1], where=spread > 0)
+        cross = n * xy - x * y
+        if filled:
+            ours, theirs = means[lag:], means[:-lag]
+            cross = xy - theirs * x - ours * y + n * ours * theirs
+            spread = squares[lag:] * squares[:-lag]
+        np.divide(cross * np.abs(cross), spread, out=r2[lag:, lag - 1], where=spread > 0)
     return r2
+
+
+def _own_moments(planes: np.ndarray) -> np.ndarray:
+    """Return each line's mean and its sum of squares about that: (2, n_lines)."""
+    counts, squares, lows = _bits(planes).T
+    sums, sizes = squares - 2 * lows, np.maximum(counts, 1)
+    return np.array([sums / sizes, (counts * squares - sums * sums) / sizes])
 
 
 def linked_in(
@@ -86,10 +99,11 @@ def linked_in(
     samples: np.ndarray,
     reach: int,
     least: float,
+    filled: bool,
     backend: Backend,
     is_large: bool,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the flat positions in `band_r2` that are above `least`, and their values.
+    """Return the flat positions in `band_r2` that are above `least` in size, and their values.
 
     Calls on the host go to a GPU if there is one, and else to a kernel if the data `is_large`.
     """
@@ -97,12 +111,15 @@ def linked_in(
         xp, on = backend.xp, backend.asarray
         with taking_turns(gpu):
             planes = on(planes_of(on(packed), on(variants), on(samples), False))
-            band = xp.reshape(on(band_r2(planes, reach)), (-1,))
-            places = xp.nonzero(band > least)[0]
+            band = xp.reshape(on(band_r2(planes, reach, filled)), (-1,))
+            places = xp.nonzero(xp.abs(band) > least)[0]
             return to_host(places), to_host(xp.take(band, places))
     planes = planes_of(packed, variants, samples, False).view(np.uint64)
-    band = (_compiled().band_r2 if is_large else band_r2)(planes, reach).ravel()
-    return (places := np.flatnonzero(band > least)), band[places]
+    if is_large:
+        band = _compiled().band_r2(planes, reach, _own_moments(planes) if filled else None).ravel()
+    else:
+        band = band_r2(planes, reach, filled).ravel()
+    return (places := np.flatnonzero((band > least) | (band < -least))), band[places]
 
 
 def _bit_count(words: np.ndarray) -> np.ndarray:

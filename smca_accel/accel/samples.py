@@ -179,7 +179,9 @@ def _planes(rng: np.random.Generator, operation: str, scale: int) -> Iterator[Sa
     planes = np.stack([called, called & bits[2], called & bits[2] & bits[3]], axis=1)
     others = (20,) if operation == "band_r2" else (n_lines - 20, n_lines, 0.1)
     text = f"{n_lines:,} lines of {64 * n_words:,} bits"
-    yield Sample(text, (planes, *others), _FLOAT64_ERROR, 20 * n_lines * 64 * n_words)
+    yield Sample(text, (planes, *others), _FLOAT64_ERROR, work := 20 * n_lines * 64 * n_words)
+    if operation == "band_r2":
+        yield Sample(f"{text}, gaps filled", (planes, 20, True), _FLOAT64_ERROR, work)
 
 
 _SAMPLERS: dict[str, Callable[[np.random.Generator, str, int], Iterator[Sample]]] = {

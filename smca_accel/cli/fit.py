@@ -21,6 +21,7 @@ from smca_accel.data.tables import columns_of
 from smca_accel.errors import InputError, name_some, notify, one_of, spell
 from smca_accel.fit.evidence import UNCHECKED
 from smca_accel.fit.new_rows import linear_weights
+from smca_accel.fit.verdicts import notes_of
 from smca_accel.io.plink_files import WEIGHTS_FILE, plink_files, write_for_plink, write_weights
 from smca_accel.io.result_files import FILE_NAMES, REPORT_FILE
 from smca_accel.models.analyses.ca import CA, SparseCA
@@ -60,6 +61,8 @@ class FinishedFit:
         figures, lines = ["eigenvalue", "inertia", "variables"], zip(*columns.values(), strict=True)
         print_table(figures, ["dimension", *figures, "verdict", "top variables"], list(lines))
         print_line()
+        for note in notes_of(model.assessment_):
+            print_line(f"Note on {note}")
         if (model.assessment_["verdict"] == UNCHECKED).any():
             print_line(
                 "Unchecked means that no artefact was found. To test for noise, add --noise-floor."
@@ -186,7 +189,7 @@ def _files(options: FitOptions) -> list[str]:
         *FILE_NAMES,
         *tables,
         *[REPORT_FILE] * options.report,
-        *tables_for(blocks=options.blocks),
+        *tables_for(blocks=options.blocks, outliers=options.robustness.outlier_sd),
     ]
 
 

@@ -60,6 +60,9 @@ class Robustness:
         "K",
         "Set aside and then project closer relatives. With --robust it is 0.0884; 0.5 keeps all.",
     )
+    outlier_sd: float | None = _REAL_DATA.option(
+        "N", "Set aside and then project rows that lie over N standard deviations out, such as 6."
+    )
     balance_row_groups: bool | None = _REAL_DATA.option(
         None,
         "Keep a row group from being selected for its size.",
@@ -93,6 +96,9 @@ class Filters:
         "REGIONS|FILE",
         "Remove regions such as 6:25000000-35000000. Each line of a file holds a chromosome, "
         "a start and an end.",
+    )
+    drop_ambiguous: bool | None = _FILTERS.option(
+        None, "Leave out A/T and C/G variants, whose strand cannot be checked.", "--drop-ambiguous"
     )
     min_sample_call_rate: float | None = _FILTERS.option(
         "SHARE", "Remove samples with calls at less than this share of the variants."
@@ -236,6 +242,11 @@ class FitOptions:
     )
     ignore: list[str] | None = DATA.option("COLUMNS", "Columns to leave out, given like --columns.")
     weights: str | None = DATA.option("COLUMN|FILE", "Each row's weight, given like --row-groups.")
+    weight_kind: str | None = DATA.option(
+        "KIND",
+        "What --weights are to the tests: sampling weights, or a frequency of identical rows. By "
+        "default, whole numbers are frequencies.",
+    )
     variable_weights: str | None = DATA.option(
         "FILE", "A file that pairs variables with weights. The other variables weigh 1."
     )
@@ -319,6 +330,7 @@ class FitOptions:
         parameters = {
             "n_components": self.components,
             "missing": self.missing,
+            "weight_kind": self.weight_kind,
             "impute_components": self.impute_components,
             "min_frequency": self.min_frequency,
             "max_levels": self.max_levels,

@@ -32,6 +32,7 @@ _EXCEPTIONS = {
     "pandas.qcut": "--bin",
     "drop those variables": "add --drop-ungrouped",
     "autosomes_only=False": "--no-autosomes-only",
+    "weight_kind='sampling'": "--weight-kind sampling",
     "robust=True": "--robust",
     "absent_as_reference=True": "--absent-as-reference",
     "dosages=False": "--no-dosages",

@@ -86,6 +86,14 @@ def has_places(variants: pd.DataFrame | None) -> bool:
     return variants is not None and {"chromosome", "position"} <= set(variants.columns)
 
 
+def placed_variants(variants: pd.DataFrame) -> np.ndarray:
+    """Mark the variants that have a chromosome and a position."""
+    if not has_places(variants):
+        return np.zeros(len(variants), dtype=bool)
+    codes, keys = chromosome_codes(variants)
+    return (keys != UNPLACED)[codes] & (variants["position"].to_numpy() > 0)
+
+
 def genome_places(codes: ArrayLike, positions: ArrayLike) -> np.ndarray:
     """Return one number per variant, which sorts by chromosome and keeps distances within one."""
     return np.asarray(codes, np.int64) * 2 * LAST_POSITION + np.asarray(positions, np.int64)
@@ -95,8 +103,10 @@ def genome_order(variants: pd.DataFrame) -> np.ndarray:
     """Return the variants' positions in the table, sorted by chromosome and place if known."""
     if not has_places(variants):
         return np.arange(len(variants))
-    codes, _ = chromosome_codes(variants)
-    return np.argsort(genome_places(codes, variants["position"]), kind="stable")
+    codes, keys = chromosome_codes(variants)
+    # By name, with numbers in their order, so that the order of the file makes no difference.
+    ranks = np.argsort(np.lexsort((keys.to_numpy(str), keys.str.len())))
+    return np.argsort(genome_places(ranks[codes], variants["position"]), kind="stable")
 
 
 def _plain_name(name: Any) -> str:

@@ -41,6 +41,9 @@ _DIGITS_OF_BYTE = (np.arange(256)[:, None] >> [0, 2, 4, 6] & 3).astype(np.uint16
 Result = TypeVar("Result")
 
 _CALLS_AT_ONCE = 1 << 20
+_SEXES = {"1": 0.0, "M": 0.0, "MALE": 0.0, "2": 1.0, "F": 1.0, "FEMALE": 1.0}
+# Complementary bases add up to 0.
+_BASES = {"A": 1, "T": -1, "C": 2, "G": -2}
 
 
 @dataclass(frozen=True)
@@ -267,6 +270,25 @@ def passes_over(table: object, counter: PassCounter) -> float | None:
         return None
     n_bytes = counter.n_bytes(table.packed.shape[1])
     return round(n_bytes / sum(packed.nbytes for packed in _stores_of(table)), 1)
+
+
+def recorded_sexes(cohort: Genotypes) -> np.ndarray:
+    """Return 0 for each male, 1 for each female, and NaN where the sex is not known."""
+    if "sex" not in cohort.samples:
+        return np.full(cohort.shape[0], np.nan)
+    codes, spellings = pd.factorize(cohort.samples["sex"], use_na_sentinel=False)
+    return np.array([_SEXES.get(str(spelling).upper(), np.nan) for spelling in spellings])[codes]
+
+
+def ambiguous_variants(variants: pd.DataFrame) -> np.ndarray:
+    """Mark the A/T and C/G variants, whose alleles read the same on both strands."""
+    if not {"allele1", "allele2"} <= set(variants.columns):
+        return np.zeros(len(variants), dtype=bool)
+    bases = []
+    for column in "allele1", "allele2":
+        codes, spellings = pd.factorize(variants[column], use_na_sentinel=False)
+        bases.append(np.array([_BASES.get(str(text).upper(), 9) for text in spellings])[codes])
+    return bases[0] + bases[1] == 0
 
 
 def _stores_of(cohort: Genotypes) -> list[Any]:

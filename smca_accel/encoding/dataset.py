@@ -27,6 +27,10 @@ class Screening:
     # A line for each row that is set aside, or None if relatives were not looked for.
     relatives: pd.DataFrame | None = None
     balances_row_groups: bool = False
+    # The factor on each row's weight, if relatives were too many to set aside.
+    row_weights: np.ndarray | None = None
+    # A line for each outlying row that is set aside, or None if they were not looked for.
+    outliers: pd.DataFrame | None = None
 
     def weighted(self, weights: np.ndarray) -> np.ndarray:
         """Return the variables' weights times their factors."""
@@ -41,7 +45,8 @@ class Screening:
 
     def stays(self, rows: pd.Index) -> np.ndarray:
         """Mark the rows that are not set aside."""
-        return ~rows.isin([] if self.relatives is None else self.relatives.index)
+        lists = (table.index for table in (self.relatives, self.outliers) if table is not None)
+        return ~rows.isin([row for names in lists for row in names])
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,6 +86,8 @@ class Dataset:
     supplementary: dict[str, pd.DataFrame]
     covariates: pd.DataFrame | None = None
     screening: Screening = field(default_factory=Screening)
+    # Whether the weights were given as whole numbers, and so may be counts.
+    has_whole_weights: bool = True
 
     @classmethod
     def of(
@@ -118,11 +125,14 @@ class Dataset:
             weights = _without_uncalled(weights, table)
             report_gaps(table, np.flatnonzero(weights))
         largest = float(weights.max())
-        return cls(table, inputs, weights / largest, largest, backend_for(X), extras, covariates)
+        fields = table, inputs, weights / largest, largest, backend_for(X), extras, covariates
+        return cls(*fields, has_whole_weights=bool((weights == np.rint(weights)).all()))
 
     def screened(self, screening: Screening) -> "Dataset":
         """Return the dataset with the weights of a robust fit."""
         weights = self.weights * screening.stays(rows_of(self.table))
+        if screening.row_weights is not None:
+            weights = weights * screening.row_weights
         return replace(self, weights=weights, screening=screening)
 
 

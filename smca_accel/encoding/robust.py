@@ -1,30 +1,31 @@
 """The options of a robust fit, and what they find in the data. docs/real-cohorts.md says why."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from smca_accel.data.chromosomes import AUTOSOME, chromosome_kinds, has_places
+from smca_accel.data.chromosomes import AUTOSOME, chromosome_kinds, has_places, placed_variants
 from smca_accel.data.genotypes import Genotypes
 from smca_accel.encoding.dataset import Dataset, Screening
 from smca_accel.errors import InputError, Rank, counted, name_some, notify, spell
 from smca_accel.qc.kinship import (
-    DUPLICATE,
     SECOND_DEGREE,
     Kinship,
-    TooManyRelatives,
+    common_variants,
+    family_weights,
     relationship,
     to_set_aside,
 )
-from smca_accel.qc.linkage import linkage_weights
+from smca_accel.qc.linkage import linkage_weights, order_shows_linkage
 
 USUAL_VALUES = {"ridge": 0.2, "max_kinship": SECOND_DEGREE}
 IDENTICAL = 0.5
-# If fewer of the samples than this would stay, the cohort is a family study.
-_LEAST_UNRELATED_SHARE = 0.2
-_MOST_ON_ONE_CHROMOSOME = 1 / 3
+# If more of the samples than this would be set aside, the cohort is one of families.
+_MOST_SET_ASIDE = 0.2
+# That many are always set aside, since a few relatives are a large share of a small cohort.
+_A_FEW = 5
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,8 @@ class RobustOptions:
     autosomes_only: Any = None
     max_kinship: Any = None
     balance_row_groups: Any = None
+    # This takes fits, so the pipeline applies it.
+    outlier_sd: Any = None
     # A PCA takes a ridge only if it scales genotypes.
     takes_ridge: bool = True
 
@@ -45,31 +48,30 @@ class RobustOptions:
         cohort = dataset.table if isinstance(dataset.table, Genotypes) else None
         placed = cohort is not None and has_places(cohort.variants)
         ridge = self._value("ridge", self.takes_ridge, "an MCA, or a scaled PCA of genotypes")
-        linkage = self._value("linkage_weights", placed, "genotypes with positions")
+        linkage = self._value("linkage_weights", cohort is not None, "genotypes")
         autosomes = self._value("autosomes_only", placed, "genotypes with positions")
         limit = self._value("max_kinship", cohort is not None, "genotypes")
         balanced = self._value("balance_row_groups", has_row_groups, "a fit with row groups")
 
         done = [f"Rare levels count for less, by a ridge of {ridge:g}."] if ridge else []
-        weights, relatives, samples = None, None, np.flatnonzero(dataset.weights)
-        if cohort is not None and (linkage or autosomes):
-            weights = _autosomal(cohort, done) if autosomes else np.ones(cohort.shape[1])
-            if linkage:
-                n_variants = weights.sum()
-                weights *= linkage_weights(cohort, samples)
-                done.append(
-                    f"Weighted for linkage, {counted(int(n_variants), 'variant')} count as "
-                    f"{weights.sum():,.0f}."
-                )
-        if cohort is not None and limit is not None and limit < IDENTICAL:
-            relatives = _relatives(cohort, samples, limit, done)
+        found, samples = Screening(), np.flatnonzero(dataset.weights)
+        has_limit = limit is not None and limit < IDENTICAL
+        if cohort is not None:
+            factors = linkage_weights(cohort, samples) if linkage or has_limit else None
+            weights = _autosomal(cohort, done) if autosomes else None
+            if linkage and factors is not None:
+                weights = _weighted_for_linkage(cohort, samples, weights, factors, done)
+            if has_limit:
+                kinship = Kinship(cohort, samples, common_variants(cohort, samples, None, factors))
+                found = _relatives(kinship, cohort.samples.index, samples, limit, done)
+            found = replace(found, variant_weights=weights)
         if balanced:
             done.append("Each row group weighs the root of its mass.")
         if done:
             notify(" ".join(done), rank=Rank.ROUTINE)
         elif self.robust:
             notify(f"None of the weights of {spell('robust')} applies here.", rank=Rank.ROUTINE)
-        return Screening(float(ridge or 0), weights, relatives, bool(balanced))
+        return replace(found, ridge=float(ridge or 0), balances_row_groups=bool(balanced))
 
     def _value(self, name: str, applies: bool, needs: str) -> Any:
         """Return a part's value, or None if it is left off."""
@@ -95,47 +97,79 @@ def _autosomal(cohort: Genotypes, done: list[str]) -> np.ndarray:
     return 1.0 - others
 
 
-def _relatives(
-    cohort: Genotypes, samples: np.ndarray, limit: float, done: list[str]
-) -> pd.DataFrame:
-    kinship, names = Kinship(cohort, samples), cohort.samples.index[samples]
-    try:
-        pairs = kinship.related_pairs(limit)
-        aside = to_set_aside(pairs, kinship.n_calls)
-        if len(aside) > _MOST_ON_ONE_CHROMOSOME * len(samples) and _is_one_chromosome(cohort):
-            notify(
-                f"On this one chromosome {len(aside):,} samples look closely related, as distant "
-                "relatives can. Only duplicates are set aside; to find the others, give more "
-                "chromosomes."
-            )
-            limit = max(limit, DUPLICATE)
-            aside = to_set_aside(pairs.above(limit), kinship.n_calls)
-        if len(samples) - len(aside) < max(2, _LEAST_UNRELATED_SHARE * len(samples)):
-            raise TooManyRelatives
-    except TooManyRelatives:
-        aside = {}
+def _weighted_for_linkage(
+    cohort: Genotypes,
+    samples: np.ndarray,
+    weights: np.ndarray | None,
+    factors: np.ndarray,
+    done: list[str],
+) -> np.ndarray:
+    weights = np.ones(len(factors)) if weights is None else weights
+    done.append(
+        f"Weighted for linkage, {counted(int(weights.sum()), 'variant')} count as "
+        f"{weights @ factors:,.0f}."
+    )
+    if placed_variants(cohort.variants).any():
+        return weights * factors
+    done.append("They have no positions, so their order is taken for that of the genome.")
+    if not order_shows_linkage(cohort, samples):
         notify(
-            f"Most samples are related by a kinship above {limit:g}, so none is set aside, and the "
-            f"components may show families. To set aside the closest, raise {spell('max_kinship')}."
+            "The variants have no positions, and neighbours in the file are no more alike than "
+            "other pairs. Unless they are unlinked, their order means nothing, and a linked block "
+            "can pass for structure or for kinship. Sort them, or give their positions."
+        )
+    return weights * factors
+
+
+def _relatives(
+    kinship: Kinship, everyone: pd.Index, samples: np.ndarray, limit: float, done: list[str]
+) -> Screening:
+    """Set relatives aside or, if that would lose much of the cohort, give them less weight."""
+    names, aside, weights = everyone[samples], {}, None
+    above = f"a kinship above {limit:g}"
+    shared = None
+    if kinship.is_inbred:
+        message = (
+            "Kinship cannot be estimated, because the samples have almost no heterozygous calls, "
+            "as in inbred lines and haploids. None is set aside."
+        )
+        if (pairs := kinship.identical_lines()) is not None and len(pairs.later):
+            shared, alike = pairs, names[np.union1d(pairs.later, pairs.earlier)]
+            message += (
+                f" {len(alike):,} are nearly identical to another, and share their weight: "
+                f"{name_some(alike, 4)}."
+            )
+        notify(message)
+    elif (pairs := kinship.related_pairs(limit)) is None:
+        notify(
+            f"Most samples are related by {above}, so none is set aside, and the components may "
+            f"show families. To set aside the closest, raise {spell('max_kinship')}."
         )
     else:
-        above = f"a kinship above {limit:g}"
         if (least := kinship.least_detectable()) > limit:
             above = f"a kinship above {least:.2g}, the least that these variants can show"
-        done.append(
-            f"Set aside and then projected {counted(len(aside), 'sample')} with {above}: "
-            f"{name_some(names[list(aside)], 3)}."
-            if aside
-            else f"No two samples have {above}."
-        )
+        aside = to_set_aside(pairs, kinship.n_calls)
+        if len(aside) > max(_MOST_SET_ASIDE * len(samples), min(_A_FEW, len(samples) - 3)):
+            done.append(
+                f"{len(aside):,} of {len(samples):,} samples would be set aside for {above}. "
+                f"Instead all stay, and relatives share their weight."
+            )
+            aside, shared = {}, pairs
+        elif aside:
+            done.append(
+                f"Set aside and then projected {counted(len(aside), 'sample')} with {above}: "
+                f"{name_some(names[list(aside)], 3)}."
+            )
+        else:
+            done.append(f"No two samples have {above}.")
+    if shared is not None:
+        weights = np.ones(len(everyone))
+        weights[samples] = family_weights(shared, len(samples))
     values = np.array([value for _, value in aside.values()], dtype=float)
     columns = {
         "relative": names[[other for other, _ in aside.values()]],
         "kinship": values,
         "relationship": np.array(list(map(relationship, values)), dtype=object),
     }
-    return pd.DataFrame(columns, names[list(aside)].rename("row"))
-
-
-def _is_one_chromosome(cohort: Genotypes) -> bool:
-    return has_places(cohort.variants) and cohort.variants["chromosome"].nunique() == 1
+    relatives = pd.DataFrame(columns, names[list(aside)].rename("row"))
+    return Screening(relatives=relatives, row_weights=weights)

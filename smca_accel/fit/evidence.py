@@ -9,22 +9,23 @@ import pandas as pd
 
 from smca_accel.backend import to_host
 from smca_accel.data.chromosomes import AUTOSOME, SEX_CHROMOSOME, chromosome_kinds
-from smca_accel.data.genotypes import Genotypes
+from smca_accel.data.genotypes import Genotypes, ambiguous_variants, recorded_sexes
 from smca_accel.data.numbers import ratio
 from smca_accel.data.packing import CODE_OF_COUNT, COUNT_OF_CODE, MISSING_CODE
 from smca_accel.data.partition import evenly_spaced
 from smca_accel.fit.solution import Solution
+from smca_accel.operators.base import Operator
 from smca_accel.operators.calls import CallOperator, Calls
 from smca_accel.qc.kinship import common_variants
 
 _HETEROZYGOUS = CODE_OF_COUNT[1]
 _SAMPLED_VARIANTS = 16_000
-_LEAST_VARIANTS = 20
-_SEXES = {"1": 0.0, "M": 0.0, "MALE": 0.0, "2": 1.0, "F": 1.0, "FEMALE": 1.0}
+_LEAST_VARIANTS, _ENOUGH_TO_SHOW = 20, 200
 STRUCTURE, NOISE, UNCHECKED = "structure", "noise", "unchecked"
 FEW_ROWS, ONE_REGION, SEX = "few rows", "one region", "sex"
 CALL_RATE, HETEROZYGOSITY = "call rate", "heterozygosity"
-ARTEFACTS = FEW_ROWS, ONE_REGION, SEX, CALL_RATE, HETEROZYGOSITY
+BATCH, NON_RESPONSE = "batch", "non-response"
+ARTEFACTS = FEW_ROWS, ONE_REGION, SEX, CALL_RATE, HETEROZYGOSITY, BATCH, NON_RESPONSE
 # A cause accounts for a component if it carries or predicts more than this share of it.
 MOST = 0.5
 # Drift shifts every variant. Leaving out the most shifted removes effects that only a few carry.
@@ -61,11 +62,7 @@ class CohortEvidence:
     @cached_property
     def sex_measures(self) -> list[np.ndarray]:
         """The recorded sex, and the sex chromosomes' relative heterozygosity and call rate."""
-        measures = []
-        if "sex" in self.cohort.samples:
-            codes, spellings = pd.factorize(self.cohort.samples["sex"], use_na_sentinel=False)
-            known = [_SEXES.get(str(spelling).upper(), np.nan) for spelling in spellings]
-            measures.append(np.array(known)[codes])
+        measures = [recorded_sexes(self.cohort)]
         if len(variants := np.flatnonzero(self.kinds == SEX_CHROMOSOME)):
             called, heterozygous = self._counts_at(variants)
             call_rates, rates = self.sample_qc.to_numpy().T
@@ -103,6 +100,25 @@ class CohortEvidence:
         predicted = to_host(dosages.project_rows(backend.asarray((shifts * used)[None])))[0]
         of_self = to_host(squares.project_rows(backend.asarray(1.0 * used[None])))[0]
         return predicted - of_self * centred * ratio(masses, 1 - masses)
+
+    def predicted_by_gaps(self, values: np.ndarray, variants: np.ndarray) -> np.ndarray:
+        """Predict each sample's value likewise, but from which of the `variants` it lacks."""
+        masses, calls = self.masses, self.calls.take_variants(variants)
+        on, rates = calls.backend.asarray, calls.sums[:, MISSING_CODE] / calls.sums.sum(axis=1)
+        table = (np.arange(4) == MISSING_CODE) - rates[:, None]
+        table = ratio(table, np.sqrt(rates * (1 - rates))[:, None])[:, :, None]
+        gaps, squares = (calls.plain_operator(each, masses) for each in (table, table**2))
+        predicted = gaps.project_rows(gaps.apply_adjoint(on(values[None] * np.sqrt(masses))))
+        of_self = to_host(squares.project_rows(on(np.ones((1, len(variants))))))[0]
+        return to_host(predicted)[0] - of_self * values * ratio(masses, 1 - masses)
+
+    @property
+    def sampled_variants(self) -> np.ndarray:
+        return self._sample[0]
+
+    @cached_property
+    def ambiguous(self) -> np.ndarray:
+        return ambiguous_variants(self.cohort.variants)
 
     def dominance_share(self, scores: np.ndarray, variants: np.ndarray) -> float:
         """Return how much of the variants' link with `scores` the dosages do not account for."""
@@ -176,6 +192,8 @@ class Axis:
     solution: Solution
     number: int
     cohort: CohortEvidence | None
+    # X with its gaps as they were, if it is at hand.
+    operator: Operator | None = None
 
     @property
     def masses(self) -> np.ndarray:
@@ -200,9 +218,53 @@ class Axis:
         used = self.contributions > 0
         return used if used.mean() <= MOST else np.zeros_like(used)
 
-    def is_ancestry(self, excluded: np.ndarray | None = None, least: float = MOST) -> bool:
+    def is_ancestry(self, excluded: np.ndarray | None = None) -> bool:
         """Return whether the variants that are neither selected nor `excluded` show it too."""
-        return self._ancestry_share(self.scores, self._with_selected(excluded)) > least
+        if excluded is None:
+            return self.ancestry_share > MOST
+        return self._ancestry_share(self.scores, self._with_selected(excluded)) > MOST
+
+    @property
+    def has_other_variants(self) -> bool:
+        """Whether enough variants are left for `ancestry_share` to mean anything."""
+        if self.cohort is None:
+            return False
+        return int((~self.selected[self.cohort.sampled_variants]).sum()) >= _ENOUGH_TO_SHOW
+
+    @cached_property
+    def ancestry_share(self) -> float:
+        """The r² between the component and what the unselected variants predict of it."""
+        return self._share_of(self._by_others)
+
+    @cached_property
+    def observed_share(self) -> float:
+        """The same for the observed calls alone, whose prediction does not shrink with the gaps."""
+        if self.cohort is None:
+            return 0.0
+        return self._share_of(ratio(self._by_others, self.cohort.sample_qc["call_rate"].to_numpy()))
+
+    @cached_property
+    def gap_share(self) -> float:
+        """The r² between the component and what the pattern of missing calls predicts of it."""
+        if self.cohort is None:
+            return 0.0
+        return self._share_of(
+            self.cohort.predicted_by_gaps(self.scores, self.cohort.sampled_variants)
+        )
+
+    @cached_property
+    def _by_others(self) -> np.ndarray:
+        if self.cohort is None:
+            return np.zeros(len(self.masses))
+        return self.cohort.predicted_by_ancestry(self.scores, self.selected, _TRIMMED_SHARE)
+
+    def _share_of(self, predicted: np.ndarray) -> float:
+        return max(0.0, correlation(self._apart(predicted), self.scores, self.masses)) ** 2
+
+    def _apart(self, predicted: np.ndarray) -> np.ndarray:
+        """Take the larger components out of a prediction."""
+        larger = ratio(self.solution.p[: self.number], np.sqrt(self.masses))
+        return predicted - larger @ (self.masses * predicted) @ larger
 
     def ancestry_explains(self, measure: np.ndarray) -> bool:
         """Return whether ancestry accounts for this component's link with a measure of the rows."""
@@ -216,6 +278,12 @@ class Axis:
         """Predict `values` from the unselected variants, apart from the larger components."""
         return self._predicted(values, self._with_selected(excluded), trim)
 
+    def standardised_prediction(self, values: np.ndarray, excluded: np.ndarray) -> np.ndarray:
+        """Predict likewise from all the variants but the `excluded`, with mean 0 and variance 1."""
+        predicted = self._predicted(values, excluded, 0.0)
+        predicted = predicted - self.masses @ predicted
+        return ratio(predicted, np.sqrt(self.masses @ predicted**2))
+
     def _with_selected(self, excluded: np.ndarray | None) -> np.ndarray:
         return self.selected if excluded is None else self.selected | excluded
 
@@ -228,6 +296,4 @@ class Axis:
     def _predicted(self, values: np.ndarray, unused: np.ndarray, trim: float) -> np.ndarray:
         if self.cohort is None:
             return np.zeros(len(values))
-        predicted = self.cohort.predicted_by_ancestry(values, unused, trim)
-        larger = ratio(self.solution.p[: self.number], np.sqrt(self.masses))
-        return predicted - larger @ (self.masses * predicted) @ larger
+        return self._apart(self.cohort.predicted_by_ancestry(values, unused, trim))

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -61,8 +62,8 @@ class _Floor:
         return max([*self.bounds, *self.draws]) * (1 if self.draws else _ROUGH_SHORTFALL)
 
 
-class NoiseFloor:
-    """The floors of one fit, each measured when it is first needed."""
+class NullFits:
+    """A fit, and the means to repeat it on data without structure."""
 
     def __init__(
         self,
@@ -73,14 +74,9 @@ class NoiseFloor:
         settings: Settings,
     ) -> None:
         self._problem, self._solution, self._settings = problem, solution, settings
-        self._null = _null_of(problem, solution)
         with silenced():
             self._rows, self._columns = sparsity.groupings(problem)
         self._plan = sparsity.plan(max(count, len(solution.values)), self._rows, self._columns)
-        self._floors: dict[Limits, _Floor] = {}
-        n_cells = len(problem.labels.rows) * len(problem.labels.variables)
-        self._most_draws = _DRAWS_IF_LARGE if n_cells > _LARGE_CELLS else _DRAWS_IF_SMALL
-        self._is_rough = n_cells > _ROUGH_CELLS and settings.exact and not settings.refit
         self._rng = np.random.default_rng((settings.seed, 1))
         self._eigenvalues = solution.values**2
         if (
@@ -92,13 +88,65 @@ class NoiseFloor:
             images = to_host(problem.observed.apply(problem.observed.backend.asarray(solution.q)))
             self._eigenvalues = (images * solution.p).sum(axis=1) ** 2
 
+    def _limits_of(self, number: int) -> Limits:
+        return self._plan[self._solution.diagnostics["order"].iloc[number] - 1]
+
+    def _leading_of_some(self, null: Operator) -> Array:
+        """Noise has no leading vectors worth many passes, so some variables give the starts."""
+        margins, seed = self._problem.margins, self._settings.seed
+        some = evenly_spaced(np.flatnonzero(margins.informative), _START_VARIABLES)
+        entries = np.flatnonzero(np.isin(margins.variable_of_column, some))
+        values, vectors = rough_row_vectors(
+            null.restrict(null.backend.asarray(entries)),
+            _START_VECTORS,
+            tol=_SVD_TOLERANCE,
+            max_iter=_START_ITERATIONS,
+            seed=seed,
+        )
+        return values[:, None] * vectors
+
+    def _first_eigenvalue(
+        self, null: Operator, limits: Limits, is_centred: bool = True, tol: float = _SVD_TOLERANCE
+    ) -> float:
+        settings = replace(self._settings, tol=max(_TOLERANCE, self._settings.tol))
+        rows, columns = self._rows.constraints, self._columns.constraints
+        rows = replace(rows, basis=rows.basis[: int(is_centred), :])
+        if limits != Limits():
+            try:
+                found = sgsvd(
+                    null, rows, columns, [limits], settings, None, self._leading_of_some(null)
+                )
+                return max((item.triplet.value**2 for item in found.components), default=0.0)
+            except Infeasible:
+                pass  # the eigenvalue without limits is an upper bound
+        values, _ = rough_row_vectors(
+            Deflated(null, rows.basis, columns.basis),
+            1,
+            tol=tol,
+            max_iter=_SVD_ITERATIONS,
+            seed=settings.seed,
+        )
+        return float(values[0]) ** 2 if values.shape[0] else 0.0
+
+
+class NoiseFloor(NullFits):
+    """The floors of a fit of genotypes or of a wide table, each measured when it is needed."""
+
+    def __init__(self, problem: Problem, solution: Solution, *others: Any) -> None:
+        super().__init__(problem, solution, *others)
+        self._null, settings = null_of(problem, solution), self._settings
+        self._floors: dict[Limits, _Floor] = {}
+        n_cells = len(problem.labels.rows) * len(problem.labels.variables)
+        self._most_draws = _DRAWS_IF_LARGE if n_cells > _LARGE_CELLS else _DRAWS_IF_SMALL
+        self._is_rough = n_cells > _ROUGH_CELLS and settings.exact and not settings.refit
+
     def ratio(self, number: int, removed: list[int], needed: float | None) -> float:
         """Return a component's eigenvalue over the floor of the data less the `removed` ones.
 
         The floor is measured only as well as it takes to compare the result with `needed`, which is
         None if the verdict does not depend on it.
         """
-        limits = self._plan[self._solution.diagnostics["order"].iloc[number] - 1]
+        limits = self._limits_of(number)
         eigenvalue, floor = float(self._eigenvalues[number]), self._floors.get(limits)
         # Taking out more only lowers the floor, so an earlier one that is cleared will do.
         if floor is None or (
@@ -165,43 +213,8 @@ class NoiseFloor:
             starts[0] = images[np.linalg.norm(images, axis=1).argmax()]
         return unit(backend.asarray(starts))
 
-    def _leading_of_some(self, null: Operator) -> Array:
-        """Noise has no leading vectors worth many passes, so some variables give the starts."""
-        margins, seed = self._problem.margins, self._settings.seed
-        some = evenly_spaced(np.flatnonzero(margins.informative), _START_VARIABLES)
-        entries = np.flatnonzero(np.isin(margins.variable_of_column, some))
-        values, vectors = rough_row_vectors(
-            null.restrict(null.backend.asarray(entries)),
-            _START_VECTORS,
-            tol=_SVD_TOLERANCE,
-            max_iter=_START_ITERATIONS,
-            seed=seed,
-        )
-        return values[:, None] * vectors
 
-    def _first_eigenvalue(self, null: Operator, limits: Limits) -> float:
-        settings = replace(self._settings, tol=max(_TOLERANCE, self._settings.tol))
-        rows, columns = self._rows.constraints, self._columns.constraints
-        rows = replace(rows, basis=rows.basis[:1, :])
-        if limits != Limits():
-            try:
-                found = sgsvd(
-                    null, rows, columns, [limits], settings, None, self._leading_of_some(null)
-                )
-                return max((item.triplet.value**2 for item in found.components), default=0.0)
-            except Infeasible:
-                pass  # the eigenvalue without limits is an upper bound
-        values, _ = rough_row_vectors(
-            Deflated(null, rows.basis, columns.basis),
-            1,
-            tol=_SVD_TOLERANCE,
-            max_iter=_SVD_ITERATIONS,
-            seed=settings.seed,
-        )
-        return float(values[0]) ** 2 if values.shape[0] else 0.0
-
-
-def _null_of(problem: Problem, solution: Solution) -> Null:
+def null_of(problem: Problem, solution: Solution) -> Null:
     """Choose the data without structure: shuffled groups, independent counts or random signs."""
     if problem.ungrouped is not None:
         return partial(_shuffled, *problem.ungrouped, len(problem.labels.rows))

@@ -13,25 +13,31 @@ import numpy as np
 from smca_accel.accel import choose_kernels, solving_with
 from smca_accel.backend import to_host
 from smca_accel.data.numbers import ratio, share
+from smca_accel.data.tables import rows_of
 from smca_accel.encoding.blocks import partial_coordinates
 from smca_accel.encoding.dataset import Dataset, Screening
 from smca_accel.encoding.problem import Problem, on_device
 from smca_accel.encoding.robust import RobustOptions
+from smca_accel.errors import silenced
+from smca_accel.fit.axis_test import AxisTest
 from smca_accel.fit.collect import project
 from smca_accel.fit.new_rows import Projected, shrunk
 from smca_accel.fit.noise import NoiseFloor
+from smca_accel.fit.outliers import without_outliers
+from smca_accel.fit.sample_sizes import with_effective_sizes
 from smca_accel.fit.solution import Solution
 from smca_accel.fit.solve import fit_classical, fit_sparse
 from smca_accel.fit.sparsity import Sparsity
 from smca_accel.fit.spectrum import SpectrumOptions, WholeSpectrum
 from smca_accel.fit.supplementary import place_columns, place_levels, place_quantities
 from smca_accel.fit.verdicts import assessment_of, judged, report_verdicts
-from smca_accel.solver.component import Settings
+from smca_accel.solver.component import Settings, saving_to
 
 Encoder = Callable[[Dataset], Problem]
 Step = Callable[[Problem], Problem]
 
 _MANY_COMPONENTS = 4
+_OUTLIER_TOLERANCE = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +58,7 @@ class FitTask:
     # A refit that only scores a choice needs no verdicts.
     is_assessed: bool = True
     noise_floor: bool = False
+    weight_kind: str | None = None
 
     def screened(self) -> "FitTask":
         """Find the robust weights and the relatives, so that several fits can share them."""
@@ -59,7 +66,18 @@ class FitTask:
             return self
         has_row_groups = self.sparsity is not None and self.sparsity.row_groups is not None
         with on_device(self.dataset.table, self.dataset.backend, self.n_components):
-            return self.sharing(self.robust.screen(self.dataset, has_row_groups))
+            screening = self.robust.screen(self.dataset, has_row_groups)
+            if (limit := self.robust.outlier_sd) is not None:
+                rows = rows_of(self.dataset.table)
+                screening = without_outliers(screening, rows, limit, self._standard_coordinates)
+        return self.sharing(screening)
+
+    def _standard_coordinates(self, screening: Screening) -> np.ndarray:
+        """Make the classical fit, and return the rows' places on it. Those without mass get 0."""
+        settings = replace(self.settings, tol=max(self.settings.tol, _OUTLIER_TOLERANCE))
+        with silenced(), saving_to(None), prepare(self.sharing(screening)) as problem:
+            p = fit_classical(problem, self.n_components, settings).p
+        return ratio(p, np.sqrt(problem.margins.row_masses))
 
     def sharing(self, screening: Screening) -> "FitTask":
         """Take the robust weights and the relatives that were found for the same table."""
@@ -111,10 +129,13 @@ def solve(problem: Problem, task: FitTask) -> Solution:
 
 def assess(problem: Problem, solution: Solution, task: FitTask) -> Solution:
     """Place on the axes what did not shape them, and give each component its verdict."""
+    if problem.ungrouped is None:
+        solution = with_effective_sizes(problem, solution, task.weight_kind)
     solution, floor = _with_supplementary(problem, solution), None
     if task.noise_floor:
         sparsity = task.sparsity or Sparsity()
-        floor = NoiseFloor(problem, solution, task.n_components, sparsity, task.settings)
+        kind = AxisTest if AxisTest.suits(problem) else NoiseFloor
+        floor = kind(problem, solution, task.n_components, sparsity, task.settings)
     examined = solution
     if problem.ungrouped is not None:  # artefacts lie in the rows, and not in their groups
         problem, solution, examined = _with_single_rows(*problem.ungrouped, solution)

@@ -168,17 +168,25 @@ class Weighting:
 
     mean_weight: float
     unit_mass: float
+    # Under sampling weights: each component's effective number of rows, and in a CA that of counts.
+    effective_sizes: np.ndarray | None = None
+    effective_total: float | None = None
 
     @property
     def total(self) -> float:
         """n: the sum of the weights, or in a CA of the weighted counts."""
-        return self.mean_weight / self.unit_mass
+        return self.effective_total or self.mean_weight / self.unit_mass
 
     @property
-    def root_count(self) -> float:
-        """√(n − 1), for test values. Weights are counts, unless they add up to 1 or less."""
+    def root_count(self) -> np.ndarray:
+        """√(n − 1), for test values, as a column with one line for each component or one for all.
+
+        Frequency weights are counts, unless they add up to 1 or less.
+        """
+        if self.effective_sizes is not None:
+            return np.sqrt(np.maximum(self.effective_sizes - 1, 0))[:, None]
         count = min(self.total, 1e300)
-        return max(0.0, (count if count > 1 + 1e-9 else 1 / self.unit_mass) - 1) ** 0.5
+        return np.sqrt([[max(0.0, (count if count > 1 + 1e-9 else 1 / self.unit_mass) - 1)]])
 
 
 @dataclass(frozen=True, eq=False)
@@ -240,6 +248,11 @@ class Solution:
     observed_masses: np.ndarray | None = None
     # How many times the fit read the calls. It is None for a table, and before format 3.
     n_passes: float | None = None
+    # Under sampling weights, the effective sizes in the tests of the supplementary "levels",
+    # "variables" and "quantities".
+    effective_sizes: dict[str, pd.DataFrame] = field(default_factory=dict)
+    # The same for the active columns, if some are levels: (n_components, n_columns).
+    column_sizes: np.ndarray | None = None
 
     @property
     def dimensions(self) -> pd.Index:
@@ -254,6 +267,15 @@ class Solution:
     @property
     def sparse_rows(self) -> np.ndarray:
         return self.diagnostics["sparse_rows"].to_numpy()
+
+    @property
+    def column_root_counts(self) -> np.ndarray:
+        """The √(n − 1) that turns the columns' cosines into test values."""
+        return (
+            self.weighting.root_count
+            if self.column_sizes is None
+            else np.sqrt(self.column_sizes - 1)
+        )
 
     @property
     def is_sparse(self) -> bool:
@@ -340,6 +362,7 @@ class Solution:
             margins=self.margins.take_variables(chosen),
             q=self.q.compress(columns, axis=1),
             gradients=None if self.gradients is None else self.gradients.compress(columns, axis=1),
+            column_sizes=None if self.column_sizes is None else self.column_sizes[:, columns],
             rescaling=self.rescaling and self.rescaling.take_columns(columns),
             variant_qc=None if self.variant_qc is None else self.variant_qc[chosen],
             questions=None if self.questions is None else self.questions[chosen],
@@ -347,11 +370,13 @@ class Solution:
 
     def expected_shapes(self) -> Shapes:
         count, n_rows = len(self.diagnostics), len(self.labels.rows)
-        gradients = self.q if self.gradients is None else self.gradients
+        gradients, sizes = (
+            self.q if part is None else part for part in (self.gradients, self.column_sizes)
+        )
         return [
             ((count,), [self.values]),
             ((count, n_rows), [self.p, self.row_coordinates, self.row_projections]),
-            ((count, len(self.margins.centres)), [self.q, gradients]),
+            ((count, len(self.margins.centres)), [self.q, gradients, sizes]),
             ((n_rows,), [self.margins.row_masses, self.squared_distances]),
             *self.labels.expected_shapes(self.margins),
             (self.labels.variables.shape, [self.blocks.of_variable] if self.blocks else []),

@@ -56,9 +56,15 @@ def place_levels(frame: pd.DataFrame, solution: Solution, operator: Operator | N
     return {
         "coordinates": solution.table(coordinates, levels),
         "cos2": solution.table(cos2, levels),
-        "test_values": solution.table(correlations * solution.weighting.root_count, levels),
+        "test_values": solution.table(correlations * root_counts(solution), levels),
         "eta2": solution.table(np.minimum(eta2, 1), table.variables.rename("variable")),
     }
+
+
+def root_counts(solution: Solution) -> np.ndarray:
+    """Return the √(n − 1) of the supplementary levels' test values, for each component."""
+    sizes = solution.effective_sizes.get("levels")
+    return solution.weighting.root_count if sizes is None else np.sqrt(sizes.to_numpy().T - 1)
 
 
 def place_quantities(frame: pd.DataFrame, solution: Solution, scaled: bool) -> Tables:

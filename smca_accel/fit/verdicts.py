@@ -10,13 +10,17 @@ from smca_accel.data.genotypes import Genotypes
 from smca_accel.encoding.counts import CountCoding
 from smca_accel.encoding.problem import Problem
 from smca_accel.errors import Rank, name_some, notify, spell
-from smca_accel.fit.checks import Concentration, Genome, SampleChecks
+from smca_accel.fit.axis_test import AxisTest
+from smca_accel.fit.checks import Genome
 from smca_accel.fit.evidence import (
     ARTEFACTS,
+    BATCH,
     CALL_RATE,
     FEW_ROWS,
     HETEROZYGOSITY,
+    MOST,
     NOISE,
+    NON_RESPONSE,
     ONE_REGION,
     SEX,
     STRUCTURE,
@@ -26,7 +30,9 @@ from smca_accel.fit.evidence import (
     Finding,
 )
 from smca_accel.fit.noise import CLEAR_RATIO, LEAST_RATIO, NoiseFloor
+from smca_accel.fit.rules import Case
 from smca_accel.fit.solution import Solution
+from smca_accel.operators.base import Operator
 from smca_accel.operators.dosage import dosage_moments
 
 # Above this `ancestry_share`, a sparse component is structure whatever the floor.
@@ -35,11 +41,13 @@ _UNCHECKED = Finding(UNCHECKED, "No artefact was found, and the noise floor was 
 _CURED_BY_ROBUST = FEW_ROWS, ONE_REGION, SEX
 
 
-def judged(solution: Solution, problem: Problem, floor: NoiseFloor | None) -> dict[str, Any]:
+def judged(
+    solution: Solution, problem: Problem, floor: NoiseFloor | AxisTest | None
+) -> dict[str, Any]:
     """Return the fields of a solution that hold its verdicts and the figures of its calls."""
     table, masses = problem.dataset.table, solution.margins.row_masses
     if problem.calls is None or not isinstance(table, Genotypes):
-        return {"assessment": verdicts(solution, None, floor)}
+        return {"assessment": verdicts(solution, None, floor, problem.observed or problem.operator)}
     cohort = CohortEvidence(table, problem.calls, masses)
     variant_qc = cohort.variant_qc
     if table.dosages is not None:
@@ -51,64 +59,63 @@ def judged(solution: Solution, problem: Problem, floor: NoiseFloor | None) -> di
 
 
 def verdicts(
-    solution: Solution, cohort: CohortEvidence | None = None, floor: NoiseFloor | None = None
+    solution: Solution,
+    cohort: CohortEvidence | None = None,
+    floor: NoiseFloor | AxisTest | None = None,
+    operator: Operator | None = None,
 ) -> pd.DataFrame:
     """Return a line for each component, with its verdict and the evidence."""
-    genome, loci = Genome.of(solution.labels), solution.labels.loci
+    loci = solution.labels.loci
+    genome = None if loci is None else Genome(loci.set_axis(solution.labels.variables))
     kinds = cohort.kinds if cohort else None if loci is None else chromosome_kinds(loci)
-    numbers = range(len(solution.values))
-    # Each axis is made anew when needed, since it holds a figure for every variable.
-    checked = [_check(Axis(solution, number, cohort), genome, kinds) for number in numbers]
-    findings, ratios = [finding for finding, _ in checked], np.full(len(numbers), np.nan)
-    if floor is None:
-        findings = [f if f and f.verdict in ARTEFACTS else _UNCHECKED for f in findings]
-    else:
-        findings = [f or _plain_ancestry(Axis(solution, n, cohort)) for n, f in enumerate(findings)]
-        # Ancestry would raise the floor from within each block, so it is taken out first.
-        removed = [n for n, f in enumerate(findings) if f and f.verdict == STRUCTURE]
-        for number, finding in enumerate(findings):
-            ratios[number] = floor.ratio(number, removed, _needed(finding))
-            findings[number] = judged = _against_the_floor(finding, ratios[number])
-            if judged.verdict != NOISE:
-                removed = sorted({*removed, number})
-    lines = [
-        {"verdict": finding.verdict, "cause": finding.cause, **evidence, "noise_ratio": ratio}
-        for finding, (_, evidence), ratio in zip(
-            filter(None, findings), checked, ratios, strict=True
+
+    # Each is made anew when needed, since it holds a figure for every variable.
+    def case_of(number: int) -> Case:
+        return Case(Axis(solution, number, cohort, operator), genome, kinds)
+
+    findings, lines = [], []
+    for case in map(case_of, range(len(solution.values))):
+        findings.append(found := case.finding() or (_plain_ancestry(case.axis) if floor else None))
+        finding = found if found and found.verdict in ARTEFACTS else _UNCHECKED
+        note = "" if floor else case.note(finding.verdict, np.nan)
+        lines.append(
+            _line(finding, np.nan, note, _evidence(case))
+            | {"ambiguous_share": case.ambiguous_share}
         )
-    ]
+    if floor is None:
+        return pd.DataFrame(lines, solution.dimensions)
+
+    # Ancestry would raise the floor from within each block, so it is taken out first.
+    removed = [number for number, f in enumerate(findings) if f and f.verdict == STRUCTURE]
+    for number, found in enumerate(findings):
+        ratio, finding = _against_the_floor(floor, number, removed, found)
+        if finding.verdict != NOISE:
+            removed = sorted({*removed, number})
+        note = case_of(number).note(finding.verdict, ratio)
+        lines[number] |= _line(finding, ratio, note, {})
     return pd.DataFrame(lines, solution.dimensions)
 
 
-def _check(
-    axis: Axis, genome: Genome | None, kinds: np.ndarray | None
-) -> tuple[Finding | None, dict[str, Any]]:
-    """Return the first artefact that accounts for a component, and the evidence of every check."""
-    rows, samples = Concentration(axis), SampleChecks(axis, genome, kinds)
-    region = genome and genome.region(axis.contributions)
-    of_rows = rows.finding()
-    finding = (
-        (of_rows if of_rows and of_rows.verdict in ARTEFACTS else None)
-        or samples.sex()
-        or samples.call_rate()
-        or (genome and region and genome.finding(axis, region))
-        or samples.sex_chromosomes()
-        or samples.heterozygosity()
-        or of_rows
-    )
-    return finding, {
-        "rows_for_half": rows.n_rows,
+def _line(finding: Finding, ratio: float, note: str, evidence: dict[str, Any]) -> dict[str, Any]:
+    verdict = {"verdict": finding.verdict, "cause": finding.cause}
+    return {**verdict, **evidence, "noise_ratio": ratio, "note": note}
+
+
+def _evidence(case: Case) -> dict[str, Any]:
+    genome, region = case.genome, case.region
+    return {
+        "rows_for_half": case.rows.n_rows,
         "region": genome.name(region) if genome and region else "",
         "region_share": region.share if region else np.nan,
-        "sex_chromosome_share": samples.sex_chromosome_share,
-        "sex_r2": samples.r2_with(SEX),
-        "call_rate_r2": samples.r2_with(CALL_RATE),
-        "heterozygosity_r2": samples.r2_with(HETEROZYGOSITY),
+        "sex_chromosome_share": case.sex_chromosome_share,
+        "sex_r2": case.r2_with(SEX),
+        "call_rate_r2": case.r2_with(CALL_RATE),
+        "heterozygosity_r2": case.r2_with(HETEROZYGOSITY),
     }
 
 
 def _plain_ancestry(axis: Axis) -> Finding | None:
-    if axis.selected.any() and axis.is_ancestry(least=_PLAINLY_ANCESTRY):
+    if axis.selected.any() and axis.ancestry_share > _PLAINLY_ANCESTRY:
         return Finding(STRUCTURE, "The variants that it does not select show the same axis.")
     return None
 
@@ -121,22 +128,37 @@ def _needed(finding: Finding | None) -> float | None:
     return CLEAR_RATIO if finding.is_slight else None
 
 
-def _against_the_floor(finding: Finding | None, ratio: float) -> Finding:
-    needed = _needed(finding) or LEAST_RATIO
-    if ratio > needed and (finding is None or finding.verdict == STRUCTURE):
-        return Finding(STRUCTURE, f"Its eigenvalue is {ratio:.3g} times the noise floor.")
-    if finding is not None and (ratio > needed or not finding.is_slight):
-        return finding
-    return Finding(
-        NOISE, f"Its eigenvalue is {ratio:.2f} times the noise floor, and {needed:g} is needed."
-    )
+def _against_the_floor(
+    floor: NoiseFloor | AxisTest, number: int, removed: list[int], finding: Finding | None
+) -> tuple[float, Finding]:
+    """Return a component's `noise_ratio` and its verdict, given what the rules have found."""
+    needed = _needed(finding)
+    if isinstance(floor, AxisTest):
+        ratio, is_above = floor.test(number, removed, needed is not None)
+        cause = f"Its eigenvalue is {ratio:.3g} times the noise floor, which is"
+        above, below = (f"{cause}{no} significant at 5%." for no in ("", " not"))
+    else:
+        ratio, needed = floor.ratio(number, removed, needed), needed or LEAST_RATIO
+        is_above, above = ratio > needed, f"Its eigenvalue is {ratio:.3g} times the noise floor."
+        below = f"Its eigenvalue is {ratio:.2f} times the noise floor, and {needed:g} is needed."
+    if is_above and (finding is None or finding.verdict == STRUCTURE):
+        return ratio, Finding(STRUCTURE, above)
+    if finding is not None and (is_above or not finding.is_slight):
+        return ratio, finding
+    return ratio, Finding(NOISE, below)
 
 
 def assessment_of(solution: Solution) -> pd.DataFrame:
     """Return the verdicts with their remedies, which name parameters as the user writes them."""
     table = verdicts(solution) if solution.assessment is None else solution.assessment.copy()
-    table.insert(2, "remedy", [_remedy(v, solution) for v in table["verdict"]])
-    return table
+    table.insert(2, "remedy", [_remedy(line, solution) for line in table.to_dict("records")])
+    return table if "note" in table else table.assign(note="")  # format 2 has none
+
+
+def notes_of(assessment: pd.DataFrame) -> list[str]:
+    """Return a line for each note, with the components that have it."""
+    noted = assessment[assessment["note"] != ""].groupby("note", sort=False).groups
+    return [f"{name_some(dimensions)}: {note}" for note, dimensions in noted.items()]
 
 
 def warning_of(assessment: pd.DataFrame) -> str:
@@ -160,7 +182,8 @@ def report_verdicts(assessment: pd.DataFrame) -> None:
         notify(warning, rank=Rank.VERDICT)
 
 
-def _remedy(verdict: str, solution: Solution) -> str:
+def _remedy(line: dict[str, Any], solution: Solution) -> str:
+    verdict = line["verdict"]
     screening, is_cohort = solution.screening, solution.labels.loci is not None
     has_levels = solution.labels.has_levels
     tried = {
@@ -177,7 +200,11 @@ def _remedy(verdict: str, solution: Solution) -> str:
         also = f", or remove rare levels with {rare}" if is_cohort or has_levels else ""
         if isinstance(solution.coding, CountCoding):
             also = ", or merge them with others"
+        if screening.outliers is None and not isinstance(solution.coding, CountCoding):
+            also += f", or set outliers aside with {spell('outlier_sd')}"
         return f"Check those rows. To see past them, give them a weight of 0{also}."
+    if verdict == BATCH and line["ambiguous_share"] > MOST:
+        return f"Correct the strands, or leave those variants out with {spell('drop_ambiguous')}."
     if verdict == CALL_RATE and not is_cohort:
         return f"To see past the missing values, leave {spell('missing')} at its default."
     return {
@@ -193,6 +220,14 @@ def _remedy(verdict: str, solution: Solution) -> str:
         HETEROZYGOSITY: (
             "Check those samples for contamination, inbreeding or low coverage. A PCA is less "
             "sensitive to heterozygosity than an MCA."
+        ),
+        BATCH: (
+            "Compare it with the plates or runs. Leave out its variants, or give the batch in "
+            f"{spell('covariates')}."
+        ),
+        NON_RESPONSE: (
+            f"If that is no real answer, read it as a gap with {spell('missing_values')}, or keep "
+            f"it off the axes with {spell('passive_levels')}."
         ),
         NOISE: "Do not interpret it or its variables.",
     }.get(verdict, "")

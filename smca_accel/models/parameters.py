@@ -19,6 +19,7 @@ from smca_accel.docstrings import documented_by
 from smca_accel.encoding.levels import MAX_LEVELS
 from smca_accel.encoding.robust import IDENTICAL, USUAL_VALUES
 from smca_accel.errors import InputError, one_of, spell, whole_number
+from smca_accel.fit.sample_sizes import WEIGHT_KINDS
 from smca_accel.limits import STARTS
 from smca_accel.solver.component import Settings
 
@@ -151,6 +152,11 @@ def _share_of_rows(name: str, value: Any) -> None:
         )
 
 
+def _standard_deviations(name: str, value: Any) -> None:
+    if not (isinstance(value, Real) and 2 <= float(value) < np.inf):
+        raise InputError(f"{spell(name)} must be a number of at least 2, such as 6, not {value!r}.")
+
+
 SWITCH = or_none(true_or_false)
 
 N_COMPONENTS = partial(
@@ -169,6 +175,15 @@ NOISE_FLOOR = partial(
     description="Whether to repeat the fit on data without structure, so that `assessment_` can "
     'tell "structure" from "noise". By default only a robust sparse fit does.',
     check=SWITCH,
+)
+WEIGHT_KIND = partial(
+    parameter,
+    default=None,
+    kind='{"sampling", "frequency"}',
+    description="What `sample_weight` means to p-values and test values. A frequency weight counts "
+    "identical rows. Sampling weights add no rows, so the tests use an effective size. "
+    "By default, whole numbers are frequencies, with a notice.",
+    check=or_none(among(WEIGHT_KINDS)),
 )
 TOL = partial(
     parameter,
@@ -285,7 +300,7 @@ LINKAGE_WEIGHTS = partial(
     default=None,
     kind="bool",
     description="Whether to divide each variant's weight by 1 plus its r² with the linked "
-    "variants nearby, so that a block of them counts about once. The default "
+    "variants nearby, given ancestry, so that a block of them counts about once. The default "
     "follows `robust`.",
     check=SWITCH,
 )
@@ -302,9 +317,19 @@ MAX_KINSHIP = partial(
     default=None,
     kind="float",
     description="Samples are set aside until no two have a higher KING-robust kinship, and are "
-    "then placed on the axes. With `robust` it is 0.0884, the second degree. 0.5 "
+    "then placed on the axes. If over a fifth would be, relatives share their "
+    "weight instead. With `robust` it is 0.0884, the second degree. 0.5 "
     "keeps every sample.",
     check=or_none(partial(_up_to, IDENTICAL)),
+)
+OUTLIER_SD = partial(
+    parameter,
+    default=None,
+    kind="float",
+    description="Rows that lie more than this many standard deviations out on one of the first "
+    "`n_components` classical axes are set aside, in up to five rounds, and are then "
+    "placed on the axes. smartpca uses 6. `robust` does not turn it on.",
+    check=or_none(_standard_deviations),
 )
 BALANCE_ROW_GROUPS = partial(
     parameter,

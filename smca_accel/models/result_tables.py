@@ -273,6 +273,11 @@ def _relatives(results: Results) -> ResultTable:
     return ResultTable(relatives.drop(columns="kinship").reset_index(), relatives[["kinship"]])
 
 
+def _outliers(results: Results) -> ResultTable:
+    outliers, figure = results.model.outliers_, "standard_deviations"
+    return ResultTable(outliers.drop(columns=figure).reset_index(), outliers[[figure]])
+
+
 def _markers(results: Results) -> ResultTable:
     markers = results.model.markers_
     figures = markers.filter(regex="^(recovered_|separation)")
@@ -313,6 +318,7 @@ TABLES = {
     "partial_rows.csv": TableMaker("blocks", _partial_rows),
     AXES: TableMaker("description", _axes),
     "relatives.csv": TableMaker("relatives", _relatives),
+    "outliers.csv": TableMaker("outliers", _outliers),
     MARKERS: TableMaker("panel", _markers),
     "recovery.csv": TableMaker("validation", partial(_validation, "curve")),
     "confusion.csv": TableMaker("assignment", partial(_validation, "confusion")),

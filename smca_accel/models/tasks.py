@@ -34,6 +34,7 @@ def usual_task(given: Given, encoder: Encoder, sparse: bool = False) -> FitTask:
         steps=[*imputing, Problem.adjusted],
         robust=options_from(RobustOptions, given),
         noise_floor=bool(given.get("noise_floor")),
+        weight_kind=given.get("weight_kind"),
     )
 
 

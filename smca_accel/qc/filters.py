@@ -18,7 +18,7 @@ from smca_accel.data.chromosomes import (
     chromosome_kinds,
     has_places,
 )
-from smca_accel.data.genotypes import Genotypes
+from smca_accel.data.genotypes import Genotypes, ambiguous_variants
 from smca_accel.data.labels import aligned
 from smca_accel.data.packing import CODE_OF_COUNT, MISSING_CODE, take_packed_samples, unpack_codes
 from smca_accel.data.partition import evenly_spaced, ranges
@@ -71,6 +71,7 @@ def filter_genotypes(
     drop_variants: Any = None,
     chromosomes: Any = None,
     exclude_regions: Any = None,
+    drop_ambiguous: bool = False,
     min_sample_call_rate: float | None = None,
     min_call_rate: float | None = None,
     min_maf: float | None = None,
@@ -100,6 +101,9 @@ def filter_genotypes(
     exclude_regions : list, optional
         Regions to remove, each as "6:25000000-35000000" or (chromosome, first, last). Both ends are
         inside the region.
+    drop_ambiguous : bool
+        Whether to remove A/T and C/G variants. Their strand cannot be told from their alleles, so
+        they are the ones that go wrong when files are merged.
     min_sample_call_rate : float, optional
         The least share of the variants at which a sample must have a call.
     min_call_rate : float, optional
@@ -155,6 +159,12 @@ def filter_genotypes(
         variants.keep("chromosomes", _on_chromosomes(cohort.variants, chromosomes))
     if exclude_regions is not None:
         variants.keep("exclude_regions", ~_in_regions(cohort.variants, exclude_regions))
+    if drop_ambiguous:
+        if "allele1" not in cohort.variants:
+            raise InputError(
+                f"{spell('drop_ambiguous')} needs alleles, which these genotypes lack."
+            )
+        variants.keep("drop_ambiguous", ~ambiguous_variants(cohort.variants))
     cohort = cohort.take_variants(variants.kept).take_samples(samples.kept)
     active = active[samples.kept]
 

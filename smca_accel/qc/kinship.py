@@ -2,6 +2,7 @@
 
 import heapq
 from collections import defaultdict
+from copy import copy
 from functools import cached_property
 from statistics import NormalDist
 from typing import NamedTuple
@@ -13,6 +14,7 @@ from smca_accel.accel.pairs import SAMPLES_AT_ONCE, bit_planes, candidates_among
 from smca_accel.backend import Array, get_backend, namespace, to_host
 from smca_accel.data.chromosomes import AUTOSOME, chromosome_kinds, genome_order
 from smca_accel.data.genotypes import Genotypes
+from smca_accel.data.numbers import ratio
 from smca_accel.data.packing import CODE_OF_COUNT, pack_codes
 from smca_accel.data.partition import Range, evenly_spaced, ranges
 from smca_accel.data.stored_calls import count_reading
@@ -39,6 +41,11 @@ _LEAST_ERROR = 0.55
 _STRETCHES = 16
 _ROUGH_WORDS = 32  # of 64 variants each
 _MOST_RELATIVES_EACH = 200
+# Three generations of selfing leave less than this share of the expected heterozygous calls.
+_INBRED_SHARE = 0.2
+# Two samples of one line differ by errors alone, at under this share of a usual pair's variants.
+# It takes a few hundred pairs of variants to see that.
+_IDENTICAL_LINES, _LEAST_WORDS = 0.1, 4
 
 
 class RelatedPairs(NamedTuple):
@@ -47,13 +54,6 @@ class RelatedPairs(NamedTuple):
     later: np.ndarray
     earlier: np.ndarray
     kinship: np.ndarray
-
-    def above(self, limit: float) -> "RelatedPairs":
-        return RelatedPairs(*(part[self.kinship > limit] for part in self))
-
-
-class TooManyRelatives(Exception):
-    """So many pairs are related that their list would grow with the square of the samples."""
 
 
 class Kinship:
@@ -77,6 +77,18 @@ class Kinship:
     def n_calls(self) -> np.ndarray:
         return np.bitwise_count(self._planes[:, 0]).sum(axis=1, dtype=np.int64)
 
+    @property
+    def is_inbred(self) -> bool:
+        """Whether most samples have too few heterozygous calls for kinship to mean anything."""
+        planes = self._some_planes
+        called, same, low = np.unpackbits(planes.view(np.uint8), axis=2).swapaxes(0, 1)
+        totals = called.sum(axis=0)
+        frequencies = ratio(totals - same.sum(axis=0) + 2.0 * low.sum(axis=0), 2.0 * totals)
+        shares = ratio(
+            (called - same).sum(axis=1) + 0.0, called @ (2 * frequencies * (1 - frequencies))
+        )
+        return bool(np.median(shares) < _INBRED_SHARE)
+
     def between(self, ours: np.ndarray, theirs: np.ndarray, least: float = -np.inf) -> np.ndarray:
         """Return the kinship of each of a few samples with each of a few others.
 
@@ -95,8 +107,11 @@ class Kinship:
         n_heterozygous = kinship(self._some_planes, self._some_planes)[1]
         return float(self._by_chance(np.median(n_heterozygous)))
 
-    def related_pairs(self, limit: float) -> RelatedPairs:
-        """List the pairs whose kinship is above `limit`, and above what chance gives."""
+    def related_pairs(self, limit: float) -> RelatedPairs | None:
+        """List the pairs whose kinship is above `limit`, and above what chance gives.
+
+        Return None if they are so many that their list would grow with the square of the samples.
+        """
         n_samples, least = len(self._planes), max(limit, self.least_detectable() / 2)
         candidates = candidates_among(self._searched, least, get_backend())
 
@@ -115,9 +130,28 @@ class Kinship:
             for part in map_in_order(search, tiles):
                 parts.append(part)
                 if (n_pairs := n_pairs + len(part.later)) > _MOST_RELATIVES_EACH * n_samples:
-                    raise TooManyRelatives
+                    return None
                 advance(1)
         return RelatedPairs(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def identical_lines(self) -> RelatedPairs | None:
+        """List the pairs of inbred lines that differ far less than a usual pair does.
+
+        The alleles of two variants are read as one diploid call, so that the same search serves.
+        """
+        half = self._planes.shape[2] // 2
+        (_, same, low), (_, other_same, other_low) = (
+            self._planes[:, :, first : first + half].swapaxes(0, 1) for first in (0, half)
+        )
+        called, paired = same & other_same, copy(self)
+        planes = np.stack([called, called & ~(low ^ other_low), low & other_low], axis=1)
+        paired._planes, paired._searched = planes, planes.view(np.int64)
+        paired._some_planes, paired._error = evenly_spaced(planes, len(self._some_planes)), 0.0
+        later, earlier = np.tril_indices(len(paired._some_planes), -1)
+        values = kinship(paired._some_planes[later], paired._some_planes[earlier])[0]
+        if half < _LEAST_WORDS or not np.isfinite(usual := np.median(values)):
+            return None
+        return paired.related_pairs(0.5 - _IDENTICAL_LINES * (0.5 - usual))
 
     def _by_chance(self, n_heterozygous: np.ndarray) -> np.ndarray:
         n_pairs = max(1, len(self._planes) * (len(self._planes) - 1) // 2)
@@ -151,6 +185,14 @@ class Kinship:
 
 def relationship(value: float) -> str:
     return next(name for name, least in _RELATIONSHIPS.items() if value > least)
+
+
+def family_weights(pairs: RelatedPairs, n_samples: int) -> np.ndarray:
+    """Return 1/(1 + Σ2φ) over each sample's relatives, so that a family counts about once."""
+    sums = (
+        np.bincount(each, 2 * pairs.kinship, n_samples) for each in (pairs.later, pairs.earlier)
+    )
+    return 1 / (1 + next(sums) + next(sums))
 
 
 def to_set_aside(pairs: RelatedPairs, n_calls: np.ndarray) -> dict[int, tuple[int, float]]:
@@ -187,13 +229,20 @@ def to_set_aside(pairs: RelatedPairs, n_calls: np.ndarray) -> dict[int, tuple[in
 
 
 def common_variants(
-    cohort: Genotypes, samples: np.ndarray, counts: np.ndarray | None = None
+    cohort: Genotypes,
+    samples: np.ndarray,
+    counts: np.ndarray | None = None,
+    linkage: np.ndarray | None = None,
 ) -> np.ndarray:
     """Choose variants that are often heterozygous, in genome order.
 
-    `counts` are the cohort's `Calls.counts`, if they are known already.
+    `counts` are the cohort's `Calls.counts`, if they are known already. With the `linkage` weights,
+    a linked block gives about one variant, so that sharing it does not look like kinship.
     """
     order = genome_order(cohort.variants)
+    if linkage is not None:
+        totals = np.floor(linkage[order].cumsum() + 1e-6)
+        order = order[np.diff(totals, prepend=-1) > 0]
     autosomal = chromosome_kinds(cohort.variants)[order] == AUTOSOME
     read = evenly_spaced(order[autosomal] if autosomal.any() else order, _VARIANTS_READ)
     if len(read) <= _VARIANTS_USED:

@@ -7,7 +7,7 @@ import pandas as pd
 from smca_accel.errors import counted, name_some
 from smca_accel.fit.evidence import UNCHECKED
 from smca_accel.fit.sparsity import SPARSITY_OPTIONS
-from smca_accel.fit.verdicts import warning_of
+from smca_accel.fit.verdicts import notes_of, warning_of
 from smca_accel.models.analyses.description import MEASUREMENT, NEGATIVE, POSITIVE, VARIABLE
 from smca_accel.models.fitted import parameters_of, solution_of, title_of
 from smca_accel.models.result_tables import AXES, EIGENVALUES, Results
@@ -52,6 +52,10 @@ class Summary:
     def warning(self) -> str:
         """What the verdicts have against any component, or "" if nothing."""
         return warning_of(self._model.assessment_)
+
+    @property
+    def notes(self) -> list[str]:
+        return notes_of(self._model.assessment_)
 
     @property
     def verdicts(self) -> str:

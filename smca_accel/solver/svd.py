@@ -197,6 +197,18 @@ def short_gram(operator: Operator) -> Array:
     return _gram_by_products(operator) if matrix is None else matrix
 
 
+def column_gram(operator: Operator) -> Array:
+    """Return Xᵀ X, for a matrix with few columns."""
+    if (matrix := operator.column_gram()) is not None:
+        return matrix
+    backend, (n_rows, n_columns) = operator.backend, operator.shape
+    identity = backend.xp.eye(n_columns, dtype=backend.xp.float64, device=backend.device)
+    blocks = (
+        identity[first:stop, :] for first, stop in ranges(n_columns, max(_BLOCK, 2**20 // n_rows))
+    )
+    return backend.xp.concat([operator.apply_adjoint(operator.apply(block)) for block in blocks])
+
+
 def _gram_by_products(operator: Operator) -> Array:
     xp, device = operator.backend.xp, operator.backend.device
     return _times_gram(operator, xp.eye(min(operator.shape), dtype=xp.float64, device=device))

@@ -44,9 +44,9 @@ def test_a_fit_reports_every_product_of_the_kernels(simulation, memory_limit, mo
     cohort, sizes = smca.read(simulation.bed, memory_limit=memory_limit), []
 
     def watch(name, n_products):
-        def watched(packed, *others, kernel=getattr(cpu, name)):  # noqa: B008
+        def watched(packed, *others, kernel=getattr(cpu, name), **keywords):  # noqa: B008
             sizes.append(n_products * len(packed))
-            return kernel(packed, *others)
+            return kernel(packed, *others, **keywords)
 
         monkeypatch.setattr(cpu, name, watched)
 

@@ -183,11 +183,13 @@ def test_no_operator_is_left_out():
         return [kind, *(last for child in kind.__subclasses__() for last in descendants(child))]
 
     ours = [kind for kind in descendants(base.Operator) if kind.__module__.startswith("smca_accel")]
-    # test_flipped.py has the last.
+    # test_flipped.py, test_cuda_transfers.py and test_survey_verdicts.py have the last three.
     assert {kind.__name__ for kind in ours if not isabstract(kind)} == {
         *OF_DATA,
         *WRAPPERS,
         "SignFlipped",
+        "MaskedOperator",
+        "_Mixed",
     }
 
 

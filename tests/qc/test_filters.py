@@ -75,9 +75,9 @@ def test_r2_is_over_the_samples_called_in_both(module, n_samples):
     cohort = genotypes(random_counts(n_samples, 12, missing=0.2))
     cohort.packed[:, -1] |= 0xFF & 0xFF << 2 * (n_samples % 4 or 4)
     band = module.band_r2(pairs.bit_planes(cohort.packed, n_samples), 20)
-    expected = cohort.to_frame().astype(float).corr().fillna(0).to_numpy() ** 2
+    expected = cohort.to_frame().astype(float).corr().fillna(0).to_numpy()
     for lag in range(1, 12):
-        close(band[lag:, lag - 1], np.diagonal(expected, lag))
+        close(band[lag:, lag - 1], np.diagonal(expected * np.abs(expected), lag))
 
 
 @pytest.mark.parametrize(("r2", "window"), [(0.2, 50), (0.1, 7)])

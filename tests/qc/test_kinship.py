@@ -76,8 +76,11 @@ def test_few_variants_make_no_false_relatives():
     assert model.relatives_.empty
 
 
-def test_a_cohort_of_clones_is_kept_whole():
+def test_a_cohort_of_clones_is_kept_whole(monkeypatch):
     counts = np.repeat(random_counts(2, 600), 250, axis=1)
+    with pytest.warns(Notice, match="Instead all stay"):
+        assert PCA(1, robust=True).fit(genotypes(counts)).relatives_.empty
+    monkeypatch.setattr("smca_accel.qc.kinship._MOST_RELATIVES_EACH", 100)
     with pytest.warns(Notice, match="Most samples are related"):
         assert PCA(1, robust=True).fit(genotypes(counts)).relatives_.empty
 

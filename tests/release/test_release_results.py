@@ -1,6 +1,7 @@
 """Fresh fits, output files and options are those of the releases."""
 
 import json
+import re
 import shutil
 
 import numpy as np
@@ -51,10 +52,25 @@ def test_a_fit_that_changed_is_better_and_meets_its_count(part):
     assert now.keys() >= released.keys()
 
 
+# The changelog names these corrections: of the robust weights, and of the test of a table's axes.
+CORRECTED = {
+    "imputed_mfa": r"/assessment_/(cause|noise_ratio)/",
+    "robust_cohort": r"/(eigenvalues|selected|assessment|tune|stability|counts|panel)/",
+    "output_files": r"/(robust|panel|typed)/",
+}
+
+
+def is_corrected(part, difference):
+    """Their figures may change. No field may go, and these verdicts were right."""
+    is_a_figure = not re.search(r"/(verdict|header)\b|: 'nothing' instead", difference)
+    return is_a_figure and part in CORRECTED and re.match(CORRECTED[part], difference)
+
+
 @pytest.mark.parametrize("part", PARTS)
 def test_the_results_are_the_released_ones(part):
     now = results_of(part)
-    assert list(differences(now, RESULTS["0.2.0"][part])) == []
+    changes = differences(now, RESULTS["0.2.0"][part])
+    assert [change for change in changes if not is_corrected(part, change)] == []
     if part in RESULTS["0.1.0"] and part not in IMPROVED:
         assert list(differences(now, RESULTS["0.1.0"][part])) == []
 

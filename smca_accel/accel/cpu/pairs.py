@@ -10,9 +10,10 @@ from smca_accel.accel.cpu.compiling import helper, kernel
 from smca_accel.accel.interface import FIRST_KINSHIP_WORDS, KINSHIP_SLACK
 
 
-def band_r2(planes: np.ndarray, reach: int) -> np.ndarray:
+def band_r2(planes: np.ndarray, reach: int, moments: np.ndarray | None = None) -> np.ndarray:
+    """With the lines' own `moments`, the gaps are filled."""
     r2 = np.zeros((len(planes), reach))
-    _fill_band(planes, r2)
+    _fill_band(planes, np.empty((2, 0)) if moments is None else np.ascontiguousarray(moments), r2)
     return r2
 
 
@@ -22,7 +23,7 @@ def count_bits(context: Any, word: Any) -> Any:
 
 
 @kernel
-def _fill_band(planes: np.ndarray, r2: np.ndarray) -> None:
+def _fill_band(planes: np.ndarray, moments: np.ndarray, r2: np.ndarray) -> None:
     for variant in range(len(planes)):
         for lag in range(1, min(r2.shape[1], variant) + 1):
             ours, theirs = planes[variant], planes[variant - lag]
@@ -38,8 +39,14 @@ def _fill_band(planes: np.ndarray, r2: np.ndarray) -> None:
                 opposite += count_bits(both & (ours[2, word] ^ theirs[2, word]))
             x, y = xx - 2 * x_low, yy - 2 * y_low
             spread = float(n * xx - x * x) * float(n * yy - y * y)
+            cross = float(n * (alike - 2 * opposite) - x * y)
+            if moments.shape[1]:
+                our_mean, their_mean = moments[0, variant], moments[0, variant - lag]
+                cross = alike - 2 * opposite - their_mean * x - our_mean * y
+                cross += n * our_mean * their_mean
+                spread = moments[1, variant] * moments[1, variant - lag]
             if spread > 0:
-                r2[variant, lag - 1] = float(n * (alike - 2 * opposite) - x * y) ** 2 / spread
+                r2[variant, lag - 1] = cross * abs(cross) / spread
 
 
 def candidates(planes: np.ndarray, first: int, stop: int, limit: float) -> np.ndarray:

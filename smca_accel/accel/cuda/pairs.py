@@ -19,11 +19,11 @@ def planes_of(gpu: Gpu, packed: Array, variants: Array, samples: Array, by_sampl
     return gpu.backend.xp.permute_dims(planes, (2, 0, 1))
 
 
-def band_r2(gpu: Gpu, planes: Array, reach: int) -> Array:
+def band_r2(gpu: Gpu, planes: Array, reach: int, filled: bool = False) -> Array:
     r2 = gpu.empty(planes.shape[0], reach)
     if reach:
         grid = (blocks_for(planes.shape[0] * reach),)
-        gpu.launch(_PAIRS, "band_r2", grid, *_lines_last(gpu, planes), reach, r2)
+        gpu.launch(_PAIRS, "band_r2", grid, *_lines_last(gpu, planes), reach, int(filled), r2)
     return r2
 
 

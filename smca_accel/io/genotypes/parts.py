@@ -22,6 +22,7 @@ from smca_accel.data.stored_calls import StoredCalls
 from smca_accel.errors import InputError, Rank, counted, name_some, notify, spell
 from smca_accel.io.genotypes.storage import CallCollector, Packed, Storage
 from smca_accel.io.read_options import ReadOptions
+from smca_accel.qc.autosomes import with_autosomes_checked
 
 BIM_FIELDS = ["chromosome", "id", "centimorgans", "position", "allele1", "allele2"]
 BIM_NUMBERS = {"centimorgans": np.float64, "position": np.int64}
@@ -93,7 +94,8 @@ def joined(parts: list[Part], storage: Storage, n_autosomes: int | None = None) 
         digits = [_digits(part, scale, storage) for part in parts]
         dosages = Dosages(scale, _stacked(digits, orders, storage, n_samples))
     packed = _stacked([part.packed for part in parts], orders, storage, n_samples)
-    return _without_excluded(Genotypes(packed, _named_samples(first), variants, dosages))
+    cohort = _without_excluded(Genotypes(packed, _named_samples(first), variants, dosages))
+    return with_autosomes_checked(cohort) if n_autosomes is None else cohort
 
 
 def _stacked(

@@ -418,8 +418,9 @@ class Analysis(Fitted[Solution], ABC):
         """DataFrame: The `verdict` on each component, with its `cause`, `remedy` and evidence.
 
         A verdict is "structure", "noise", or one of the artefacts "few rows", "one region", "sex",
-        "call rate" and "heterozygosity". "unchecked" means that no artefact was found, and that the
-        noise floor was not measured.
+        "call rate", "heterozygosity", "batch" and "non-response". "unchecked" means that no
+        artefact was found, and that the noise floor was not measured. `note` says what else a
+        reader should know.
         """
         return assessment_of(self._fitted)
 
@@ -454,6 +455,15 @@ class Analysis(Fitted[Solution], ABC):
         """
         relatives = self._fitted.screening.relatives
         return None if relatives is None else relatives.copy()
+
+    @property
+    def outliers_(self) -> pd.DataFrame | None:
+        """DataFrame or None: The rows that `outlier_sd` set aside, if it was given.
+
+        Each has its `round`, and the `dimension` and `standard_deviations` of that round's fit.
+        """
+        outliers = self._fitted.screening.outliers
+        return None if outliers is None else outliers.copy()
 
     @property
     def sample_qc_(self) -> pd.DataFrame | None:

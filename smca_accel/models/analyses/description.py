@@ -11,6 +11,7 @@ from smca_accel.data.numbers import ratio
 from smca_accel.docstrings import documented_by
 from smca_accel.errors import InputError, whole_number
 from smca_accel.fit.solution import Solution
+from smca_accel.fit.supplementary import root_counts
 
 MEASUREMENT, VARIABLE, LEVEL = KINDS = "measurement", "variable", "level"
 POSITIVE, NEGATIVE = "positive", "negative"
@@ -23,6 +24,7 @@ def describe_axes(self: Any, max_p: float = 0.05, count: int | None = None) -> p
 
     An active variable helped to make the axes, so its p-value ranks it and tests nothing. The
     p-values of supplementary variables are real tests, without a correction for their number.
+    Under sampling weights they use an effective size, which knows nothing of clusters or strata.
 
     Parameters
     ----------
@@ -76,29 +78,33 @@ def _of_active(fitted: Solution, number: int, cosines: np.ndarray) -> Iterator[p
     names, positions = fitted.active_columns
     margins, correlations = fitted.margins, cosines[positions]
     frequencies, measured = margins.centres[positions], margins.measured[positions]
-    yield _measurements(
-        fitted, names.get_level_values(0)[measured], correlations[measured], 1.0, True
-    )
+    n_rows, sizes = _n_rows(fitted, number), fitted.column_sizes
+    yield _measurements(names.get_level_values(0)[measured], correlations[measured], n_rows, True)
     if (held := (frequencies > 0) & (margins.column_masses[positions] > 0)).any():
         sums = fitted.column_gradients()[number, positions]
         means = ratio(sums, margins.column_scales[positions] * frequencies)[held]
         shares = frequencies[held] * means**2
         yield from _levels(
-            fitted, names[held], correlations[held], fitted.values[number] * means, shares, True
+            names[held],
+            correlations[held],
+            fitted.values[number] * means,
+            shares,
+            (n_rows, n_rows if sizes is None else sizes[number, positions][held]),
+            True,
         )
 
 
 def _of_supplementary(fitted: Solution, number: int) -> Iterator[pd.DataFrame]:
-    dimension = fitted.dimensions[number]
+    dimension, n_rows = fitted.dimensions[number], _n_rows(fitted, number)
+    sizes = {kind: table[dimension] for kind, table in fitted.effective_sizes.items()}
     if tables := fitted.supplementary.get("quantities"):
         correlations = tables["correlations"][dimension]
         observed = 1.0 if fitted.observed_masses is None else fitted.observed_masses
-        yield _measurements(fitted, correlations.index, correlations.to_numpy(), observed, False)
+        counts = np.asarray(sizes.get("quantities", n_rows * observed))
+        yield _measurements(correlations.index, correlations.to_numpy(), counts, False)
     if tables := fitted.supplementary.get("levels"):
         held = tables["test_values"].any(axis=1).to_numpy()
-        correlations = ratio(
-            tables["test_values"][dimension].to_numpy(), fitted.weighting.root_count
-        )
+        correlations = ratio(tables["test_values"].to_numpy().T, root_counts(fitted))[number]
         # An MCA places a level beyond the barycentre of its rows.
         means = tables["coordinates"][dimension] * (
             fitted.values[number] if fitted.coding.is_indicator else 1
@@ -107,37 +113,42 @@ def _of_supplementary(fitted: Solution, number: int) -> Iterator[pd.DataFrame]:
         squares = correlations**2, (means.to_numpy() / fitted.values[number]) ** 2
         shares = ratio(squares[0] * squares[1], squares[0] + squares[1])
         values = correlations[held], means.to_numpy()[held], shares[held]
-        yield from _levels(fitted, means.index[held], *values, False)
+        both: Any = n_rows, n_rows
+        if "levels" in sizes:
+            variables = means.index[held].get_level_values(0).unique()
+            both = sizes["variables"][variables].to_numpy(), sizes["levels"].to_numpy()[held]
+        yield from _levels(means.index[held], *values, both, False)
 
 
 def _measurements(
-    fitted: Solution,
     names: pd.Index,
     correlations: np.ndarray,
-    observed: np.ndarray | float,
+    n_rows: np.ndarray | float,
     active: bool,
 ) -> pd.DataFrame:
     table = pd.DataFrame({"variable": names.to_numpy(object), "correlation": correlations})
-    n_rows = _n_rows(fitted) * observed
     return table.assign(
         kind=MEASUREMENT, eta2=correlations**2, n_levels=2, n_rows=n_rows, descriptive=active
     )
 
 
 def _levels(
-    fitted: Solution,
     names: pd.Index,
     correlations: np.ndarray,
     means: np.ndarray,
     shares: np.ndarray,
+    n_rows: tuple[Any, Any],
     active: bool,
 ) -> Iterator[pd.DataFrame]:
-    """Yield the lines of the variables and of their levels. `shares` add up to each η²."""
+    """Yield the lines of the variables and of their levels. `shares` add up to each η².
+
+    `n_rows` are the sizes for the tests of the variables, and for those of the levels.
+    """
     owners, variables = pd.factorize(names.get_level_values(0))
-    sizes, common = np.bincount(owners), {"n_rows": _n_rows(fitted), "descriptive": active}
+    sizes = np.bincount(owners)
     eta2 = np.minimum(np.bincount(owners, shares), 1)
     yield pd.DataFrame({"variable": variables.to_numpy(object), "eta2": eta2}).assign(
-        kind=VARIABLE, n_levels=sizes, **common
+        kind=VARIABLE, n_levels=sizes, n_rows=n_rows[0], descriptive=active
     )
     levels = {
         name: names.get_level_values(at).to_numpy(object)
@@ -150,9 +161,11 @@ def _levels(
         eta2=correlations**2,
         estimate=estimates,
         n_levels=2,
-        **common,
+        n_rows=n_rows[1],
+        descriptive=active,
     )
 
 
-def _n_rows(fitted: Solution) -> float:
-    return fitted.weighting.root_count**2 + 1
+def _n_rows(fitted: Solution, number: int) -> float:
+    roots = fitted.weighting.root_count
+    return float(roots[number % len(roots), 0]) ** 2 + 1

@@ -16,7 +16,7 @@ from smca_accel.data.memberships import Nested
 from smca_accel.data.partition import assign_folds
 from smca_accel.data.tables import rows_of
 from smca_accel.docstrings import documented_by
-from smca_accel.encoding.dataset import Dataset
+from smca_accel.encoding.dataset import Dataset, weights_of
 from smca_accel.encoding.levels import LevelOptions
 from smca_accel.encoding.problem import Problem
 from smca_accel.errors import InputError, Notice, counted, name_some, notify, spell, whole_number
@@ -222,7 +222,7 @@ class DiscriminantMCA(SparseAnalysis):
             warnings.simplefilter("ignore", Notice)
             for held_out in (stays & (folds == fold) for fold in range(n_folds)):
                 # Rows are held out by a weight of 0, so that genotypes are not copied.
-                weights = dataset.weights * ~held_out
+                weights = weights_of(sample_weight, rows) * ~held_out
                 part = task_of(self, X, y=y, sample_weight=weights, **arguments)
                 part = replace(part.sharing(dataset.screening), noise_floor=False)
                 with fitting(part) as (_, solution):

@@ -35,6 +35,7 @@ from smca_accel.models.parameters import (
     IMPUTE_COMPONENTS,
     MIN_FREQUENCY,
     MOST_LEVELS,
+    OUTLIER_SD,
     QUANTITATIVE,
     RIDGE,
     ROBUST,
@@ -67,6 +68,7 @@ class MixedAnalysis(RowAnalysis):
     max_levels: int = MOST_LEVELS()
     robust: bool = ROBUST()
     ridge: float | None = RIDGE()
+    outlier_sd: float | None = OUTLIER_SD()
 
     _traits: ClassVar[Traits] = Traits("η² or r²", is_mixed=True)
 
@@ -101,7 +103,7 @@ class MixedAnalysis(RowAnalysis):
 
         It is the number of standard errors by which the mean of its rows lies from the centre.
         """
-        return self._by_column(self._column_cosines() * self._fitted.weighting.root_count)[
+        return self._by_column(self._column_cosines() * self._fitted.column_root_counts)[
             ~self._measured
         ]
 
@@ -140,7 +142,7 @@ class MixedAnalysis(RowAnalysis):
 
     def _column_results(self) -> list[pd.DataFrame]:
         cosines, measured = self._by_column(self._column_cosines()), self._measured[:, None]
-        tests = cosines * np.where(measured, np.nan, self._fitted.weighting.root_count)
+        tests = cosines * np.where(measured, np.nan, self._fitted.column_root_counts)
         return [
             tests.add_prefix("test_value_"),
             (cosines * np.where(measured, 1, np.nan)).add_prefix("correlation_"),

@@ -43,6 +43,7 @@ from smca_accel.models.parameters import (
     MIN_FREQUENCY,
     MISSING_LEVELS,
     MOST_LEVELS,
+    OUTLIER_SD,
     PASSIVE_LEVELS,
     RIDGE,
     ROBUST,
@@ -88,6 +89,7 @@ class BaseMCA(RowAnalysis):
     linkage_weights: bool | None = LINKAGE_WEIGHTS()
     autosomes_only: bool | None = AUTOSOMES_ONLY()
     max_kinship: float | None = MAX_KINSHIP()
+    outlier_sd: float | None = OUTLIER_SD()
 
     _traits: ClassVar[Traits] = Traits("η²", is_categorical=True)
     # A small fitted table, for `chi2_distances`. It is not saved with the model.
@@ -183,7 +185,7 @@ class BaseMCA(RowAnalysis):
         It is the number of standard errors by which the mean of the level's rows lies from the
         centre.
         """
-        return self._by_column(self._column_cosines() * self._fitted.weighting.root_count)
+        return self._by_column(self._column_cosines() * self._fitted.column_root_counts)
 
     def _column_results(self) -> list[pd.DataFrame]:
         return [self.test_values_.add_prefix("test_value_")]

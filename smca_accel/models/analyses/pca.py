@@ -31,6 +31,7 @@ from smca_accel.models.parameters import (
     IMPUTE_COMPONENTS,
     LINKAGE_WEIGHTS,
     MAX_KINSHIP,
+    OUTLIER_SD,
     RIDGE,
     ROBUST,
     ROW_RADIUS,
@@ -76,6 +77,7 @@ class BasePCA(RowAnalysis):
     linkage_weights: bool | None = LINKAGE_WEIGHTS()
     autosomes_only: bool | None = AUTOSOMES_ONLY()
     max_kinship: float | None = MAX_KINSHIP()
+    outlier_sd: float | None = OUTLIER_SD()
 
     _traits: ClassVar[Traits] = Traits("r²", columns_are_directions=True)
 

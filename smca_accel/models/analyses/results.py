@@ -21,6 +21,7 @@ from smca_accel.models.analyses.base import Analysis
 from smca_accel.models.parameters import (
     MAX_ITER,
     TOL,
+    WEIGHT_KIND,
     Given,
     among,
     number_of_starts,
@@ -31,8 +32,11 @@ from smca_accel.models.parameters import (
 )
 
 
+@dataclass(eq=False, repr=False)
 class RowAnalysis(Analysis):
     """An analysis whose X has one row for each row of the table."""
+
+    weight_kind: str | None = WEIGHT_KIND()
 
     @property
     def row_masses_(self) -> pd.Series:

@@ -40,13 +40,15 @@ def test_tea_with_supplementary_variables(data, reference, kernels):
 
 def test_tea_with_weights_and_supplementary_rows(data, reference, backend):
     tea, expected = data("tea").iloc[:, :18], reference("mca_tea_weighted")
-    model = MCA(27).fit(tea[:280], sample_weight=expected["row_weights"])
+    model = MCA(27, weight_kind="frequency").fit(tea[:280], sample_weight=expected["row_weights"])
     compare = same_mca(model, expected)
     compare.same(
         expected["row_sup"], coord=model.transform(tea[280:]), cos2=model.row_cos2(tea[280:])
     )
 
-    model = MCA(27).fit(tea, sample_weight=expected["row_weights"] + [0] * 20)
+    model = MCA(27, weight_kind="frequency").fit(
+        tea, sample_weight=expected["row_weights"] + [0] * 20
+    )
     same_spectrum(model, expected)
     rows = {
         "coord": model.row_coordinates_,
@@ -104,7 +106,7 @@ def test_children(data, reference, backend, layout):
 @pytest.mark.parametrize("name", ["pca_decathlon", "pca_decathlon_weighted"])
 def test_decathlon(data, reference, backend, name):
     expected = reference(name)
-    model = PCA(10).fit(
+    model = PCA(10, weight_kind="frequency").fit(
         data("decathlon"),
         sample_weight=expected.get("row_weights"),
         variable_weights=expected.get("column_weights"),

@@ -46,7 +46,9 @@ def test_mca_with_supplementary_variables(backend):
 
 def test_mca_with_weights_and_supplementary_rows(questions, kernels):
     expected, new = EXPECTED["mca_weighted"], questions[34:]
-    model = MCA(RANK).fit(questions[:34], sample_weight=expected["row_weights"])
+    model = MCA(RANK, weight_kind="frequency").fit(
+        questions[:34], sample_weight=expected["row_weights"]
+    )
     compare = same_mca(model, expected)
     compare.same(expected["row_sup"], coord=model.transform(new), cos2=model.row_cos2(new))
 
@@ -80,7 +82,7 @@ def test_ca(backend, dtype):
 @pytest.mark.parametrize("name", ["pca", "pca_unscaled", "pca_weighted"])
 def test_pca(backend, name):
     expected = EXPECTED[name]
-    model = PCA(5, scale=expected["scaled"]).fit(
+    model = PCA(5, scale=expected["scaled"], weight_kind="frequency").fit(
         table("measurements"),
         sample_weight=expected["row_weights"],
         variable_weights=expected["column_weights"],

@@ -59,13 +59,35 @@ def test_linkage_weights_follow_their_definition(kernels):
     variants = cohort.variants.assign(position=cohort.variants["position"] * 500)
     variants.loc[variants["chromosome"] == "3", "chromosome"] = "0"
     rows = np.arange(5, 90)
-    r2 = cohort.to_frame().iloc[rows].corr().fillna(0).to_numpy() ** 2
+    # Each half has too few variants to give axes, so nothing is taken for ancestry.
+    counts = cohort.to_frame().iloc[rows]
+    r2 = counts.fillna(counts.mean()).corr().fillna(0).to_numpy() ** 2
     chromosomes, positions = variants["chromosome"].to_numpy(str), variants["position"].to_numpy()
     near = (chromosomes[:, None] == chromosomes) & (np.abs(positions[:, None] - positions) <= 1e6)
     near &= (chromosomes != "0") & ~np.eye(200, dtype=bool)
     expected = 1 / (1 + (r2 * near * (r2 > 0.2)).sum(axis=1))
     assert expected.min() < 0.1
     close(linkage_weights(replace(cohort, variants=variants), rows), expected, 1e-9)
+
+
+def test_linkage_is_what_the_axes_of_the_other_half_leave(kernels, monkeypatch):
+    monkeypatch.setattr("smca_accel.qc.linkage._LEAST_PLAIN_R2", 0)
+    rng = np.random.default_rng(0)
+    frequencies = rng.uniform(0.2, 0.8, (3, 150)).repeat(20, axis=0)
+    counts = rng.binomial(2, frequencies).repeat(2, axis=1).astype(float)
+    counts[rng.random(counts.shape) < 0.05] = np.nan
+    z = np.nan_to_num(counts - np.nanmean(counts, axis=0))
+    z /= np.linalg.norm(z, axis=0)
+    scores = np.ones(300)
+    for half, others in (range(150), z[:, 180:]), (range(150, 300), z[:, :120]):
+        axes = np.linalg.svd(others)[0][:, :6]
+        r2 = np.corrcoef((z - axes @ (axes.T @ z)).T) ** 2
+        for later in half:
+            earlier = np.arange(max(0, later - 100), later)
+            linked = r2[later, earlier] * (r2[later, earlier] > 0.2)
+            scores[earlier] += linked
+            scores[later] += linked.sum()
+    close(linkage_weights(smca.Genotypes.from_array(counts), np.arange(60)), 1 / scores, 1e-9)
 
 
 @pytest.mark.parametrize(
@@ -132,7 +154,7 @@ def test_on_a_table_the_parts_that_apply_are_used():
 @pytest.mark.parametrize(
     ("model", "message"),
     [
-        (MCA(linkage_weights=True), "only to genotypes with positions"),
+        (MCA(linkage_weights=True), "only to genotypes"),
         (MCA(max_kinship=0.1), "only to genotypes"),
         (SparseMCA(balance_row_groups=True), "only to a fit with row groups"),
         (MCA(ridge=-1), "ridge must be a number from 0"),
