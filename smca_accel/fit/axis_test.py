@@ -11,7 +11,7 @@ from smca_accel import progress
 from smca_accel.backend import Array, to_host
 from smca_accel.encoding.counts import CountCoding
 from smca_accel.encoding.problem import Problem
-from smca_accel.fit.noise import NullFits, null_of
+from smca_accel.fit.noise import CLEAR_RATIO, NullFits, null_of
 from smca_accel.operators.base import Operator, Wrapper
 from smca_accel.operators.flipped import SignFlipped
 from smca_accel.solver.component import Limits, saving_to
@@ -50,14 +50,19 @@ class AxisTest(NullFits):
         The draws lack the `removed` components. One will do unless the answer `is_needed`.
         """
         limits, eigenvalue = self._limits_of(number), float(self._eigenvalues[number])
-        draws, null = (
-            self._draws.setdefault((limits, tuple(removed)), []),
-            self._null_without(removed),
-        )
         if self._is_flipped:
             masses = self._problem.margins.row_masses
             n_vectors = 1 + len(removed) + len(self._problem.covariate_scores)
             eigenvalue /= 1 + _LOSS_PER_VECTOR * n_vectors * (masses**3).sum() / (masses @ masses)
+        # Taking out more lowers the draws, or barely raises them. So a wide lead needs no new ones.
+        for (earlier_limits, _), draws in reversed(self._draws.items()):
+            is_clear = len(draws) >= _LEAST_DRAWS and not _is_open(eigenvalue / CLEAR_RATIO, draws)
+            if earlier_limits == limits and is_clear and eigenvalue > CLEAR_RATIO * max(draws):
+                return eigenvalue / max(*draws, 1e-12 * eigenvalue), True
+        draws, null = (
+            self._draws.setdefault((limits, tuple(removed)), []),
+            self._null_without(removed),
+        )
         with progress.task("Noise floor"), saving_to(None):
             while not draws or (is_needed and _is_open(eigenvalue, draws)):
                 # Centring flipped rows again would lower the draws too much under unequal weights.

@@ -186,15 +186,15 @@ class Genome:
 
     def __init__(self, loci: pd.DataFrame) -> None:
         # If no variant has a place, the order of the file stands for that of the genome.
-        self.has_map = bool(placed_variants(loci).any())
+        self._has_map = bool(placed_variants(loci).any())
         self._loci, self.codes, self._placed = loci, np.zeros(len(loci), dtype=np.intp), np.ones(1)
         if has_places(loci):
             self.codes, keys = chromosome_codes(loci)
-            self._placed = (keys != UNPLACED) | (not self.has_map)
+            self._placed = (keys != UNPLACED) | (not self._has_map)
 
     @cached_property
     def order(self) -> np.ndarray:
-        positions = self._loci["position"] if self.has_map else 0
+        positions = self._loci["position"] if self._has_map else 0
         return np.argsort(genome_places(self.codes, positions), kind="stable")
 
     def leading_chromosome(self, contributions: np.ndarray) -> int | None:
@@ -221,7 +221,7 @@ class Genome:
 
     def name(self, region: Region) -> str:
         ends = self._loci.iloc[self.order[[region.first, region.stop - 1]]]
-        if not self.has_map:
+        if not self._has_map:
             return "{} to {}".format(*ends.index)
         return "{}:{}-{}".format(ends["chromosome"].iloc[0], *ends["position"])
 

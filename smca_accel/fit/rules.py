@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from smca_accel.data.chromosomes import SEX_CHROMOSOME
+from smca_accel.data.chromosomes import SEX_CHROMOSOME, has_places
 from smca_accel.data.coded_table import MISSING_LEVEL
 from smca_accel.data.partition import evenly_spaced
 from smca_accel.fit.answers import extreme_answers, non_response
@@ -137,7 +137,12 @@ _HEMIZYGOUS = 0.2
 def unnamed_sex_chromosome(case: Case) -> Finding | None:
     """The samples at one end of the axis have no heterozygotes on one chromosome."""
     axis, cohort, genome = case.axis, case.cohort, case.genome
-    if cohort is None or genome is None or not genome.has_map or not case.is_dominance:
+    if (
+        cohort is None
+        or genome is None
+        or not has_places(cohort.cohort.variants)
+        or not case.is_dominance
+    ):
         return None
     chromosome = genome.leading_chromosome(axis.contributions)
     if chromosome is None or case.r2_with(HETEROZYGOSITY) > MOST:
