@@ -21,6 +21,7 @@ from smca_accel.models.tasks import task_of
 
 DATA = HAPMAP.parents[1]
 MODULES = answers, checks, evidence, rules, verdicts
+CODES = "CODE_OF_COUNT", "MISSING_CODE", "_HETEROZYGOUS", "AUTOSOME", "SEX_CHROMOSOME"
 COHORTS = ["hapmap3", "sequenced", "anoles", "chr10", "rice", "arabidopsis", "mice", "sheep"]
 SURVEYS = {
     "tea": slice(18),
@@ -45,7 +46,9 @@ def changes() -> Iterator[tuple[str, str, Any]]:
         name: value
         for module in MODULES
         for name, value in vars(module).items()
-        if name.isupper() and type(value[0] if type(value) is tuple else value) in (int, float)
+        if name.isupper()
+        and name not in CODES
+        and type(value[0] if type(value) is tuple else value) in (int, float)
     }
     for name, value in constants.items():
         base = 1 if name.endswith("_RATIO") else 0

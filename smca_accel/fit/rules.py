@@ -36,6 +36,9 @@ _LEADING_VARIANTS = 2_000
 _LEADING_SHARE, _CONCENTRATED = 0.05, 0.4
 # Under this r², the other variants do not show a component at all.
 _NOT_SHOWN = 0.1
+# The power iterations on one half of the genome, the standard errors by which the other half must
+# confirm their result, and the r² of a component with it.
+_THIN_ITERATIONS, _THIN_ERRORS, _THIN_SHARE = 4, 5, 0.25
 
 
 class Case:
@@ -96,6 +99,24 @@ class Case:
         n_others = int((1 - _LEADING_SHARE) * len(axis.contributions))
         leading = np.partition(axis.contributions, n_others)[n_others:].sum()
         return (axis.selected.any() or leading > _CONCENTRATED) and axis.ancestry_share < _NOT_SHOWN
+
+    @property
+    def follows_a_dense_axis(self) -> bool:
+        return self.dense_share > _THIN_SHARE
+
+    @cached_property
+    def dense_share(self) -> float:
+        """A sparse component's r² with an axis that both halves of the genome show, or else 0."""
+        axis, genome = self.axis, self.genome
+        if genome is None or not (axis.selected.any() and axis.has_other_variants):
+            return 0.0
+        is_later, dense = np.argsort(genome.order) >= len(genome.order) // 2, axis.scores
+        for _ in range(_THIN_ITERATIONS):
+            dense = axis.standardised_prediction(dense, is_later)
+        confirmed = axis.standardised_prediction(dense, ~is_later)
+        # In pure noise their correlation has a variance of 2/n.
+        errors = axis.masses @ (dense * confirmed) / np.sqrt(2 * axis.masses @ axis.masses)
+        return self.r2(dense + confirmed) if errors > _THIN_ERRORS else 0.0
 
     @cached_property
     def leading_variants(self) -> np.ndarray:
@@ -290,26 +311,12 @@ def only_its_own_variants(case: Case, verdict: str, noise_ratio: float) -> str:
     return ""
 
 
-# The power iterations on one half of the genome, the standard errors by which the other half must
-# confirm their result, and the r² of a component with it.
-_THIN_ITERATIONS, _THIN_ERRORS, _THIN_SHARE = 4, 5, 0.25
-
-
 def too_thin(case: Case, verdict: str, _: float) -> str:
     """A cline spread over the genome is real, although no few variants capture it."""
-    axis, genome = case.axis, case.genome
-    if verdict != NOISE or genome is None or not (axis.selected.any() and axis.has_other_variants):
-        return ""
-    is_later, dense = np.argsort(genome.order) >= len(genome.order) // 2, axis.scores
-    for _ in range(_THIN_ITERATIONS):
-        dense = axis.standardised_prediction(dense, is_later)
-    confirmed = axis.standardised_prediction(dense, ~is_later)
-    # In pure noise their correlation has a variance of 2/n.
-    errors = axis.masses @ (dense * confirmed) / np.sqrt(2 * axis.masses @ axis.masses)
-    if errors > _THIN_ERRORS and (r2 := case.r2(dense + confirmed)) > _THIN_SHARE:
+    if verdict == NOISE and case.follows_a_dense_axis:
         return (
-            f"It follows an axis that both halves of the genome show (r² = {r2:.2f}), but that is "
-            "spread too thinly for so few variants. Select more."
+            f"It follows an axis (r² = {case.dense_share:.2f}) that both halves of the genome "
+            "show, but that is spread too thinly for so few variants. Select more."
         )
     return ""
 

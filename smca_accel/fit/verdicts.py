@@ -88,10 +88,13 @@ def verdicts(
     # Ancestry would raise the floor from within each block, so it is taken out first.
     removed = [number for number, f in enumerate(findings) if f and f.verdict == STRUCTURE]
     for number, found in enumerate(findings):
-        ratio, finding = _against_the_floor(floor, number, removed, found)
+        case, (ratio, finding) = case_of(number), _against_the_floor(floor, number, removed, found)
+        if found and finding.verdict == NOISE and case.follows_a_dense_axis:
+            # The wider margin is for concentrated noise, and both halves of the genome show this.
+            ratio, finding = _against_the_floor(floor, number, removed, None)
         if finding.verdict != NOISE:
             removed = sorted({*removed, number})
-        note = case_of(number).note(finding.verdict, ratio)
+        note = case.note(finding.verdict, ratio)
         lines[number] |= _line(finding, ratio, note, {})
     return pd.DataFrame(lines, solution.dimensions)
 

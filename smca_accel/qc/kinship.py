@@ -43,6 +43,8 @@ _ROUGH_WORDS = 32  # of 64 variants each
 _MOST_RELATIVES_EACH = 200
 # Three generations of selfing leave less than this share of the expected heterozygous calls.
 _INBRED_SHARE = 0.2
+# The estimate is about 0 for unrelated members of one population, and this if they are half inbred.
+_INBRED_KINSHIP = -1
 # Two samples of one line differ by errors alone, at under this share of a usual pair's variants.
 # It takes a few hundred pairs of variants to see that.
 _IDENTICAL_LINES, _LEAST_WORDS = 0.1, 4
@@ -87,7 +89,12 @@ class Kinship:
         shares = ratio(
             (called - same).sum(axis=1) + 0.0, called @ (2 * frequencies * (1 - frequencies))
         )
-        return bool(np.median(shares) < _INBRED_SHARE)
+        if not np.median(shares) < _INBRED_SHARE:
+            return False
+        # Distant populations lack heterozygotes too, but their members are close to each other.
+        values = kinship(planes[:, None], planes)[0]
+        np.fill_diagonal(values, -np.inf)
+        return bool(np.median(values.max(axis=1)) < _INBRED_KINSHIP)
 
     def between(self, ours: np.ndarray, theirs: np.ndarray, least: float = -np.inf) -> np.ndarray:
         """Return the kinship of each of a few samples with each of a few others.

@@ -110,8 +110,7 @@ class _Ancestry:
         for half, others in enumerate([order[middle + gap :], order[: middle - gap]]):
             others = evenly_spaced(others[autosomal[others]], _VARIANTS_FOR_AXES)
             if n_axes and len(others) >= _LEAST_VARIANTS_FOR_AXES:
-                dosages = unit_dosages(cohort, others, self._samples)
-                axes[half][:, self._samples] = _leading_axes(dosages, n_axes)
+                axes[half][:, self._samples] = _leading_axes(cohort, others, self._samples, n_axes)
         if not axes.any():
             return np.zeros((2, len(order), 1))
         weights = np.isin(np.arange(cohort.shape[0]), self._samples) * 1.0
@@ -121,11 +120,16 @@ class _Ancestry:
         return np.ascontiguousarray(to_host(products).reshape(2, n_axes, -1).swapaxes(1, 2))
 
 
-def _leading_axes(dosages: np.ndarray, count: int) -> np.ndarray:
+def _leading_axes(
+    cohort: Genotypes, variants: np.ndarray, samples: np.ndarray, count: int
+) -> np.ndarray:
     from scipy.linalg import eigh
 
-    size = dosages.shape[1]
-    values, vectors = eigh(dosages.T @ dosages, subset_by_index=(size - count, size - 1))
+    gram = np.zeros((size := len(samples), size))
+    for first, stop in ranges(len(variants), 4 * _VARIANTS_AT_ONCE):
+        dosages = _unit_dosages(cohort, variants[first:stop], samples)
+        gram += dosages.T @ dosages
+    values, vectors = eigh(gram, subset_by_index=(size - count, size - 1), overwrite_a=True)
     return (vectors * (values > 1e-9 * values[-1])).T
 
 
@@ -136,7 +140,7 @@ def _unit_table(counts: np.ndarray) -> np.ndarray:
     return ratio(table, np.sqrt(np.vecdot(counts, table**2))[:, None])
 
 
-def unit_dosages(cohort: Genotypes, variants: np.ndarray, samples: np.ndarray) -> np.ndarray:
+def _unit_dosages(cohort: Genotypes, variants: np.ndarray, samples: np.ndarray) -> np.ndarray:
     """Return a few variants' centred dosages, as rows of length 1 with zeros for missing calls."""
     tiles = [variants[slice(*tile)] for tile in ranges(len(variants), _VARIANTS_AT_ONCE)]
     return np.vstack(list(Calls.on_host(cohort).map(partial(_unit_dosages_of, samples), tiles)))
@@ -156,7 +160,7 @@ def order_shows_linkage(cohort: Genotypes, samples: np.ndarray) -> bool:
     )
     if len(firsts) < 2:
         return False
-    ours, theirs = (unit_dosages(cohort, firsts + step, samples) for step in (0, 1))
+    ours, theirs = (_unit_dosages(cohort, firsts + step, samples) for step in (0, 1))
     others = np.roll(theirs, len(theirs) // 2, axis=0)
     near, far = (np.vecdot(ours, each) ** 2 for each in (theirs, others))
     chance = 3 * np.std(near - far) / np.sqrt(len(near))

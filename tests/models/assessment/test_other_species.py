@@ -10,6 +10,7 @@ from commands import smca as run
 import smca_accel as smca
 from benchmarks import verdict_study as study
 from smca_accel import MCA, PCA, Genotypes, InputError, Notice, SparseMCA
+from smca_accel.qc.kinship import Kinship
 from smca_accel.qc.linkage import linkage_weights
 
 SMALL = {"n_samples": 120, "n_variants": 1_100}
@@ -72,6 +73,14 @@ def test_inbred_lines_are_told_of_kinship_and_identical_ones_count_once():
         model = MCA(1, robust=True).fit(study.edited(twins, **SMALL)(0))
     assert model.relatives_.empty
     np.testing.assert_allclose(119 * model.row_masses_, [0.5, 0.5] + [1] * 118)
+
+
+def test_distant_populations_are_not_taken_for_inbred_lines():
+    rng = np.random.default_rng(0)
+    counts = rng.binomial(2, rng.beta(0.05, 0.05, (4, 3_000)).repeat(15, axis=0))
+    assert not Kinship(Genotypes.from_array(counts), np.arange(60)).is_inbred
+    counts[counts == 1] = 2
+    assert Kinship(Genotypes.from_array(counts), np.arange(60)).is_inbred
 
 
 @pytest.mark.parametrize("is_haploid", [False, True])
