@@ -35,6 +35,9 @@ _ITERATIONS_ON_LEADING = 300
 _FIRST_ROUND = 6
 # In the first round the starts are far from an optimum, and need be only roughly orthogonal.
 _FIRST_ROUND_SLACK = 1e-2
+# A moving radius can overshoot a large count by a few groups, which `search_radius` later removes.
+# A start that exceeds the count by no more than this share has gained next to nothing by it.
+_COUNT_SURPLUS = 0.01
 _LONGEST_ROUND = 24
 _ROUND_TOLERANCE = 1e-4
 _MOVING_RADIUS_ITERATIONS = 100
@@ -357,7 +360,12 @@ class _ComponentSearch:
         xp, (p, q, scores) = self.xp, (self.state.rows.x, self.state.columns.x, self.state.value)
         feasible = scores
         if self.settings.exact:
-            met = self.rows.contains(p, slack) & self.working.constraints.contains(q, slack)
+            columns = self.working.constraints
+            met = columns.contains(q, slack)
+            if columns.count is not None:
+                nearly = columns.n_selected(q) <= (1 + _COUNT_SURPLUS) * columns.count
+                met = met | (nearly & columns.is_orthonormal(q, slack))
+            met = met & self.rows.contains(p, slack)
             feasible = xp.where(met, scores, -1.0)
         table = to_host(xp.concat([scores, feasible, (p @ p.T) * (q @ q.T)], axis=1)).T
         scores, feasible, repeats = table[:1], table[1:2], table[2:] > _SAME_START
