@@ -78,6 +78,27 @@ class Backend:
         """Draw standard normal numbers on the host, so that every back end gets the same."""
         return self.asarray(np.random.default_rng(seed).standard_normal(shape))
 
+    def row_noise(self, seed: tuple[int, ...], count: int, n_rows: int) -> Array:
+        """Draw random row vectors. Rows without mass get 0, and do not change the others' draws."""
+        if (held := _rows_with_mass.get()) is None or len(held) != n_rows:
+            return self.normal(seed, count, n_rows)
+        noise = np.zeros((count, n_rows))
+        noise[:, held] = np.random.default_rng(seed).standard_normal((count, held.sum()))
+        return self.asarray(noise)
+
+
+_rows_with_mass: ContextVar[np.ndarray | None] = ContextVar("rows_with_mass", default=None)
+
+
+@contextmanager
+def drawing_for(masses: np.ndarray) -> Iterator[None]:
+    """Tell `Backend.row_noise` the rows' masses, inside a `with` block."""
+    token = _rows_with_mass.set(None if masses.all() else masses > 0)
+    try:
+        yield
+    finally:
+        _rows_with_mass.reset(token)
+
 
 _process_default: Backend | None = None
 _in_context: ContextVar[Backend | None] = ContextVar("backend", default=None)

@@ -160,6 +160,9 @@ class ImputeOptions:
             help="The number of components, or auto to choose it by cross-validation.",
         ),
     ] = "auto"
+    bounds: str | None = DATA.option(
+        "observed", "Keep each filled number within the range that is observed in its column."
+    )
     ignore: list[str] | None = DATA.option("COLUMNS", "Columns to copy as they are.")
     weights: str | None = DATA.option("COLUMN|FILE", "Each row's weight in the model.")
     reading: Reading = field(default_factory=Reading)

@@ -2,6 +2,7 @@
 
 import inspect
 import os
+import warnings
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from time import perf_counter
@@ -17,10 +18,11 @@ from smca_accel.cli.runner import Run
 from smca_accel.cli.terminal import print_line, print_table
 from smca_accel.data.genotypes import Genotypes
 from smca_accel.data.labels import chosen_columns
-from smca_accel.data.tables import columns_of
-from smca_accel.errors import InputError, name_some, notify, one_of, spell
+from smca_accel.data.tables import columns_of, rows_of
+from smca_accel.encoding.dataset import weights_of
+from smca_accel.errors import InputError, counted, name_some, notify, one_of, silenced, spell
 from smca_accel.fit.evidence import UNCHECKED
-from smca_accel.fit.new_rows import linear_weights
+from smca_accel.fit.new_rows import ShrunkRows, linear_weights, rows_with_many_gaps
 from smca_accel.fit.verdicts import notes_of
 from smca_accel.io.plink_files import WEIGHTS_FILE, plink_files, write_for_plink, write_weights
 from smca_accel.io.result_files import FILE_NAMES, REPORT_FILE
@@ -29,7 +31,7 @@ from smca_accel.models.analyses.famd import FAMD, SparseFAMD
 from smca_accel.models.analyses.mca import MCA, SparseMCA
 from smca_accel.models.analyses.mfa import MFA
 from smca_accel.models.analyses.pca import PCA, SparsePCA
-from smca_accel.models.fitted import parameters_of, solution_of, title_of
+from smca_accel.models.fitted import parameters_of, solution_of, title_of, with_solution
 from smca_accel.models.result_tables import Results, summary_of, tables_for
 from smca_accel.models.stability import STABLE, stability
 from smca_accel.models.tuning import Tuning, tune
@@ -122,6 +124,7 @@ def run_fit(options: FitOptions, notices: list[str]) -> FinishedFit:
             model.categorical = list(variables[chosen_columns("categorical", names, variables)])
         is_table = not isinstance(loaded.data, Genotypes)
         run.claim(tables_for(description=is_table and options.method != "ca"))
+        warnings.simplefilter("ignore", ShrunkRows)
         results = _fit(model, loaded, options)
         model, summary = results.model, _description(options, results.model)
         run.claim(tables_for(relatives=model.relatives_ is not None))
@@ -218,9 +221,34 @@ def _fit(model: Any, loaded: Loaded, options: FitOptions) -> Results:
         model = tuning.model
     if options.choosing.stability is not None:
         stable = stability(model, data, n_resamples=options.choosing.stability, **arguments)
+    model = _with_incomplete_rows_placed(model, loaded)
     return Results(
         model, loaded.row_groups, loaded.sums, tuning, stable, everything=options.everything
     )
+
+
+def _with_incomplete_rows_placed(model: Any, loaded: Loaded) -> Any:
+    """Place the supplementary rows that have many gaps as `smca project` would."""
+    data, solution = loaded.data, solution_of(model)
+    weights = weights_of(loaded.arguments["sample_weight"], rows_of(data))
+    rows = rows_with_many_gaps(data, np.flatnonzero(weights == 0))
+    if not len(rows) or getattr(model, "missing", None) not in ("frequency", "mean"):
+        return model
+    covariates = loaded.arguments.get("covariates")
+    with silenced():
+        placed = model.transform(
+            data.take_samples(rows) if isinstance(data, Genotypes) else data.iloc[rows],
+            covariates=None if covariates is None else covariates.iloc[rows],
+            least_squares=True,
+            shrink=not solution.sparse_rows.any(),
+        )
+    notify(
+        f"Placed {counted(len(rows), 'supplementary row')} with many gaps by least squares on "
+        f"their observed cells, as smca project does: {name_some(placed.index, 4)}."
+    )
+    coordinates = solution.row_coordinates.copy()
+    coordinates[:, rows] = np.where(solution.sparse_rows[:, None], coordinates[:, rows], placed.T)
+    return with_solution(model, replace(solution, row_coordinates=coordinates))
 
 
 def _description(options: FitOptions, model: Any) -> dict[str, Any]:

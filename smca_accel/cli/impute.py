@@ -72,6 +72,8 @@ def fill_table(options: ImputeOptions) -> FilledTable | None:
         if method == "auto":
             method = "pca" if len(measured) == data.shape[1] else "famd" if measured else "mca"
         measured = {"mca": [], "pca": list(data.columns)}.get(method, measured)
+        if method != "mca":
+            parameters["bounds"] = options.bounds
         if method == "famd":
             parameters["categorical"] = list(data.columns.difference(measured))
         # The tick boxes help to predict the other cells.

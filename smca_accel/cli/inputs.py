@@ -211,8 +211,14 @@ def load_inputs(options: FitOptions, reading: ReadOptions) -> Loaded:
     named = names_in([*options.per_row, *(options.columns or [])])
     named |= {name.rpartition("=")[0] or name for name in names_in(options.bins or [])}
     numeric, mixed = options.method in ("ca", "pca"), options.method in ("famd", "mfa")
-    hints, encoding = Hints(named, numeric=numeric, mixed=mixed, categorical=True), reading.encoding
-    read = read_data(options.sources, reading, hints)
+    hints = Hints(
+        named,
+        numeric=numeric,
+        mixed=mixed,
+        categorical=True,
+        counts_alleles=options.method == "pca",
+    )
+    read, encoding = read_data(options.sources, reading, hints), reading.encoding
     if options.method == "ca" and not (options.per_row or options.ignore or options.columns):
         read = widened(read)
     source, row_groups, weights = weighted_rows(read, options, encoding, options.supplementary_rows)

@@ -100,7 +100,7 @@ class Reading:
         "MARK", "The decimal mark, '.' or ','. The other one separates thousands."
     )
     sheet: str | None = _READING.option(
-        "NAME", "The sheet of a workbook. The default is the first."
+        "NAME", "The sheet of a workbook. The default is the first that holds a table."
     )
     encoding: str | None = _READING.option(
         "NAME", "The encoding of text that is not Unicode, such as cp1251."
@@ -116,6 +116,13 @@ class Reading:
     )
     no_value_labels: bool = _READING.switch(
         "--no-value-labels", "Read the codes of an SPSS or Stata file, as pca and ca do."
+    )
+
+    skipped_blocks: str = _READING.option(
+        "HOW", "What a question's tick boxes are if none is ticked: no, or missing.", default="no"
+    )
+    keep_allele_order: bool = _READING.switch(
+        "--keep-allele-order", "Read A/G and G/A, or 230/232 and 232/230, as different levels."
     )
 
     def options(self) -> "ReadOptions":
@@ -156,6 +163,16 @@ class Cohort:
     dosages: bool | None = _READING.option(
         None,
         "Read dosages, or hard calls. By default a VCF file that has both gives its hard calls.",
+    )
+    likelihoods: bool = _READING.switch(
+        "--likelihoods", "Read a VCF file's PL or GL as expected dosages, in place of its calls."
+    )
+    allele_pairs: list[str] | None = _READING.option(
+        "COLUMNS", "Columns of which each two hold the alleles of one marker, as in D1_1:D9_2."
+    )
+    sample_file: Path | None = _READING.option("FILE", "The .sample file of BGEN files.")
+    check_hashes: bool = _READING.option(
+        None, "Refuse a packed EIGENSTRAT set whose names changed after packing.", default=True
     )
     pass_only: bool = _READING.switch("--pass-only", "Skip the sites whose FILTER is not PASS.")
     min_depth: int | None = _READING.option("N", "A VCF call with fewer reads (DP) is missing.")

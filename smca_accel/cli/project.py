@@ -15,7 +15,9 @@ from smca_accel.cli.runner import Run, refuse_other_results
 from smca_accel.data.genotypes import Genotypes
 from smca_accel.data.labels import case_key
 from smca_accel.data.memberships import Nested
+from smca_accel.data.tables import EXPANDED
 from smca_accel.encoding.coding import Labels
+from smca_accel.encoding.measurements import MeasurementCoding
 from smca_accel.errors import InputError, counted, notify, silenced
 from smca_accel.fit.matching import Matching, match_variants
 from smca_accel.io.model_file import load
@@ -23,7 +25,6 @@ from smca_accel.io.plink_files import plink_files, write_for_plink
 from smca_accel.io.read_options import Hints
 from smca_accel.io.reading import read_data
 from smca_accel.io.staging import SUMMARY_FILE
-from smca_accel.io.tables.several_answers import NO
 from smca_accel.models.analyses.base import Analysis, traits_of
 from smca_accel.models.fitted import parameters_of, solution_of, title_of
 from smca_accel.models.panels.marker_panel import MarkerPanel
@@ -66,6 +67,8 @@ def run_projection(options: ProjectOptions, notices: list[str]) -> list[str]:
                 numeric=not (traits.is_categorical or traits.is_mixed),
                 mixed=traits.is_mixed,
                 yes_or_no=solution_of(analysis).tick_boxes,
+                levels=_levels_of(analysis),
+                counts_alleles=isinstance(solution_of(analysis).coding, MeasurementCoding),
             )
             reading = replace(reading, keep_case=reading.keep_case or _minds_case(analysis))
             source = Source(read_data(options.sources, reading, hints), reading.encoding)
@@ -75,7 +78,7 @@ def run_projection(options: ProjectOptions, notices: list[str]) -> list[str]:
             weights = source.per_row("--weights", options.weights, "weight")
             covariates = source.covariates(options.covariates)
         with progress.task("Projecting"):
-            data = _with_unchosen_answers(source.data, model, reading.split)
+            data = _with_unchosen_answers(source.data, model)
             fitted = solution_of(analysis)
             selected = solution_of(model).markers if is_panel else np.flatnonzero(fitted.selected)
             is_cohort = isinstance(data, Genotypes) and fitted.labels.loci is not None
@@ -135,6 +138,15 @@ def _load_model(path: Path, unseen: str | None) -> Any:
     return model if unseen is None else cast(Any, model).set_params(unseen=unseen)
 
 
+def _levels_of(model: Any) -> dict[str, set[Any]]:
+    """Return the levels that each variable of labels had before any pooling."""
+    solution = solution_of(model)
+    variables, levels = solution.labels.variables, solution.coding.table_levels
+    if solution.labels.loci is not None or not levels:
+        return {}
+    return dict(zip(variables, map(set, levels), strict=True))
+
+
 def _minds_case(model: Any) -> bool:
     """Return whether the fit had levels that differ only in case, which reading would merge."""
     levels = solution_of(model).coding.table_levels
@@ -144,15 +156,16 @@ def _minds_case(model: Any) -> bool:
     )
 
 
-def _with_unchosen_answers(data: Data, model: Any, split: list[str] | None) -> Data:
-    """Add the variables of answers that were split in the fit, and that no new row chose."""
-    if isinstance(data, Genotypes) or not split:
+def _with_unchosen_answers(data: Data, model: Any) -> Data:
+    """Add the fit's variables for the split answers, or the alleles, that no new row has."""
+    if isinstance(data, Genotypes):
         return data
-    questions = {name.partition(": ")[0] for name in data.columns if ": " in name}
-    absent = solution_of(model).inputs.difference(data.columns)
-    return data.assign(
-        **{name: NO for name in absent if name.partition(": ")[0] in {*questions, *split}}
-    )
+    others, added = data.attrs.get(EXPANDED, {}), {}
+    for name in solution_of(model).inputs.difference(data.columns):
+        question = next((one for one in others if str(name).startswith(f"{one}: ")), None)
+        if question is not None:
+            added[name] = others[question]
+    return pd.concat([data, pd.DataFrame(added, data.index)], axis=1) if added else data
 
 
 def _found(labels: Labels, selected: np.ndarray, cohort: Any, match_by: str) -> np.ndarray | None:

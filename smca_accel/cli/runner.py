@@ -41,11 +41,16 @@ class Run:
     _computation: dict[str, Any]
 
     def __init__(self, options: Any, notices: list[str]) -> None:
-        self._options, self._notices, self._ours = options, notices, written_before(options.output)
+        self._options, self._notices = options, notices
         self.files: list[str] = []
         # What an earlier run wrote, and this one removes unless it writes it again.
-        self._stale = [name for name in OPTIONAL_FILES if name in self._ours]
-        protect_inputs(options.inputs, options.output, self._stale)
+        self._stale: list[str] = []
+        self._look_at_folder()
+
+    def _look_at_folder(self) -> None:
+        self._ours = written_before(self._options.output)
+        self._stale[:] = [name for name in OPTIONAL_FILES if name in self._ours]
+        protect_inputs(self._options.inputs, self._options.output, self._stale)
 
     def claim(self, names: Iterable[str]) -> None:
         self.check(names := list(names))
@@ -64,9 +69,10 @@ class Run:
         with (
             _reading(options.cohort, options.reading.options()) as self.reading,
             checkpoint(options.output / "checkpoint") if resumes else nullcontext(),
-            staged(options.output, remove=self._stale) as self.folder,
+            staged(options.output, remove=self._stale, alone=True) as self.folder,
             options.computation.running() as self._computation,
         ):
+            self._look_at_folder()  # another run may have ended since
             yield
 
     def write(
@@ -117,8 +123,8 @@ def _reading(cohort: Cohort, options: ReadOptions) -> Iterator[ReadOptions]:
 
     with nullcontext() if cohort.scheduler is None else _connected(cohort.scheduler) as client:
         fields = {name: value for name, value in asdict(cohort).items() if name != "scheduler"}
-        if cohort.split is not None:
-            fields["split"] = listed_names(cohort.split, ())
+        for name in "split", "allele_pairs":
+            fields[name] = fields[name] and listed_names(fields[name], ())
         yield replace(options, client=client, **fields)
 
 

@@ -18,12 +18,11 @@ from smca_accel.limits import explaining_memory
 
 _BAD_INPUT = 2
 _CONTROL_CHARACTERS = re.compile(r"[\x00-\x1f\x7f-\x9f]")
-# Those that are not the Python name with hyphens, less any "n_".
+# Those that `_as_flag` cannot derive from the Python name.
 _EXCEPTIONS = {
     "sample_weight": "--weights",
     "n_resamples": "--stability",
     "random_state": "--seed",
-    "genes=": "--genes",
     "min_genotype_quality": "--min-gq",
     "n_autosomes": "--autosome-count",
     "the CA estimator": "--method ca",
@@ -31,30 +30,9 @@ _EXCEPTIONS = {
     "DataFrame.drop": "--ignore",
     "pandas.qcut": "--bin",
     "drop those variables": "add --drop-ungrouped",
-    "autosomes_only=False": "--no-autosomes-only",
-    "weight_kind='sampling'": "--weight-kind sampling",
-    "robust=True": "--robust",
-    "absent_as_reference=True": "--absent-as-reference",
-    "dosages=False": "--no-dosages",
-    "dosages=True": "--dosages",
-    "force=True": "--force",
-    "header=False": "--no-header",
-    "header=True": "--header",
-    "match_by='id'": "--match-by id",
-    "pass_only=True": "--pass-only",
-    "tick_boxes=False": "--no-tick-boxes",
-    "value_labels=False": "--no-value-labels",
-    "keep_bookkeeping=True": "--keep-bookkeeping",
-    "burt=True": "--burt",
     "decimal='.'": "--decimal '.'",
     "decimal=','": "--decimal ','",
-    "keep_case=True": "--keep-case",
-    "least_squares=True": "--least-squares",
-    "missing='impute'": "--missing impute",
     "scale=True": "--scale sd",
-    "shrink=False": "--no-shrink",
-    "split_multiallelic=True": "--split-multiallelic",
-    "unseen='missing'": "--unseen missing",
 }
 
 
@@ -155,5 +133,11 @@ def _printable(text: str) -> str:
 
 def as_flag(flags: Collection[str], parameter: str) -> str:
     """Return the one of a command's `flags` that sets `parameter`, or else `parameter` itself."""
-    flag = "--" + parameter.removeprefix("n_").replace("_", "-")
-    return _EXCEPTIONS.get(parameter, flag if flag in flags else parameter)
+    name, _, value = parameter.partition("=")
+    flag = "--" + name.removeprefix("n_").replace("_", "-")
+    if value in ("True", "False"):
+        flag = flag if value == "True" else f"--no-{flag[2:]}"
+    elif value or flag not in flags:
+        is_option = parameter.endswith(("=", "'"))
+        flag = f"{flag} {value.strip(chr(39))}".strip() if is_option else parameter
+    return _EXCEPTIONS.get(parameter, flag)

@@ -56,6 +56,7 @@ class Cluster:
         """Yield the results in order, and let go of each. Dask itself would wait for ever."""
         from distributed import KilledWorker
 
+        paused_since = None
         while futures:
             try:
                 result = futures[0].result(timeout=_RESULT_SECONDS)
@@ -68,9 +69,26 @@ class Cluster:
                 if futures[0].status == "error":
                     raise
                 self.workers()
+                paused_since = self._check_pauses(paused_since)
             else:
+                paused_since = None
                 del futures[0]
                 yield result
+
+    def _check_pauses(self, since: float | None) -> float | None:
+        """Return since when some worker has been paused, and give up if that is too long."""
+        if not (paused := self.client.run_on_scheduler(_paused)):
+            return None
+        cause = f"The worker at {paused[0]} is paused, as Dask does when memory is nearly full"
+        if since is None:
+            notify(f"{cause}. Waiting up to {self._timeout:g} s for it.", rank=Rank.URGENT)
+            return monotonic()
+        if monotonic() - since >= self._timeout:
+            raise BackendError(
+                f"{cause}, and has been for {self._timeout:g} s. Give the workers more memory, add "
+                f"some, or raise {spell('worker_timeout')}."
+            )
+        return since
 
     def _check(self, paths: list[str]) -> None:
         # It is defined here so that it travels whole, to a member that lacks this package too.
@@ -107,3 +125,12 @@ def _release(keys: list[str], dask_scheduler: Any) -> bool:
         return False
     dask_scheduler.set_restrictions(dict.fromkeys(keys))
     return True
+
+
+def _paused(dask_scheduler: Any) -> list[str]:
+    """List the paused workers that some task may be waiting for."""
+    workers = dask_scheduler.workers.values()
+    paused = [worker for worker in workers if worker.status.name == "paused"]
+    if len(paused) < len(workers):
+        paused = [worker for worker in paused if worker.processing or worker.has_what]
+    return sorted(worker.address for worker in paused)

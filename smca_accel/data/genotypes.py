@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from smca_accel.data.labels import make_unique
+from smca_accel.data.mapped_files import unchanged
 from smca_accel.data.packing import (
     COUNT_OF_CODE,
     MISSING_CODE,
@@ -26,7 +27,6 @@ from smca_accel.data.stored_calls import (
     PassCounter,
     StoredCalls,
     count_reading,
-    unchanged,
     with_samples,
     with_variants,
 )

@@ -19,10 +19,14 @@ from smca_accel.errors import InputError, counted, name_some, notify, spell
 PLAIN_NUMBER = re.compile(
     r"-?(?:(?:0|[1-9]\d{0,14})(?:\.\d+)?|\.\d+)(?:[eE][-+]\d{1,2})?", re.ASCII
 )
+_THOUSANDS = re.compile(r"-?[1-9]\d{0,2}(?:,\d{3})+(?:\.\d+)?")
 
 # AA, Aa, a/a, AaBb, and pairs of nucleotides or of array calls: the case is the allele.
 _GENOTYPE = re.compile(r"(?:([a-z])[/|]?\1[\s_;-]?)+|[abcgt][/|]?[abcgt]", re.IGNORECASE)
 LETTER_GENOTYPE = re.compile(r"([ACGT])([/|: _]?)([ACGT])")
+
+# Two numbered alleles, either of which may be a code for missing.
+ALLELE_PAIR = re.compile(r"(-?\d{1,9}|[.?]|NA) ?([/|]) ?(-?\d{1,9}|[.?]|NA)")
 
 
 def as_list(value: Any) -> list[Any]:
@@ -155,13 +159,10 @@ def positions_among(known: list[Any], labels: list[Any]) -> list[int]:
     def near(spelling: str | float) -> int:
         if spelling in by_text:
             return by_text[spelling]
-        if (
-            isinstance(spelling, str)
-            and LETTER_GENOTYPE.fullmatch(spelling)
-            and spelling[::-1] in exact
-        ):
-            return exact[spelling[::-1]]
         if isinstance(spelling, str):
+            pair = LETTER_GENOTYPE.fullmatch(spelling) or ALLELE_PAIR.fullmatch(spelling)
+            if pair and (reverse := "".join(pair.groups()[::-1])) in exact:
+                return exact[reverse]
             return by_case[key] if cases[key := case_key(spelling)] == 1 else -1
         numeric = (
             (interval, position) for interval, position in bins if isinstance(interval.left, Real)
@@ -173,6 +174,8 @@ def positions_among(known: list[Any], labels: list[Any]) -> list[int]:
 
 def _spelling(label: Any) -> str | float:
     text = str(label)
+    if _THOUSANDS.fullmatch(text):
+        return float(text.replace(",", ""))
     return float(text) if PLAIN_NUMBER.fullmatch(text) else text
 
 

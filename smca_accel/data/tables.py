@@ -11,7 +11,7 @@ import pandas as pd
 from smca_accel.backend import to_host
 from smca_accel.data.genotypes import Genotypes
 from smca_accel.data.labels import from_polars, make_unique
-from smca_accel.data.stored_calls import unchanged
+from smca_accel.data.mapped_files import unchanged
 from smca_accel.errors import InputError, notify
 
 
@@ -30,9 +30,14 @@ Table: TypeAlias = pd.DataFrame | Genotypes | SparseTable
 
 # Keys in a DataFrame's `attrs`: for its columns' long labels, and for those that were tick boxes.
 LABELS, TICK_BOXES = "labels", "tick_boxes"
+# For each column that was expanded into one for each answer or allele: the cells of one that no
+# row has.
+EXPANDED = "expanded"
+# For each column in which G/A was read as A/G: the rows that had each other spelling.
+RESPELLED = "respelled"
 
 
-class SharedLabels(dict[str, str]):
+class SharedLabels(dict[str, Any]):
     """pandas copies `attrs` for every column that it returns, which this makes cheap."""
 
     def __deepcopy__(self, _: Any) -> "SharedLabels":

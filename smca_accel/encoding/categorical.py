@@ -87,6 +87,11 @@ def encode_genotypes(cohort: Genotypes, dataset: Dataset, options: LevelOptions)
     if options.min_frequency:
         recoding, sums = merge_genotypes(sums, options.min_frequency, width == 4)
         _report_merged(variables[(sums > calls.sums).any(axis=1)], options.min_frequency)
+    if width == 4 and (unseen := (calls.sums == 0) & (calls.counts > 0)).any():
+        # Only rows of weight 0 hold these, and `transform` reads them as missing.
+        recoding = np.arange(4, dtype=np.uint8) if recoding is None else recoding
+        is_empty = np.take_along_axis(sums, np.broadcast_to(recoding, sums.shape), axis=1) == 0
+        recoding = np.where(unseen & is_empty, np.uint8(MISSING_CODE), recoding)
     n_levels = np.full(len(variables), width)
     margins = make_margins(dataset.weights, sums.take(codes, axis=1).ravel(), n_levels)
     operator = calls.mca_operator(margins, codes, margins.row_masses, recoding)
@@ -99,7 +104,7 @@ def encode_genotypes(cohort: Genotypes, dataset: Dataset, options: LevelOptions)
         [variables, names], list(places), names=["variable", "level"], verify_integrity=False
     )
     labels = Labels(cohort.samples.index, variables, levels, np.flatnonzero(shown), loci_of(cohort))
-    coding = GenotypeCoding(width, recoding)
+    coding = GenotypeCoding(width, recoding if options.min_frequency else None)
     return Problem(dataset, operator, margins, labels, coding, calls=calls)
 
 

@@ -126,7 +126,7 @@ class Imputation:
             "n_cells": self.n_cells,
             "noise": self.noise,
             "iterations": self.iterations,
-            "converged": self.converged,
+            "converged": bool(self.converged),
         }
 
     def filled(self, new: NewRows) -> tuple[IncompleteRows, np.ndarray]:

@@ -1,7 +1,7 @@
 """The levels of a table of labels, and the options that decide what they are and weigh."""
 
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from numbers import Real
 from typing import Any, ClassVar
@@ -9,12 +9,12 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from smca_accel.data.coded_table import CodedTable, encode
+from smca_accel.data.coded_table import MISSING_LEVEL, CodedTable, encode
 from smca_accel.data.genotypes import Genotypes
 from smca_accel.data.labels import level_index, positions_among
 from smca_accel.data.packing import MISSING_CODE, pack_codes
 from smca_accel.data.pooling import pool_levels
-from smca_accel.data.tables import labels_of
+from smca_accel.data.tables import RESPELLED, TICK_BOXES, labels_of
 from smca_accel.encoding.coding import Coding, Labels, NewRows
 from smca_accel.encoding.dataset import Dataset, Screening, variable_weights_of
 from smca_accel.encoding.problem import Problem
@@ -210,7 +210,7 @@ class LevelCoding(Coding):
             frame = pd.DataFrame(
                 np.where(new.flipped, new.table.ploidy - frame, frame), *frame.axes
             )
-        table, margins = encode(frame), new.margins
+        table, margins = encode(self._as_fitted(frame, new.chosen)), new.margins
         if new.refuse_missing:
             refuse_missing(np.count_nonzero(table.codes == 0, axis=1), table.variables)
         starts = margins.first_columns
@@ -234,6 +234,29 @@ class LevelCoding(Coding):
         report_unseen(unseen, new.refuse_unseen)
         return CodedOperator.of(codes, margins, new.masses, new.backend), 1.0
 
+    def _as_fitted(self, frame: pd.DataFrame, chosen: np.ndarray) -> pd.DataFrame:
+        """Undo what `read` did to tick boxes and to G/A, if the fit had them as written."""
+        boxes, respelled = frame.attrs.get(TICK_BOXES, ()), frame.attrs.get(RESPELLED, {})
+        changes = {}
+        for name in frame.columns.intersection([*boxes, *respelled]):
+            known = self.levels[np.flatnonzero(chosen)[frame.columns.get_loc(name)]]
+            levels, column = (
+                [one for one in known if one != MISSING_LEVEL],
+                frame[name].astype(object),
+            )
+            if name in boxes and len(levels) == 1 and levels[0] not in ("no", 0):
+                changes[name] = column.map({"yes": levels[0], 1: levels[0]})
+            for text, rows in respelled.get(name, {}).items():
+                if text in levels:
+                    # The rows may have been renamed or edited since, so their alleles must agree.
+                    were = column.index.isin(rows) & (column.map(_alleles) == _alleles(text))
+                    changes[name] = changes.get(name, column).mask(were, text)
+        return frame.assign(**changes) if changes else frame
+
+
+def _alleles(genotype: object) -> str:
+    return "".join(sorted(filter(str.isalnum, str(genotype))))
+
 
 def report_unseen(names: list[str], refuse: bool) -> None:
     if not names:
@@ -255,8 +278,11 @@ def encode_table(dataset: Dataset, options: LevelOptions) -> Problem:
     if options.min_frequency:
         table, recodings = pool_levels(unpooled, dataset.weights, options.min_frequency)
         _report_pooled(unpooled, table, options.min_frequency)
+    if options.missing == "level" and not dataset.weights.all():
+        table = _with_unseen_as_missing(table, dataset.weights > 0)
     if not isinstance(dataset.table, Genotypes):
         check_levels(table, options)
+        _report_gaps(table, options)
     n_levels = np.array(list(map(len, table.levels)))
     make_margins = options.margins(table.variables, table.levels.__getitem__, dataset.screening)
     operator, margins = _operator(table, n_levels, dataset, make_margins)
@@ -283,6 +309,26 @@ def _operator(
     level_codes = [(code ^ MISSING_CODE) % 4 for code in range(1, width + 1)]
     packed = pack_codes(table.codes ^ MISSING_CODE)
     return packed_mca(packed, level_codes, dataset.weights, dataset.backend, make_margins)
+
+
+def _with_unseen_as_missing(table: CodedTable, has_weight: np.ndarray) -> CodedTable:
+    """Read a level that only rows of weight 0 hold as `transform` reads an unseen one."""
+    codes = table.codes.copy()
+    for row, missing_code in zip(codes, table.missing_codes, strict=True):
+        if missing_code:
+            row[~np.isin(row, row[has_weight])] = missing_code
+    return replace(table, codes=codes)
+
+
+def _report_gaps(table: CodedTable, options: LevelOptions) -> None:
+    counts = table.codes.shape[1] - np.count_nonzero(table.codes, axis=1)
+    if options.for_analysis and options.missing == "frequency" and counts.any():
+        option = spell("missing='level'")
+        notify(
+            f"The frequencies of its variable's levels stand in for "
+            f"{counted(int(counts.sum()), 'missing cell')} of {table.codes.size:,}, in: "
+            f"{name_some(table.variables[counts > 0])}. To make the gaps a level, give {option}."
+        )
 
 
 def _report_pooled(before: CodedTable, after: CodedTable, min_frequency: float) -> None:

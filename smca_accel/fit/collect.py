@@ -34,7 +34,7 @@ def collect(problem: Problem, components: list[Component], rows: Grouping) -> So
         gradients = _stacked(
             [t.value * vector if t.gradient is None else to_host(t.gradient) for t, vector in pairs]
         )
-    signs = np.array([sign_of(vector[None, :]) for vector in q])
+    signs = np.array([_sign(problem, *vectors) for vectors in zip(p, q, strict=True)])
     for vectors in (p, q) if gradients is None else (p, q, gradients):
         for flipped in np.flatnonzero(signs < 0):
             vectors[flipped] *= -1
@@ -116,6 +116,21 @@ def sign_of(q: Array) -> float:
     """Return the sign that makes the first largest loading of `q`, (1, n_columns), positive."""
     leader = int(first_maximum(namespace(q).abs(q), _SIGN_TOLERANCE)[0, 0])
     return -1.0 if q[0, leader] < 0 else 1.0
+
+
+def _sign(problem: Problem, p: np.ndarray, q: np.ndarray) -> float:
+    """Return `sign_of`, unless only the order of one variable's levels would decide that.
+
+    Then the rows' coordinates get a positive skew, which no renaming or reordering changes.
+    """
+    sign = sign_of(q[None, :])
+    if problem.labels.has_levels and problem.labels.loci is None:
+        leaders = np.flatnonzero(np.abs(q) >= (1 - _SIGN_TOLERANCE) * np.abs(q).max())
+        variables = problem.margins.variable_of_column[leaders]
+        if (sign * q[leaders[variables == variables[0]]] < 0).any():
+            skew = ratio(p**3, np.sqrt(problem.margins.row_masses)).sum()
+            return float(np.sign(skew)) if abs(skew) > _SIGN_TOLERANCE else sign
+    return sign
 
 
 def project(problem: Problem, q: np.ndarray) -> np.ndarray:

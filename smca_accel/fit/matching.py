@@ -39,6 +39,7 @@ _BASES = ["A", "C", "G", "T"]
 _UNKNOWN_TEXTS, _UNKNOWN = ["0", "."], -1
 # No real site has more variants than this. A position that does stands for "unknown".
 _MOST_AT_ONE_PLACE = 16
+_ENOUGH_SWAPS = 5
 MIN_OVERLAP = 0.5
 _NOTICEABLE = 0.02
 _FEW_SAMPLES, _LEAST_EXAMINED, _MOST_EXAMINED = 10, 20, 5000
@@ -322,6 +323,7 @@ def _absent_as_reference(
         absent &= keys.isin(chromosome_codes(cohort.variants, autosome_count(loci))[1])[codes]
     notify(f"Took {counted(int((absent & needed).sum()), 'absent variant')} as reference calls.")
     zeros, dosages = np.zeros((1, cohort.shape[0]), dtype=np.int8), cohort.dosages
+    swapped = match.swapped | (absent & _counts_reference(match))
     if dosages is not None:
         dosages = replace(dosages, digits=with_more(dosages.digits, dosages.scale.digits(zeros)))
     # It takes its description from the first variant, but only its calls are used.
@@ -331,7 +333,14 @@ def _absent_as_reference(
     ), match._replace(
         outcomes=np.where(absent, MATCHED, match.outcomes),
         positions=np.where(absent, cohort.shape[1], match.positions),
+        swapped=swapped,
     )
+
+
+def _counts_reference(match: VariantMatch) -> bool:
+    """Return whether the model counts the reference alleles, as from plink2's default BGEN file."""
+    swapped = match.swapped[match.positions >= 0]
+    return bool(len(swapped) >= _ENOUGH_SWAPS and swapped.all())
 
 
 def _lists_only_variant_sites(cohort: Genotypes, match: VariantMatch) -> bool:
@@ -351,7 +360,12 @@ def _report_assumptions(
             "cannot be told apart by ID either, so they are paired in the files' order: "
             f"{name_some(doubtful)}."
         )
-    if (how.absent_as_reference or "end" in cohort.variants) and match.swapped.any():
+    if how.absent_as_reference and _counts_reference(match):
+        notify(
+            "At every shared variant the model counts the reference allele, so the absent ones "
+            "are taken as two copies of its first allele."
+        )
+    elif (how.absent_as_reference or "end" in cohort.variants) and match.swapped.any():
         notify(
             "Reference calls are taken as two copies of the model's second allele, but at "
             f"{counted(int(match.swapped.sum()), 'variant')} that is not the reference allele. Fit "

@@ -7,17 +7,18 @@ import numpy as np
 import pandas as pd
 
 from smca_accel.backend import Backend, to_host
+from smca_accel.data.genotypes import Genotypes, allele_counts
 from smca_accel.data.labels import positions_among
 from smca_accel.data.numbers import as_numbers, ratio, refuse_cells
-from smca_accel.data.partition import ranges
-from smca_accel.data.tables import Table, as_table, frame_of, rows_of
+from smca_accel.data.partition import evenly_spaced, ranges
+from smca_accel.data.tables import SparseTable, Table, as_table, frame_of, rows_of
 from smca_accel.encoding.coding import NewRows
 from smca_accel.encoding.dataset import covariates_of, fields_of, weights_of
 from smca_accel.encoding.imputation import free_columns
 from smca_accel.encoding.incomplete import IncompleteRows, LowRank
 from smca_accel.encoding.measurements import MeasurementCoding
 from smca_accel.encoding.problem import on_device
-from smca_accel.errors import InputError, counted, name_some, notify, silenced, spell
+from smca_accel.errors import InputError, Notice, counted, name_some, notify, silenced, spell
 from smca_accel.fit.groups import row_atoms
 from smca_accel.fit.matching import Matching, matched
 from smca_accel.fit.solution import Solution
@@ -27,7 +28,7 @@ from smca_accel.solver.imputation import shortest_solution
 # Listing the gaps takes 16 bytes each.
 _CELLS_AT_ONCE = 1 << 24
 _LITTLE_INFORMATION = 0.1
-_NOTICEABLE = 0.02
+_NOTICEABLE, _MANY_GAPS, _VARIANTS_TO_COUNT_GAPS = 0.02, 0.1, 500
 
 
 def least_squares(solution: Solution, new: NewRows, rows: pd.Index) -> np.ndarray | None:
@@ -69,6 +70,34 @@ def least_squares(solution: Solution, new: NewRows, rows: pd.Index) -> np.ndarra
             f"roughly, or at 0: {name_some(vague)}."
         )
     return shortest_solution(systems, targets[..., None])[..., 0].T
+
+
+class ShrunkRows(Notice):
+    """Rows of weight 0 have so many gaps that they lie near the origin."""
+
+
+def rows_with_many_gaps(table: Table, positions: np.ndarray) -> np.ndarray:
+    """Return those of some rows that lack over a tenth of their cells."""
+    if isinstance(table, SparseTable) or not len(positions):
+        return positions[:0]
+    if isinstance(table, Genotypes):
+        some = evenly_spaced(np.arange(table.shape[1]), _VARIANTS_TO_COUNT_GAPS)
+        gaps = np.isnan(
+            allele_counts(table.take_variants(some).take_samples(positions), np.arange(len(some)))
+        ).T
+    else:
+        gaps = table.iloc[positions].isna().to_numpy()
+    return positions[gaps.mean(axis=1) > _MANY_GAPS]
+
+
+def report_shrunk_rows(table: Table, weights: np.ndarray) -> None:
+    if len(rows := rows_of(table)[rows_with_many_gaps(table, np.flatnonzero(weights == 0))]):
+        notify(
+            f"Gaps draw {counted(len(rows), 'row')} of weight 0 towards the origin: "
+            f"{name_some(rows, 4)}. To place them by their observed cells, call transform with "
+            "least_squares=True.",
+            ShrunkRows,
+        )
 
 
 def shrinkage_factors(solution: Solution) -> np.ndarray:

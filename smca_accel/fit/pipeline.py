@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from smca_accel.accel import choose_kernels, solving_with
-from smca_accel.backend import to_host
+from smca_accel.backend import drawing_for, to_host
 from smca_accel.data.numbers import ratio, share
 from smca_accel.data.tables import rows_of
 from smca_accel.encoding.blocks import partial_coordinates
@@ -103,7 +103,7 @@ def prepare(task: FitTask) -> Iterator[Problem]:
         kernels = problem.operator.kernels
         if _has_hard_half_steps(task):
             kernels = choose_kernels(dataset.backend, sys.maxsize)
-        with solving_with(kernels):
+        with solving_with(kernels), drawing_for(problem.margins.row_masses):
             for step in task.steps:
                 problem = step(problem)
             yield problem

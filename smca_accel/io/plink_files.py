@@ -37,7 +37,7 @@ def write_for_plink(
     if selected is None:
         return
     variants, ids = data.variants.iloc[selected], _input_ids(data.variants)
-    unusable = _unusable(ids, selected)
+    unusable = _unusable(data.variants, selected)
     _write(directory / SNP_LIST_FILE, [], [pd.unique(ids[selected][ids[selected] != "."])])
     remedy = ""
     if has_places(variants):
@@ -55,17 +55,27 @@ def write_weights(
     cohort: Genotypes, slopes: np.ndarray, means: np.ndarray, directory: Path
 ) -> None:
     """Write weights whose sum over a sample's alleles is slopes @ (dosages − means)."""
-    used, ids = np.flatnonzero(slopes.any(axis=0)), _input_ids(cohort.variants)
-    if (unusable := _unusable(ids, used)).any():
+    variants, ids = cohort.variants, _input_ids(cohort.variants)
+    used = np.flatnonzero(slopes.any(axis=0))
+    if (unusable := _unusable(variants, used, by_site=True)).any():
         notify(
-            f"plink2 --score cannot match {counted(int(unusable.sum()), 'variant')} of "
-            f"{WEIGHTS_FILE} with no ID or a shared one, so its scores will differ. Fit a file "
+            f"{WEIGHTS_FILE} leaves out {counted(int(unusable.sum()), 'variant')} with no ID or a "
+            "shared one, which plink2 --score cannot match, so its scores will differ. Fit a file "
             "with unique IDs, as `plink2 --set-all-var-ids` makes."
         )
-    # A sample has two alleles, so a weight on each of them takes the mean off.
-    weights = slopes[:, used, None] * (np.array([1, 0]) - means[used, None] / 2)
-    alleles = cohort.variants[["allele1", "allele2"]].to_numpy(object)[used].ravel()
-    columns = [ids[used].repeat(2), alleles, *weights.reshape(len(slopes), -1)]
+    # Every allele of a split site needs a line, whether its own variant is used or not.
+    used = np.flatnonzero(pd.Index(ids).isin(ids[used[~unusable]]))
+    sites, names = pd.factorize(ids[used])
+    firsts = np.unique(sites, return_index=True)[1]
+    # A sample has two alleles, so a weight on each allele of the site takes the means off.
+    shifts = np.array(
+        [np.bincount(sites, row[used] * means[used] / -2, len(names)) for row in slopes]
+    )
+    site_of_line = np.append(sites, sites[firsts])
+    alleles = np.append(variants["allele1"].iloc[used], variants["allele2"].iloc[used[firsts]])
+    weights = np.hstack([slopes[:, used] + shifts[:, sites], shifts])
+    order = np.argsort(site_of_line, kind="stable")
+    columns = [names[site_of_line[order]], alleles[order], *weights[:, order]]
     _write(directory / WEIGHTS_FILE, ["ID", "ALLELE", *_axis_names(len(slopes))], columns)
 
 
@@ -89,10 +99,19 @@ def _input_ids(variants: pd.DataFrame) -> np.ndarray:
     )
 
 
-def _unusable(ids: np.ndarray, positions: np.ndarray) -> np.ndarray:
-    """Mark the variants whose ID is absent, or is also that of a variant at another position."""
-    ours = ids[positions].tolist()
-    shared = set(ours).intersection(np.delete(ids, positions).tolist()) | {"."}
+def _unusable(variants: pd.DataFrame, positions: np.ndarray, by_site: bool = False) -> np.ndarray:
+    """Mark the variants at `positions` whose ID is absent, or is also that of another variant.
+
+    The other is one that is not at `positions` or, `by_site`, any but an allele of the same site.
+    """
+    ids = _input_ids(variants)
+    ours, others = ids[positions].tolist(), np.delete(ids, positions)
+    if by_site:
+        sites = variants.filter(items=["chromosome", "position", "allele2"]).assign(id=ids)
+        is_split = variants.get("site_id", pd.Series(None, variants.index)).notna()
+        records = sites["id"][~(is_split & sites.duplicated())]
+        others = records[records.duplicated()].to_numpy()
+    shared = set(ours).intersection(others.tolist()) | {"."}
     return np.array([name in shared for name in ours], dtype=bool)
 
 

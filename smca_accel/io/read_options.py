@@ -1,11 +1,12 @@
 """What a user can say about how to read a file, and what a command knows of it beforehand."""
 
-from collections.abc import Container, Mapping
+from collections.abc import Container, Mapping, Set
 from dataclasses import dataclass
 from functools import cached_property
 from importlib import import_module
 from numbers import Real
 from pathlib import Path
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 from smca_accel.data.labels import as_list
@@ -38,10 +39,18 @@ class ReadOptions:
     min_depth: int | None = None
     min_genotype_quality: int | None = None
     n_autosomes: int | None = None
+    likelihoods: bool = False
+    sample_file: Any = None
+    check_hashes: bool = True
+    allele_pairs: Any = None
+    allele_counts: bool = False
+    keep_allele_order: bool = False
+    skipped_blocks: str = "no"
 
     def __post_init__(self) -> None:
         if self.decimal is not None:
             one_of("decimal", self.decimal, (".", ","))
+        one_of("skipped_blocks", self.skipped_blocks, ("no", "missing"))
         if not (isinstance(self.worker_timeout, Real) and self.worker_timeout >= 0):
             raise InputError(
                 f"{spell('worker_timeout')} must be a number of seconds, not "
@@ -92,3 +101,8 @@ class Hints(NamedTuple):
     categorical: bool = False
     # The columns that are tick boxes, if a fitted model says which.
     yes_or_no: Container[str] | None = None
+    # The levels that a fitted model has for each column. A column that holds only these is read
+    # as it is written, since an earlier release may have fitted it so.
+    levels: Mapping[str, Set[Any]] = MappingProxyType({})
+    # Whether several alleles are wanted as their counts, as in a PCA.
+    counts_alleles: bool = False

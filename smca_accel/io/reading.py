@@ -16,10 +16,20 @@ from smca_accel.data.labels import as_list, chosen_columns
 from smca_accel.data.tables import columns_of, take_columns
 from smca_accel.docstrings import documented_by
 from smca_accel.errors import InputError, name_some, notify, spell
-from smca_accel.io.genotypes import bgen, eigenstrat, pgen, plink, text_formats, vcf
+from smca_accel.io.genotypes import (
+    bgen,
+    eigenstrat,
+    letters,
+    likelihoods,
+    pgen,
+    plink,
+    text_formats,
+    vcf,
+)
 from smca_accel.io.genotypes.parts import Part, joined
 from smca_accel.io.genotypes.storage import Storage
 from smca_accel.io.read_options import Hints, ReadOptions
+from smca_accel.io.tables.markers import STRUCTURE_SUFFIXES, is_genepop, with_markers
 from smca_accel.io.tables.parsing import parse_table
 from smca_accel.io.tables.several_answers import split_answers
 from smca_accel.io.text import damaged, read_bytes
@@ -37,6 +47,7 @@ _GENOTYPE_SUFFIXES = (
     ".ped",
     ".tped",
     ".geno",
+    ".geno.gz",
     ".012",
 )
 _MAIN_MEMBERS = {
@@ -57,22 +68,40 @@ _POSSIBLE_MEMBERS = {
 _READERS = {
     ".pgen": pgen.read_pgen,
     ".bgen": bgen.read_bgen,
-    ".ped": text_formats.read_ped,
-    ".tped": text_formats.read_tped,
+    ".ped": letters.read_ped,
+    ".tped": letters.read_tped,
     ".geno": eigenstrat.read_eigenstrat,
     ".012": text_formats.read_headless,
 }
+_BY_CONTENT: list[tuple[Callable[[Path], bool], GenotypeReader]] = [
+    (letters.is_hapmap, letters.read_hapmap),
+    (letters.is_consumer_test, letters.read_consumer_test),
+    (likelihoods.is_beagle, likelihoods.read_beagle),
+]
 # Formats that would otherwise be mistaken for text tables, and how to convert each.
 _CONVERSIONS = {
-    (".gen",): "Convert it with `plink2 --gen FILE ref-first --make-pgen`.",
+    (
+        ".gen",
+        ".gen.gz",
+    ): (
+        "It is no Genepop file. If it is Oxford's, convert it with "
+        "`plink2 --gen FILE ref-first --make-pgen`."
+    ),
     (".map",): "It lists variants only: give the .ped file that it belongs to.",
     (".tbi", ".csi", ".bgi"): "It is an index: give the file that it belongs to.",
     (".rds", ".rda", ".rdata"): "Export it as CSV.",
     (".zip", ".bz2", ".xz", ".bed.gz", ".vcf.zst"): "Decompress it first.",
 }
 # The options that only some formats can honour.
-_FOR_VCF = "min_depth", "min_genotype_quality"
-_FOR_GENOTYPES = *_FOR_VCF, "dosages", "pass_only", "n_autosomes", "split_multiallelic"
+_FOR_VCF = "min_depth", "min_genotype_quality", "likelihoods"
+_FOR_GENOTYPES = (
+    *_FOR_VCF,
+    "dosages",
+    "pass_only",
+    "n_autosomes",
+    "split_multiallelic",
+    "sample_file",
+)
 
 
 @documented_by()
@@ -103,30 +132,39 @@ def read(
     min_depth: int | None = None,
     min_genotype_quality: int | None = None,
     n_autosomes: int | None = None,
+    likelihoods: bool = False,
+    sample_file: str | PathLike[str] | None = None,
+    check_hashes: bool = True,
+    allele_pairs: Any = None,
+    allele_counts: bool = False,
+    keep_allele_order: bool = False,
+    skipped_blocks: str = "no",
 ) -> Genotypes | pd.DataFrame:
     """Read genotype files as `Genotypes`, or a table as a DataFrame.
 
     Parameters
     ----------
     path : path, list of paths, or array
-        A CSV, TSV, Excel, Parquet, SPSS, Stata or SAS table, or genotypes. Genotypes are a VCF,
-        BCF, BGEN, .raw, .012 or .npy file, the prefix or any member of a PLINK or EIGENSTRAT set,
-        or an array for `Genotypes.from_array`. Several genotype files with the same samples are
-        given as a list, or as a pattern like "chr*.bed".
+        A CSV, TSV, Excel, Parquet, SPSS, Stata, SAS, STRUCTURE or Genepop table, or genotypes.
+        Genotypes are a VCF, BCF, BGEN, HapMap, Beagle, .raw, .012 or .npy file, the raw data of a
+        consumer DNA test, the prefix or any member of a PLINK or EIGENSTRAT set, or an array for
+        `Genotypes.from_array`. Several genotype files with the same samples are given as a list,
+        or as a pattern like "chr*.bed".
     row_names : str or bool
         The column of a table that names its rows. True takes the first, and False none. By default
         the first does if it differs in every row and holds no fractions.
     missing_values : list or mapping
-        The values that mean missing in a table, besides an empty cell and NA. A mapping gives them
+        The values that mean missing in a table, besides an empty cell and NA. A labelled value
+        goes by its code or its label. A mapping gives them
         by column, as in {"q1:q9": [9], "age": -99}.
     keep_na : bool
-        Whether NA is a real answer, and not a missing one.
+        Whether NA is a real answer, and so are NaN, n/a and #DIV/0! among numbers.
     keep_case : bool
         Whether to keep apart levels that differ only in letter case.
     decimal : {".", ","}
         The decimal mark. The other mark separates thousands. By default the file's numbers show it.
     sheet : str
-        The sheet of a workbook. The default is the first.
+        The sheet of a workbook. The default is the first that holds a table.
     encoding : str
         The encoding of text that is neither Unicode nor Windows-1252, such as "cp1251".
     split_multiallelic : bool
@@ -157,6 +195,7 @@ def read(
         Whether to keep the IDs, times, addresses and free text of a survey tool's export.
     value_labels : bool
         Whether an SPSS or Stata file gives its labels, as it does by default, or their codes.
+        By default a measurement with few labelled values stays numbers.
     dosages : bool
         Whether to read dosages instead of hard calls. By default they are read, except from a VCF
         file that has hard calls for all of them too.
@@ -169,6 +208,22 @@ def read(
     n_autosomes : int
         The species' number of autosomes. The next four numbers stand for X, Y, XY and MT, as in
         PLINK. By default 23 to 26 do, in a PLINK file that neither names X nor counts higher.
+    likelihoods : bool
+        Whether to read a VCF file's genotype likelihoods (PL or GL) as expected dosages, in place
+        of its calls. A file that has only likelihoods is always read so.
+    sample_file : path
+        The .sample file of BGEN files. By default it is the one with the same name.
+    check_hashes : bool
+        Whether to refuse a packed EIGENSTRAT set whose lists of names changed after it was packed.
+    allele_pairs : list of str
+        The columns, given like `columns`, of which each two hold the alleles of one marker.
+    allele_counts : bool
+        Whether a column of genotypes such as 230/232 becomes a column of counts for each allele,
+        as a PCA needs.
+    keep_allele_order : bool
+        Whether A/G and G/A, or 230/232 and 232/230, are different levels.
+    skipped_blocks : {"no", "missing"}
+        What a question's tick boxes, or its `split` answers, are for a person who chose none.
 
     Returns
     -------
@@ -205,7 +260,7 @@ def read_data(paths: list[Path], options: ReadOptions, hints: Hints) -> Genotype
     files = list(dict.fromkeys(_main_file(match) for path in paths for match in _matches(path)))
     for file in files:
         for suffixes, advice in _CONVERSIONS.items():
-            if file.name.lower().endswith(suffixes):
+            if file.name.lower().endswith(suffixes) and not is_genepop(file):
                 raise InputError(f"{file.name} is not in a format that can be read. {advice}")
     readers = [_reader_of(file, options.header) for file in files]
     _report_idle_options(options, readers, files[0])
@@ -224,7 +279,8 @@ def read_data(paths: list[Path], options: ReadOptions, hints: Hints) -> Genotype
     frame = parse_table(files[0], options, hints).frame
     if options.memory_limit is not None or options.client is not None:
         notify(f"Only genotypes are streamed or distributed. {files[0].name} is held in memory.")
-    return frame if options.split is None else split_answers(frame, options.split)
+    frame = with_markers(frame, options, hints)
+    return frame if options.split is None else split_answers(frame, options, hints)
 
 
 def is_genotype_file(path: Path, header: bool | None = None) -> bool:
@@ -243,8 +299,13 @@ def _reader_of(path: Path, header: bool | None) -> GenotypeReader | None:
         return _READERS[suffix]
     if name.endswith(vcf.SUFFIXES) or vcf.looks_like(path):
         return vcf.read_vcf
+    for recognises, reader in _BY_CONTENT:
+        if recognises(path):
+            return reader
     if suffix == ".raw" and text_formats.is_raw(path):
         return text_formats.read_raw
+    if suffix in STRUCTURE_SUFFIXES:
+        return None
     return text_formats.read_headless if header is None and text_formats.is_headless(path) else None
 
 
@@ -253,7 +314,9 @@ def _report_idle_options(
 ) -> None:
     names: tuple[str, ...] = _FOR_GENOTYPES
     if all(readers):
-        names = ("missing_values", "split", "sheet") + _FOR_VCF * (vcf.read_vcf not in readers)
+        names = ("missing_values", "split", "sheet", "allele_pairs")
+        names += _FOR_VCF * (vcf.read_vcf not in readers)
+        names += ("sample_file",) * (bgen.read_bgen not in readers)
         names += ("pass_only",) * {vcf.read_vcf, pgen.read_pgen}.isdisjoint(readers)
     if idle := [spell(name) for name in names if getattr(options, name)]:
         notify(f"{name_some(idle)} had no effect on a file such as {path.name}.")
@@ -275,8 +338,9 @@ def _main_file(path: Path) -> Path:
             return next((option for option in options if option.exists()), options[0])
     if path.suffix in _POSSIBLE_MEMBERS:
         main = path.with_suffix(_POSSIBLE_MEMBERS[path.suffix])
-        if main.suffix in _READERS and main.is_file():
-            return main
+        for candidate in main, Path(f"{main}.gz"):
+            if main.suffix in _READERS and candidate.is_file():
+                return candidate
     if path.is_file():
         return path
     candidates = [

@@ -102,17 +102,20 @@ def _on_termination(number: int, _: Any) -> None:
 
 
 @contextmanager
-def staged(directory: Path, remove: Iterable[str] = ()) -> Iterator[Path]:
+def staged(directory: Path, remove: Iterable[str] = (), alone: bool = False) -> Iterator[Path]:
     """Yield a scratch folder, whose files move to `directory` only if the block succeeds.
 
     Entering fails at once if `directory` cannot be written, so open it before long work. The
-    files named in `remove` go once the new ones are in place, unless they are among those.
+    files named in `remove` go once the new ones are in place, unless they are among those. Of
+    two runs that each want the folder `alone`, the second is refused.
     """
     created: list[Path] = []
     try:
         created = [folder for folder in (directory, *directory.parents) if not folder.exists()]
         directory.mkdir(parents=True, exist_ok=True)
         with ExitStack() as ending:
+            if alone:
+                ending.enter_context(_claimed(directory))
             ending.callback((scratch := Scratch(directory, ".smca-")).remove)
             yield scratch.path
             files = sorted(
@@ -120,10 +123,11 @@ def staged(directory: Path, remove: Iterable[str] = ()) -> Iterator[Path]:
             )
             for file in files:
                 _check_replaceable(directory / file.name)
-            for file in files:
-                file.replace(directory / file.name)
-            for name in set(remove) - {file.name for file in files}:
-                (directory / name).unlink(missing_ok=True)
+            with _uninterrupted():
+                for file in files:
+                    file.replace(directory / file.name)
+                for name in set(remove) - {file.name for file in files}:
+                    (directory / name).unlink(missing_ok=True)
     except OSError as error:
         raise InputError(
             f"Cannot write to {error.filename or directory}: {error.strerror or error}. Choose a "
@@ -133,6 +137,41 @@ def staged(directory: Path, remove: Iterable[str] = ()) -> Iterator[Path]:
         for folder in created:
             with suppress(OSError):  # it stays if it holds anything
                 folder.rmdir()
+
+
+@contextmanager
+def _claimed(directory: Path) -> Iterator[None]:
+    """Lock the folder itself, so that no file is left behind however the run ends."""
+    with ExitStack() as ending:
+        try:
+            if fcntl is not None:
+                ending.callback(os.close, descriptor := os.open(directory, os.O_RDONLY))
+                fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise InputError(
+                f"Another run is writing to {directory}. Wait for it, or choose another folder."
+            ) from None
+        except OSError:  # some shared disks have no locks
+            pass
+        yield
+
+
+@contextmanager
+def _uninterrupted() -> Iterator[None]:
+    """Put off Ctrl-C and SIGTERM until the end of the block."""
+    received: list[int] = []
+    handlers = {}
+    with suppress(ValueError):  # not the main thread
+        for number in signal.SIGINT, signal.SIGTERM, getattr(signal, "SIGHUP", signal.SIGINT):
+            if number not in handlers and signal.getsignal(number) is not None:
+                handlers[number] = signal.signal(number, lambda number, _: received.append(number))
+    try:
+        yield
+    finally:
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
+        if received:
+            signal.raise_signal(received[0])
 
 
 def file_path(name: str | os.PathLike[str], example: str) -> Path:

@@ -7,6 +7,7 @@ import re
 import unicodedata
 import zlib
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 
 from smca_accel.errors import InputError, notify
@@ -52,9 +53,20 @@ def read_bytes(path: Path, start: int = 0, count: int = -1) -> bytes:
         raise unreadable(path, error) from error
 
 
+def glimpse(path: Path, count: int = _GLIMPSE) -> str:
+    """Return the start of a file, decompressed, to recognise its format by. A pipe shows none."""
+    with suppress(InputError, zlib.error):
+        start = read_bytes(path, count=count) if path.is_file() else b""
+        if start.startswith(GZIP_SIGNATURE):
+            start = zlib.decompressobj(wbits=31).decompress(start, count)
+        text = start.removeprefix(codecs.BOM_UTF8).decode("latin-1")
+        return text.replace("\r\n", "\n").replace("\r", "\n")
+    return ""
+
+
 def read_text(path: Path, encoding: str | None = None) -> str:
     """Read a file with plain line feeds. A byte-order mark overrides `encoding`."""
-    data = _contents(path)
+    data = contents(path)
     text = _decoded(data, path, encoding)
     if "\0" in text:
         raise InputError(
@@ -77,7 +89,7 @@ def _check_lines(text: str, path: Path) -> None:
         start = last + 1
 
 
-def _contents(path: Path) -> bytes:
+def contents(path: Path) -> bytes:
     """Return a file's bytes, decompressed if they are gzip or zstd."""
     start = read_bytes(path, count=len(_ZSTD_SIGNATURE)) if path.is_file() else b""
     size = path.stat().st_size if start else 0

@@ -19,9 +19,10 @@ import numpy as np
 from smca_accel.accel import choose_kernels, device_for
 from smca_accel.backend import Array, Backend, backend_of, get_backend, to_host
 from smca_accel.data.cluster import Cluster
+from smca_accel.data.mapped_files import unchanged
 from smca_accel.data.packing import Gaps
 from smca_accel.data.partition import Range, ranges
-from smca_accel.data.stored_calls import StoredCalls, count_reading, unchanged
+from smca_accel.data.stored_calls import StoredCalls, count_reading
 from smca_accel.operators.base import ColumnSubset, Operator, Wrapper
 from smca_accel.operators.packed import (
     PackedOperator,

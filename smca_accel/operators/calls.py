@@ -12,16 +12,10 @@ import numpy as np
 from smca_accel.accel import choose_kernels, portable, room_for_calls
 from smca_accel.backend import Array, Backend, backend_of, to_host
 from smca_accel.data.genotypes import Genotypes
+from smca_accel.data.mapped_files import mapping_of, unchanged
 from smca_accel.data.packing import MISSING_CODE, find_codes, pack_codes, unpack_codes
 from smca_accel.data.partition import ranges
-from smca_accel.data.stored_calls import (
-    CallArray,
-    MaskedCalls,
-    StoredCalls,
-    count_reading,
-    mapping_of,
-    unchanged,
-)
+from smca_accel.data.stored_calls import CallArray, MaskedCalls, StoredCalls, count_reading
 from smca_accel.limits import MemoryBudget
 from smca_accel.operators.base import Operator
 from smca_accel.operators.blocked import DistributedOperator, MaskedOperator, StreamedOperator

@@ -10,9 +10,10 @@ import numpy as np
 
 from smca_accel.accel import name_of, portable
 from smca_accel.backend import Array, Backend, to_host
+from smca_accel.data.mapped_files import unchanged
 from smca_accel.data.packing import Gaps, find_codes
 from smca_accel.data.partition import Range, ranges
-from smca_accel.data.stored_calls import count_reading, unchanged
+from smca_accel.data.stored_calls import count_reading
 from smca_accel.operators.base import ColumnSubset, Operator
 
 _COUNTED_AT_ONCE = 1 << 15

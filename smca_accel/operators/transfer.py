@@ -14,8 +14,9 @@ from smca_accel.accel.cuda.device import Gpu
 from smca_accel.accel.cuda.dispatch import gpu_of
 from smca_accel.accel.cuda.products import empty_calls
 from smca_accel.backend import Array, Backend
+from smca_accel.data.mapped_files import unchanged
 from smca_accel.data.partition import Range, ranges
-from smca_accel.data.stored_calls import CallArray, StoredCalls, unchanged
+from smca_accel.data.stored_calls import CallArray, StoredCalls
 from smca_accel.limits import MemoryBudget
 from smca_accel.threads import map_in_order, thread_count
 

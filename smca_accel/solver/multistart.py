@@ -363,7 +363,7 @@ class _ComponentSearch:
             columns = self.working.constraints
             met = columns.contains(q, slack)
             if columns.count is not None:
-                nearly = columns.n_selected(q) <= (1 + _COUNT_SURPLUS) * columns.count
+                nearly = columns.n_selected(q) <= floor((1 + _COUNT_SURPLUS) * columns.count)
                 met = met | (nearly & columns.is_orthonormal(q, slack))
             met = met & self.rows.contains(p, slack)
             feasible = xp.where(met, scores, -1.0)

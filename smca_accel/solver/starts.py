@@ -173,8 +173,8 @@ class Starts:
     def _noise(self, count: int, *key: int) -> Array:
         space, backend, seed = self._space, self._operator.backend, (self._settings.seed, *key)
         if space is None:
-            return backend.normal(seed, count, self._operator.shape[0])
-        return space.coordinates(backend.normal(seed, count, space.whole.shape[0]))
+            return backend.row_noise(seed, count, self._operator.shape[0])
+        return space.coordinates(backend.row_noise(seed, count, space.whole.shape[0]))
 
     def second(
         self, rows: ConstraintSet, columns: ConstraintSet, rival: Array | None = None
@@ -221,7 +221,7 @@ def start_pool(whole: WorkingSet, leading: Array, seed: tuple[int, ...]) -> Work
     backend, n_groups = whole.constraints.backend, whole.constraints.n_groups
     if n_groups <= 2 * _PROBES * _LEAST_NOMINEES:
         return whole
-    noise = backend.normal(
+    noise = backend.row_noise(
         seed, max(_LEAST_NOISE_PROBES, _PROBES - leading.shape[0]), leading.shape[1]
     )
     breakpoints = whole.breakpoints(unit(backend.xp.concat([leading, noise], axis=0)))

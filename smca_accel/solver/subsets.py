@@ -216,7 +216,7 @@ class _SubsetSearch:
 
     def try_all(self, p: Array) -> None:
         # The noise reaches the subsets that are uncorrelated with p.
-        p = p + unit(self.backend.normal((0,), 1, p.shape[1])) / 2
+        p = p + unit(self.backend.row_noise((0,), 1, p.shape[1])) / 2
         self._try(self.whole, list(combinations(_listed(self.whole.groups), self.count)), p)
 
     def swap_while_better(self) -> None:

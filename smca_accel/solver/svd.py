@@ -252,7 +252,7 @@ def _row_spectrum(
         spectrum = Spectrum(*leading_eigenpairs(matrix, count + spare, backend), 1, True)
     else:
         width = max(_LEAST_WIDTH, count + max(spare, _SPARE_VECTORS * (tol < _ROUGH_TOLERANCE)))
-        start = backend.normal((seed,), width, short)
+        start = backend.row_noise((seed,), width, short)
         if guess is not None:
             known = operator.apply_adjoint(guess, approximate) if tall else guess
             start = backend.xp.concat([known, start])[:width, :]

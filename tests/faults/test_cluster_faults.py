@@ -50,6 +50,10 @@ def test_the_only_worker_is_killed_and_restarted_and_later_removed(bed, monkeypa
 
 
 def test_a_member_that_cannot_do_the_work_is_named(bed, tmp_path):
+    def pause(wanted, dask_worker):
+        dask_worker.memory_manager.memory_pause_fraction = 1e-9 if wanted else 1.0
+        dask_worker.status = type(dask_worker.status)["paused" if wanted else "running"]
+
     def set_version(version):
         import smca_accel
 
@@ -61,6 +65,10 @@ def test_a_member_that_cannot_do_the_work_is_named(bed, tmp_path):
         shutil.rmtree(tmp_path / "copy")
         with pytest.raises(InputError, match=f"worker at {worker} cannot read .*c.bed"):
             MCA(1).fit(cohort)
+        client.run(pause, True)
+        with pytest.raises(BackendError, match=f"worker at {worker} is paused"):
+            MCA(1).fit(smca.read(bed, client=client, worker_timeout=0))
+        client.run(pause, False)
         client.run(set_version, "0.0.9")
         with pytest.raises(BackendError, match=f"worker at {worker} has smca_accel 0.0.9"):
             MCA(1).fit(smca.read(bed, client=client))

@@ -10,7 +10,7 @@ import pandas as pd
 
 from smca_accel import progress
 from smca_accel.data.genotypes import DosageScale
-from smca_accel.errors import InputError
+from smca_accel.errors import InputError, name_some, spell
 from smca_accel.io.genotypes.parts import CALLS_AT_ONCE, FileNotice, Part, Sites
 from smca_accel.io.genotypes.plink import read_fields
 from smca_accel.io.genotypes.storage import DosageCollector, Storage
@@ -28,6 +28,7 @@ def read_bgen(path: Path, options: ReadOptions, storage: Storage) -> Part:
     try:
         with closing(bgen.BgenReader(str(path), delay_parsing=True)) as reader:
             names, n_sites = list(reader.samples), reader.header.nvariants
+            is_named = bool(reader.header.has_sample_ids)
             sink = DosageCollector(storage, len(names), DosageScale(2, is_whole=False))
             with progress.task(f"Reading {path.name}", n_sites) as advance:
                 for variant in reader:
@@ -47,8 +48,8 @@ def read_bgen(path: Path, options: ReadOptions, storage: Storage) -> Part:
         raise damaged(path, f"{n_sites:,} of the variants in its header are not there")
     sink.add(np.array(block))
     variants, (packed, dosages) = sites.table(), sink.finish()
-    samples = _samples(path, names, options.encoding)
-    notices = sites.notices()
+    samples, notices = _samples(path, list(map(str, names)), is_named, options)
+    notices += sites.notices()
     if options.split_multiallelic:
         notices.append(
             FileNotice(
@@ -73,11 +74,21 @@ def _dosages(variant: Any) -> np.ndarray:
     return np.where(known, np.clip(2 * counts / np.maximum(ploidies, 1), 0, 2), np.nan)
 
 
-def _samples(path: Path, names: list[str], encoding: str | None) -> pd.DataFrame:
-    if not (listing := path.with_suffix(".sample")).exists():
-        return pd.DataFrame({"individual": list(map(str, names))}, dtype=object)
+def _samples(
+    path: Path, names: list[str], is_named: bool, options: ReadOptions
+) -> tuple[pd.DataFrame, list[FileNotice]]:
+    """Return the samples of the .sample file, checked against the `names` in the file itself."""
+    listing = Path(options.sample_file or path.with_suffix(".sample")).expanduser()
+    if options.sample_file is None and not listing.exists():
+        advice = (
+            "The samples of {files} have no names, so they are numbered from 0. Name the .sample "
+            f"file in {spell('sample_file')}."
+        )
+        return pd.DataFrame({"individual": names}, dtype=object), [FileNotice(advice)] * (
+            not is_named
+        )
     # The second line gives the columns' types.
-    header, _, *lines = [*read_text(listing, encoding).split("\n"), "", ""]
+    header, _, *lines = [*read_text(listing, options.encoding).split("\n"), "", ""]
     fields = [_SAMPLE_FIELDS.get(name.upper(), name) for name in header.split()]
     if "individual" not in fields:
         fields[:1] = ["individual"]
@@ -87,4 +98,18 @@ def _samples(path: Path, names: list[str], encoding: str | None) -> pd.DataFrame
             f"{listing.name} lists {len(samples):,} samples, but {path.name} has {len(names):,}. "
             "Give the .sample file that belongs to it."
         )
-    return samples
+    ids = samples["individual"]
+    families = samples.get("family", ids)
+    spellings = map(pd.Index, (ids, families + "_" + ids, families))
+    listed = max(spellings, key=lambda one: (one.isin(names).sum(), (one == names).sum()))
+    shared = listed.isin(names)
+    if not is_named or (listed == names)[shared].all():
+        text = "The samples of {files} take their names from the .sample file, and not their own."
+        return samples, [FileNotice(text)] * (is_named and not shared.all())
+    if not (shared.all() and listed.is_unique and len(set(names)) == len(names)):
+        raise InputError(
+            f"{listing.name} has {name_some(listed[shared & (listed != names)], 4)} in other "
+            f"places than {path.name} has. Give the .sample file that belongs to it, or remove it."
+        )
+    text = "The .sample file of {files} is in another order, so its lines are matched by ID."
+    return samples.iloc[listed.get_indexer(names)], [FileNotice(text)]

@@ -6,8 +6,8 @@ import zlib
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing, suppress
+from functools import partial
 from itertools import islice
-from math import inf
 from pathlib import Path
 from typing import Any
 
@@ -16,37 +16,42 @@ import pandas as pd
 
 from smca_accel import progress
 from smca_accel.data.genotypes import MOST_COPIES, Dosages, DosageScale
+from smca_accel.data.numbers import ratio
 from smca_accel.data.packing import pack
 from smca_accel.errors import InputError, counted, name_some, spell
+from smca_accel.io.genotypes import likelihoods
 from smca_accel.io.genotypes.parts import CALLS_AT_ONCE, UNSEEN_ALLELES, FileNotice, Part, Sites
 from smca_accel.io.genotypes.storage import CallCollector, DosageCollector, Packed, Storage
+from smca_accel.io.genotypes.vcf_checks import FIXED_FIELDS, check_vcf
 from smca_accel.io.read_options import ReadOptions, library_for
-from smca_accel.io.text import GZIP_SIGNATURE, damaged, read_bytes
-from smca_accel.limits import LINE
+from smca_accel.io.text import GZIP_SIGNATURE, damaged, glimpse, read_bytes
 
 # How htslib marks an allele that is missing, and the place of one that a shorter call lacks.
 MISSING, ABSENT = -1, -2
-DOSAGE_FIELDS = frozenset(["DS", "GP"])
+DOSAGE_FIELDS, LIKELIHOOD_FIELDS = frozenset(["DS", "HDS", "GP"]), frozenset(["PL", "GL"])
+_PREFERRED = "DS", "HDS", "GP", "GL", "PL"
 _ROUNDING = 0.01
 # Depths are slow to read, so without a filter only the first records and then a few are examined.
 _FIRST_EXAMINED, _THEN_ONE_IN = 500, 200
 _NOTICEABLE_SHARE, _LEAST_CALLS_TO_JUDGE = 0.005, 200
 SUFFIXES = (".vcf", ".vcf.gz", ".vcf.bgz", ".bcf")
-_SIGNATURES = (b"##fileformat=VCF", b"BCF\x02")
-# The empty block that closes every file from bgzip.
-_BGZF_END = bytes.fromhex("1f8b08040000000000ff0600424302001b0003000000000000000000")
-_FIXED_FIELDS = 9
+_SIGNATURES = ("##fileformat=VCF", "BCF\x02")
 _CONTIG = re.compile(r"^##contig=<ID=([^,>]+)", re.MULTILINE)
+_PHASE_PREFIX = re.compile(r"\t[|/][\d.]")
 _LEAST_SURVEYED, _MOST_SURVEYED = 20, 200
-# A fragmented assembly can declare millions of contigs.
-_MOST_OTHER_LINES = 30_000_000
 _NO_HTSLIB_MESSAGES = 0
+
+
+class _OnFullScaleError(InputError):
+    """A haploid DS is over 1, so earlier ones should not have been doubled."""
 
 
 class VcfCalls:
     """Collects variants' calls, and packs them a block at a time.
 
-    `ploidies` has each sample's. One that is below the cohort's has its counts scaled up.
+    `ploidies` has each sample's. One that is below the cohort's has its counts scaled up. Its DS
+    is scaled too, unless the file has that `on_full_scale` already. `sources` are the fields that
+    take the place of GT.
     """
 
     def __init__(
@@ -55,8 +60,13 @@ class VcfCalls:
         options: ReadOptions,
         storage: Storage,
         ploidies: np.ndarray,
-        use_dosages: bool,
+        sources: frozenset[str],
+        on_full_scale: bool,
     ) -> None:
+        self._sources, self._on_full_scale, use_dosages = sources, on_full_scale, bool(sources)
+        # For the block's variants: whether the dosages are a DS, and any likelihoods by variant.
+        self._from_ds: list[bool] = []
+        self._likelihoods: dict[int, np.ndarray] = {}
         self._path, self._options, self._ploidies = path, options, ploidies
         self._ploidy, n_samples = int(ploidies.max()), len(ploidies)
         shape = max(1, CALLS_AT_ONCE // n_samples), n_samples
@@ -82,21 +92,22 @@ class VcfCalls:
             calls[poor] = MISSING
         elif calls is not None and "DP" in fields:
             self._examine_depths(record, calls)
-        if has_dosages := not DOSAGE_FIELDS.isdisjoint(fields):
-            self._tally["with dosages"] += 1
+        self._tally["with dosages"] += not DOSAGE_FIELDS.isdisjoint(fields)
+        source = next((name for name in _PREFERRED if name in self._sources and name in fields), "")
         for allele in numbers:
             slot = self._block[:, len(self._alleles)]
             if calls is None:
                 slot[:] = MISSING
-                self._tally["empty"] += not (has_dosages and self._dosages is not None)
+                self._tally["empty"] += not source
             elif calls.shape[1] == self._ploidy:
                 slot[:] = calls.T
             else:
                 slot[: calls.shape[1]], slot[calls.shape[1] :] = calls.T, ABSENT
             if self._dosages is not None:
                 values = self._dosages[len(self._alleles)]
-                values[:] = self._dosages_of(record, fields, allele) if has_dosages else np.nan
+                values[:] = self._dosages_of(record, source, allele)
                 values[poor if poor is not None else []] = np.nan
+                self._from_ds.append(source == "DS")
             self._alleles.append(allele)
             if len(self._alleles) == self._block.shape[1]:
                 self._pack()
@@ -105,7 +116,7 @@ class VcfCalls:
         self._pack()
         packed, dosages = self._values.finish() if self._values else (self._calls.finish(), None)
         if self._tally["empty"] == packed.shape[0]:
-            cause = ", or DS or GP."
+            cause = ", or DS, GP, PL or GL."
             if self._tally["with dosages"]:
                 cause = f", and {spell('dosages=False')} was given."
             raise InputError(f"{self._path.name} has no genotypes: no site has a GT field{cause}")
@@ -144,22 +155,61 @@ class VcfCalls:
                 np.count_nonzero(_numbers(record, "DP")[reference, 0] == 0)
             )
 
-    def _dosages_of(self, record: Any, fields: list[str], allele: int) -> np.ndarray | float:
-        if allele > len(record.ALT):
+    def _dosages_of(self, record: Any, field: str, allele: int) -> np.ndarray | float:
+        """Return a DS as it is, or another dosage on the cohort's scale. Likelihoods give 0."""
+        if not field or allele > len(record.ALT):
             return np.nan
-        if "DS" in fields:
-            values = _numbers(record, "DS")
-            values = values[:, allele - 1] if allele <= values.shape[1] else np.nan * values[:, 0]
-        else:
-            values = _expected_copies(
-                _numbers(record, "GP"), allele, len(record.ALT) + 1, self._ploidy
+        values, n_alleles = _numbers(record, field), len(record.ALT) + 1
+        if field in LIKELIHOOD_FIELDS:
+            logs = values if field == "GL" else np.where(values >= 0, values / -10, np.nan)
+            chances = 10.0 ** (logs - np.fmax.reduce(logs, axis=1, keepdims=True))
+            self._likelihoods[len(self._alleles)] = _by_copies(
+                chances, allele, n_alleles, self._ploidy
             )
+            return 0.0
+        if field == "DS":
+            values = values[:, allele - 1] if allele <= values.shape[1] else np.nan * values[:, 0]
+        elif field == "HDS":  # one value for each haplotype
+            if n_alleles > 2:
+                return np.nan
+            values = (
+                self._ploidy * ratio(np.nansum(values, axis=1), (~np.isnan(values)).sum(axis=1))
+                + 0 * values[:, 0]
+            )
+        else:
+            values = self._ploidy * _expected_share(values, allele, n_alleles, self._ploidy)
         if (np.abs(values - self._ploidy / 2) > self._ploidy / 2 + _ROUNDING).any():
             raise InputError(
                 f"{self._path.name} has a dosage outside 0 to {self._ploidy} at {record.CHROM}:"
                 f"{record.start + 1}. Correct it, or give {spell('dosages=False')}."
             )
         return values
+
+    def _with_dosages(self, counts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+        """Replace a block's `counts`, which are on the cohort's scale, wherever it has dosages."""
+        assert self._dosages is not None
+        dosages = self._dosages[: len(counts)]
+        if rows := list(self._likelihoods):
+            dosages[rows] += likelihoods.expected_dosages(
+                np.stack([*self._likelihoods.values()], 1)
+            )
+            # A call that its own likelihoods do not support is none.
+            counts[rows] = np.nan
+            self._tally["with likelihoods"] += len(rows)
+        short = (
+            np.array(self._from_ds, dtype=bool)[:, None] & (lengths < self._ploidy) & (dosages > 0)
+        )
+        # Some files give a haploid call its dosage on the diploid scale already.
+        if not self._on_full_scale and (short & (dosages > lengths + _ROUNDING)).any():
+            if self._tally["scaled"]:
+                raise _OnFullScaleError
+            self._on_full_scale = True
+        if not self._on_full_scale:
+            self._tally["scaled"] += int(np.count_nonzero(short))
+            dosages = np.where(short, dosages * (self._ploidy / lengths), dosages)
+        self._from_ds.clear()
+        self._likelihoods.clear()
+        return np.where(np.isnan(dosages), counts, dosages)
 
     def _pack(self) -> None:
         block, alleles = self._block[:, : len(self._alleles)], np.array(self._alleles, np.int16)
@@ -182,14 +232,10 @@ class VcfCalls:
             self._calls.add(pack(counts))
         else:
             lengths = np.where(missing, self._ploidies, lengths)
-            values = np.where(missing, np.nan, counts)
+            values = np.where(missing, np.nan, counts * (self._ploidy / lengths))
             if self._dosages is not None:
-                dosages = self._dosages[: len(alleles)]
-                values = np.where(np.isnan(dosages), values, dosages)
-                # Some files give a haploid call its dosage on the diploid scale already.
-                on_full_scale = (values > lengths + _ROUNDING).any(axis=1, keepdims=True)
-                lengths = np.where(on_full_scale & ~np.isnan(dosages), self._ploidy, lengths)
-            self._values.add(np.clip(values * (self._ploidy / lengths), 0, self._ploidy))
+                values = self._with_dosages(values, lengths)
+            self._values.add(np.clip(values, 0, self._ploidy))
         self._alleles.clear()
 
     def notices(self, n_variants: int) -> Iterator[FileNotice]:
@@ -214,6 +260,16 @@ class VcfCalls:
                 if not tally[f"with {field}"]:
                     effect = f"had no effect on {{files}}, with no {field} field"
                 yield FileNotice(f"{spell(option)} {effect}.", tally[f"low {field}"], "call")
+        if tally["with likelihoods"]:
+            yield likelihoods.NOTICE
+        elif self._options.likelihoods:
+            yield FileNotice(
+                f"{spell('likelihoods=True')} had no effect on {{files}}, with no PL or GL field."
+            )
+        if self._options.dosages and not (tally["with dosages"] or tally["with likelihoods"]):
+            yield FileNotice(
+                f"{spell('dosages=True')} had no effect on {{files}}, with no DS, HDS or GP field."
+            )
         if self._dosages is not None:
             return
         if tally["with dosages"] and self._options.dosages is None:
@@ -260,36 +316,56 @@ def _numbers(record: Any, field: str) -> np.ndarray:
     return np.array([cell + ["nan"] * (width - len(cell)) for cell in cells], dtype=np.float32)
 
 
-def _expected_copies(
+def _expected_share(
     probabilities: np.ndarray, allele: int, n_alleles: int, ploidy: int
 ) -> np.ndarray:
-    """Return the dosages of one allele, from the genotypes' probabilities in VCF's order."""
+    """Return the share of each call's copies that are one allele, from the field GP."""
     if np.nanmax(probabilities, initial=0) > 1 + _ROUNDING:  # on the Phred scale, as in VCF 4.2
         probabilities = 10 ** (-probabilities / 10)
+    shares = _shares_of_genotypes(probabilities, allele, n_alleles, ploidy)
+    totals = np.nansum(probabilities, axis=1)
+    return np.nansum(probabilities * shares, axis=1) / np.where(totals > 0, totals, np.nan)
+
+
+def _by_copies(chances: np.ndarray, allele: int, n_alleles: int, ploidy: int) -> np.ndarray:
+    """Return the likelihoods of 0, 1 and 2 copies of one allele. Each is its best genotype's."""
+    if ploidy != 2 or chances.shape[1] > n_alleles * (n_alleles + 1) // 2:
+        raise InputError(
+            "Genotype likelihoods are read only for haploid and diploid calls. Give a file with GT "
+            "or DS, and read those."
+        )
+    shares = _shares_of_genotypes(chances, allele, n_alleles, ploidy)
+    return np.array(
+        [
+            np.fmax.reduce(np.where(shares == share, chances, np.nan), axis=1)
+            for share in (0, 0.5, 1)
+        ]
+    )
+
+
+def _shares_of_genotypes(
+    values: np.ndarray, allele: int, n_alleles: int, ploidy: int
+) -> np.ndarray:
+    """Return the allele's share of the genotype that each value is for, in VCF's order.
+
+    A sample's number of values shows its ploidy.
+    """
+    n_values, places = (~np.isnan(values)).sum(axis=1, keepdims=True), np.arange(values.shape[1])
     if n_alleles == 2:
-        copies = np.arange(probabilities.shape[1])
-    elif ploidy == 2 and probabilities.shape[1] == n_alleles * (n_alleles + 1) // 2:
-        copies = (np.array(np.tril_indices(n_alleles)) == allele).sum(axis=0)
-    else:
-        raise ValueError("its GP field does not have one value for each diploid genotype")
-    probabilities = np.nan_to_num(probabilities)
-    totals = probabilities.sum(axis=1)
-    return probabilities @ copies / np.where(totals > 0, totals, np.nan)
+        return places / np.maximum(n_values - 1, 1)
+    diploid = (np.array(np.tril_indices(n_alleles)) == allele).mean(axis=0)
+    if ploidy != 2 or not np.isin(n_values, (0, n_alleles, len(diploid))).all():
+        raise ValueError("a field does not have one value for each haploid or diploid genotype")
+    return np.where(n_values == n_alleles, places == allele, np.resize(diploid, len(places)))
 
 
 def looks_like(path: Path) -> bool:
-    with suppress(InputError, zlib.error):
-        start = read_bytes(path, count=4096)
-        if start.startswith(GZIP_SIGNATURE):
-            start = zlib.decompressobj(wbits=31).decompress(start, 64)
-        return start.startswith(_SIGNATURES)
-    return False
+    return glimpse(path).startswith(_SIGNATURES)
 
 
 def read_vcf(path: Path, options: ReadOptions, storage: Storage) -> Part:
     """Read the calls or the dosages, as copies of the alternate allele."""
-    _check_end(path)
-    _check_start(path)
+    check_vcf(path)
     with closing(_opened(path)) as reader:
         names, header = reader.samples, reader.raw_header
         if not names:
@@ -297,9 +373,26 @@ def read_vcf(path: Path, options: ReadOptions, storage: Storage) -> Part:
                 f"{path.name} lists sites but no samples, so it has no genotypes. Give the file "
                 "that has the sample columns."
             )
-        ploidies, lacks_calls = _survey(reader, len(names), path)
-    use_dosages = lacks_calls if options.dosages is None else options.dosages
-    sites, calls = Sites(path, options), VcfCalls(path, options, storage, ploidies, use_dosages)
+        ploidies, sources = _survey(reader, len(names), path)
+    if options.likelihoods:
+        sources = LIKELIHOOD_FIELDS
+    elif options.dosages is not None:
+        sources = (sources or DOSAGE_FIELDS) if options.dosages else frozenset()
+    collector = partial(VcfCalls, path, options, storage, ploidies, sources)
+    try:
+        variants, packed, dosages, notices = _read_records(path, options, collector(False))
+    except _OnFullScaleError:
+        variants, packed, dosages, notices = _read_records(path, options, collector(True))
+    samples, contigs = pd.DataFrame({"individual": names}, dtype=object), _CONTIG.findall(header)
+    return Part(
+        path, packed, samples, variants, dosages, "##source=PLINK" in header, contigs, notices
+    )
+
+
+def _read_records(
+    path: Path, options: ReadOptions, calls: VcfCalls
+) -> tuple[pd.DataFrame, Packed, Dosages | None, list[FileNotice]]:
+    sites = Sites(path, options)
 
     def add(record: Any, fields: list[str]) -> None:
         alleles, passed = [record.REF, *record.ALT], record.FILTER is None
@@ -312,11 +405,7 @@ def read_vcf(path: Path, options: ReadOptions, storage: Storage) -> Part:
     with closing(_opened(path)) as reader, progress.task(f"Reading {path.name}") as advance:
         _visit(reader, add, path)
     variants, (packed, dosages) = sites.table(), calls.finish()
-    samples, contigs = pd.DataFrame({"individual": names}, dtype=object), _CONTIG.findall(header)
-    notices = [*sites.notices(), *calls.notices(len(variants))]
-    return Part(
-        path, packed, samples, variants, dosages, "##source=PLINK" in header, contigs, notices
-    )
+    return variants, packed, dosages, [*sites.notices(), *calls.notices(len(variants))]
 
 
 def _opened(path: Path) -> Any:
@@ -344,7 +433,7 @@ def _repeated_samples(path: Path) -> list[str]:
     opener: Any = gzip.open if read_bytes(path, count=2) == GZIP_SIGNATURE else open
     with suppress(OSError, EOFError, zlib.error), opener(path, "rt", errors="replace") as file:
         line = next((line for line in file if not line.startswith("##")), "")
-        counts = Counter(line.rstrip("\r\n").split("\t")[_FIXED_FIELDS:])
+        counts = Counter(line.rstrip("\r\n").split("\t")[FIXED_FIELDS:])
         return [name for name, count in counts.items() if count > 1]
     return []
 
@@ -355,37 +444,58 @@ def _visit(records: Iterable[Any], action: Callable[[Any, list[str]], None], pat
     try:
         for record in records:
             # This comes first: on a line that stops before its alleles, cyvcf2's REF crashes.
-            if not (fields := record.FORMAT):
+            if not (fields := record.FORMAT) and not _has_empty_samples(record):
                 raise ValueError("it has no sample columns")
             action(record, fields)
             number, last = number + 1, record
     except InputError:
         raise
     except Exception as error:
+        if _PHASE_PREFIX.search(start := glimpse(path, 1 << 22)) and start[12:20] >= "=VCFv4.4":
+            raise InputError(
+                f"{path.name} puts | or / before a call's first allele, as VCF 4.4 allows for "
+                "phasing, and this htslib cannot read that. Remove the marks, with "
+                "`sed -E '/^#/!s,\\t[|/],\\t,g'`."
+            ) from error
         cause = error if type(error) is ValueError else "it has too few fields, or an invalid one"
         place = "" if last is None else f", after {last.CHROM}:{last.start + 1},"
         raise damaged(path, f"record {number:,}{place} cannot be read, as {cause}") from error
 
 
-def _survey(reader: Any, n_samples: int, path: Path) -> tuple[np.ndarray, bool]:
-    """From the first records, find each sample's ploidy, and whether only dosages are complete."""
+def _has_empty_samples(record: Any) -> bool:
+    """Return whether a record without fields has the FORMAT ".", and is not cut short."""
+    return str(record).count("\t") >= FIXED_FIELDS
+
+
+def _survey(reader: Any, n_samples: int, path: Path) -> tuple[np.ndarray, frozenset[str]]:
+    """From the first records, find each sample's ploidy, and the fields to read besides GT."""
     tallies, lacking = np.zeros((n_samples, MOST_COPIES + 2), dtype=int), []
+    seen: set[str] = set()
 
     def look(record: Any, fields: list[str]) -> None:
-        has_dosages = not DOSAGE_FIELDS.isdisjoint(fields)
+        seen.update(fields)
+        dosage = next((name for name in _PREFERRED[:3] if name in fields), None)
         if "GT" not in fields:
-            return lacking.append(has_dosages)
+            return lacking.append(dosage is not None)
         if len(calls := record.genotype.array()[:, :-1]) == n_samples:
             lengths, called = (calls != ABSENT).sum(axis=1), (calls != MISSING).all(axis=1)
             tallies[called, np.minimum(lengths[called], MOST_COPIES + 1)] += 1
-            if has_dosages and not called.all() and "DS" in fields:
-                lacking.append(str(record.format("DS")[~called].ravel()[0]) not in ("nan", "."))
+            if dosage and not called.all():
+                values = _numbers(record, dosage)[~called]
+                # Equal probabilities are what some programs write for no call.
+                says = np.fmax.reduce(values, axis=1) > (
+                    np.fmin.reduce(values, axis=1) + _ROUNDING if dosage == "GP" else -1
+                )
+                lacking.append(says.any())
 
     _visit(
         islice(reader, max(_LEAST_SURVEYED, min(_MOST_SURVEYED, CALLS_AT_ONCE // n_samples))),
         look,
         path,
     )
+    sources = DOSAGE_FIELDS if any(lacking) else frozenset()
+    if not (sources or tallies.any()) and seen & LIKELIHOOD_FIELDS:
+        sources = LIKELIHOOD_FIELDS
     # A sample with few calls to judge by has the ploidy of most.
     tallies = tallies[:, 2:]
     usual = tallies.sum(axis=0).argmax()
@@ -395,45 +505,4 @@ def _survey(reader: Any, n_samples: int, path: Path) -> tuple[np.ndarray, bool]:
             f"{path.name} has calls of over {MOST_COPIES} alleles, as pooled samples do. Give the "
             "allele frequencies as a table, for a PCA."
         )
-    return ploidies, any(lacking)
-
-
-def _check_end(path: Path) -> None:
-    """Refuse a file that is cut short. htslib would read what there is of it without an error."""
-    start = read_bytes(path, count=16)
-    if start.startswith(GZIP_SIGNATURE) and start[12:14] == b"BC":
-        if read_bytes(path, -len(_BGZF_END)) != _BGZF_END:
-            raise damaged(path, "it lacks bgzip's end-of-file marker")
-    elif start.startswith(GZIP_SIGNATURE):
-        try:
-            with gzip.open(path) as file:
-                _check_lines(file, path)
-        except (OSError, EOFError, zlib.error) as error:
-            raise damaged(path, error) from error
-    elif start.startswith(b"##") and read_bytes(path, -1) != b"\n":
-        fields = read_bytes(path, -(1 << 24)).rpartition(b"\n")[2].split(b"\t")
-        last = fields[-1].split(b":")
-        # Only a diploid call with all its fields shows that nothing was cut from it.
-        alleles = last[0].replace(b"|", b"/").split(b"/")
-        whole = len(fields) > _FIXED_FIELDS and len(alleles) == 2 and all(alleles)
-        if not (whole and len(last) > fields[_FIXED_FIELDS - 1].count(b":")):
-            raise damaged(path, "its last line stops short, without a line end")
-
-
-def _check_start(path: Path) -> None:
-    """Refuse an enormous line in the header or the first records. htslib would hold all of it."""
-    opener: Any = gzip.open if read_bytes(path, count=2) == GZIP_SIGNATURE else open
-    with suppress(OSError, EOFError, zlib.error), opener(path, "rb") as file:
-        if not file.read(3).startswith(b"BCF"):
-            _check_lines(file, path, _LEAST_SURVEYED)
-
-
-def _check_lines(file: Any, path: Path, n_records: float = inf) -> None:
-    limit, n_others = LINE.value, 0
-    while n_records > 0 and (line := file.readline(limit + 1)):
-        if len(line) > limit:
-            raise LINE.refusal(f"{path.name} has a line that is")
-        if b"\t" in line:
-            n_records -= 1
-        elif (n_others := n_others + 1) > _MOST_OTHER_LINES:
-            raise damaged(path, f"it has over {_MOST_OTHER_LINES:,} lines that are no records")
+    return ploidies, sources

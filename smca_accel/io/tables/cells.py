@@ -2,7 +2,7 @@
 
 import csv
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import chain, islice
 from pathlib import Path
@@ -14,7 +14,7 @@ from smca_accel.data.labels import PLAIN_NUMBER
 from smca_accel.errors import InputError, counted, notify
 from smca_accel.io.csv_writer import unguarded
 from smca_accel.io.text import read_text
-from smca_accel.limits import COLUMNS
+from smca_accel.limits import COLUMNS, LINE
 from smca_accel.threads import thread_count
 
 SNIFFED_RECORDS = 50
@@ -42,6 +42,14 @@ class Cells:
     # By the column's position: its question or other label, and its declared categories.
     labels: dict[int, str] = field(default_factory=dict)
     categories: dict[int, pd.CategoricalDtype] = field(default_factory=dict)
+    # By position too: the label of each code that is shown, or the code of each label.
+    aliases: dict[int, dict[str, str]] = field(default_factory=dict)
+    # The positions of the columns that the file declares to be text.
+    typed_as_text: Container[int] = ()
+    # Those of the columns that describe the rows, and are analysed only if an option names them.
+    bookkeeping: Sequence[int] = ()
+    # Whether the format says that the first column names the rows.
+    names_rows: bool = False
 
     @classmethod
     def of(cls, first: list[str], records: Iterator[list[str]], delimiter: str | None) -> "Cells":
@@ -119,6 +127,8 @@ def read_cells(
     If it must be `headed`, any title above the header is skipped.
     """
     text = read_text(path, encoding)
+    # The limit is the whole process's, so it is only ever raised. It takes a C long.
+    csv.field_size_limit(max(csv.field_size_limit(), min(len(text), LINE.value, 2**31 - 1)))
     if declared := re.match(r'sep=([^"\n])\n', text):  # Excel's hint
         text, delimiters = "\n" + text[declared.end() :], declared[1]
     if len(text) > (limit := COLUMNS.value):
@@ -221,6 +231,8 @@ def _records(text: str, delimiter: str, path: Path) -> Iterator[tuple[int, list[
                 yield line, record
             line = reader.line_num + 1
     except csv.Error as error:
+        if "field limit" in str(error):
+            raise LINE.refusal(f"Line {line:,} of {path.name} starts a cell that is") from error
         raise InputError(
             f"Line {line:,} of {path.name} has a quote that is not closed, or text after a closing "
             f'quote ({error}). Inside a quoted value, write a quote as "".'

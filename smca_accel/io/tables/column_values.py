@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections import defaultdict
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from itertools import compress
 from typing import Any
 
@@ -17,9 +18,11 @@ from smca_accel.data.labels import (
     case_key,
     matching_columns,
 )
+from smca_accel.encoding.levels import is_measurement
 from smca_accel.errors import name_some, notify, spell
 from smca_accel.io.read_options import Hints, ReadOptions
 from smca_accel.io.tables.cells import Cells
+from smca_accel.io.tables.missing_codes import NOT_A_NUMBER, NOT_APPLICABLE, MissingCodes
 from smca_accel.io.tables.several_answers import (
     NO,
     YES,
@@ -30,103 +33,49 @@ from smca_accel.io.tables.several_answers import (
 )
 from smca_accel.threads import map_in_order
 
-_LIKELY_TEXTS = frozenset("? ?? . - -- #n/a n/a n.a. nan null #null! <na> missing".split())  # noqa: SIM905
-_LIKELY_NUMBERS = frozenset(
-    [-1, -7, -8, -9, -77, -88, -97, -98, -99, -999, -9999, 9, 77, 88, 97, 98, 99, 998, 999, 9999]
-)
-_NO_GENOTYPE = frozenset(["--", "-/-", "00", "0/0", "0 0", "NN", "N/N", "./.", ".|.", "??", "?/?"])
 _WHOLE = r"-?(?:\d*|[1-9]\d{{0,2}}(?:[{}\s'’]\d{{3}})+)"
 _NOTATIONS = {
     ",": re.compile(_WHOLE.format(".") + r"(?:,\d+)?(?:[eE][-+]\d+)?"),
     ".": re.compile(_WHOLE.format(",") + r"(?:\.\d+)?(?:[eE][-+]\d+)?"),
 }
 _NOT_OF_THE_NUMBER = {",": re.compile(r"[.\s'’]"), ".": re.compile(r"[,\s'’]")}
-_MOST_GENOTYPES = 32
+_NO_NUMBERS = NOT_A_NUMBER | NOT_APPLICABLE
+_MOST_GENOTYPES, _LONGEST_SCALE = 32, 10
 _ROWS_FOR_THREADS, _ROWS_TO_SEE_A_GAP = 50_000, 30
 
 
-class MissingCodes:
-    """It learns which codes occur as it is asked about each column."""
+@dataclass
+class _Findings:
+    """What was noticed in the columns. Each kind gets one notice."""
 
-    def __init__(self, names: list[str], options: ReadOptions) -> None:
-        self._names, self._everywhere = names, options.missing_texts
-        self._by_column: defaultdict[int, dict[str, str]] = defaultdict(dict)
-        # What the user wrote for each code that has not been seen yet.
-        self._unseen: dict[str, None] = {}
-        self._likely: defaultdict[str, list[str]] = defaultdict(list)
-        for key, code in options.missing_codes:
-            written = code if key is None else f"{key}={code}"
-            self._unseen[written] = None
-            if key is not None:
-                columns = matching_columns(key, pd.Index(names).unique())
-                for position in np.flatnonzero(
-                    np.isin(names, pd.unique(np.array(names, object))[columns])
-                ):
-                    self._by_column[int(position)][code] = written
-                # Unless it names a column, it is a value with an equals sign in it.
-                if not len(columns):
-                    self._everywhere |= {written}
-
-    def marks(self, position: int, texts: np.ndarray, plain: np.ndarray) -> np.ndarray:
-        """Mark the missing ones among a column's distinct `texts`, whose numbers `plain` spells."""
-        missing = np.zeros(len(texts), dtype=bool)
-        codes = {code: code for code in self._everywhere} | self._by_column.get(position, {})
-        numbers = None
-        for code, written in codes.items():
-            found = texts == code
-            if PLAIN_NUMBER.fullmatch(code):
-                numbers = _as_numbers(plain) if numbers is None else numbers
-                found |= numbers == float(code)
-            if found.any():
-                self._unseen.pop(written, None)
-                missing |= found
-        return missing
-
-    def no_calls(self, texts: np.ndarray, missing: np.ndarray) -> np.ndarray:
-        """Mark the texts such as -- and 0/0, if all the others are genotypes in letters."""
-        marks = np.fromiter((text in _NO_GENOTYPE for text in texts), bool, len(texts))
-        others = texts[~missing & ~marks] if marks.any() else ()
-        return marks & (len(others) > 0 and all(map(LETTER_GENOTYPE.fullmatch, others)))
-
-    def examine_texts(self, position: int, texts: np.ndarray) -> None:
-        for text in texts:
-            if looks_missing(text) and not (text == "-" and "+" in texts):
-                self._likely[text].append(self._names[position])
-
-    def examine_numbers(self, position: int, numbers: np.ndarray) -> None:
-        """Note a usual code that lies far beyond all the other values."""
-        # Only the least or the greatest value can lie beyond the others.
-        if len(numbers) < 3 or _LIKELY_NUMBERS.isdisjoint((numbers.min(), numbers.max())):
-            return
-        is_code = np.isin(numbers, list(_LIKELY_NUMBERS))
-        if len(others := numbers[~is_code]) < 2:
-            return
-        low, high = others.min(), others.max()
-        margin = max(2.0, (high - low) / 2)
-        for code in numbers[is_code & ((numbers > high + margin) | (numbers < low - margin))]:
-            self._likely[f"{code:g}"].append(self._names[position])
+    merged: list[str] = field(default_factory=list)
+    alike: list[str] = field(default_factory=list)
+    swapped: list[str] = field(default_factory=list)
+    thousands: list[str] = field(default_factory=list)
+    lists: list[str] = field(default_factory=list)
 
     def report(self) -> None:
-        option = spell("missing_values")
-        if self._unseen:
+        if self.merged:
             notify(
-                f"{option} has no effect for {name_some(self._unseen)}: no such cell or column "
-                "was found."
+                f"Merged levels that differ only in letter case: {name_some(self.merged)}. To keep "
+                f"them apart, give {spell('keep_case=True')}."
             )
-        if self._likely:
-            found = [f"{code!r} in {name_some(names, 3)}" for code, names in self._likely.items()]
+        if self.alike:
             notify(
-                "These are read as values, but look like codes for missing: "
-                f"{'; '.join(found[:5])}. If they are, list them in {option}."
+                f"These levels are kept apart, but look like one answer typed in two ways: "
+                f"{name_some(self.alike)}. If they are, correct the file."
             )
-
-
-def looks_missing(text: str) -> bool:
-    return text.casefold() in _LIKELY_TEXTS
-
-
-def _as_numbers(texts: np.ndarray) -> np.ndarray:
-    return np.array([float(text) if PLAIN_NUMBER.fullmatch(text) else np.nan for text in texts])
+        if self.swapped:
+            notify(
+                "Genotypes such as A/G and G/A are read as one level, in "
+                f"{name_some(self.swapped, 4)}."
+            )
+        if self.thousands:
+            notify(
+                f"Commas are read as separators of thousands in {name_some(self.thousands)}. If "
+                "they are decimal commas, give " + spell("decimal=','")
+            )
+        report_lists(self.lists)
 
 
 class Columns:
@@ -137,6 +86,8 @@ class Columns:
     ) -> None:
         self._names, self._options = [cells.first[at] for at in positions], options
         self._categories = [cells.categories.get(at) for at in positions]
+        self._aliases = [cells.aliases.get(at, {}) for at in positions]
+        self._typed_as_text = [at in cells.typed_as_text for at in positions]
         some = slice(None) if len(rows) == len(cells.body) else rows
         each = map_in_order if len(rows) > _ROWS_FOR_THREADS else map
         coded = list(each(lambda at: _factorize(cells.body[some, at]), positions))
@@ -144,12 +95,15 @@ class Columns:
         self._texts = [cells.texts[distinct] for _, distinct in coded]
         self._codes = [codes for codes, _ in coded]
         self._missing_codes = MissingCodes(self._names, options)
+        # `values` marks here, by column and by spelling, the genotypes that it spells otherwise.
+        self.respelled: dict[int, dict[str, np.ndarray]] = {}
+        self._gaps = {*options.missing_texts, *(code for _, code in options.missing_codes)}
         self._to_split = np.isin(self._names, self._names_to_split())
 
     def decimal_commas(self, delimiter: str | None) -> np.ndarray:
         """Mark the columns whose numbers have decimal commas, or points between thousands."""
         nowhere, chosen = np.zeros(len(self._names), dtype=bool), self._options.decimal
-        if chosen == "." or (chosen is None and delimiter in (None, ",")):
+        if chosen == ".":
             return nowhere
         with_comma = ~self._all(lambda text: "," not in text)
         with_point = ~self._all(lambda text: "." not in text)
@@ -160,6 +114,8 @@ class Columns:
             return commas
         # 1,250 and 1.250 go by what the file's other numbers show. Semicolons suggest commas.
         surely_commas, surely_points = commas & ~points, points & ~commas
+        if delimiter in (None, ","):  # such files seldom have them, so a short scale stays text
+            surely_commas &= [len(texts) > _LONGEST_SCALE for texts in self._texts]
         likely = surely_commas.any() or (delimiter == ";" and (commas & with_comma).any())
         with_commas = commas if likely and not surely_points.any() else surely_commas
         if names := list(compress(self._names, with_commas & (with_comma | with_point))):
@@ -178,54 +134,84 @@ class Columns:
 
     def values(self, commas: np.ndarray, ticks: list[int], hints: Hints) -> dict[int, Any]:
         """Convert each column. It is numbers if all its values are, so 1 and 1.0 are one level."""
-        columns, merged, alike, swapped, lists = {}, [], [], [], []
+        columns, found = {}, _Findings()
         for position, name in enumerate(self._names):
             codes, texts = self._codes[position], self._texts[position]
-            mark = "," if commas[position] else self._options.decimal
-            plain = texts
-            if mark is not None and not self._to_split[position]:
-                plain = np.array([_plain(text, mark) for text in texts], object)
-            missing = self._missing_codes.marks(position, texts, plain)
+            known = hints.levels.get(name, set())
+            plain = self._plain(position, commas[position], known, found)
+            declared = self._categories[position]
+            missing = self._missing_codes.marks(position, texts, plain, self._aliases[position])
             if position in ticks:
                 missing &= texts != ""
-                as_numbers = hints.numeric or "1" in texts
+                as_numbers, declared = hints.numeric or "1" in texts, None
                 texts = plain = np.array(["0", "1"] if as_numbers else [NO, YES], object)[
                     1 * (texts != "")
                 ]
-            declared = self._categories[position]
+            as_fitted = bool(known) and known >= set(texts[~missing])
             is_scale = declared is not None and declared.ordered and not hints.numeric
-            if not is_scale and all(map(PLAIN_NUMBER.fullmatch, plain[~missing])):
-                columns[position] = self._numbers(position, np.where(missing, "nan", plain))[codes]
+            if not (is_scale or as_fitted) and (
+                (numbers := self._as_numbers(position, plain, missing, hints)) is not None
+            ):
+                columns[position] = numbers[codes]
                 continue
             missing |= self._missing_codes.no_calls(texts, missing)
             self._missing_codes.examine_texts(position, texts[~missing])
             if not self._to_split[position] and separator_in(texts[~missing]):
-                lists.append(name)
+                found.lists.append(name)
             texts = np.where(missing, np.array(None), texts)
             if not self._options.keep_case and declared is None:
-                merged += [f"{name}={spellings}" for spellings in _merge_cases(texts, codes)]
-            alike += [f"{name}={spellings}" for spellings in _typed_differently(texts)]
-            swapped += [name] * _merge_genotypes(texts)
-            columns[position] = _labels(
-                texts, codes, None if position in ticks else declared, hints
-            )
-        if merged:
-            notify(
-                f"Merged levels that differ only in letter case: {name_some(merged)}. To keep them "
-                f"apart, give {spell('keep_case=True')}."
-            )
-        if alike:
-            notify(
-                f"These levels are kept apart, but look like one answer typed in two ways: "
-                f"{name_some(alike)}. If they are, correct the file."
-            )
-        if swapped:
-            notify(
-                f"Genotypes such as A/G and G/A are read as one level, in {name_some(swapped, 4)}."
-            )
-        report_lists(lists)
+                found.merged += [f"{name}={spellings}" for spellings in _merge_cases(texts, codes)]
+            found.alike += [f"{name}={spellings}" for spellings in _typed_differently(texts)]
+            if not (as_fitted or self._options.keep_allele_order):
+                written = texts.copy()
+                found.swapped += [name] * _merge_genotypes(texts)
+                if not hints.categorical and len(changed := np.flatnonzero(texts != written)):
+                    self.respelled[position] = {written[at]: codes == at for at in changed}
+            columns[position] = _labels(texts, codes, declared, hints)
+        found.report()
         self._missing_codes.report()
         return columns
+
+    def _plain(self, position: int, has_commas: bool, known: Any, found: "_Findings") -> np.ndarray:
+        """Return a column's texts, with its numbers as Python writes them."""
+        texts, mark = self._texts[position], "," if has_commas else self._options.decimal
+        if self._to_split[position]:
+            return texts
+        if mark is None and any("," in text for text in texts):
+            values = [text for text in texts if not self._is_gap(text)]
+            if all(map(_NOTATIONS["."].fullmatch, values)) and not are_lists_of_codes(values):
+                mark = "."
+                found.thousands += [self._names[position]] * known.isdisjoint(values)
+        return texts if mark is None else np.array([_plain(text, mark) for text in texts], object)
+
+    def _as_numbers(
+        self, position: int, plain: np.ndarray, missing: np.ndarray, hints: Hints
+    ) -> Any:
+        """Return a column's distinct values as numbers, or None if they are labels."""
+        words = np.zeros(len(plain), dtype=bool)
+        for at in np.flatnonzero(~missing).tolist():
+            if not PLAIN_NUMBER.fullmatch(plain[at]):
+                if self._options.keep_na or plain[at].casefold() not in _NO_NUMBERS:
+                    return None
+                words[at] = True
+        numbers = np.where(missing | words, "nan", plain).astype(np.float64)
+        present = numbers[~np.isnan(numbers)]
+        # The codes 1.1 and 1.10 differ, if the file says that they are text.
+        if self._typed_as_text[position] and len(np.unique(present)) < len(present):
+            return None
+        if words.any():
+            # On a short scale, "not applicable" is one of the answers.
+            is_answer = not (hints.numeric or is_measurement(pd.Series(present)))
+            spellings = {text.casefold() for text in plain[words]}
+            if not len(present) or (is_answer and spellings & NOT_APPLICABLE):
+                return None
+            n_cells = int(words[self._codes[position]].sum())
+            self._missing_codes.count_non_numbers(position, plain[words], n_cells)
+        if len(self._codes[position]) >= _ROWS_TO_SEE_A_GAP and not self._aliases[position]:
+            self._missing_codes.examine_numbers(position, present)
+        if (present % 1).any() or (np.abs(present) >= 2**53).any():
+            return numbers
+        return numbers.astype(int) if len(present) == len(numbers) else pd.array(numbers, "Int64")
 
     def tick_boxes(self, hints: Hints) -> list[int]:
         """List the columns in which an empty cell means no."""
@@ -252,15 +238,6 @@ class Columns:
         found = (matching_columns(text, names) for text in as_list(self._options.split))
         return [name for positions in found for name in names[positions]]
 
-    def _numbers(self, position: int, texts: np.ndarray) -> Any:
-        numbers = texts.astype(np.float64)
-        present = numbers[~np.isnan(numbers)]
-        if len(self._codes[position]) >= _ROWS_TO_SEE_A_GAP:
-            self._missing_codes.examine_numbers(position, present)
-        if (present % 1).any() or (np.abs(present) >= 2**53).any():
-            return numbers
-        return numbers.astype(int) if len(present) == len(numbers) else pd.array(numbers, "Int64")
-
     def _all_numbers(self, mark: str) -> np.ndarray:
         passed = self._all(
             lambda text: (
@@ -274,10 +251,12 @@ class Columns:
 
     def _all(self, test: Callable[[str], Any]) -> np.ndarray:
         """Mark the columns whose every value passes."""
-        missing = {*self._options.missing_texts, *(code for _, code in self._options.missing_codes)}
         return np.array(
-            [all(text in missing or test(text) for text in texts) for texts in self._texts], bool
+            [all(test(text) or self._is_gap(text) for text in texts) for texts in self._texts], bool
         )
+
+    def _is_gap(self, text: str) -> bool:
+        return text in self._gaps or text.casefold() in _NO_NUMBERS
 
 
 def _factorize(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -8,13 +8,15 @@ import numpy as np
 import pandas as pd
 
 from smca_accel.data.labels import PLAIN_NUMBER, make_unique
-from smca_accel.data.tables import LABELS, TICK_BOXES, SharedLabels
+from smca_accel.data.tables import LABELS, RESPELLED, TICK_BOXES, SharedLabels
 from smca_accel.errors import InputError, counted, name_some, notify, spell
 from smca_accel.io.read_options import Hints, ReadOptions
-from smca_accel.io.tables import sheets
+from smca_accel.io.tables import markers, sheets
 from smca_accel.io.tables.cells import Cells, read_cells
-from smca_accel.io.tables.column_values import Columns, looks_missing
+from smca_accel.io.tables.column_values import Columns
 from smca_accel.io.tables.headers import bookkeeping_columns, response_ids, with_header
+from smca_accel.io.tables.missing_codes import looks_missing
+from smca_accel.io.tables.several_answers import with_skipped_blocks
 
 _FRACTION = re.compile(r"-?\d*[.,]\d+")
 _NUMBER = re.compile(r"-?[\d.,]*\d")
@@ -40,7 +42,7 @@ def parse_table(path: Path, options: ReadOptions, hints: Hints) -> ParsedTable:
     used = [i for i, name in enumerate(cells.first) if name or cells.body[:, i].any()]
     if not cells.body.any():
         raise InputError(f"{path.name} has a header but no data under it. Check the export.")
-    aside = [] if options.keep_bookkeeping else bookkeeping_columns(cells)
+    aside = [] if options.keep_bookkeeping else cells.bookkeeping or bookkeeping_columns(cells)
     aside = [i for i in aside if cells.first[i] not in hints.columns]
     naming = response_ids(cells) if aside and options.row_names is None else None
     if naming is None:
@@ -48,8 +50,9 @@ def parse_table(path: Path, options: ReadOptions, hints: Hints) -> ParsedTable:
         naming = None if guessed else _naming_column(cells, used, options, hints, path)
     columns = [i for i in used if i != naming and i not in aside]
     if names := [cells.first[i] for i in aside if i != naming]:
+        kind = "about the samples" if cells.bookkeeping else "of IDs, times, addresses or free text"
         notify(
-            f"Set aside {counted(len(names), 'column')} of IDs, times, addresses or free text: "
+            f"Set aside {counted(len(names), 'column')} {kind}: "
             f"{name_some(names, 30)}. To keep them, give {spell('keep_bookkeeping=True')}."
         )
     if unnamed := [i + 1 for i in columns if not cells.first[i]]:
@@ -72,7 +75,13 @@ def parse_table(path: Path, options: ReadOptions, hints: Hints) -> ParsedTable:
         name: cells.labels[i] for name, i in zip(names, columns, strict=True) if i in cells.labels
     }:
         frame.attrs[LABELS] = SharedLabels(labels)
+    if content.respelled:
+        frame.attrs[RESPELLED] = SharedLabels(
+            (names[at], {text: frame.index[marks].tolist() for text, marks in spellings.items()})
+            for at, spellings in content.respelled.items()
+        )
     if ticks:
+        frame = with_skipped_blocks(frame, ticks, options)
         frame.attrs[TICK_BOXES] = tuple(names[ticks])
     return ParsedTable(frame, cells, rows, columns, commas)
 
@@ -80,14 +89,17 @@ def parse_table(path: Path, options: ReadOptions, hints: Hints) -> ParsedTable:
 def _cells(path: Path, options: ReadOptions, hints: Hints) -> Cells:
     suffix, headed = path.suffix.lower(), options.header is not False
     if suffix in sheets.WORKBOOK_SUFFIXES:
-        return with_header(sheets.read_workbook(path, options.sheet, headed), options.header, path)
+        return with_header(sheets.read_workbook(path, options), options.header, path)
     if options.sheet is not None:
         raise InputError(f"{path.name} is not a workbook, so it has no sheet to choose.")
     if suffix in sheets.PARQUET_SUFFIXES:
-        return sheets.read_parquet(path)
+        return sheets.read_parquet(path, options.decimal)
     if suffix in sheets.SUFFIXES:
-        wanted = not hints.numeric if options.value_labels is None else options.value_labels
-        return sheets.read_labelled(path, options.encoding, wanted)
+        return sheets.read_labelled(path, options, hints)
+    if path.name.lower().removesuffix(".gz").endswith(markers.STRUCTURE_SUFFIXES):
+        return markers.read_structure(path, options.encoding)
+    if markers.is_genepop(path):
+        return markers.read_genepop(path, options.encoding)
     return with_header(read_cells(path, options.encoding, headed=headed), options.header, path)
 
 
@@ -103,6 +115,8 @@ def _naming_column(
                 f"{name_some(cells.first, 20)}."
             )
         return cells.first.index(chosen)
+    if chosen is None and cells.names_rows:
+        return 0
     if chosen is None and len(used) > 1:
         column = cells.body[:, used[0]]
         column = column if column.all() else column[cells.body.any(axis=1)]

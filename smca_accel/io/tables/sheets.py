@@ -5,18 +5,22 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
+from functools import partial
+from itertools import islice
 from pathlib import Path
 from typing import Any
-from zipfile import ZipFile, is_zipfile
+from xml.etree import ElementTree
+from zipfile import BadZipFile, ZipFile, is_zipfile
 
 import numpy as np
 import pandas as pd
 
 from smca_accel.data.coded_table import factorize
-from smca_accel.errors import InputError, Rank, name_some, notify, spell
-from smca_accel.io.read_options import library_for
+from smca_accel.encoding.levels import is_measurement
+from smca_accel.errors import InputError, Rank, counted, name_some, notify, spell
+from smca_accel.io.read_options import Hints, ReadOptions, library_for
 from smca_accel.io.tables.cells import SNIFFED_RECORDS, Cells, Texts, title_lines, trimmed
 from smca_accel.io.text import damaged, read_bytes
 from smca_accel.limits import CELLS, TEXT, check_expansion
@@ -33,8 +37,18 @@ _READERS = {
     ".por": "read_por",
     ".dta": "read_dta",
     ".sas7bdat": "read_sas7bdat",
+    ".xpt": "read_xport",
 }
 SUFFIXES = tuple(_READERS)
+_ERROR_CELL = re.compile(rb"""<(?:\w+:)?c\b[^>]*\bt=["']e["']""")
+# A formula, shared or not, and then no value or an empty one. A text's value may be empty.
+_UNCOMPUTED_CELL = re.compile(
+    rb"""<c\b(?![^>]*\bt=["']str["'])[^>]*>\s*<f\b[^>]*(?:/>|>[^<]*</f>)\s*(?:<v\s*/>|<v></v>)?\s*</c>"""
+)
+_NAME_OF_NOTES = re.compile(
+    r"read ?me|notes?|about|info(rmation)?|cover|contents|instructions?|codebook", re.IGNORECASE
+)
+_LEAST_TABLE_LINES = 3
 
 
 def check_workbook(path: Path) -> None:
@@ -102,9 +116,9 @@ def _open_document_extents(xml: bytes) -> Iterator[tuple[int, int]]:
     yield n_rows, n_columns
 
 
-def read_workbook(path: Path, sheet: str | None, headed: bool = True) -> Cells:
-    """Read the named sheet, or else the first that is shown and holds anything."""
-    calamine = library_for(path, "python_calamine", "excel")
+def read_workbook(path: Path, options: ReadOptions) -> Cells:
+    """Read the named sheet, or else the first that is shown and holds a table."""
+    calamine, sheet = library_for(path, "python_calamine", "excel"), options.sheet
     with parsing(path), path.open("rb") as file:
         check_workbook(path)
         book = calamine.CalamineWorkbook.from_filelike(file)
@@ -112,20 +126,59 @@ def read_workbook(path: Path, sheet: str | None, headed: bool = True) -> Cells:
         names = [entry.name for entry in book.sheets_metadata if entry.visible == visible]
         if sheet is not None and sheet not in book.sheet_names:
             raise InputError(f"{path.name} has no sheet {sheet!r}. It has {name_some(names, 20)}.")
+        filled, text = {}, partial(text_of, decimal=options.decimal)
         for name in names if sheet is None else [sheet]:
-            rows = [list(map(text_of, row)) for row in book.get_sheet_by_name(name).to_python()]
+            rows = [list(map(text, row)) for row in book.get_sheet_by_name(name).to_python()]
             if any(map(any, rows)):
-                break
+                filled[name] = rows
+                if _holds_table(name, rows):
+                    break
         else:
-            raise InputError(f"{path.name} is empty. Give a table with a header and its rows.")
+            if not filled:
+                raise InputError(f"{path.name} is empty. Give a table with a header and its rows.")
+            name, rows = next(iter(filled.items()))
+        _report_lost_cells(path, name)
     if sheet is None and len(names) > 1:
         notify(f"Read the sheet {name!r} of {name_some(names)}. Choose another with --sheet.")
     rows = rows[next(number for number, row in enumerate(rows) if any(row)) :]
+    headed = options.header is not False
     first, *records = rows[title_lines(rows[:SNIFFED_RECORDS], path) if headed else 0 :]
     return Cells.of(first, iter(records), None)
 
 
-def read_parquet(path: Path) -> Cells:
+def _holds_table(name: str, rows: list[list[str]]) -> bool:
+    """Prose has one cell in a line. A sheet of notes can also have a name and a value."""
+    least = 3 if _NAME_OF_NOTES.fullmatch(name.strip()) else 2
+    lines = (row for row in rows if sum(map(bool, row)) >= least)
+    return len(list(islice(lines, _LEAST_TABLE_LINES))) == _LEAST_TABLE_LINES
+
+
+def _report_lost_cells(path: Path, sheet: str) -> None:
+    """Count the cells of an .xlsx sheet that hold something, but are read as empty."""
+    xml = _xml_of(path, sheet)
+    if count := len(_ERROR_CELL.findall(xml)):
+        notify(f"Read {counted(count, 'cell')} with an error, such as #DIV/0!, as missing.")
+    if b"<f" in xml and (count := len(_UNCOMPUTED_CELL.findall(xml))):
+        notify(
+            f"{path.name} stores no result for {counted(count, 'formula')}, so those cells are "
+            "missing. To compute them, open the file in a spreadsheet program and save it."
+        )
+
+
+def _xml_of(path: Path, sheet: str) -> bytes:
+    with suppress(BadZipFile, KeyError), ZipFile(path) as archive:
+        links = ElementTree.fromstring(archive.read("xl/_rels/workbook.xml.rels"))
+        targets = {link.get("Id"): link.get("Target", "") for link in links}
+        for entry in ElementTree.fromstring(archive.read("xl/workbook.xml")).iterfind(
+            ".//{*}sheet"
+        ):
+            if entry.get("name") == sheet:
+                link = {key.rpartition("}")[2]: value for key, value in entry.items()}["id"]
+                return archive.read("xl/" + targets[link].removeprefix("/xl/"))
+    return b""
+
+
+def read_parquet(path: Path, decimal: str | None) -> Cells:
     parquet = library_for(path, "pyarrow.parquet", "parquet")
     with parsing(path), path.open("rb") as file:
         shape = parquet.read_metadata(file)
@@ -140,7 +193,7 @@ def read_parquet(path: Path) -> Cells:
     if any(frame.index.names) or frame.index.dtype.kind not in "iu":
         levels = map(frame.index.get_level_values, range(frame.index.nlevels))
         columns[:0] = [(str(level.name or ""), level.array) for level in levels]
-    return cells_of([(name, _with_categories(column)) for name, column in columns], path)
+    return cells_of([(name, _with_categories(column)) for name, column in columns], path, decimal)
 
 
 def _with_categories(column: Any) -> Any:
@@ -149,9 +202,9 @@ def _with_categories(column: Any) -> Any:
     return column
 
 
-def cells_of(columns: list[tuple[str, Any]], path: Path) -> Cells:
+def cells_of(columns: list[tuple[str, Any]], path: Path, decimal: str | None) -> Cells:
     """Write typed columns as their texts, and keep the order of declared categories."""
-    texts, categories = Texts(), {}
+    texts, categories, typed_as_text = Texts(), {}, set()
     body = np.zeros((len(columns[0][1]) if columns else 0, len(columns)), dtype=np.int32)
     for position, (name, column) in enumerate(columns):
         try:
@@ -160,13 +213,17 @@ def cells_of(columns: list[tuple[str, Any]], path: Path) -> Cells:
             raise InputError(
                 f"Column {name!r} of {path.name} holds lists or records. Flatten or drop it."
             ) from error
-        spelled = list(map(text_of, values))
+        spelled = [text_of(value, decimal) for value in values]
+        if all(isinstance(value, str) for value in values):
+            typed_as_text.add(position)
         body[:, position] = texts.positions([*spelled, ""])[codes]
         if isinstance(column.dtype, pd.CategoricalDtype):
             distinct = list(dict.fromkeys(map(trimmed, spelled)))
             categories[position] = pd.CategoricalDtype(distinct, column.dtype.ordered)
     names = [trimmed(name) for name, _ in columns]
-    return Cells(names, body, texts.array(), None, categories=categories)
+    return Cells(
+        names, body, texts.array(), None, categories=categories, typed_as_text=typed_as_text
+    )
 
 
 @contextmanager
@@ -180,48 +237,65 @@ def parsing(path: Path) -> Iterator[None]:
         raise damaged(path, error) from error
 
 
-def text_of(value: Any) -> str:
+def text_of(value: Any, decimal: str | None = None) -> str:
+    """Write a stored value as the user's own cells of text would have it."""
     if isinstance(value, str):
         return unicodedata.normalize("NFC", value)
     if isinstance(value, float):
-        return "" if value != value else repr(value).removesuffix(".0")
+        return (
+            ""
+            if value != value
+            else repr(float(value)).removesuffix(".0").replace(".", decimal or ".")
+        )
     if isinstance(value, datetime.datetime):
         return value.isoformat(" ").removesuffix(" 00:00:00")
     return "" if value is pd.NA or value is None else str(value)
 
 
-def read_labelled(path: Path, encoding: str | None, value_labels: bool) -> Cells:
+def read_labelled(path: Path, options: ReadOptions, hints: Hints) -> Cells:
     """Read a file whose declared missing values, such as SPSS's 99 or Stata's .a, become gaps."""
     read = getattr(library_for(path, "pyreadstat", "spss"), _READERS[path.suffix.lower()])
     with parsing(path):
-        frame, meta = read(str(path), **({"encoding": encoding} if encoding else {}))
-    columns, labelled = [], []
-    for name, column in frame.items():
-        labels = meta.variable_value_labels.get(name, {}) if value_labels else {}
-        # A measurement can have labels for its missing codes alone.
-        if column.isin(list(labels)).any():
-            is_ordinal = meta.variable_measure.get(name) == "ordinal"
-            columns.append((str(name), _with_labels(column, labels, is_ordinal)))
+        frame, meta = read(
+            str(path), **({"encoding": options.encoding} if options.encoding else {})
+        )
+    wanted = not hints.numeric if options.value_labels is None else options.value_labels
+    columns, labelled, measured, aliases = [], [], [], {}
+    for position, (name, column) in enumerate(frame.items()):
+        used, values = set(column.dropna().unique()), column.array
+        labels = meta.variable_value_labels.get(name, {})
+        labels = {code: label.strip() for code, label in labels.items() if code in used}
+        aliases[position] = {text_of(code, options.decimal): text for code, text in labels.items()}
+        # A measurement can have labels for its ends, or for its missing codes.
+        is_number = is_measurement(column[~column.isin(list(labels))])
+        was_fitted_with_labels = not hints.levels.get(name, set()).isdisjoint(labels.values())
+        if wanted and labels and (options.value_labels or was_fitted_with_labels or not is_number):
+            codes = pd.Categorical(column, ordered=meta.variable_measure.get(name) == "ordinal")
+            values = codes.rename_categories(_names_of(codes.categories, labels))
+            aliases[position] = dict(
+                zip(values.categories, map(text_of, codes.categories), strict=True)
+            )
             labelled.append(name)
-        else:
-            columns.append((str(name), column.array))
+        elif wanted and labels:
+            measured.append(name)
+        columns.append((str(name), values))
     if labelled:
         notify(
             f"Read the value labels of {name_some(labelled, 4)}. For their codes, give "
             f"{spell('value_labels=False')}.",
             rank=Rank.ROUTINE,
         )
+    if measured:
+        notify(f"Read {name_some(measured, 4)} as numbers, since few of their values have labels.")
     questions = {at: label for at, label in enumerate(meta.column_labels) if label}
-    return replace(cells_of(columns, path), labels=questions)
+    return replace(cells_of(columns, path, options.decimal), labels=questions, aliases=aliases)
 
 
-def _with_labels(column: pd.Series, labels: dict[Any, str], is_ordinal: bool) -> pd.Categorical:
-    """Name the codes in their order. One with no label keeps its number, and no two are merged."""
-    codes = pd.Categorical(column, ordered=is_ordinal)
-    names = [labels.get(code, "").strip() or text_of(code) for code in codes.categories]
+def _names_of(codes: pd.Index, labels: dict[Any, str]) -> list[str]:
+    """Name the codes. One with no label keeps its number, and no two are merged."""
+    names = [labels.get(code) or text_of(code) for code in codes]
     uses = Counter(name.casefold() for name in names)
-    distinct = [
+    return [
         name if uses[name.casefold()] == 1 else f"{name} ({text_of(code)})"
-        for name, code in zip(names, codes.categories, strict=True)
+        for name, code in zip(names, codes, strict=True)
     ]
-    return codes.rename_categories(distinct)

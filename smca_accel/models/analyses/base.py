@@ -20,6 +20,7 @@ from smca_accel.fit.new_rows import (
     Projected,
     new_covariates,
     project_rows,
+    report_shrunk_rows,
     shrinkage_factors,
     shrunk,
 )
@@ -93,6 +94,8 @@ class Analysis(Fitted[Solution], ABC):
                 self._store(
                     replace(solution, n_passes=passes_over(task.dataset.table, counter)), task
                 )
+        if getattr(self, "missing", None) in ("frequency", "mean"):
+            report_shrunk_rows(task.dataset.table, task.dataset.weights)
         return self
 
     def _store(self, solution: Solution, task: FitTask) -> None:

@@ -142,7 +142,8 @@ class MixedAnalysis(RowAnalysis):
 
     def _column_results(self) -> list[pd.DataFrame]:
         cosines, measured = self._by_column(self._column_cosines()), self._measured[:, None]
-        tests = cosines * np.where(measured, np.nan, self._fitted.column_root_counts)
+        roots = np.broadcast_to(self._fitted.column_root_counts, self._fitted.q.shape)
+        tests = cosines * np.where(measured, np.nan, self._by_column(roots))
         return [
             tests.add_prefix("test_value_"),
             (cosines * np.where(measured, 1, np.nan)).add_prefix("correlation_"),

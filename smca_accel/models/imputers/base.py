@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from smca_accel import progress
-from smca_accel.data.tables import Table, as_table, is_labelled
+from smca_accel.data.tables import Table, as_table, columns_of, frame_of, is_labelled
 from smca_accel.docstrings import documented_by
 from smca_accel.encoding.dataset import Dataset, backend_for
 from smca_accel.errors import counted, notify, silenced, warn_unconverged, whole_number
@@ -24,10 +24,12 @@ from smca_accel.models.parameters import (
     N_COMPONENTS,
     RANDOM_STATE,
     TOL,
+    among,
     checked_parameters,
     is_auto,
     or_auto,
     or_none,
+    parameter,
     seed_of,
     tolerance,
 )
@@ -39,6 +41,14 @@ _ROUGH_TOLERANCE = 1e-4
 _USUAL = Effort()
 IMPUTER_COMPONENTS = partial(
     N_COMPONENTS, default=2, kind='int or "auto"', check=or_auto(partial(whole_number, minimum=0))
+)
+BOUNDS = partial(
+    parameter,
+    default=None,
+    kind='"observed"',
+    description='With "observed", `transform` keeps a filled number within the range that its '
+    "column had in the fit. By default it can lie outside, so a count can become negative.",
+    check=or_none(among(("observed",))),
 )
 
 
@@ -150,9 +160,9 @@ class Imputer(Fitted[AnyModel], ABC, Generic[AnyModel]):
         self
             The fitted imputer.
         """
-        self._solution = self._fit_dataset(
-            self._dataset(X, sample_weight), seed_of(self.random_state)
-        )
+        dataset = self._dataset(X, sample_weight)
+        model: Any = self._fit_dataset(dataset, seed_of(self.random_state))
+        self._solution = replace(model, ranges=self._ranges(dataset))
         return self
 
     @documented_by(fit)
@@ -166,7 +176,7 @@ class Imputer(Fitted[AnyModel], ABC, Generic[AnyModel]):
             labels.
         """
         table = self._named(X)
-        return self._completed(X, self._fitted.predict(table, backend_for(X)))
+        return self._completed(X, self._predictions(table, X))
 
     @documented_by(fit)
     def fit_transform(self, X: Any, y: Any = None, *, sample_weight: Any = None) -> Any:
@@ -189,7 +199,7 @@ class Imputer(Fitted[AnyModel], ABC, Generic[AnyModel]):
             The values by (row, variable) or, for labels, the shares by (row, variable, level).
         """
         table = self._named(X)
-        predictions = self._fitted.predict(table, backend_for(X))
+        predictions = self._predictions(table, X)
         return pd.Series(predictions.values, predictions.index(table), name="imputed").iloc[
             predictions.order
         ]
@@ -337,6 +347,23 @@ class Imputer(Fitted[AnyModel], ABC, Generic[AnyModel]):
     @property
     def _rough_tolerance(self) -> float:
         return _ROUGH_TOLERANCE if self.tol is None else self.tol
+
+    def _ranges(self, dataset: Dataset) -> np.ndarray | None:
+        """Return each column's least and greatest number, if this imputer fills numbers."""
+        if not hasattr(self, "bounds"):
+            return None
+        frame = frame_of(dataset.table).iloc[dataset.weights > 0]
+        numbers = frame.apply(pd.to_numeric, errors="coerce").astype(float)
+        return np.array([numbers.min(), numbers.max()])
+
+    def _predictions(self, table: Table, X: Any) -> Predictions:
+        model: Any = self._fitted
+        predictions = model.predict(table, backend_for(X))
+        if model.ranges is None:
+            return predictions
+        names = columns_of(table)
+        ranges = model.ranges[:, model.inputs.get_indexer(names)]
+        return predictions.within(ranges, names, getattr(self, "bounds", None) is not None)
 
     def _named(self, X: Any) -> Table:
         return named_as_in_fit(X, self._fitted.inputs, type(self).__name__, sparse=False)

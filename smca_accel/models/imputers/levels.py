@@ -28,7 +28,7 @@ from smca_accel.fit.pipeline import Encoder, FitTask, prepare
 from smca_accel.models.analyses.base import like_input
 from smca_accel.models.analyses.famd import FAMD
 from smca_accel.models.analyses.mca import MCA
-from smca_accel.models.imputers.base import IMPUTER_COMPONENTS, Imputer
+from smca_accel.models.imputers.base import BOUNDS, IMPUTER_COMPONENTS, Imputer
 from smca_accel.models.imputers.cross_validation import Effort
 from smca_accel.models.imputers.predictions import (
     LevelPredictions,
@@ -50,6 +50,8 @@ class LevelImputerModel:
     # Marks the variables of which something was observed. Without measurements, the levels show it.
     known: np.ndarray | None = None
     curve: pd.DataFrame | None = None
+    # The least and the greatest number of each column of a mixed table.
+    ranges: np.ndarray | None = None
 
     @classmethod
     def fit(
@@ -283,6 +285,7 @@ class FAMDImputer(Imputer[LevelImputerModel]):
     )
     categorical: Any = CATEGORICAL()
     quantitative: Any = QUANTITATIVE()
+    bounds: str | None = BOUNDS()
     max_levels: int = MOST_LEVELS()
 
     def _fit_model(

@@ -18,7 +18,7 @@ from smca_accel.errors import one_of, warn_unconverged
 from smca_accel.fit.matching import matched
 from smca_accel.models.analyses.base import like_input
 from smca_accel.models.analyses.pca import PCA
-from smca_accel.models.imputers.base import IMPUTER_COMPONENTS, Imputer
+from smca_accel.models.imputers.base import BOUNDS, IMPUTER_COMPONENTS, Imputer
 from smca_accel.models.imputers.predictions import Predictions
 from smca_accel.models.parameters import (
     MAX_ITER,
@@ -69,6 +69,8 @@ class PCAImputerModel:
     iterations: int
     converged: bool
     curve: pd.DataFrame | None = None
+    # The least and the greatest value of each column. Formats 1 and 2 have none.
+    ranges: np.ndarray | None = None
 
     @classmethod
     def fit(
@@ -233,6 +235,7 @@ class PCAImputer(Imputer[PCAImputerModel]):
         "uses.",
         among(("missmda", "paper")),
     )
+    bounds: str | None = BOUNDS()
     n_starts: int = parameter(
         1,
         "int",

@@ -2,17 +2,17 @@
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any, Protocol, TypeVar
+from typing import Any, Protocol, Self, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from smca_accel.backend import Backend
 from smca_accel.data.genotypes import Genotypes
+from smca_accel.data.mapped_files import unchanged
 from smca_accel.data.packing import CODE_OF_COUNT, COUNT_OF_CODE, MISSING_CODE
-from smca_accel.data.stored_calls import unchanged
 from smca_accel.data.tables import columns_of, frame_of, rows_of
-from smca_accel.errors import InputError, spell
+from smca_accel.errors import InputError, counted, name_some, notify, spell
 from smca_accel.models.fitted import FitRecord
 
 AnyTable = TypeVar("AnyTable", pd.DataFrame, Genotypes)
@@ -111,6 +111,29 @@ class Predictions:
         """Return the squared error in each gap, given what it really held."""
         return (self.values - truth) ** 2
 
+    def within(self, ranges: np.ndarray, names: pd.Index, clips: bool) -> Self:
+        """Clip numbers to their columns' `ranges`, (2, n_columns), or point out those outside."""
+        columns = self.measured_columns
+        low, high = np.where(columns >= 0, ranges[:, columns], np.nan)
+        below, above = self.values < low, self.values > high
+        if clips:
+            return replace(self, values=np.where(below, low, np.where(above, high, self.values)))
+        if (outside := below | above).any():
+            negative = int((below & (low >= 0) & (self.values < 0)).sum())
+            option = spell("bounds='observed'")
+            notify(
+                f"Filled {counted(int(outside.sum()), 'cell')} with a value outside the observed "
+                f"range, in: {name_some(names[np.unique(columns[outside])])}. "
+                + f"Of these, {negative:,} are negative, as no observed value is. " * (negative > 0)
+                + f"To keep them within that range, give {option}."
+            )
+        return self
+
+    @property
+    def measured_columns(self) -> np.ndarray:
+        """The column of each of `values`, or −1 where that is the share of a level."""
+        return self.columns
+
 
 @dataclass(frozen=True, eq=False)
 class LevelPredictions(Predictions):
@@ -124,6 +147,10 @@ class LevelPredictions(Predictions):
     @property
     def order(self) -> np.ndarray:
         return np.lexsort((self.columns[self.gaps], self.rows[self.gaps]))
+
+    @property
+    def measured_columns(self) -> np.ndarray:
+        return np.full(len(self.values), -1)
 
     def into(self, table: Any) -> Any:
         labels = self.names[self.levels[self._leaders(self.values)]]
@@ -175,6 +202,10 @@ class MixedPredictions(LevelPredictions):
         losses, gaps = LevelPredictions.losses(shares, truth), self.gaps[self.measured]
         losses[gaps] = (self.values[self.measured] - truth[gaps]) ** 2
         return losses
+
+    @property
+    def measured_columns(self) -> np.ndarray:
+        return np.where(self.measured, self.columns[self.gaps], -1)
 
 
 class ImputerModel(FitRecord, Protocol):
