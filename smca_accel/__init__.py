@@ -38,6 +38,7 @@ if TYPE_CHECKING:
     from smca_accel.models.panels.validation import PanelValidation
     from smca_accel.models.stability import Stability, stability
     from smca_accel.models.tuning import Tuning, tune
+    from smca_accel.models.variable_tests import variable_tests
     from smca_accel.qc.filters import filter_genotypes
     from smca_accel.reporting.report import report
     from smca_accel.threads import thread_limit
@@ -84,6 +85,7 @@ __all__ = [
     "stability",
     "thread_limit",
     "tune",
+    "variable_tests",
 ]
 
 # Imported on first use, so that `smca --help` does not wait for pandas and scikit-learn.
@@ -113,6 +115,7 @@ _MODULE_OF = {
     "simulate": "io.genotypes.simulation",
     "sparse_gsvd": "models.analyses.gsvd",
     "thread_limit": "threads",
+    "variable_tests": "models.variable_tests",
 }
 
 

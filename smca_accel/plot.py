@@ -15,13 +15,13 @@ from typing import TYPE_CHECKING, Any
 from smca_accel.data.memberships import Memberships
 from smca_accel.docstrings import documented_by
 from smca_accel.errors import InputError, one_of, whole_number
-from smca_accel.models.fitted import solution_of
+from smca_accel.models.fitted import dimension_number, solution_of
 from smca_accel.models.stability import Stability
 from smca_accel.models.tuning import Tuning
 from smca_accel.reporting import charts
+from smca_accel.reporting import genome as along_genome
 from smca_accel.reporting.column_map import ColumnMap
 from smca_accel.reporting.figures import analysis_of, colourings_of_fit, row_map_of
-from smca_accel.reporting.plane import dimension_number
 from smca_accel.reporting.row_map import MOST_ROWS
 from smca_accel.reporting.style import Spec
 
@@ -35,6 +35,8 @@ __all__ = [
     "correlation_circle",
     "eta2",
     "genome",
+    "manhattan",
+    "quantiles",
     "rows",
     "scree",
     "stability",
@@ -140,6 +142,44 @@ def genome(model: Any, dimension: int | str = 1) -> "Chart":
     """Draw each variant's η² (r² in a PCA) along the genome, with the selected ones marked."""
     model = analysis_of(model)
     return _chart(charts.Associations(model).genome(dimension_number(model, dimension)))
+
+
+@_picture
+def manhattan(tests: Any, test: int | str = 1, *, fdr: float = 0.05) -> "Chart":
+    """Draw the p-values of variants along the genome.
+
+    Parameters
+    ----------
+    tests : DataFrame
+        The result of `variable_tests`.
+    test : int or str
+        A component, as 1 or "dim1", or "drift" for the scan for selection.
+    fdr : float
+        The false discovery rate at which a variant is marked.
+    """
+    return _chart(along_genome.manhattan(tests, _test_of(tests, test), fdr))
+
+
+@_picture
+def quantiles(tests: Any, test: int | str = 1) -> "Chart":
+    """Draw the p-values of variables against those that chance would give, as a Q-Q plot.
+
+    Parameters
+    ----------
+    tests : DataFrame
+        The result of `variable_tests`.
+    test : int or str
+        A component, as 1 or "dim1", or "drift" for the scan for selection.
+    """
+    return _chart(along_genome.quantiles(tests, _test_of(tests, test)))
+
+
+def _test_of(tests: Any, test: int | str) -> str:
+    names = [name[2:] for name in map(str, getattr(tests, "columns", ())) if name[:2] == "p_"]
+    if not names:
+        raise InputError(f"Give the result of variable_tests, and not a {type(tests).__name__}.")
+    one_of("test", name := test if isinstance(test, str) else f"dim{test}", names)
+    return name
 
 
 @_picture

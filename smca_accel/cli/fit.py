@@ -24,7 +24,14 @@ from smca_accel.errors import InputError, counted, name_some, notify, one_of, si
 from smca_accel.fit.evidence import UNCHECKED
 from smca_accel.fit.new_rows import ShrunkRows, linear_weights, rows_with_many_gaps
 from smca_accel.fit.verdicts import notes_of
-from smca_accel.io.plink_files import WEIGHTS_FILE, plink_files, write_for_plink, write_weights
+from smca_accel.io.plink_files import (
+    SIGNIFICANT_FILES,
+    WEIGHTS_FILE,
+    plink_files,
+    write_for_plink,
+    write_significant,
+    write_weights,
+)
 from smca_accel.io.result_files import FILE_NAMES, REPORT_FILE
 from smca_accel.models.analyses.ca import CA, SparseCA
 from smca_accel.models.analyses.famd import FAMD, SparseFAMD
@@ -35,8 +42,15 @@ from smca_accel.models.fitted import parameters_of, solution_of, title_of, with_
 from smca_accel.models.result_tables import Results, summary_of, tables_for
 from smca_accel.models.stability import STABLE, stability
 from smca_accel.models.tuning import Tuning, tune
+from smca_accel.models.variable_tests import variable_tests
 from smca_accel.reporting.report import write_report
-from smca_accel.reporting.summary import choice_of, component_columns, headline
+from smca_accel.reporting.summary import (
+    PASSING,
+    choice_of,
+    component_columns,
+    headline,
+    lines_about_tests,
+)
 
 _METHODS = {
     "mca": (MCA, SparseMCA),
@@ -61,8 +75,11 @@ class FinishedFit:
             _show_curve(tuning)
         columns = component_columns(self.results, digits=6)
         figures, lines = ["eigenvalue", "inertia", "variables"], zip(*columns.values(), strict=True)
+        figures += [name for name in PASSING if name in columns]
         print_table(figures, ["dimension", *figures, "verdict", "top variables"], list(lines))
         print_line()
+        for line in lines_about_tests(self.results):
+            print_line(line)
         for note in notes_of(model.assessment_):
             print_line(f"Note on {note}")
         if (model.assessment_["verdict"] == UNCHECKED).any():
@@ -128,6 +145,9 @@ def run_fit(options: FitOptions, notices: list[str]) -> FinishedFit:
         results = _fit(model, loaded, options)
         model, summary = results.model, _description(options, results.model)
         run.claim(tables_for(relatives=model.relatives_ is not None))
+        if options.fdr is not None:
+            results.tests, results.fdr = variable_tests(model, loaded.unpruned), options.fdr
+            write_significant(loaded.unpruned, results.tests, options.fdr, run.folder)
         _write_for_plink(model, loaded.data, options, run.folder)
 
         def report(path: Path, notices: list[str]) -> None:
@@ -153,6 +173,10 @@ def _estimator(options: FitOptions) -> Any:
         raise InputError("--row-subgroups needs --row-groups and --row-radius.")
     if names & {"solver", "n_starts"} and not sparse:
         raise InputError("--solver and --starts need --variables, --column-radius or --row-radius.")
+    if options.fdr is not None and (options.method == "ca" or not 0 < options.fdr < 1):
+        raise InputError(
+            "--fdr takes a rate between 0 and 1, such as 0.05, and any --method but ca."
+        )
     kind: Any = _METHODS[options.method][sparse]
     later = "passive_levels", "variable_weights", "covariates", "categorical", "blocks"
     names |= {name for name in later if getattr(options, name)}
@@ -186,6 +210,7 @@ def _files(options: FitOptions) -> list[str]:
         supplementary=options.supplementary_names,
         groups=groups.column_groups not in (None, "levels") or groups.genes or groups.gene_sets,
         tuning=options.tuning is not None,
+        tests=options.fdr,
         stability=options.choosing.stability is not None,
     )
     return [
@@ -201,7 +226,8 @@ def _files_for_plink(data: Any, options: FitOptions) -> list[str]:
         isinstance(data, Genotypes) and data.ploidy == 2 and "allele1" in data.variants
     ):
         raise InputError("--score needs diploid genotypes with named alleles. Leave it out.")
-    return plink_files(data, options.limits_columns) + [WEIGHTS_FILE] * options.score
+    lists = SIGNIFICANT_FILES if options.fdr and isinstance(data, Genotypes) else ()
+    return [*plink_files(data, options.limits_columns), *[WEIGHTS_FILE] * options.score, *lists]
 
 
 def _write_for_plink(model: Any, data: Any, options: FitOptions, directory: Path) -> None:

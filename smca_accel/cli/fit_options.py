@@ -33,6 +33,7 @@ _PLACED, _METHOD = (
     HelpSection("Placed on the axes without shaping them"),
     HelpSection("One method only"),
 )
+_AFTER = HelpSection("After the axes")
 _REAL_DATA = HelpSection("Real data: artefacts and noise")
 
 
@@ -228,6 +229,11 @@ class FitOptions:
         "or a file of IDs and values as plink2's --covar takes.",
     )
     choosing: Choosing = field(default_factory=Choosing)
+    fdr: float | None = _AFTER.option(
+        "Q",
+        "Test every variable against each component, at this false discovery rate, such as 0.05. "
+        "Genotypes are also scanned for selection.",
+    )
     groups: ColumnGroups = field(default_factory=ColumnGroups)
     missing: str | None = DATA.option(
         "HOW", "What a missing cell becomes: frequency (for pca, mean), level, impute or error."

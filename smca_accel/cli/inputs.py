@@ -54,6 +54,7 @@ class Source:
         self._fields = self.data.samples if isinstance(self.data, Genotypes) else self.data
         self._encoding = encoding
         self._taken: set[str] = set()
+        self.unpruned: Genotypes | None = None
 
     def groups(self, flag: str, name: str | None) -> pd.Series | None:
         """Return each row's group. A missing phenotype is a group like any other."""
@@ -205,6 +206,8 @@ class Loaded(NamedTuple):
     # The groups that results are summed by, and what the report can colour the rows by.
     sums: dict[str, Memberships]
     colourings: dict[str, pd.Series]
+    # The data with the variants that were pruned for linkage.
+    unpruned: Data
 
 
 def load_inputs(options: FitOptions, reading: ReadOptions) -> Loaded:
@@ -247,7 +250,9 @@ def load_inputs(options: FitOptions, reading: ReadOptions) -> Loaded:
         *([] if covariates is None else [covariates.iloc[:, :_MOST_COVARIATES_SHOWN]]),
     ]
     colours += [column for table in tables for _, column in table.items()]
-    return Loaded(data, row_groups, arguments, sums, colourings_of(data, colours))
+    return Loaded(
+        data, row_groups, arguments, sums, colourings_of(data, colours), source.unpruned or data
+    )
 
 
 def names_in(texts: Iterable[str | None]) -> set[str]:
@@ -271,7 +276,11 @@ def weighted_rows(
     if placed:
         is_placed = source.marked_rows("--supplementary-rows", placed)
         weights = weights_of(weights, rows_of(source.data)) * ~is_placed
-    source.data = filtered(source.data, Filters(**by_calls), encoding, weights)
+    pruning = Filters(ld_r2=by_calls.pop("ld_r2"), ld_window=by_calls.pop("ld_window"))
+    whole = filtered(source.data, Filters(**by_calls), encoding, weights)
+    source.data = filtered(whole, pruning, encoding, weights)
+    if isinstance(whole, Genotypes) and pruning.ld_r2 is not None:
+        source.unpruned = whole
     return source, groups, weights
 
 

@@ -12,7 +12,8 @@ from smca_accel.errors import counted, name_some, notify
 
 EIGENVEC_FILE, SNP_LIST_FILE = "rows.eigenvec", "selected.snplist"
 RANGES_FILE, WEIGHTS_FILE = "selected.ranges", "weights.tsv"
-PLINK_FILES = EIGENVEC_FILE, SNP_LIST_FILE, RANGES_FILE, WEIGHTS_FILE
+SIGNIFICANT_FILES = "significant.snplist", "drift.snplist"
+PLINK_FILES = EIGENVEC_FILE, SNP_LIST_FILE, RANGES_FILE, WEIGHTS_FILE, *SIGNIFICANT_FILES
 
 _ID_FIELDS = {"family": "FID", "individual": "IID", "SID": "SID"}
 _SPACE = re.compile(r"\s")
@@ -49,6 +50,15 @@ def write_for_plink(
             f"{SNP_LIST_FILE} cannot single out {counted(int(unusable.sum()), 'variant')} with no "
             f"ID or a shared one: {name_some(variants.index[unusable], 4)}.{remedy}"
         )
+
+
+def write_significant(data: object, tests: pd.DataFrame, rate: float, directory: Path) -> None:
+    """List the variants that pass for any component, and those that pass in the scan."""
+    if isinstance(data, Genotypes):
+        ids = _input_ids(data.variants)
+        for name, prefix in zip(SIGNIFICANT_FILES, ("q_dim", "q_drift"), strict=True):
+            passes = (tests.filter(like=prefix) <= rate).any(axis=1).to_numpy()
+            _write(directory / name, [], [pd.unique(ids[passes & (ids != ".")])])
 
 
 def write_weights(

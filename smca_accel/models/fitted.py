@@ -95,3 +95,13 @@ def parameters_of(model: Fitted) -> dict[str, Any]:
 
 def title_of(kind: type) -> str:
     return kind.__name__.replace("Sparse", "Sparse ").replace("Discriminant", "Discriminant ")
+
+
+def dimension_number(model: Any, dimension: Any) -> int:
+    """Return the position of a dimension, which is 0 for 1 or "dim1"."""
+    names = list(model._fitted.dimensions)
+    if (
+        dimension_name := dimension if isinstance(dimension, str) else f"dim{dimension}"
+    ) not in names:
+        raise InputError(f"The model has no dimension {dimension!r}. It has {name_some(names)}.")
+    return names.index(dimension_name)

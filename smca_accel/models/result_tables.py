@@ -53,6 +53,9 @@ class Results:
     tuning: Tuning | None = None
     stability: Stability | None = None
     validation: PanelValidation | None = None
+    # The result of `variable_tests`, and the false discovery rate at which a variable passes.
+    tests: pd.DataFrame | None = None
+    fdr: float = 0.05
     # Whether the tables of a long genome have every variable.
     everything: bool = False
     # The tables so far. A command that places other rows than the fitted ones gives those here.
@@ -117,6 +120,9 @@ def _choices(results: Results) -> dict[str, Any]:
     if stable := results.stability:
         agreement = stable.agreement.to_dict()
         entries["stability"] = {"n_resamples": stable.n_resamples, "agreement": agreement}
+    if (tests := results.tests) is not None:
+        about = {key: value for key, value in tests.attrs.items() if value == value}
+        entries["variable_tests"] = {"fdr": results.fdr, **about}
     return entries
 
 
@@ -131,7 +137,28 @@ def _components(results: Results) -> ResultTable:
         "n_variables": [np.count_nonzero(shares) for shares in solution_of(model).contributions],
     }
     table = pd.DataFrame(figures | model._component_results(), diagnostics.index)
-    return ResultTable(table.join(diagnostics).join(model.assessment_).reset_index())
+    table = table.join(diagnostics).join(model.assessment_).assign(**_passing(results))
+    return ResultTable(table.reset_index())
+
+
+def _passing(results: Results) -> dict[str, list[Any]]:
+    """Count the variables that pass each component's test: among its own, and among all."""
+    if (tests := results.tests) is None:
+        return {}
+    solution = solution_of(results.model)
+    passes = (tests[[f"q_{name}" for name in solution.dimensions]] <= results.fdr).T
+    of_fit = passes.reindex(columns=solution.labels.variables, fill_value=False).to_numpy()
+    return {
+        "n_selected_passing": (of_fit & (solution.contributions > 0)).sum(axis=1).tolist(),
+        "n_passing": passes.sum(axis=1).tolist(),
+        "fold_agreement": list(tests.attrs["agreement"].values()),
+    }
+
+
+def _tests(results: Results) -> ResultTable:
+    tests = cast(pd.DataFrame, results.tests)
+    figures = tests.filter(regex="^[pq]_")
+    return _indexed(["variable"], [tests.drop(columns=figures.columns)], [figures])
 
 
 def _rows(results: Results) -> ResultTable:
@@ -314,6 +341,7 @@ TABLES = {
     "groups.csv": TableMaker("groups", _groups),
     "tuning.csv": TableMaker("tuning", _tuning),
     "stability.csv": TableMaker("stability", _stability),
+    "variable_tests.csv": TableMaker("tests", _tests),
     BLOCKS: TableMaker("blocks", _blocks),
     "partial_rows.csv": TableMaker("blocks", _partial_rows),
     AXES: TableMaker("description", _axes),

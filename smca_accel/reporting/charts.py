@@ -8,18 +8,17 @@ import pandas as pd
 
 from smca_accel.data.chromosomes import has_places
 from smca_accel.data.memberships import Memberships
-from smca_accel.errors import InputError, counted
 from smca_accel.fit.sparsity import SPARSITY_OPTIONS
 from smca_accel.models.analyses.base import associations_of, traits_of
 from smca_accel.models.fitted import solution_of
 from smca_accel.models.stability import STABLE, Stability
 from smca_accel.models.tuning import Tuning
 from smca_accel.reporting import style
+from smca_accel.reporting.genome import Genome
 from smca_accel.reporting.names import shortened
 from smca_accel.reporting.style import WIDTH, Spec, colours, layer, name, number, records, texts
 
 BARS, _LONGEST_NAME = 20, 40
-_GENOME_WIDTH, _GENOME_BINS, _GENOME_LEADERS = 900, 900, 600
 _SELECTION = {"selected": style.BLUE, "not selected": style.GREY}
 _MOST_RANKS = 2000
 
@@ -96,68 +95,18 @@ class Associations:
         )
 
     def genome(self, component: int) -> Spec:
-        if not self.has_genome:
-            raise InputError(
-                "This picture needs a fit of genotypes with chromosomes and positions."
-            )
-        solution, values = self._solution, self.values[component]
-        codes, places, ticks = self._layout
+        solution = self._solution
         selected = (solution.contributions[component] > 0) & self._is_sparse(component)
-        shown = _peaks(values, selected, places)
-        loci, kinds = solution.labels.loci, np.where(selected, 2, codes % 2)[shown]
-        assert loci is not None
-        data = records(
-            name=texts(solution.labels.variables[shown]),
-            at=style.places(loci, shown),
-            x=places[shown],
-            y=values[shown],
-            kind=kinds,
-        )
-        shades = ["#8c8c8c", "#c4c4c4"] if selected.any() else [style.BLUE, style.SKY]
-        x = {"type": "quantitative", "field": "x", "scale": {"domain": [0, 1]}}
-        dots = layer(
-            data,
-            {"type": "circle", "size": 16, "opacity": 0.9},
-            x=x
-            | {
-                "axis": {"labels": False, "ticks": False, "title": "chromosome", "titlePadding": 22}
-            },
-            y=number("y", self.measure, axis={"tickCount": 5}),
-            color=name(
-                "kind", scale={"domain": [0, 1, 2], "range": [*shades, style.BLUE]}, legend=None
-            ),
-            tooltip=[name("name", "variant"), name("at", "place"), number("y", self.measure)],
-        )
-        mark = {"type": "text", "baseline": "top", "dy": 5, "fontSize": 10}
-        names = layer(ticks, mark, x=x, y={"value": "height"}, text={"field": "name"})
-        remarks = ["Selected variants are blue." * bool(selected.any())]
-        if len(shown) < len(values):
-            remarks.append(
-                f"{len(shown):,} of {counted(len(values), 'variant')}: the leading ones, and the "
-                f"highest in each of {_GENOME_BINS} stretches."
-            )
         title = f"{solution.dimensions[component]}: {self.measure} along the genome"
-        return style.picture(title, remarks, width=_GENOME_WIDTH, height=200, layer=[dots, names])
+        remark = "Selected variants are blue." * bool(selected.any())
+        return self._genome.picture(title, remark, self.measure, self.values[component], selected)
+
+    @cached_property
+    def _genome(self) -> Genome:
+        return Genome(self._solution.labels.loci, self._solution.labels.variables)
 
     def _is_sparse(self, component: int) -> bool:
         return bool(self._solution.diagnostics["sparse_columns"].iloc[component])
-
-    @cached_property
-    def _layout(self) -> tuple[np.ndarray, np.ndarray, list[Any]]:
-        """Each variant's chromosome, its place from 0 to 1, and the chromosomes' labels."""
-        loci = self._solution.labels.loci
-        assert loci is not None
-        codes, keys = self._solution.labels.chromosomes
-        order = np.argsort([key.zfill(6) if key.isdecimal() else key for key in keys])
-        codes, positions = np.argsort(order)[codes], loci["position"].to_numpy(dtype=float)
-        ends = pd.Series(positions).groupby(codes).agg(["min", "max"]).to_numpy().T
-        lengths = ends[1] - ends[0] + 1
-        spans = lengths + 0.003 * lengths.sum()
-        starts = spans.cumsum() - (spans + lengths) / 2
-        places = (starts[codes] + positions - ends[0][codes]) / spans.sum()
-        wide = lengths > 0.014 * spans.sum()
-        middles = (starts + lengths / 2) / spans.sum()
-        return codes, places, records(name=texts(keys[order][wide]), x=middles[wide])
 
 
 def ranked_bars(
@@ -165,7 +114,7 @@ def ranked_bars(
 ) -> Spec:
     """Draw the largest `values`. `selected` marks those that are selected, or is None."""
     numbers = values.to_numpy()
-    top = _largest(numbers, BARS)
+    top = style.largest(numbers, BARS)
     meaning = {"selected": style.BLUE} if selected is None else _SELECTION
     kinds = ["selected" if selected is None or selected[at] else "not selected" for at in top]
     names = texts(values.index[top])
@@ -181,27 +130,6 @@ def ranked_bars(
         len(top) < np.count_nonzero(numbers)
     )
     return style.picture(title, [remark], width=0.75 * WIDTH, height={"step": 15}, **bars)
-
-
-def _largest(values: np.ndarray, count: int) -> np.ndarray:
-    """Return the positions of up to `count` positive values, the largest first."""
-    # Some of the values give a bound that rules out most of a genome, without sorting it.
-    some = np.sort(values[:: max(1, len(values) // (64 * count))])
-    bound = some[-count] if len(some) >= count else 0
-    top = np.flatnonzero(values >= bound if bound > 0 else values > 0)
-    return top[np.argsort(-values[top], kind="stable")[:count]]
-
-
-def _peaks(values: np.ndarray, selected: np.ndarray, places: np.ndarray) -> np.ndarray:
-    """Return the variants to draw, with the selected ones last so that they lie on top."""
-    shown = np.ones(len(values), dtype=bool)
-    if len(values) > 2 * (_GENOME_BINS + _GENOME_LEADERS):
-        bins, highest = (places * _GENOME_BINS).astype(int), np.zeros(_GENOME_BINS + 1)
-        np.maximum.at(highest, bins, values)
-        shown = (values == highest[bins]) & (values > 0)
-        shown[_largest(values + selected, _GENOME_LEADERS)] = True
-    positions = np.flatnonzero(shown)
-    return positions[np.argsort(selected[positions], kind="stable")]
 
 
 def tuning_curve(tuning: Tuning, marked: int | None = None) -> Spec:

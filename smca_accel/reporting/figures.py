@@ -6,14 +6,16 @@ from typing import Any
 
 import pandas as pd
 
+from smca_accel.data.chromosomes import has_places
 from smca_accel.data.memberships import Memberships
 from smca_accel.errors import InputError
 from smca_accel.models.analyses.base import Analysis
 from smca_accel.models.analyses.results import RowAnalysis
 from smca_accel.models.fitted import solution_of
+from smca_accel.models.result_tables import Results
 from smca_accel.models.stability import Stability
 from smca_accel.models.tuning import Tuning
-from smca_accel.reporting import charts
+from smca_accel.reporting import charts, genome
 from smca_accel.reporting.column_map import ColumnMap
 from smca_accel.reporting.names import Names
 from smca_accel.reporting.page import Pictures
@@ -58,15 +60,10 @@ def planes_of(count: int) -> list[tuple[int, int]]:
 
 
 class Figures(Pictures):
-    def __init__(
-        self,
-        model: Any,
-        colourings: Mapping[str, Any],
-        groups: Mapping[str, Memberships],
-        tuning: Tuning | None,
-        stability: Stability | None,
-    ) -> None:
+    def __init__(self, results: Results, colourings: Mapping[str, Any]) -> None:
         super().__init__()
+        model, tuning, stability = results.model, results.tuning, results.stability
+        groups = solution_of(model).groupings(results.sums)
         self.associations = charts.Associations(model)
         self.dimensions = list(solution_of(model).dimensions[:MOST_DIMENSIONS])
         sparse = solution_of(model).diagnostics["sparse_columns"].to_numpy()
@@ -92,6 +89,19 @@ class Figures(Pictures):
                 )
         if tuning is not None:
             self._add_path(tuning, dict(list(colourings.items())[:1]))
+
+        if results.tests is not None:
+            self._add_tests(results.tests, results.fdr)
+
+    def _add_tests(self, tests: pd.DataFrame, rate: float) -> None:
+        names: dict[Any, str] = dict(enumerate(self.dimensions))
+        if tests.attrs.get("drift_dimensions"):
+            names["drift"] = "drift"
+        layout = genome.Genome(tests, tests.index) if has_places(tests) else None
+        for key, test in names.items():
+            self.add(f"quantiles/{key}", genome.quantiles(tests, test))
+            if layout is not None:
+                self.add(f"manhattan/{key}", genome.manhattan(tests, test, rate, layout))
 
     def _add_maps(self, model: Any, colourings: Mapping[str, Any]) -> None:
         rows, columns = row_map_of(model, colourings), ColumnMap(model)

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from smca_accel.errors import InputError, name_some
 from smca_accel.models.fitted import solution_of
 from smca_accel.reporting import style
 from smca_accel.reporting.style import FONT_SIZE, WIDTH, Spec, layer, number, records
@@ -19,16 +18,6 @@ _GAP = 8
 _POINTS_LEFT_CLEAR = 15
 # A rectangle in pixels: its centre, and half of its width and height.
 Box = tuple[float, float, float, float]
-
-
-def dimension_number(model: Any, dimension: Any) -> int:
-    """Return the position of a dimension, which is 0 for 1 or "dim1"."""
-    names = list(solution_of(model).dimensions)
-    if (
-        dimension_name := dimension if isinstance(dimension, str) else f"dim{dimension}"
-    ) not in names:
-        raise InputError(f"The model has no dimension {dimension!r}. It has {name_some(names)}.")
-    return names.index(dimension_name)
 
 
 def axis_titles(model: Any) -> list[str]:

@@ -29,6 +29,7 @@ def report(
     colour: Any = None,
     groups: Mapping[str, Any] | None = None,
     stability: Stability | None = None,
+    tests: pd.DataFrame | None = None,
     notes: Iterable[str] = (),
 ) -> None:
     """Write an interactive page about a fit. It holds the rows' names, so share it like the data.
@@ -45,6 +46,8 @@ def report(
         Groups of variables to sum the results by, under a title, as in {"gene": read_groups(...)}.
     stability : Stability
         Selection frequencies to show beside the result of `tune`.
+    tests : DataFrame
+        The result of `variable_tests`, to show at a false discovery rate of 5%.
     notes : list of str
         Remarks to show with the notices about the fit.
 
@@ -73,7 +76,7 @@ def report(
     notices = [notes] if isinstance(notes, str) else list(notes)
     notices += [str(warning.message) for warning in caught]
     with staged(path.parent) as scratch:
-        results = Results(analysis, sums=sums, tuning=tuning, stability=stability)
+        results = Results(analysis, sums=sums, tuning=tuning, stability=stability, tests=tests)
         write_report(scratch / path.name, results, colourings, notices, {})
 
 
@@ -84,8 +87,7 @@ def write_report(
     notices: list[str],
     facts: Mapping[str, str],
 ) -> None:
-    model, groups = results.model, solution_of(results.model).groupings(results.sums)
-    figures = Figures(model, colourings, groups, results.tuning, results.stability)
+    figures = Figures(results, colourings)
     summary = Summary(results, figures.associations)
     notices = [notice for notice in notices if notice != summary.warning]
     values = {"summary": summary, "figures": figures, "notices": notices, "facts": facts}

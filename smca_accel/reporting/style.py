@@ -25,6 +25,7 @@ BLUE, ORANGE, GREEN, PINK, SKY, RED = (
 PALETTE = [BLUE, ORANGE, GREEN, PINK, SKY, RED, "#333333"]
 GREY, INK = "#b0b0b0", "#222222"
 WIDTH, FONT_SIZE = 440, 11
+LEAST_P_SHOWN = 1e-15
 _CONTROL_CHARACTERS = re.compile(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff]")
 # Vega groups by keys of a plain object, and fails on the names that every such object has.
 _INHERITED = re.compile(
@@ -103,3 +104,23 @@ def layer(data: str | list[Any], mark: Spec, **encoding: Any) -> Spec:
 
 def percent(share: float) -> str:
     return f"{100 * share:#.3g}".rstrip(".") + "%"
+
+
+def probability(value: float) -> str:
+    """Write a p-value. One that is too small to mean more than that is never shown as 0."""
+    return (
+        ""
+        if value != value
+        else f"< {LEAST_P_SHOWN:g}"
+        if value < LEAST_P_SHOWN
+        else f"{value:.2g}"
+    )
+
+
+def largest(values: np.ndarray, count: int) -> np.ndarray:
+    """Return the positions of up to `count` positive values, the largest first."""
+    # Some of the values give a bound that rules out most of a genome, without sorting it.
+    some = np.sort(values[:: max(1, len(values) // (64 * count))])
+    bound = some[-count] if len(some) >= count else 0
+    top = np.flatnonzero(values >= bound if bound > 0 else values > 0)
+    return top[np.argsort(-values[top], kind="stable")[:count]]

@@ -15,10 +15,11 @@ from smca_accel.models.tuning import Tuning
 from smca_accel.reporting.charts import Associations
 from smca_accel.reporting.figures import MOST_DIMENSIONS
 from smca_accel.reporting.names import Names
-from smca_accel.reporting.style import percent, places, text, texts
+from smca_accel.reporting.style import percent, places, probability, text, texts
 
 _MOST_LISTED, _LISTED_IF_DENSE = 500, 30
 _NAMED_AT_AN_END = _LEADING = 4
+PASSING = "of which pass", "all that pass"
 _SHOWN_PARAMETERS = (*SPARSITY_OPTIONS, "missing", "min_frequency", "scale", "correction")
 
 
@@ -58,6 +59,10 @@ class Summary:
         return notes_of(self._model.assessment_)
 
     @property
+    def tests(self) -> list[str]:
+        return lines_about_tests(self._results)
+
+    @property
     def verdicts(self) -> str:
         table = self._model.assessment_
         names = table.groupby("verdict", sort=False).groups
@@ -91,7 +96,7 @@ class Summary:
             columns["stable"] = [
                 f"{len(stable[dimension]):,}" if dimension in stable else "" for dimension in top
             ]
-        return table_of("", columns, ["eigenvalue", "inertia", "variables", "stable"])
+        return table_of("", columns, ["eigenvalue", "inertia", "variables", "stable", *PASSING])
 
     @property
     def axes(self) -> list[tuple[str, list[list[str]]]]:
@@ -154,12 +159,17 @@ class Summary:
         columns[self.measure] = [
             f"{value:.3f}" for value in self._associations.values[component, order]
         ]
+        if (tests := self._results.tests) is not None:
+            q_values = tests[f"q_{dimension}"].reindex(solution.labels.variables[order])
+            columns["q-value"] = list(map(probability, q_values))
         if self.stability is not None and dimension in self.stability.frequencies:
             frequencies = self.stability.frequencies[dimension].iloc[order]
             columns["selected in resamples"] = [f"{value:.0%}" for value in frequencies]
         caption = f"{dimension} {'selects' if sparse else 'uses'} {counted(used, 'variable')}."
         caption += f" These are the first {len(order):,}." * (len(order) < used)
-        return table_of(caption, columns, ["contribution", self.measure, "selected in resamples"])
+        return table_of(
+            caption, columns, ["contribution", self.measure, "q-value", "selected in resamples"]
+        )
 
     @property
     def choice(self) -> str:
@@ -201,14 +211,39 @@ def component_columns(results: Results, digits: int) -> dict[str, list[str]]:
     """Return the main figures of the components as text, for the report and for the terminal."""
     table, names = results.table(EIGENVALUES).labels, Names(solution_of(results.model))
     leading = results.model.top_variables(_LEADING).values()
+    passing = {}
+    if results.tests is not None:
+        doubts = ["?" * (name in results.tests.attrs["untrusted"]) for name in table["dimension"]]
+        for title, column in zip(PASSING, ("n_selected_passing", "n_passing"), strict=True):
+            passing[title] = [f"{n:,}{mark}" for n, mark in zip(table[column], doubts, strict=True)]
     return {
         "component": list(table["dimension"]),
         "eigenvalue": [f"{value:.{digits}g}" for value in table["eigenvalue"]],
         "inertia": list(map(percent, table["explained_inertia_ratio"])),
         "variables": [f"{count:,}" for count in table["n_variables"]],
+        **passing,
         "verdict": list(table["verdict"]),
         "leading variables": [", ".join(names.variables(variables)) for variables in leading],
     }
+
+
+def lines_about_tests(results: Results) -> list[str]:
+    if (tests := results.tests) is None:
+        return []
+    lines = [
+        "A variable passes if it follows the component at a false discovery rate of "
+        f"{results.fdr:g}."
+        + " A ? marks tests that cannot be trusted."
+        * bool(tests.attrs["untrusted"])
+    ]
+    if dimensions := tests.attrs.get("drift_dimensions"):
+        count = int((tests["q_drift"] <= results.fdr).sum())
+        lines.append(
+            f"Along {name_some(dimensions)}, the scan for selection finds "
+            f"{counted(count, 'variant')} beyond drift. Its inflation factor is "
+            f"{tests.attrs['inflation']:.3g}."
+        )
+    return lines
 
 
 def choice_of(tuning: Tuning) -> str:
