@@ -35,6 +35,10 @@ if TYPE_CHECKING:
         SparseMCA,
         SparsePCA,
     )
+    from smca_accel.models.grouping.ancestry import Ancestry, ancestry
+    from smca_accel.models.grouping.assignment import assign
+    from smca_accel.models.grouping.clusters import Clusters, cluster
+    from smca_accel.models.grouping.reference import ReferenceGroups, reference_groups
     from smca_accel.models.panels.validation import PanelValidation
     from smca_accel.models.stability import Stability, stability
     from smca_accel.models.tuning import Tuning, tune
@@ -50,7 +54,9 @@ __all__ = [
     "MCA",
     "MFA",
     "PCA",
+    "Ancestry",
     "BackendError",
+    "Clusters",
     "DiscriminantMCA",
     "FAMDImputer",
     "Genotypes",
@@ -61,21 +67,26 @@ __all__ = [
     "Notice",
     "PCAImputer",
     "PanelValidation",
+    "ReferenceGroups",
     "SparseCA",
     "SparseFAMD",
     "SparseMCA",
     "SparsePCA",
     "Stability",
     "Tuning",
+    "ancestry",
+    "assign",
     "backend_context",
     "burt_table",
     "checkpoint",
+    "cluster",
     "filter_genotypes",
     "get_backend",
     "load",
     "plot",
     "read",
     "read_groups",
+    "reference_groups",
     "report",
     "rv_coefficient",
     "save",
@@ -115,6 +126,13 @@ _MODULE_OF = {
     "simulate": "io.genotypes.simulation",
     "sparse_gsvd": "models.analyses.gsvd",
     "thread_limit": "threads",
+    "assign": "models.grouping.assignment",
+    "ReferenceGroups": "models.grouping.reference",
+    "reference_groups": "models.grouping.reference",
+    "Ancestry": "models.grouping.ancestry",
+    "ancestry": "models.grouping.ancestry",
+    "Clusters": "models.grouping.clusters",
+    "cluster": "models.grouping.clusters",
     "variable_tests": "models.variable_tests",
 }
 

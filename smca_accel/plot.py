@@ -16,10 +16,14 @@ from smca_accel.data.memberships import Memberships
 from smca_accel.docstrings import documented_by
 from smca_accel.errors import InputError, one_of, whole_number
 from smca_accel.models.fitted import dimension_number, solution_of
+from smca_accel.models.grouping.ancestry import Ancestry
+from smca_accel.models.grouping.clusters import Clusters
 from smca_accel.models.stability import Stability
 from smca_accel.models.tuning import Tuning
 from smca_accel.reporting import charts
 from smca_accel.reporting import genome as along_genome
+from smca_accel.reporting import groups as of_groups
+from smca_accel.reporting.ancestry_report import bar_plot
 from smca_accel.reporting.column_map import ColumnMap
 from smca_accel.reporting.figures import analysis_of, colourings_of_fit, row_map_of
 from smca_accel.reporting.row_map import MOST_ROWS
@@ -29,6 +33,7 @@ if TYPE_CHECKING:
     from altair import TopLevelMixin as Chart
 
 __all__ = [
+    "ancestry",
     "biplot",
     "columns",
     "contributions",
@@ -40,6 +45,7 @@ __all__ = [
     "rows",
     "scree",
     "stability",
+    "tree",
     "tuning",
 ]
 
@@ -191,8 +197,7 @@ def tuning(result: Tuning) -> "Chart":
     result : Tuning
         The result of `tune`.
     """
-    if not isinstance(result, Tuning):
-        raise InputError(f"plot.tuning takes the result of tune, not a {type(result).__name__}.")
+    _expect(result, Tuning, "tune")
     return _chart(charts.tuning_curve(result))
 
 
@@ -207,15 +212,47 @@ def stability(result: Stability, dimension: int | str | None = None) -> "Chart":
     dimension : int or str
         The component, as 1 or "dim1". The default is the first that selects variables.
     """
-    if not isinstance(result, Stability):
-        raise InputError(
-            f"plot.stability takes what stability returns, not a {type(result).__name__}."
-        )
+    _expect(result, Stability, "stability")
     names = result.frequencies.columns
     name = names[0] if dimension is None else f"dim{dimension_number(result.model, dimension) + 1}"
     if name not in names:
         raise InputError(f"{name} selects no variables. Choose among {', '.join(names)}.")
     return _chart(charts.frequency_curve(result, name))
+
+
+@_picture
+def tree(result: Clusters) -> "Chart":
+    """Draw the top of Ward's tree, coloured by cluster.
+
+    Parameters
+    ----------
+    result : Clusters
+        The result of `cluster`.
+    """
+    _expect(result, Clusters, "cluster")
+    return _chart(of_groups.tree(result))
+
+
+@_picture
+def ancestry(result: Ancestry, *, groups: Any = None) -> "Chart":
+    """Draw each sample's ancestry proportions as a stacked bar.
+
+    Parameters
+    ----------
+    result : Ancestry
+        The result of `ancestry`, for one number of ancestries.
+    groups : array of shape (n_samples,)
+        The groups by which the samples are sorted and labelled.
+    """
+    _expect(result, Ancestry, "ancestry")
+    return _chart(bar_plot(result, groups))
+
+
+def _expect(result: Any, kind: type, function: str) -> None:
+    if not isinstance(result, kind):
+        raise InputError(
+            f"This picture takes the result of {function}, not a {type(result).__name__}."
+        )
 
 
 def _bars(model: Any, dimension: Any, groups: Any, contributions: bool) -> "Chart":

@@ -21,7 +21,16 @@ LAYERS = {
         "__main__,__init__,cli,selftest,plot,reporting,io,models,fit,encoding,qc,"
         "solver,operators,accel,data,*",
     ),
-    "cli": ["__init__", "simulate", "commands", "panel", "fit", "impute", "project", "*"],
+    "cli": [
+        "__init__",
+        "simulate",
+        "commands",
+        "panel ancestry pls codebook",
+        "fit",
+        "impute",
+        "project",
+        "*",
+    ],
     "io": [
         "reading checkpoint result_files plink_files",
         "model_file",
@@ -33,6 +42,7 @@ LAYERS = {
     "models": [
         "estimators result_tables",
         "*",
+        "grouping",
         "panels",
         "imputers",
         "analyses",

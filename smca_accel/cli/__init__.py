@@ -27,6 +27,7 @@ for command in (
     commands.fit,
     commands.tune,
     commands.panel,
+    commands.ancestry,
     commands.project,
     commands.impute,
     simulate,

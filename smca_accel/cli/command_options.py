@@ -1,4 +1,4 @@
-"""The options of `smca panel`, `smca project` and `smca impute`."""
+"""The options of the commands other than `smca fit`."""
 
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
-from smca_accel.cli.fit_options import Filters
+from smca_accel.cli.fit_options import REFERENCE_GROUPS, Filters
 from smca_accel.cli.options import (
     COMPUTATION,
     DATA,
@@ -51,6 +51,7 @@ class PanelOptions:
         "The groups to assign held-out rows to. Give a column, a .fam field, or a file of IDs with "
         "the group last.",
     )
+    reference_groups: str | None = _TESTING.option("COLUMN|FILE", REFERENCE_GROUPS)
     splits: int | None = _TESTING.option(
         "N",
         "How many fifths of the rows are held out in turn, or 0 for no test. By default they are "
@@ -70,7 +71,49 @@ class PanelOptions:
         """Every value that can name a file to read."""
         lists = self.columns, self.ignore, self.cohort.split, self.include, self.exclude
         named = [text for texts in lists for text in texts or []]
-        return [*self.sources, self.row_groups, self.weights, *named, *self.filters.lists]
+        return [
+            *self.sources,
+            self.row_groups,
+            self.reference_groups,
+            self.weights,
+            *named,
+            *self.filters.lists,
+        ]
+
+
+@dataclass(frozen=True, kw_only=True)
+class AncestryOptions:
+    sources: Inputs
+    output: Output
+    force: Force = False
+    ancestries: Annotated[
+        str | None,
+        typer.Option(
+            "--ancestries",
+            "-K",
+            metavar="K",
+            help="The number of ancestries, or a range such as 2-6.",
+        ),
+    ] = None
+    report: Annotated[bool, typer.Option(help="Write report.html.")] = True
+    reference_groups: str | None = DATA.option(
+        "COLUMN|FILE",
+        "In place of --ancestries, the group of each unmixed sample. Give a .fam field, or a file "
+        "of IDs with the group last.",
+    )
+    row_groups: str | None = DATA.option(
+        "COLUMN|FILE", "The groups by which the bar plot is sorted, given like --reference-groups."
+    )
+    reading: Reading = field(default_factory=Reading)
+    cohort: Cohort = field(default_factory=Cohort)
+    filters: Filters = field(default_factory=Filters)
+    computation: Computation = field(default_factory=Computation)
+    seed: int = COMPUTATION.option("N", "The seed of the random numbers.", default=0)
+
+    @property
+    def inputs(self) -> list[Any]:
+        """Every value that can name a file to read."""
+        return [*self.sources, self.row_groups, self.reference_groups, *self.filters.lists]
 
 
 @dataclass(frozen=True, kw_only=True)

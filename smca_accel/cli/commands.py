@@ -1,6 +1,11 @@
 """The commands that analyse data. Each imports its work when it runs, so that help is instant."""
 
-from smca_accel.cli.command_options import ImputeOptions, PanelOptions, ProjectOptions
+from smca_accel.cli.command_options import (
+    AncestryOptions,
+    ImputeOptions,
+    PanelOptions,
+    ProjectOptions,
+)
 from smca_accel.cli.fit_options import FitOptions
 from smca_accel.cli.terminal import print_line, print_table, reporting
 
@@ -50,6 +55,27 @@ def panel(options: PanelOptions) -> None:
         print_line(table.caption)
         print_table(table.numeric, table.headers, table.lines)
         print_line()
+    if summary.accuracy:
+        print_line(summary.accuracy)
+    print_line(last_line)
+
+
+def ancestry(options: AncestryOptions) -> None:
+    """Estimate each sample's ancestry proportions, and each ancestry's allele frequencies.
+
+    It writes ADMIXTURE's .Q and .P files. For new samples, give its model to smca project.
+
+    Example: smca ancestry cohort.bed --ancestries 3 -o ancestry
+    """
+    with reporting() as notices:
+        from smca_accel.cli.ancestry import run_ancestry
+
+        summary, last_line = run_ancestry(options, notices)
+    print_line(summary.title)
+    for table in summary.tables.values():
+        print_line()
+        print_table(table.numeric, table.headers, table.lines)
+    print_line()
     print_line(last_line)
 
 

@@ -9,6 +9,7 @@ from time import perf_counter
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from smca_accel import progress
 from smca_accel.cli.fit_options import FitOptions
@@ -39,10 +40,14 @@ from smca_accel.models.analyses.mca import MCA, SparseMCA
 from smca_accel.models.analyses.mfa import MFA
 from smca_accel.models.analyses.pca import PCA, SparsePCA
 from smca_accel.models.fitted import parameters_of, solution_of, title_of, with_solution
+from smca_accel.models.grouping.clusters import cluster
+from smca_accel.models.grouping.descriptions import describable
+from smca_accel.models.grouping.reference import reference_groups
 from smca_accel.models.result_tables import Results, summary_of, tables_for
 from smca_accel.models.stability import STABLE, stability
 from smca_accel.models.tuning import Tuning, tune
 from smca_accel.models.variable_tests import variable_tests
+from smca_accel.reporting.groups import accuracy_of, cluster_table
 from smca_accel.reporting.report import write_report
 from smca_accel.reporting.summary import (
     PASSING,
@@ -107,6 +112,13 @@ class FinishedFit:
                 f"Chi-square {test.statistic:.6g} on {test.degrees_of_freedom:,} degrees of "
                 f"freedom, p = {test.p_value:.3g}"
             )
+        if self.results.clusters is not None:
+            table = cluster_table(self.results.clusters, most_named=3)
+            print_line()
+            print_table(table.numeric, table.headers, table.lines)
+            print_line()
+        if self.results.reference is not None:
+            print_line(accuracy_of(self.results.reference))
         print_line(self.last_line)
 
 
@@ -145,6 +157,7 @@ def run_fit(options: FitOptions, notices: list[str]) -> FinishedFit:
         results = _fit(model, loaded, options)
         model, summary = results.model, _description(options, results.model)
         run.claim(tables_for(relatives=model.relatives_ is not None))
+        _add_groups(results, loaded, options)
         if options.fdr is not None:
             results.tests, results.fdr = variable_tests(model, loaded.unpruned), options.fdr
             write_significant(loaded.unpruned, results.tests, options.fdr, run.folder)
@@ -211,6 +224,8 @@ def _files(options: FitOptions) -> list[str]:
         groups=groups.column_groups not in (None, "levels") or groups.genes or groups.gene_sets,
         tuning=options.tuning is not None,
         tests=options.fdr,
+        clusters=options.n_clusters,
+        assignment=options.reference_groups,
         stability=options.choosing.stability is not None,
     )
     return [
@@ -251,6 +266,20 @@ def _fit(model: Any, loaded: Loaded, options: FitOptions) -> Results:
     return Results(
         model, loaded.row_groups, loaded.sums, tuning, stable, everything=options.everything
     )
+
+
+def _add_groups(results: Results, loaded: Loaded, options: FitOptions) -> None:
+    if options.n_clusters is not None:
+        rows = rows_of(loaded.data)
+        tables = [describable(solution_of(results.model), loaded.data)]
+        tables += [value for name, value in loaded.arguments.items() if "supplementary" in name]
+        described = pd.concat([table.set_axis(rows) for table in tables], axis=1)
+        with progress.task("Clustering"):
+            results.clusters = cluster(results.model, options.n_clusters, X=described)
+        results.model = results.clusters.model
+    if loaded.reference_groups is not None:
+        results.reference = reference_groups(results.model, loaded.data, loaded.reference_groups)
+        results.model = results.reference.model
 
 
 def _with_incomplete_rows_placed(model: Any, loaded: Loaded) -> Any:

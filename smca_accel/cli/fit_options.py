@@ -18,9 +18,13 @@ from smca_accel.cli.options import (
     Reading,
     without_none,
 )
-from smca_accel.errors import InputError, one_of
+from smca_accel.errors import InputError, one_of, whole_number
 
 AUTO = "auto"
+REFERENCE_GROUPS = (
+    "Known groups, to which smca project then assigns new rows. Give a column, a .fam field, or a "
+    "file of IDs with the group last. Rows without a group are assigned too."
+)
 
 _WORDS = {"none": None, AUTO: AUTO}
 _SCALES = {"sd": True, "none": False, "binomial": "binomial"}
@@ -234,6 +238,10 @@ class FitOptions:
         "Test every variable against each component, at this false discovery rate, such as 0.05. "
         "Genotypes are also scanned for selection.",
     )
+    clusters: str | None = _AFTER.option(
+        "N", "Cluster the rows on the axes into N clusters, or auto, and describe the clusters."
+    )
+    reference_groups: str | None = _AFTER.option("COLUMN|FILE", REFERENCE_GROUPS)
     groups: ColumnGroups = field(default_factory=ColumnGroups)
     missing: str | None = DATA.option(
         "HOW", "What a missing cell becomes: frequency (for pca, mean), level, impute or error."
@@ -329,6 +337,14 @@ class FitOptions:
         return "row_radius" in self._limits
 
     @property
+    def n_clusters(self) -> int | str | None:
+        if (text := self.clusters) is None or text.lower() == AUTO:
+            return text and AUTO
+        if not text.isdecimal():
+            raise InputError(f"--clusters takes a whole number, or auto. It got {text!r}.")
+        return whole_number("n_clusters", int(text), minimum=2)
+
+    @property
     def parameters(self) -> dict[str, Any]:
         """The parameters of the estimator, without those that keep their defaults."""
         if self.scale is not None:
@@ -379,8 +395,10 @@ class FitOptions:
     @property
     def per_row(self) -> list[str]:
         """The columns or files that hold something about each row."""
-        names = self.row_groups, self.row_subgroups, self.weights, *self.supplementary_names
-        return [name for name in (*names, *(self.covariates or ())) if name]
+        names = self.row_groups, self.row_subgroups, self.weights, self.reference_groups
+        return [
+            name for name in (*names, *self.supplementary_names, *(self.covariates or ())) if name
+        ]
 
     @property
     def inputs(self) -> list[Any]:

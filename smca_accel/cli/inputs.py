@@ -11,7 +11,6 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 
-from smca_accel.cli.command_options import PanelOptions
 from smca_accel.cli.fit_options import ColumnGroups, Filters, FitOptions
 from smca_accel.cli.options import without_none
 from smca_accel.data.genotypes import Genotypes
@@ -39,6 +38,8 @@ from smca_accel.qc.filters import filter_genotypes
 Data: TypeAlias = Genotypes | pd.DataFrame
 
 _PLINK_MISSING = ["-9", "NA", "nan"]
+# These are PLINK's and ADMIXTURE's marks.
+_UNLABELLED = ["-9", "-", "?"]
 _USUAL_BINS = "4"
 _MOST_COLOURS, _MOST_COVARIATES_SHOWN = 40, 5
 _FILTERS_BY_CALLS = "min_call_rate", "min_maf", "min_hwe_p", "ld_r2", "ld_window"
@@ -59,6 +60,14 @@ class Source:
     def groups(self, flag: str, name: str | None) -> pd.Series | None:
         """Return each row's group. A missing phenotype is a group like any other."""
         return self.per_row(flag, name, "group", keep_missing_codes=True)
+
+    def reference_groups(self, name: str | None) -> pd.Series | None:
+        """Return the group of each reference row, and a missing value for the others."""
+        if name is not None and name not in self._fields.columns and is_file(name):
+            groups = read_row_groups(Path(name), self.data, self._encoding, whole=False)
+        elif (groups := self.per_row("--reference-groups", name)) is None:
+            return None
+        return groups.mask(groups.isin(_UNLABELLED)).rename("reference group")
 
     def per_row(
         self, flag: str, name: str | None, noun: str = "value", keep_missing_codes: bool = False
@@ -208,6 +217,7 @@ class Loaded(NamedTuple):
     colourings: dict[str, pd.Series]
     # The data with the variants that were pruned for linkage.
     unpruned: Data
+    reference_groups: pd.Series | None
 
 
 def load_inputs(options: FitOptions, reading: ReadOptions) -> Loaded:
@@ -227,6 +237,7 @@ def load_inputs(options: FitOptions, reading: ReadOptions) -> Loaded:
     source, row_groups, weights = weighted_rows(read, options, encoding, options.supplementary_rows)
     subgroups = source.groups("--row-subgroups", options.row_subgroups)
     supplementary = _supplementary(options, source)
+    reference = source.reference_groups(options.reference_groups)
     arguments: dict[str, Any] = {"sample_weight": weights, **supplementary}
     if (covariates := source.covariates(options.covariates)) is not None:
         arguments["covariates"] = covariates
@@ -244,14 +255,20 @@ def load_inputs(options: FitOptions, reading: ReadOptions) -> Loaded:
         arguments["variable_weights"] = read_variable_weights(
             Path(path), columns_of(data), encoding
         )
-    colours = [row_groups, subgroups]
+    colours = [row_groups, subgroups, reference]
     tables = [
         *supplementary.values(),
         *([] if covariates is None else [covariates.iloc[:, :_MOST_COVARIATES_SHOWN]]),
     ]
     colours += [column for table in tables for _, column in table.items()]
     return Loaded(
-        data, row_groups, arguments, sums, colourings_of(data, colours), source.unpruned or data
+        data,
+        row_groups,
+        arguments,
+        sums,
+        colourings_of(data, colours),
+        source.unpruned or data,
+        reference,
     )
 
 
@@ -262,7 +279,7 @@ def names_in(texts: Iterable[str | None]) -> set[str]:
 
 def weighted_rows(
     data: Data,
-    options: FitOptions | PanelOptions,
+    options: Any,
     encoding: str | None,
     placed: list[str] | None = None,
 ) -> tuple[Source, pd.Series | None, Any]:

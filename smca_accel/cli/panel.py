@@ -25,8 +25,16 @@ from smca_accel.io.reading import read_data
 from smca_accel.io.result_files import MODEL_FILE, REPORT_FILE
 from smca_accel.io.staging import SUMMARY_FILE
 from smca_accel.models.fitted import parameters_of, solution_of
+from smca_accel.models.grouping.reference import reference_groups
 from smca_accel.models.panels.marker_panel import MarkerPanel, validate_fitted
-from smca_accel.models.result_tables import EIGENVALUES, ROWS, Results, row_table, tables_for
+from smca_accel.models.result_tables import (
+    EIGENVALUES,
+    ROWS,
+    Results,
+    groups_found,
+    row_table,
+    tables_for,
+)
 from smca_accel.reporting.panel_report import PanelSummary, write_panel_report
 
 
@@ -38,11 +46,15 @@ def run_panel(options: PanelOptions, notices: list[str]) -> tuple[PanelSummary, 
     refuse_other_results(options.output, {EIGENVALUES: "a fit"})
     run = Run(options, notices)
     run.claim([*tables_for(panel=True), ROWS, SUMMARY_FILE, MODEL_FILE])
-    run.claim(tables_for(validation=tests, assignment=tests and options.row_groups))
+    run.claim(
+        tables_for(
+            validation=tests, assignment=(tests and options.row_groups) or options.reference_groups
+        )
+    )
     run.claim([REPORT_FILE] * options.report)
     with run.started():
         with progress.task("Reading"):
-            data, groups, weights = _read(options, run.reading)
+            data, groups, weights, known = _read(options, run.reading)
         run.claim(plink_files(data, selects=True))
         model = _estimator(options, columns_of(data), run.reading.encoding)
         labels, validation = groups if options.separate else None, None
@@ -52,8 +64,12 @@ def run_panel(options: PanelOptions, notices: list[str]) -> tuple[PanelSummary, 
             if tests:
                 validation = validate_fitted(model, data, labels, groups, weights, options.splits)
         write_for_plink(data, coordinates, panel.markers, run.folder)
-        tables = {ROWS: row_table(groups, [coordinates])}
-        text = PanelSummary(results := Results(model, validation=validation, tables=tables))
+        results = Results(model, validation=validation)
+        if known is not None:
+            results.reference = reference_groups(model, data, known)
+            results.model = results.reference.model
+        results.tables[ROWS] = row_table(groups, [coordinates], groups_found(results))
+        text = PanelSummary(results)
 
         def report(path: Path, notices: list[str]) -> None:
             facts = {"Data": name_some([source.name for source in options.sources])}
@@ -64,6 +80,11 @@ def run_panel(options: PanelOptions, notices: list[str]) -> tuple[PanelSummary, 
             **{name: getattr(options, name) for name in ("row_groups", "separate", "weights")},
             "filters": without_none(asdict(options.filters)),
             "n_rows": len(coordinates),
+            **(
+                {"reference_groups": {"held_out_accuracy": found.accuracy}}
+                if (found := results.reference)
+                else {}
+            ),
             "markers": panel.names.tolist(),
             "held_out": validation and {"n_rows": validation.n_rows, **validation.curve.iloc[-1]},
         }
@@ -71,13 +92,16 @@ def run_panel(options: PanelOptions, notices: list[str]) -> tuple[PanelSummary, 
     return text, run.last_line
 
 
-def _read(options: PanelOptions, reading: ReadOptions) -> tuple[Data, pd.Series | None, Any]:
-    named = names_in([options.row_groups, options.weights, *(options.columns or [])])
+def _read(options: PanelOptions, reading: ReadOptions) -> tuple[Data, pd.Series | None, Any, Any]:
+    named = names_in(
+        [options.row_groups, options.reference_groups, options.weights, *(options.columns or [])]
+    )
     data = read_data(options.sources, reading, Hints(named, categorical=True))
     source, groups, weights = weighted_rows(data, options, reading.encoding)
+    known = source.reference_groups(options.reference_groups)
     source.keep(options.columns)
     source.ignore(options.ignore)
-    return source.rest(), groups, weights
+    return source.rest(), groups, weights, known
 
 
 def _estimator(options: PanelOptions, variables: pd.Index, encoding: str | None) -> MarkerPanel:

@@ -18,7 +18,7 @@ from smca_accel.data.memberships import Nested
 from smca_accel.data.tables import EXPANDED
 from smca_accel.encoding.coding import Labels
 from smca_accel.encoding.measurements import MeasurementCoding
-from smca_accel.errors import InputError, counted, notify, silenced
+from smca_accel.errors import InputError, counted, name_some, notify, silenced
 from smca_accel.fit.matching import Matching, match_variants
 from smca_accel.io.model_file import load
 from smca_accel.io.plink_files import plink_files, write_for_plink
@@ -27,8 +27,9 @@ from smca_accel.io.reading import read_data
 from smca_accel.io.staging import SUMMARY_FILE
 from smca_accel.models.analyses.base import Analysis, traits_of
 from smca_accel.models.fitted import parameters_of, solution_of, title_of
+from smca_accel.models.grouping.assignment import additions_of, assign
 from smca_accel.models.panels.marker_panel import MarkerPanel
-from smca_accel.models.result_tables import EIGENVALUES, MARKERS, ROWS, Results, row_table
+from smca_accel.models.result_tables import ANCESTRY, EIGENVALUES, MARKERS, ROWS, Results, row_table
 
 _FILES = [ROWS, SUMMARY_FILE]
 
@@ -36,7 +37,9 @@ _FILES = [ROWS, SUMMARY_FILE]
 def run_projection(options: ProjectOptions, notices: list[str]) -> list[str]:
     """Place the rows and write the files. Return the lines that say what was done."""
     protect_inputs(options.inputs, options.output, _FILES)
-    refuse_other_results(options.output, {EIGENVALUES: "a fit", MARKERS: "a panel"})
+    refuse_other_results(
+        options.output, {EIGENVALUES: "a fit", MARKERS: "a panel", ANCESTRY: "ancestries"}
+    )
     run = Run(options, notices)
     run.claim(_FILES)
     placing = {
@@ -93,6 +96,9 @@ def run_projection(options: ProjectOptions, notices: list[str]) -> list[str]:
                     data, row_groups=nested, sample_weight=weights, covariates=covariates, **placing
                 )
                 predicted, cos2 = _more_about_rows(model, data, covariates)
+            if additions_of(model):
+                given = {"row_groups": nested, "sample_weight": weights, "covariates": covariates}
+                predicted = _with_groups(model, data, placing | given, predicted)
             matches, found = {}, None
             if is_cohort:
                 outcomes = model.match_variants(data, match_by=options.match_by)
@@ -116,6 +122,10 @@ def run_projection(options: ProjectOptions, notices: list[str]) -> list[str]:
         f"Placed {counted(len(coordinates), 'row')} on {counted(coordinates.shape[1], 'component')}"
         f" of the {title_of(type(model))} in {options.model}"
     ]
+    if predicted is not None and "assigned" in predicted:
+        counts = (f"{name} {n:,}" for name, n in predicted["assigned"].value_counts().items())
+        strangers = int(predicted["assigned"].isna().sum())
+        lines.append(f"Assigned: {name_some([*counts, f'no group {strangers:,}'], 30)}")
     if matches:
         counts = (f"{count:,} {name.replace('_', '-')}" for name, count in matches.items())
         lines.append(f"The model's variants: {', '.join(counts)}")
@@ -188,3 +198,13 @@ def _more_about_rows(model: Any, data: Data, covariates: pd.DataFrame | None) ->
     if cos2 is None:
         notify("rows.csv has no cos2, which needs all the variables of the fit, selected or not.")
     return predicted, cos2
+
+
+def _with_groups(model: Any, data: Data, arguments: dict[str, Any], predicted: Any) -> pd.DataFrame:
+    """Add the rows' clusters, groups or proportions. `transform` has given most notices already."""
+    try:
+        return pd.concat([predicted, assign(model, data, **arguments)], axis=1)
+    except InputError as error:
+        raise InputError(
+            f"{error} Reference groups need all the variables of the fit, selected or not."
+        ) from error

@@ -1,4 +1,4 @@
-"""What `smca fit`, `smca panel` and `smca project` do around their work.
+"""What the commands that write a folder do around their work.
 
 A run claims the names of its files before the work, so that a refusal costs no time. The files
 appear together at the end, or not at all.
@@ -20,6 +20,7 @@ from smca_accel.cli.options import Cohort
 from smca_accel.errors import BackendError, InputError
 from smca_accel.io.checkpoint import checkpoint
 from smca_accel.io.model_file import write_model
+from smca_accel.io.plink_files import ADMIXTURE_SUFFIXES
 from smca_accel.io.read_options import ReadOptions
 from smca_accel.io.result_files import (
     MODEL_FILE,
@@ -49,7 +50,11 @@ class Run:
 
     def _look_at_folder(self) -> None:
         self._ours = written_before(self._options.output)
-        self._stale[:] = [name for name in OPTIONAL_FILES if name in self._ours]
+        self._stale[:] = [
+            name
+            for name in self._ours
+            if name in OPTIONAL_FILES or name.endswith(ADMIXTURE_SUFFIXES)
+        ]
         protect_inputs(self._options.inputs, self._options.output, self._stale)
 
     def claim(self, names: Iterable[str]) -> None:
@@ -113,7 +118,7 @@ def refuse_other_results(folder: Path, kinds: dict[str, str]) -> None:
     for name, kind in kinds.items():
         if (folder / MODEL_FILE).exists() and (folder / name).exists():
             raise InputError(
-                f"{folder} holds {kind}, whose rows.csv would be replaced. Choose another -o."
+                f"{folder} holds {kind}, whose results would be replaced. Choose another -o."
             )
 
 

@@ -149,3 +149,11 @@ def ratio(numerators: np.ndarray, denominators: np.ndarray | float) -> np.ndarra
 
 def share(parts: np.ndarray, wholes: np.ndarray) -> np.ndarray:
     return np.minimum(ratio(parts, wholes), 1.0)
+
+
+def best_sharpness(scores: np.ndarray, members: np.ndarray, candidates: np.ndarray) -> float:
+    """Return the candidate β for which softmax(β · scores) has the least log loss."""
+    scores = scores - scores.max(axis=1, keepdims=True)
+    own = scores[np.arange(len(members)), members]
+    losses = [(np.log(np.exp(beta * scores).sum(axis=1)) - beta * own).sum() for beta in candidates]
+    return float(candidates[np.argmin(losses)])

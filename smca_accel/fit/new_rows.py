@@ -7,9 +7,11 @@ import numpy as np
 import pandas as pd
 
 from smca_accel.backend import Backend, to_host
+from smca_accel.data.coded_table import MISSING_LEVEL
 from smca_accel.data.genotypes import Genotypes, allele_counts
 from smca_accel.data.labels import positions_among
 from smca_accel.data.numbers import as_numbers, ratio, refuse_cells
+from smca_accel.data.packing import MISSING_CODE
 from smca_accel.data.partition import evenly_spaced, ranges
 from smca_accel.data.tables import SparseTable, Table, as_table, frame_of, rows_of
 from smca_accel.encoding.coding import NewRows
@@ -23,6 +25,7 @@ from smca_accel.fit.groups import row_atoms
 from smca_accel.fit.matching import Matching, matched
 from smca_accel.fit.solution import Solution
 from smca_accel.operators.base import Operator
+from smca_accel.operators.calls import Calls
 from smca_accel.solver.imputation import shortest_solution
 
 # Listing the gaps takes 16 bytes each.
@@ -138,6 +141,9 @@ class Projected(NamedTuple):
     squared_distances: np.ndarray | None
     # The rows' standardised covariates, (n_scores, n_rows), if the fit had any.
     covariates: np.ndarray | None = None
+    # If gaps were counted: marks the variables that the rows have, and each row's observed share.
+    present: Any = None
+    observed: Any = None
 
 
 class Placement(NamedTuple):
@@ -148,6 +154,8 @@ class Placement(NamedTuple):
     least_squares: bool = False
     matching: Matching = Matching()
     covariates: pd.DataFrame | None = None
+    # Whether the caller corrects for gaps, and so needs them counted.
+    counts_gaps: bool = False
 
 
 def new_covariates(solution: Solution, table: Table, covariates: Any) -> pd.DataFrame | None:
@@ -232,7 +240,7 @@ def project_rows(solution: Solution, table: Table, backend: Backend, how: Placem
         )
         projections = projections - (axes @ slopes.T) @ adjustment.scores
     absent = 1 - np.einsum("ij,ij->i", q, q).min(initial=1)
-    if absent > _NOTICEABLE and not (how.least_squares or imputation):
+    if absent > _NOTICEABLE and not (how.least_squares or imputation or how.counts_gaps):
         notify(
             f"The absent variants hold up to {absent:.0%} of a component, which draws the rows "
             f"towards the origin. To correct for that, give {spell('least_squares=True')}."
@@ -243,7 +251,21 @@ def project_rows(solution: Solution, table: Table, backend: Backend, how: Placem
         sizes * new.masses,
         squares,
         None if adjustment is None else adjustment.scores,
+        *(_gaps_counted(solution, table, chosen, backend) if how.counts_gaps else (None, None)),
     )
+
+
+def _gaps_counted(
+    solution: Solution, table: Table, chosen: np.ndarray, backend: Backend
+) -> tuple[np.ndarray, np.ndarray]:
+    if solution.imputation is not None:
+        return np.ones_like(chosen), np.ones(table.shape[0])
+    if isinstance(table, Genotypes):
+        calls = Calls.of(table.packed, np.ones(table.shape[0]), backend)
+        return chosen, 1 - calls.row_counts([MISSING_CODE])[0] / table.shape[1]
+    has_level = [MISSING_LEVEL in levels for levels in solution.coding.table_levels]
+    counts = np.array(has_level or [False] * len(chosen))[chosen]
+    return chosen, (frame_of(table).notna().to_numpy() | counts).mean(axis=1)
 
 
 def shrunk(solution: Solution, new: Projected, row_groups: Any, sample_weight: Any) -> np.ndarray:

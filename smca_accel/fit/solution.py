@@ -253,6 +253,9 @@ class Solution:
     effective_sizes: dict[str, pd.DataFrame] = field(default_factory=dict)
     # The same for the active columns, if some are levels: (n_components, n_columns).
     column_sizes: np.ndarray | None = None
+    # What was added to the fitted model to say more about new rows, such as the centres of
+    # clusters. Each has the methods `for_rows` and `expected_shapes`.
+    additions: dict[str, Any] = field(default_factory=dict)
 
     @property
     def dimensions(self) -> pd.Index:
@@ -379,6 +382,7 @@ class Solution:
             ((count, len(self.margins.centres)), [self.q, gradients, sizes]),
             ((n_rows,), [self.margins.row_masses, self.squared_distances]),
             *self.labels.expected_shapes(self.margins),
+            *(pair for part in self.additions.values() for pair in part.expected_shapes(self)),
             (self.labels.variables.shape, [self.blocks.of_variable] if self.blocks else []),
             *(self.imputation.expected_shapes(self.labels) if self.imputation else []),
             *(

@@ -45,7 +45,11 @@ Groups = dict[str, list[Any]]
 
 
 def read_row_groups(
-    path: Path, data: Genotypes | pd.DataFrame, encoding: str | None = None, noun: str = "group"
+    path: Path,
+    data: Genotypes | pd.DataFrame,
+    encoding: str | None = None,
+    noun: str = "group",
+    whole: bool = True,
 ) -> pd.Series:
     """Read each row's group or other value, which is the last field beside its ID."""
     lines = _read_lines(path, encoding)
@@ -57,7 +61,7 @@ def read_row_groups(
             f"The row {noun}s are field {others.columns[-1] + 1} of {path.name}, which starts with "
             f"{others.iloc[0, -1]!r}."
         )
-    return _by_row(others.iloc[:, -1], keys, wanted, rows, path, noun)
+    return _by_row(others.iloc[:, -1], keys, wanted, rows, path, noun, whole)
 
 
 def read_row_table(
@@ -93,8 +97,15 @@ def _with_decimal_points(column: pd.Series) -> pd.Series:
 
 
 def _by_row(
-    values: pd.Series, keys: pd.Series, wanted: pd.Index, rows: pd.Index, path: Path, noun: str
+    values: pd.Series,
+    keys: pd.Series,
+    wanted: pd.Index,
+    rows: pd.Index,
+    path: Path,
+    noun: str,
+    whole: bool = True,
 ) -> pd.Series:
+    """Return each row's value. Unless they must be `whole`, some rows may have none."""
     labels = pd.DataFrame({"key": keys, "group": values})
     labels = labels[keys.isin(wanted) & ~labels["group"].isin(MISSING_TEXTS)].drop_duplicates()
     if len(torn := labels["key"][labels["key"].duplicated()].unique()):
@@ -103,7 +114,7 @@ def _by_row(
             f"{name_some(torn)}. Keep one line for each."
         )
     groups = labels.set_index("key")["group"].reindex(wanted).set_axis(rows)
-    if groups.isna().any():
+    if groups.isna().any() if whole else groups.isna().all():
         absent = rows[groups.isna()]
         raise InputError(
             f"{path.name} has no {noun} for {len(absent):,} of the {len(rows):,} rows: "

@@ -37,6 +37,9 @@ from smca_accel.models.fitted import (
     solution_of,
     with_solution,
 )
+from smca_accel.models.grouping.ancestry import Vertices
+from smca_accel.models.grouping.clusters import ClusterCentres
+from smca_accel.models.grouping.reference import Reference
 from smca_accel.models.imputers.levels import LevelImputerModel
 from smca_accel.models.imputers.measurements import PCAImputerModel
 from smca_accel.models.panels.panel import Panel
@@ -74,6 +77,9 @@ _RECORDS: dict[str, type] = {
     "mixed_coding": MixedCoding,
     "blocks": Blocks,
     "mixed_fill": LevelImputerModel,
+    "cluster_centres": ClusterCentres,
+    "reference": Reference,
+    "vertices": Vertices,
 }
 _SCHEMA = Schema(_RECORDS, stored_names={"gradients": "pulls"})
 _DAMAGE = (

@@ -1,4 +1,4 @@
-"""Results in the forms that plink2's --covar, --extract and --score read."""
+"""Results in the forms that plink2's --covar, --extract and --score read, and ADMIXTURE's."""
 
 import re
 from pathlib import Path
@@ -14,6 +14,8 @@ EIGENVEC_FILE, SNP_LIST_FILE = "rows.eigenvec", "selected.snplist"
 RANGES_FILE, WEIGHTS_FILE = "selected.ranges", "weights.tsv"
 SIGNIFICANT_FILES = "significant.snplist", "drift.snplist"
 PLINK_FILES = EIGENVEC_FILE, SNP_LIST_FILE, RANGES_FILE, WEIGHTS_FILE, *SIGNIFICANT_FILES
+
+ADMIXTURE_SUFFIXES = ".Q", ".P"
 
 _ID_FIELDS = {"family": "FID", "individual": "IID", "SID": "SID"}
 _SPACE = re.compile(r"\s")
@@ -87,6 +89,15 @@ def write_weights(
     order = np.argsort(site_of_line, kind="stable")
     columns = [names[site_of_line[order]], alleles[order], *weights[:, order]]
     _write(directory / WEIGHTS_FILE, ["ID", "ALLELE", *_axis_names(len(slopes))], columns)
+
+
+def write_admixture(proportions: pd.DataFrame, frequencies: pd.DataFrame, prefix: Path) -> None:
+    """Write .Q and .P. The second has the frequencies of `allele2`, the last allele of a .bim."""
+    tables = proportions.to_numpy(), np.nan_to_num(1 - frequencies.to_numpy(), nan=0.5)
+    for suffix, table in zip(ADMIXTURE_SUFFIXES, tables, strict=True):
+        line = " ".join(["%.6f"] * table.shape[1]) + "\n"
+        text = line * len(table) % tuple(table.ravel().tolist())
+        Path(f"{prefix}{suffix}").write_bytes(text.encode())
 
 
 def _write_eigenvec(samples: pd.DataFrame, coordinates: pd.DataFrame, path: Path) -> None:

@@ -6,7 +6,7 @@ before the work, write it, and remove it when a later run no longer has it.
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -14,15 +14,17 @@ import pandas as pd
 
 from smca_accel.data.memberships import Memberships
 from smca_accel.encoding.coding import LOCUS_FIELDS
-from smca_accel.errors import Rank, notify
+from smca_accel.errors import Rank, name_some, notify
 from smca_accel.fit.solution import Solution
 from smca_accel.models.fitted import solution_of, with_solution
+from smca_accel.models.grouping.clusters import Clusters
+from smca_accel.models.grouping.reference import ReferenceGroups
 from smca_accel.models.panels.validation import PanelValidation
 from smca_accel.models.stability import Stability
 from smca_accel.models.tuning import Tuning
 
 EIGENVALUES, ROWS, AXES, BLOCKS = "eigenvalues.csv", "rows.csv", "axes.csv", "blocks.csv"
-MARKERS = "markers.csv"
+MARKERS, CONFUSION, ANCESTRY = "markers.csv", "confusion.csv", "ancestry.csv"
 MAX_LEVELS_WRITTEN_WHOLE, LEADING_VARIABLES = 100_000, 1_000
 _MOST_LINES_FOR_AN_END = 1_000
 _PREFIXES = {
@@ -56,6 +58,8 @@ class Results:
     # The result of `variable_tests`, and the false discovery rate at which a variable passes.
     tests: pd.DataFrame | None = None
     fdr: float = 0.05
+    clusters: Clusters | None = None
+    reference: ReferenceGroups | None = None
     # Whether the tables of a long genome have every variable.
     everything: bool = False
     # The tables so far. A command that places other rows than the fitted ones gives those here.
@@ -123,6 +127,10 @@ def _choices(results: Results) -> dict[str, Any]:
     if (tests := results.tests) is not None:
         about = {key: value for key, value in tests.attrs.items() if value == value}
         entries["variable_tests"] = {"fdr": results.fdr, **about}
+    if clusters := results.clusters:
+        entries["clusters"] = {"n_rows": clusters.summary["n_rows"].tolist()}
+    if reference := results.reference:
+        entries["reference_groups"] = {"held_out_accuracy": reference.accuracy}
     return entries
 
 
@@ -171,7 +179,33 @@ def _rows(results: Results) -> ResultTable:
         model.row_inertias_,
         solution_of(model).sample_qc,
     ]
-    return row_table(results.row_groups, figures)
+    return row_table(results.row_groups, figures, groups_found(results))
+
+
+def groups_found(results: Results) -> pd.DataFrame | None:
+    """Return the fitted rows' clusters and assignments, if there are any."""
+    clusters, reference = results.clusters, results.reference
+    parts = [clusters and clusters.labels.to_frame(), reference and reference.rows]
+    return _side_by_side(parts) if clusters or reference else None
+
+
+def _clusters(results: Results) -> ResultTable:
+    clusters = cast(Clusters, results.clusters)
+    table = clusters.summary.assign(
+        adjoins=[" ".join(map(str, n)) for n in clusters.summary["adjoins"]]
+    )
+    for name in "typical_rows", "distinct_rows":
+        table[name] = getattr(clusters, name).groupby("cluster")["row"].agg(name_some)
+    return ResultTable(table.join(clusters.centres).reset_index())
+
+
+def _cluster_descriptions(results: Results) -> ResultTable:
+    return ResultTable(cast(Clusters, results.clusters).description)
+
+
+def _confusion(results: Results) -> ResultTable:
+    counts = cast(Any, results.reference or results.validation).confusion
+    return ResultTable(counts.reset_index(allow_duplicates=True))
 
 
 def _columns(results: Results) -> ResultTable:
@@ -311,8 +345,8 @@ def _markers(results: Results) -> ResultTable:
     return ResultTable(markers.drop(columns=figures.columns).reset_index(), figures)
 
 
-def _validation(name: str, results: Results) -> ResultTable:
-    return ResultTable(getattr(results.validation, name).reset_index(allow_duplicates=True))
+def _recovery(results: Results) -> ResultTable:
+    return ResultTable(cast(PanelValidation, results.validation).curve.reset_index())
 
 
 def _indexed(names: list[str], details: Sequence[Any], figures: list[Any]) -> ResultTable:
@@ -348,8 +382,12 @@ TABLES = {
     "relatives.csv": TableMaker("relatives", _relatives),
     "outliers.csv": TableMaker("outliers", _outliers),
     MARKERS: TableMaker("panel", _markers),
-    "recovery.csv": TableMaker("validation", partial(_validation, "curve")),
-    "confusion.csv": TableMaker("assignment", partial(_validation, "confusion")),
+    "recovery.csv": TableMaker("validation", _recovery),
+    CONFUSION: TableMaker("assignment", _confusion),
+    "clusters.csv": TableMaker("clusters", _clusters),
+    "cluster_descriptions.csv": TableMaker("clusters", _cluster_descriptions),
+    # Its command makes it, and gives it in `Results.tables`.
+    ANCESTRY: TableMaker("ancestry", _rows),
 }
 
 

@@ -12,11 +12,13 @@ from smca_accel.errors import InputError
 from smca_accel.models.analyses.base import Analysis
 from smca_accel.models.analyses.results import RowAnalysis
 from smca_accel.models.fitted import solution_of
+from smca_accel.models.grouping.clusters import Clusters
 from smca_accel.models.result_tables import Results
 from smca_accel.models.stability import Stability
 from smca_accel.models.tuning import Tuning
 from smca_accel.reporting import charts, genome
 from smca_accel.reporting.column_map import ColumnMap
+from smca_accel.reporting.groups import tree
 from smca_accel.reporting.names import Names
 from smca_accel.reporting.page import Pictures
 from smca_accel.reporting.plane import axis_titles, zoomable
@@ -30,7 +32,7 @@ _ROWS_ON_THE_PATH = 1500
 
 
 def analysis_of(result: Any) -> Any:
-    model = result.model if isinstance(result, Tuning | Stability) else result
+    model = result.model if isinstance(result, Tuning | Stability | Clusters) else result
     if not isinstance(model, Analysis) or not model.__sklearn_is_fitted__():
         raise InputError(
             f"Pictures are of a fitted analysis, and this {type(model).__name__} is not one. "
@@ -69,6 +71,9 @@ class Figures(Pictures):
         sparse = solution_of(model).diagnostics["sparse_columns"].to_numpy()
         self.first_shown = int(sparse[:MOST_DIMENSIONS].argmax())
         self.planes = planes_of(len(self.dimensions))
+        if results.clusters is not None:
+            colourings = {"cluster": results.clusters.labels, **colourings}
+            self.add("tree", tree(results.clusters))
         titles = Names(solution_of(model)).variables(pd.Index(list(colourings), dtype=object))
         colourings = dict(list(zip(titles, colourings.values(), strict=True))[:_MOST_COLOURINGS])
         self.colourings = [*colourings, None]

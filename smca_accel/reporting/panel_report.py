@@ -12,11 +12,12 @@ from smca_accel.models.fitted import solution_of
 from smca_accel.models.result_tables import MARKERS, Results
 from smca_accel.reporting import style
 from smca_accel.reporting.figures import MOST_DIMENSIONS, planes_of
+from smca_accel.reporting.groups import accuracy_of, held_out_table
 from smca_accel.reporting.page import Pictures, write_page
 from smca_accel.reporting.plane import zoomable
 from smca_accel.reporting.row_map import RowMap
 from smca_accel.reporting.style import WIDTH, Spec, layer, name, number, records, texts
-from smca_accel.reporting.summary import TextTable, table_of
+from smca_accel.reporting.text_tables import TextTable, confusion_table, table_of
 
 _LISTED_SIZES = [1, 2, 5, 10, 20, 50, 100, 200, 500, 1_000, 2_000]
 _MOST_COLOURINGS, _FIRST_MARKERS = 4, 5
@@ -60,17 +61,19 @@ class PanelSummary:
 
     @property
     def confusion(self) -> TextTable | None:
+        if self._results.reference is not None:
+            return held_out_table(self._results.reference)
         if self.validation is None or (counts := self.validation.confusion) is None:
             return None
         caption = (
             "Each line counts the held-out rows of one group, by the group in which their markers "
             "are likeliest."
         )
-        names = texts(counts.index)
-        lines = [
-            [group, *map(str, line)] for group, line in zip(names, counts.to_numpy(), strict=True)
-        ]
-        return TextTable(caption, ["", *names], lines, names)
+        return confusion_table(caption, counts)
+
+    @property
+    def accuracy(self) -> str:
+        return accuracy_of(self._results.reference) if self._results.reference else ""
 
     @property
     def markers(self) -> TextTable:

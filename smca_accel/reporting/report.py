@@ -13,6 +13,7 @@ from smca_accel.docstrings import documented_by
 from smca_accel.fit.solve import report_fit
 from smca_accel.io.staging import file_path, staged
 from smca_accel.models.fitted import solution_of
+from smca_accel.models.grouping.clusters import Clusters
 from smca_accel.models.result_tables import Results
 from smca_accel.models.stability import Stability
 from smca_accel.models.tuning import Tuning
@@ -36,7 +37,7 @@ def report(
 
     Parameters
     ----------
-    model : fitted estimator, Tuning or Stability
+    model : fitted estimator, Tuning, Stability or Clusters
         The fit to show.
     path : path
         The HTML file to write. It works offline.
@@ -77,6 +78,7 @@ def report(
     notices += [str(warning.message) for warning in caught]
     with staged(path.parent) as scratch:
         results = Results(analysis, sums=sums, tuning=tuning, stability=stability, tests=tests)
+        results.clusters = model if isinstance(model, Clusters) else None
         write_report(scratch / path.name, results, colourings, notices, {})
 
 

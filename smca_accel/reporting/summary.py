@@ -1,6 +1,6 @@
 """The words and tables of a report."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import pandas as pd
 
@@ -12,23 +12,17 @@ from smca_accel.models.analyses.description import MEASUREMENT, NEGATIVE, POSITI
 from smca_accel.models.fitted import parameters_of, solution_of, title_of
 from smca_accel.models.result_tables import AXES, EIGENVALUES, Results
 from smca_accel.models.tuning import Tuning
+from smca_accel.reporting import groups
 from smca_accel.reporting.charts import Associations
 from smca_accel.reporting.figures import MOST_DIMENSIONS
 from smca_accel.reporting.names import Names
 from smca_accel.reporting.style import percent, places, probability, text, texts
+from smca_accel.reporting.text_tables import TextTable, table_of
 
 _MOST_LISTED, _LISTED_IF_DENSE = 500, 30
 _NAMED_AT_AN_END = _LEADING = 4
 PASSING = "of which pass", "all that pass"
 _SHOWN_PARAMETERS = (*SPARSITY_OPTIONS, "missing", "min_frequency", "scale", "correction")
-
-
-class TextTable(NamedTuple):
-    caption: str
-    headers: list[str]
-    lines: list[list[str]]
-    # The headers of the columns that hold numbers.
-    numeric: list[str]
 
 
 class Summary:
@@ -61,6 +55,14 @@ class Summary:
     @property
     def tests(self) -> list[str]:
         return lines_about_tests(self._results)
+
+    @property
+    def clusters(self) -> TextTable | None:
+        return groups.cluster_table(found) if (found := self._results.clusters) else None
+
+    @property
+    def confusion(self) -> TextTable | None:
+        return groups.held_out_table(found) if (found := self._results.reference) else None
 
     @property
     def verdicts(self) -> str:
@@ -256,10 +258,4 @@ def _setting(values: dict[str, Any]) -> str:
         if SPARSITY_OPTIONS[name].is_count
         else f"{SPARSITY_OPTIONS[name].label} {value:.4g}"
         for name, value in values.items()
-    )
-
-
-def table_of(caption: str, columns: dict[str, list[str]], numeric: list[str]) -> TextTable:
-    return TextTable(
-        text(caption), list(columns), list(map(list, zip(*columns.values(), strict=True))), numeric
     )

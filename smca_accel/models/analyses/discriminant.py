@@ -13,6 +13,7 @@ from sklearn.utils.validation import column_or_1d
 from smca_accel import progress
 from smca_accel.backend import from_device
 from smca_accel.data.memberships import Nested
+from smca_accel.data.numbers import best_sharpness, ratio
 from smca_accel.data.partition import assign_folds
 from smca_accel.data.tables import rows_of
 from smca_accel.docstrings import documented_by
@@ -187,6 +188,29 @@ class DiscriminantMCA(SparseAnalysis):
         coordinates = shrunk(self._fitted, self._project(X, covariates), None, None)
         return self.classes_[self._nearest(coordinates.T)]
 
+    @documented_by(Analysis.transform)
+    def predict_proba(self, X: Any, *, covariates: Any = None) -> np.ndarray:
+        """Give new rows a probability for each group, which falls with their distance from it.
+
+        How fast it falls is learnt from the fitted rows, each taken out of its own group's centre.
+
+        Returns
+        -------
+        ndarray of shape (n_rows, n_groups)
+            The probabilities, in the order of `classes_`. Every group is equally likely beforehand.
+        """
+        from scipy.special import softmax
+
+        fitted = self._fitted
+        if fitted.is_sparse and len(fitted.labels.variables) > len(fitted.placed_rows):
+            notify(
+                "The variables were selected from more than there are rows, so these "
+                "probabilities are too confident. smca_accel.reference_groups on a MarkerPanel "
+                "allows for the selection."
+            )
+        coordinates = shrunk(fitted, self._project(X, covariates), None, None)
+        return softmax(self._sharpness() * self._closeness(coordinates.T), axis=1)
+
     @documented_by(fit)
     def cross_validated_confusion(
         self, X: Any, y: Any, *, n_folds: int = 5, sample_weight: Any = None, **arguments: Any
@@ -242,13 +266,31 @@ class DiscriminantMCA(SparseAnalysis):
             "and see cross_validated_confusion for how held-out rows fare."
         )
 
-    def _nearest(self, coordinates: np.ndarray) -> np.ndarray:
+    def _closeness(self, coordinates: np.ndarray) -> np.ndarray:
         centres, masses = self._fitted.row_coordinates, self._fitted.margins.row_masses
         closeness = 2 * coordinates @ centres - (centres**2).sum(axis=0)
         closeness[:, masses == 0] = -np.inf
+        return closeness
+
+    def _nearest(self, coordinates: np.ndarray) -> np.ndarray:
+        closeness = self._closeness(coordinates)
         # Rounding must not decide between groups that are equally near.
         best = closeness.max(axis=1, keepdims=True)
         return (closeness >= best - 1e-9 * self.eigenvalues_[0]).argmax(axis=1)
+
+    def _sharpness(self) -> float:
+        fitted, points = self._fitted, self.row_coordinates_.to_numpy()
+        members = fitted.labels.rows.get_indexer(fitted.row_groups)
+        margins, rows = fitted.margins, np.arange(len(members))
+        closeness, sizes = self._closeness(points), np.bincount(members)[members]
+        # A row adds its own squared length, on the variables in use, to its group's centre.
+        lengths = ratio((points**2).sum(axis=1), self.row_cos2_.to_numpy().sum(axis=1))
+        lengths *= margins.used_by(fitted.q)[margins.informative].mean()
+        products = (points * fitted.row_coordinates.T[members]).sum(axis=1)
+        closeness[rows, members] -= 2 * (lengths - products) / np.maximum(sizes - 1, 1)
+        held = margins.row_masses[members] > 0
+        candidates = np.geomspace(1e-2, 1e3, 51) / self.eigenvalues_[0]
+        return best_sharpness(closeness[held], members[held], candidates)
 
 
 def _groups(y: Any, rows: pd.Index) -> tuple[np.ndarray, pd.Index]:

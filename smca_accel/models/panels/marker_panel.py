@@ -297,6 +297,18 @@ class MarkerPanel(Fitted[Panel]):
                 problem, _of_rows(solution, problem, members), candidates, contrasts
             )
 
+    def _without(self, X: Any, held_out: np.ndarray, members: np.ndarray) -> Self:
+        """Choose the panel again without some rows. One that separates groups uses `members`."""
+        analysis = self._fitted.analysis
+        task = self._task(X, None).sharing(analysis.screening)
+        weights = analysis.margins.row_masses * ~held_out
+        task = replace(task, dataset=replace(task.dataset, weights=weights / weights.max()))
+        groups = None
+        if self._fitted.steps.shape[1] > len(analysis.values):
+            used, members = np.unique(members, return_inverse=True)
+            groups = members, pd.Index(used)
+        return with_solution(self, self._choose(replace(task, is_assessed=False), groups))
+
     def _validate(
         self, task: FitTask, y: Any, row_groups: Any, n_splits: int | None
     ) -> PanelValidation:

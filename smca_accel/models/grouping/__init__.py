@@ -1,0 +1,1 @@
+"""Groups from the axes: clusters, ancestry proportions, and assignment to reference groups."""
