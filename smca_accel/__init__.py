@@ -25,6 +25,7 @@ if TYPE_CHECKING:
         MCA,
         MFA,
         PCA,
+        PLS,
         DiscriminantMCA,
         FAMDImputer,
         MarkerPanel,
@@ -34,6 +35,7 @@ if TYPE_CHECKING:
         SparseFAMD,
         SparseMCA,
         SparsePCA,
+        SparsePLS,
     )
     from smca_accel.models.grouping.ancestry import Ancestry, ancestry
     from smca_accel.models.grouping.assignment import assign
@@ -54,6 +56,7 @@ __all__ = [
     "MCA",
     "MFA",
     "PCA",
+    "PLS",
     "Ancestry",
     "BackendError",
     "Clusters",
@@ -72,6 +75,7 @@ __all__ = [
     "SparseFAMD",
     "SparseMCA",
     "SparsePCA",
+    "SparsePLS",
     "Stability",
     "Tuning",
     "ancestry",
@@ -126,6 +130,8 @@ _MODULE_OF = {
     "simulate": "io.genotypes.simulation",
     "sparse_gsvd": "models.analyses.gsvd",
     "thread_limit": "threads",
+    "SparsePLS": "models.estimators",
+    "PLS": "models.estimators",
     "assign": "models.grouping.assignment",
     "ReferenceGroups": "models.grouping.reference",
     "reference_groups": "models.grouping.reference",

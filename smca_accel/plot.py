@@ -198,6 +198,7 @@ def tuning(result: Tuning) -> "Chart":
         The result of `tune`.
     """
     _expect(result, Tuning, "tune")
+    analysis_of(result)
     return _chart(charts.tuning_curve(result))
 
 

@@ -40,7 +40,7 @@ LAYERS = {
         "*",
     ],
     "models": [
-        "estimators result_tables",
+        "estimators pls_tables result_tables",
         "*",
         "grouping",
         "panels",

@@ -28,6 +28,7 @@ for command in (
     commands.tune,
     commands.panel,
     commands.ancestry,
+    commands.pls,
     commands.project,
     commands.impute,
     simulate,

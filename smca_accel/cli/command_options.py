@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
-from smca_accel.cli.fit_options import REFERENCE_GROUPS, Filters
+from smca_accel.cli.fit_options import REFERENCE_GROUPS, ColumnGroups, Filters
 from smca_accel.cli.options import (
     COMPUTATION,
     DATA,
@@ -20,6 +20,7 @@ from smca_accel.cli.options import (
 )
 
 _MARKERS, _TESTING = HelpSection("Markers"), HelpSection("Testing on held-out rows")
+_BOTH, _GENOTYPES = HelpSection("The two tables"), HelpSection("Genotypes")
 _GAPS, _ROWS = HelpSection("Gaps"), HelpSection("Sparse rows")
 
 
@@ -114,6 +115,64 @@ class AncestryOptions:
     def inputs(self) -> list[Any]:
         """Every value that can name a file to read."""
         return [*self.sources, self.row_groups, self.reference_groups, *self.filters.lists]
+
+
+@dataclass(frozen=True, kw_only=True)
+class PLSOptions:
+    sources: Inputs
+    output: Output
+    traits: Annotated[
+        list[str],
+        typer.Option(
+            metavar="FILE|COLUMNS",
+            help="A file of IDs and traits, as plink2's --pheno takes, or columns of the input.",
+        ),
+    ]
+    force: Force = False
+    components: Annotated[
+        int, typer.Option("--components", "-k", metavar="N", help="The number of components.")
+    ] = 2
+    report: Annotated[bool, typer.Option(help="Write report.html.")] = True
+    variables: str | None = _BOTH.option(
+        "N", "The number of variables or column groups in each component, or auto."
+    )
+    n_traits: str | None = _BOTH.option("N", "The number of traits in each component.")
+    whiten: bool | None = _BOTH.option(
+        None, "Make the traits uncorrelated first. By default this is done for genotypes."
+    )
+    permutations: int = _BOTH.option(
+        "N", "The number of permutations in each component's test, or 0 for none.", default=99
+    )
+    genotypes: str = _GENOTYPES.option(
+        "HOW", "Code them as dosages, or as three levels.", default="dosages"
+    )
+    ancestry_axes: int | None = _GENOTYPES.option(
+        "N", "The axes of ancestry to take out. The default is 10, and 0 also keeps relatives."
+    )
+    autosomes_only: bool = _GENOTYPES.option(
+        None, "Give no weight to sex chromosomes and organelles.", default=True
+    )
+    groups: ColumnGroups = field(default_factory=ColumnGroups)
+    covariates: list[str] | None = DATA.option(
+        "COLUMNS|FILE", "What to take out of both tables, such as age and sex, given like --traits."
+    )
+    columns: list[str] | None = DATA.option("COLUMNS", "The only columns to relate to the traits.")
+    ignore: list[str] | None = DATA.option("COLUMNS", "Columns to leave out.")
+    categorical: list[str] | None = DATA.option("COLUMNS", "Columns of numbers to take as labels.")
+    weights: str | None = DATA.option("COLUMN|FILE", "Each row's weight.")
+    reading: Reading = field(default_factory=Reading)
+    cohort: Cohort = field(default_factory=Cohort)
+    filters: Filters = field(default_factory=Filters)
+    computation: Computation = field(default_factory=Computation)
+    seed: int = COMPUTATION.option("N", "The seed of the permutations and folds.", default=0)
+
+    @property
+    def inputs(self) -> list[Any]:
+        """Every value that can name a file to read."""
+        lists = self.traits, self.covariates, self.columns, self.ignore, self.categorical
+        named = [text for texts in lists for text in texts or []]
+        groups = self.groups.column_groups, self.groups.genes, self.groups.gene_sets
+        return [*self.sources, self.weights, *named, *groups, *self.filters.lists]
 
 
 @dataclass(frozen=True, kw_only=True)

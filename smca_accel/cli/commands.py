@@ -4,6 +4,7 @@ from smca_accel.cli.command_options import (
     AncestryOptions,
     ImputeOptions,
     PanelOptions,
+    PLSOptions,
     ProjectOptions,
 )
 from smca_accel.cli.fit_options import FitOptions
@@ -75,6 +76,25 @@ def ancestry(options: AncestryOptions) -> None:
     for table in summary.tables.values():
         print_line()
         print_table(table.numeric, table.headers, table.lines)
+    print_line()
+    print_line(last_line)
+
+
+def pls(options: PLSOptions) -> None:
+    """Find the variants or variables that go with some traits, and test that they do.
+
+    For genotypes it uses dosages, whitens the traits, and takes out ten axes of ancestry.
+
+    Example: smca pls cohort.bed --traits traits.txt --variables 20 -o traits
+    """
+    with reporting() as notices:
+        from smca_accel.cli.pls import run_pls
+
+        summary, last_line = run_pls(options, notices)
+    print_line(summary.title)
+    print_line()
+    table = summary.components
+    print_table(table.numeric, table.headers, table.lines)
     print_line()
     print_line(last_line)
 

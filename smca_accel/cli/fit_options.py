@@ -379,7 +379,9 @@ class FitOptions:
         if choosing.values is not None:
             if len(tuned) != 1:
                 raise InputError("--try needs one option that is auto, such as --variables auto.")
-            values = _values("--try", choosing.values, int if tuned == ["n_variables"] else float)
+            values = listed_values(
+                "--try", choosing.values, int if tuned == ["n_variables"] else float
+            )
             arguments[tuned[0]] = values if isinstance(values, list) else [values]
         if arguments and not tuned:
             raise InputError(
@@ -428,14 +430,14 @@ class FitOptions:
     @property
     def _limits(self) -> dict[str, Any]:
         limits = {
-            "n_variables": _values("--variables", self.variables, int),
-            "column_radius": _values("--column-radius", self.column_radius, float),
-            "row_radius": _values("--row-radius", self.row_radius, float),
+            "n_variables": listed_values("--variables", self.variables, int),
+            "column_radius": listed_values("--column-radius", self.column_radius, float),
+            "row_radius": listed_values("--row-radius", self.row_radius, float),
         }
         return without_none(limits)
 
 
-def _values(flag: str, text: str | None, kind: type) -> Any:
+def listed_values(flag: str, text: str | None, kind: type) -> Any:
     if text is None:
         return None
     try:

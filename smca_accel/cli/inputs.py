@@ -31,6 +31,7 @@ from smca_accel.io.annotations import (
     read_sample_names,
     read_variable_weights,
 )
+from smca_accel.io.plink_files import typed_traits
 from smca_accel.io.read_options import Hints, ReadOptions
 from smca_accel.io.reading import read_data
 from smca_accel.qc.filters import filter_genotypes
@@ -104,6 +105,24 @@ class Source:
             return None
         table = pd.concat(parts, axis=1)
         return table.set_axis(make_unique(table.columns, "covariate name"), axis=1)
+
+    def traits(self, names: list[str]) -> pd.DataFrame:
+        """Return the traits in some columns or files, and keep only the rows that have any."""
+        is_cohort, parts = isinstance(self.data, Genotypes), []
+        for name in self._per_row_sources(names):
+            if name not in self._fields.columns and is_file(name):
+                texts = read_row_table(Path(name), self.data, self._encoding, whole=False)
+                parts.append(typed_traits(texts, is_cohort))
+            else:
+                column = pd.DataFrame(self.per_row("--traits", name))
+                parts.append(typed_traits(column, True) if is_cohort else column)
+        table = pd.concat(parts, axis=1)
+        table = table.set_axis(make_unique(table.columns, "trait name"), axis=1)
+        if len(kept := np.flatnonzero(table.notna().any(axis=1))) < len(table):
+            data = self.data
+            self.data = data.take_samples(kept) if isinstance(data, Genotypes) else data.iloc[kept]
+            self._fields = self._fields.iloc[kept]
+        return table.iloc[kept]
 
     def ignore(self, names: list[str] | None) -> None:
         columns, index = columns_of(self.data), rows_of(self.data).name

@@ -26,8 +26,9 @@ from smca_accel.io.read_options import Hints
 from smca_accel.io.reading import read_data
 from smca_accel.io.staging import SUMMARY_FILE
 from smca_accel.models.analyses.base import Analysis, traits_of
+from smca_accel.models.analyses.pls import BasePLS, side_of
 from smca_accel.models.fitted import parameters_of, solution_of, title_of
-from smca_accel.models.grouping.assignment import additions_of, assign
+from smca_accel.models.grouping.assignment import additions_of, analysis_in, assign
 from smca_accel.models.panels.marker_panel import MarkerPanel
 from smca_accel.models.result_tables import ANCESTRY, EIGENVALUES, MARKERS, ROWS, Results, row_table
 
@@ -59,7 +60,8 @@ def run_projection(options: ProjectOptions, notices: list[str]) -> list[str]:
                     "A panel takes no --correct-shrinkage, --covariates or --weights. Leave them "
                     "out."
                 )
-            analysis = model.analysis_ if is_panel else model
+            is_pls = isinstance(model, BasePLS)
+            analysis = side_of(model, "x") if is_pls else analysis_in(model)
             adjustment = solution_of(analysis).adjustment
             named = [*options.per_row, *([] if adjustment is None else adjustment.names)]
             known = solution_of(model).inputs.append(pd.Index(named))
@@ -68,7 +70,7 @@ def run_projection(options: ProjectOptions, notices: list[str]) -> list[str]:
                 known,
                 complete=True,
                 numeric=not (traits.is_categorical or traits.is_mixed),
-                mixed=traits.is_mixed,
+                mixed=traits.is_mixed or is_pls,
                 yes_or_no=solution_of(analysis).tick_boxes,
                 levels=_levels_of(analysis),
                 counts_alleles=isinstance(solution_of(analysis).coding, MeasurementCoding),
@@ -91,6 +93,9 @@ def run_projection(options: ProjectOptions, notices: list[str]) -> list[str]:
                 coordinates = model.transform(
                     data, **{name: placing[name] for name in Matching._fields}
                 )
+            elif is_pls:
+                coordinates = model.transform(data, covariates=covariates)
+                predicted = model.predict(data, covariates=covariates).add_prefix("predicted_")
             else:
                 coordinates = model.transform(
                     data, row_groups=nested, sample_weight=weights, covariates=covariates, **placing
@@ -101,7 +106,9 @@ def run_projection(options: ProjectOptions, notices: list[str]) -> list[str]:
                 predicted = _with_groups(model, data, placing | given, predicted)
             matches, found = {}, None
             if is_cohort:
-                outcomes = model.match_variants(data, match_by=options.match_by)
+                outcomes = (analysis if is_pls else model).match_variants(
+                    data, match_by=options.match_by
+                )
                 matches = outcomes.value_counts(sort=False).to_dict()
                 found = _found(fitted.labels, selected, data, options.match_by)
         write_for_plink(data, coordinates, found, run.folder)
@@ -129,7 +136,7 @@ def run_projection(options: ProjectOptions, notices: list[str]) -> list[str]:
     if matches:
         counts = (f"{count:,} {name.replace('_', '-')}" for name, count in matches.items())
         lines.append(f"The model's variants: {', '.join(counts)}")
-    if options.least_squares and not is_panel and fitted.coding.has_missing_cells:
+    if options.least_squares and not (is_panel or is_pls) and fitted.coding.has_missing_cells:
         lines.append(
             "Rows with gaps were placed by least squares on their observed values; "
             "--no-least-squares treats gaps as the fit did"
@@ -139,7 +146,7 @@ def run_projection(options: ProjectOptions, notices: list[str]) -> list[str]:
 
 def _load_model(path: Path, unseen: str | None) -> Any:
     model: Any = load(path)
-    if not isinstance(model, Analysis | MarkerPanel):
+    if not isinstance(model, Analysis | MarkerPanel | BasePLS):
         raise InputError(
             f"{path.name} holds an imputer, which has no axes. Give a fit's model.smca."
         )

@@ -24,6 +24,7 @@ _EXCEPTIONS = {
     "n_resamples": "--stability",
     "random_state": "--seed",
     "min_genotype_quality": "--min-gq",
+    "n_traits": "--n-traits",
     "n_autosomes": "--autosome-count",
     "the CA estimator": "--method ca",
     "the FAMD estimator": "--method famd",

@@ -1,5 +1,7 @@
 """The solver's components, brought to the host in their final order and sign."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -23,7 +25,7 @@ _MOVED_AT_ONCE = 1 << 14
 
 def collect(problem: Problem, components: list[Component], rows: Grouping) -> Solution:
     """Make the solution. This may overwrite the components, which can be too long to copy."""
-    dataset, order = problem.dataset, by_value(components)
+    order = by_value(components)
     ordered = [components[position] for position in order]
     triplets = [component.triplet for component in ordered]
     p, q = np.vstack([to_host(t.p) for t in triplets]), _stacked([to_host(t.q) for t in triplets])
@@ -57,6 +59,22 @@ def collect(problem: Problem, components: list[Component], rows: Grouping) -> So
         placed = np.zeros_like(standard)
         placed[rule.order] = (values[:, None] * standard)[rule.order]
     coordinates[:, masses == 0] = placed[:, masses == 0]
+    return solution_with(
+        problem,
+        values=values,
+        p=p,
+        q=q,
+        row_coordinates=coordinates,
+        row_projections=projections,
+        gradients=gradients,
+        row_rule=rule,
+        diagnostics=diagnostics(ordered, order),
+    )
+
+
+def solution_with(problem: Problem, **components: Any) -> Solution:
+    """Join the fields that describe the components to those that the problem gives."""
+    dataset = problem.dataset
     mean_weight = float(dataset.weights.mean(where=dataset.weights > 0))
     return Solution(
         inputs=dataset.inputs,
@@ -67,15 +85,7 @@ def collect(problem: Problem, components: list[Component], rows: Grouping) -> So
             mean_weight * dataset.largest_weight,
             mean_weight / float((dataset.weights * problem.sizes).sum()),
         ),
-        values=values,
-        p=p,
-        q=q,
-        row_coordinates=coordinates,
-        row_projections=projections,
-        gradients=gradients,
         squared_distances=to_host(problem.operator.squared_distances()),
-        row_rule=rule,
-        diagnostics=diagnostics(ordered, order),
         kernels=problem.operator.description,
         imputation=problem.imputation,
         screening=dataset.screening,
@@ -83,6 +93,7 @@ def collect(problem: Problem, components: list[Component], rows: Grouping) -> So
         tick_boxes=list(getattr(dataset.table, "attrs", {}).get(TICK_BOXES, ())),
         adjustment=problem.adjustment,
         ordered=_ordered(dataset),
+        **components,
     )
 
 

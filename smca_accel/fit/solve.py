@@ -204,12 +204,14 @@ def fit_sparse(
 
     selected, labels, table = {}, None, solution.diagnostics
     if sparsity.column_groups is not None:
-        selected["columns"] = _selected(
+        selected["columns"] = selected_groups(
             columns, solution.q, table["sparse_columns"], table["n_column_groups"]
         )
     if sparsity.row_groups is not None:
         assert rows.atom_names is not None
-        selected["rows"] = _selected(rows, solution.p, table["sparse_rows"], table["n_row_groups"])
+        selected["rows"] = selected_groups(
+            rows, solution.p, table["sparse_rows"], table["n_row_groups"]
+        )
         labels = rows.atom_names[to_host(rows.constraints.groups.labels)]
     return replace(
         solution,
@@ -220,7 +222,7 @@ def fit_sparse(
     )
 
 
-def _selected(
+def selected_groups(
     grouping: Grouping, vectors: np.ndarray, sparse: pd.Series, counts: pd.Series
 ) -> dict[str, pd.Index]:
     """Name the groups that each sparse component uses, with the largest part first."""
@@ -271,7 +273,8 @@ def solve_sparse(
             return plan, solve(attempt, plan)
         except Infeasible as failure:
             failures[attempt] = failure
-    first, options = failures[fixed[0]], ("row_radius", sparsity.column_option)
+    first = failures[fixed[0]]
+    options = "row_radius" if sparsity.n_traits is None else "n_traits", sparsity.column_option
     raise infeasibility_error(first, plan, partial(solve, fixed[0]), sets[first.axis], options)
 
 

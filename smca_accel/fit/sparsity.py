@@ -64,6 +64,8 @@ class Sparsity:
     column_groups: Any = None
     row_group_weights: Any = None
     column_group_weights: Any = None
+    # In an analysis of two tables, the rows of the solver's matrix are the traits.
+    n_traits: Any = None
 
     @property
     def options(self) -> dict[str, Any]:
@@ -128,14 +130,15 @@ class Sparsity:
             _per_component("row_radius", self.row_radius, n_components),
             _per_component("column_radius", self.column_radius, n_components),
             _per_component("n_variables", self.n_variables, n_components),
+            _per_component("n_traits", self.n_traits, n_components),
             strict=True,
         )
         return [
             Limits(
-                Limit(_radius("row_radius", c1, rows)),
-                Limit(_radius("column_radius", c2, columns), _count(count, columns)),
+                Limit(_radius("row_radius", c1, rows), _count("n_traits", n_traits, rows)),
+                Limit(_radius("column_radius", c2, columns), _count("n_variables", count, columns)),
             )
-            for c1, c2, count in values
+            for c1, c2, count, n_traits in values
         ]
 
 
@@ -178,15 +181,15 @@ def _radius(name: str, radius: Any, grouping: Grouping) -> float | None:
     return None if radius >= full * (1 - 1e-12) else max(float(radius), least)
 
 
-def _count(count: Any, columns: Grouping) -> int | None:
+def _count(name: str, count: Any, columns: Grouping) -> int | None:
     if count is None:
         return None
     if isinstance(count, str) and count == "auto":
-        raise InputError("n_variables='auto' is for smca_accel.tune(model, data). Call that.")
-    count = whole_number("n_variables", count)
+        raise InputError(f"{name}='auto' is for smca_accel.tune(model, data). Call that.")
+    count = whole_number(name, count)
     if count > len(columns.names):
         raise InputError(
-            f"{spell('n_variables')} is {count:,}, but the data has only "
+            f"{spell(name)} is {count:,}, but the data has only "
             f"{counted(len(columns.names), columns.noun)}. Ask for at most that many."
         )
     return None if count >= columns.live.sum() else count

@@ -54,7 +54,7 @@ def read_row_groups(
     """Read each row's group or other value, which is the last field beside its ID."""
     lines = _read_lines(path, encoding)
     rows = data.samples.index if isinstance(data, Genotypes) else data.index
-    id_fields, keys, wanted = _join_keys(lines, data, path)
+    id_fields, keys, wanted = _join_keys(lines, data, path, whole)
     others = lines.drop(columns=id_fields)
     if others.shape[1] > 1:
         notify(
@@ -65,35 +65,58 @@ def read_row_groups(
 
 
 def read_row_table(
-    path: Path, data: Genotypes | pd.DataFrame, encoding: str | None = None
+    path: Path, data: Genotypes | pd.DataFrame, encoding: str | None = None, whole: bool = True
 ) -> pd.DataFrame:
-    """Read every field beside the rows' IDs, as text. A first line that is no row names them."""
+    """Read every field beside the rows' IDs, as text. A first line that is no row names them.
+
+    Unless it must be `whole`, the file holds traits, and may lack rows and values.
+    """
     lines = _read_lines(path, encoding)
-    id_fields, keys, wanted = _join_keys(lines, data, path)
+    id_fields, keys, wanted = _join_keys(lines, data, path, whole)
     others = lines.drop(columns=id_fields)
     if isinstance(data, Genotypes) and id_fields == [1] and lines.shape[1] > 2:
         others = others.drop(columns=0)  # family IDs that differ from the cohort's
-    names = [f"covariate{number}" for number in range(1, others.shape[1] + 1)]
+    names = [
+        f"{'covariate' if whole else 'trait'}{number}" for number in range(1, others.shape[1] + 1)
+    ]
     # The names are on the line above the first row of the data, under any title.
     above = max(0, int(keys.isin(wanted).argmax()) - 1)
     above = above if above < _MOST_TITLE_LINES and "" in set(others.iloc[0]) else 0
     first, rest = others.iloc[above], others.iloc[above + 1 :]
     # The first line can also be a row that the data lacks, whose values are like the others'.
     is_value = first.map(lambda cell: bool(PLAIN_NUMBER.fullmatch(cell))) | (rest == first).any()
-    if keys[above] not in wanted and not is_value.any():
+    if has_header := keys[above] not in wanted and not is_value.any():
         names = first.tolist()
+    if not whole:
+        _report_matches(keys[above + 1 if has_header else 0 :], wanted, path)
     rows = data.samples.index if isinstance(data, Genotypes) else data.index
     columns = [
-        _by_row(values.mask(values.isin(_MISSING_COVARIATES), ""), keys, wanted, rows, path, name)
+        _by_row(
+            values.mask(values.isin(_MISSING_COVARIATES), ""), keys, wanted, rows, path, name, whole
+        )
         for name, (_, values) in zip(names, others.items(), strict=True)
     ]
     columns = [_with_decimal_points(column) for column in columns]
     return pd.concat(columns, axis=1).set_axis(names, axis=1)
 
 
+def _report_matches(keys: pd.Series, wanted: pd.Index, path: Path) -> None:
+    if not (count := int(wanted.isin(keys).sum())):
+        raise InputError(
+            f"No ID in {path.name} ({name_some(keys, 3)}) is that of a row of the data "
+            f"({name_some(wanted, 3)}). Check that the files belong together."
+        )
+    if (others := int((~keys.isin(wanted)).sum())) or count < len(wanted):
+        notify(
+            f"{path.name} matches {counted(count, 'row')} by ID. Left out: "
+            f"{len(wanted) - count:,} of the data that it lacks, and {others:,} of its own that "
+            "the data lacks."
+        )
+
+
 def _with_decimal_points(column: pd.Series) -> pd.Series:
     pointed = column.str.replace(",", ".")
-    return pointed if all(map(PLAIN_NUMBER.fullmatch, pointed)) else column
+    return pointed if all(map(PLAIN_NUMBER.fullmatch, pointed.dropna())) else column
 
 
 def _by_row(
@@ -166,13 +189,14 @@ def read_variable_weights(
 
 
 def _join_keys(
-    lines: pd.DataFrame, data: Genotypes | pd.DataFrame, path: Path
+    lines: pd.DataFrame, data: Genotypes | pd.DataFrame, path: Path, whole: bool
 ) -> tuple[list[int], pd.Series, pd.Index]:
     """Find the fields that name the most rows. Return them, their IDs, and the rows' IDs."""
     if isinstance(data, Genotypes) and lines.shape[1] > 2 and "family" in data.samples:
         # Family IDs can be other people's individual IDs, so PLINK's pair goes first.
         pairs = pd.Index(data.samples["family"] + ":" + data.samples["individual"])
-        if pairs.isin(keys := lines[0] + ":" + lines[1]).all():
+        n_paired = pairs.isin(keys := lines[0] + ":" + lines[1]).sum()
+        if n_paired >= (len(pairs) if whole else max(1, data.samples.index.isin(lines[1]).sum())):
             return [0, 1], keys, pairs
     names = (data.samples if isinstance(data, Genotypes) else data).index.astype(str)
     n_named = [names.isin(lines[field]).sum() for field in lines.columns]

@@ -25,6 +25,7 @@ from smca_accel.encoding.problem import Adjustment
 from smca_accel.errors import InputError
 from smca_accel.fit.solution import Baseline, RowRule, Solution, Weighting
 from smca_accel.fit.spectrum import Rescaling
+from smca_accel.fit.two_tables import TwoTables
 from smca_accel.io.archive import Reader, Schema, Writer, from_json, to_json
 from smca_accel.io.staging import file_path, staged
 from smca_accel.io.text import unreadable
@@ -80,6 +81,7 @@ _RECORDS: dict[str, type] = {
     "cluster_centres": ClusterCentres,
     "reference": Reference,
     "vertices": Vertices,
+    "two_tables": TwoTables,
 }
 _SCHEMA = Schema(_RECORDS, stored_names={"gradients": "pulls"})
 _DAMAGE = (

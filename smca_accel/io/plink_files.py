@@ -1,4 +1,4 @@
-"""Results in the forms that plink2's --covar, --extract and --score read, and ADMIXTURE's."""
+"""The forms of plink2's --covar, --extract, --score and --pheno, and of ADMIXTURE's results."""
 
 import re
 from pathlib import Path
@@ -8,7 +8,7 @@ import pandas as pd
 
 from smca_accel.data.chromosomes import has_places
 from smca_accel.data.genotypes import Genotypes
-from smca_accel.errors import counted, name_some, notify
+from smca_accel.errors import InputError, counted, name_some, notify
 
 EIGENVEC_FILE, SNP_LIST_FILE = "rows.eigenvec", "selected.snplist"
 RANGES_FILE, WEIGHTS_FILE = "selected.ranges", "weights.tsv"
@@ -150,3 +150,26 @@ def _write(path: Path, header: list[str], columns: list) -> None:
     with path.open("w", encoding="utf-8", newline="\n") as file:
         file.writelines("\t".join(line) + "\n" for line in ([header] if header else []))
         file.writelines("\t".join(line) + "\n" for line in lines)
+
+
+def typed_traits(texts: pd.DataFrame, is_cohort: bool) -> pd.DataFrame:
+    """Turn columns of numbers from text into floats. For a cohort, follow plink2's --pheno."""
+    traits = texts.drop(columns=["SID", "PAT", "MAT"] if is_cohort else [], errors="ignore")
+    for name, column in traits.items():
+        numbers = pd.to_numeric(column, errors="coerce")
+        if (words := column[numbers.isna()].dropna().unique()).size:
+            if numbers.nunique() > max(10, len(words)):
+                raise InputError(
+                    f"The trait {name} holds numbers, and also {name_some(words, 3)}. Correct "
+                    "those cells, or write NA in them."
+                )
+            continue
+        numbers = numbers.mask(numbers == -9)
+        if is_cohort and set(numbers.dropna()) == {0, 1, 2}:
+            notify(
+                f"{name} holds only 0, 1 and 2, so 0 is missing, as plink2 reads controls and "
+                "cases. If 0 is a real value, add 1 to the column."
+            )
+            numbers = numbers.mask(numbers == 0)
+        traits[name] = numbers.astype(float)
+    return traits

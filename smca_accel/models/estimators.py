@@ -7,7 +7,7 @@ from typing import Any
 
 from sklearn.base import BaseEstimator, ClassifierMixin, TransformerMixin
 
-from smca_accel.models.analyses import ca, discriminant, famd, mca, mfa, pca
+from smca_accel.models.analyses import ca, discriminant, famd, mca, mfa, pca, pls
 from smca_accel.models.fitted import Fitted
 from smca_accel.models.imputers import levels, measurements
 from smca_accel.models.panels import marker_panel
@@ -58,6 +58,14 @@ class DiscriminantMCA(
     ClassifierMixin, discriminant.DiscriminantMCA, TransformerMixin, BaseEstimator
 ):
     __doc__, transform, fit_transform = _members_of(discriminant.DiscriminantMCA)
+
+
+class PLS(pls.PLS, TransformerMixin, BaseEstimator):
+    __doc__, transform, fit_transform = _members_of(pls.PLS)
+
+
+class SparsePLS(pls.SparsePLS, TransformerMixin, BaseEstimator):
+    __doc__, transform, fit_transform = _members_of(pls.SparsePLS)
 
 
 class PCAImputer(measurements.PCAImputer, TransformerMixin, BaseEstimator):

@@ -4,7 +4,7 @@ A new table is a function of `Results` and a line in `TABLES`. The commands then
 before the work, write it, and remove it when a later run no longer has it.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple, cast
@@ -25,6 +25,7 @@ from smca_accel.models.tuning import Tuning
 
 EIGENVALUES, ROWS, AXES, BLOCKS = "eigenvalues.csv", "rows.csv", "axes.csv", "blocks.csv"
 MARKERS, CONFUSION, ANCESTRY = "markers.csv", "confusion.csv", "ancestry.csv"
+TRAITS = "traits.csv"
 MAX_LEVELS_WRITTEN_WHOLE, LEADING_VARIABLES = 100_000, 1_000
 _MOST_LINES_FOR_AN_END = 1_000
 _PREFIXES = {
@@ -90,7 +91,7 @@ class Results:
 def row_table(groups: pd.Series | None, figures: list[Any], labels: Any = None) -> ResultTable:
     """Make rows.csv from the rows' groups, their figures and any further labels."""
     details = [None if groups is None else groups.to_frame("group"), labels]
-    return _indexed(["row"], details, figures)
+    return indexed_table(["row"], details, figures)
 
 
 def summary_of(results: Results) -> dict[str, Any]:
@@ -166,7 +167,7 @@ def _passing(results: Results) -> dict[str, list[Any]]:
 def _tests(results: Results) -> ResultTable:
     tests = cast(pd.DataFrame, results.tests)
     figures = tests.filter(regex="^[pq]_")
-    return _indexed(["variable"], [tests.drop(columns=figures.columns)], [figures])
+    return indexed_table(["variable"], [tests.drop(columns=figures.columns)], [figures])
 
 
 def _rows(results: Results) -> ResultTable:
@@ -221,19 +222,19 @@ def _columns(results: Results) -> ResultTable:
     levels = figures[0].index
     genotypes = solution_of(model).labels.genotypes_of(levels)
     letters = None if genotypes is None else pd.Series(genotypes, name="genotype")
-    return _indexed(list(levels.names), [], figures)._replace(last=letters)
+    return indexed_table(list(levels.names), [], figures)._replace(last=letters)
 
 
 def _variables(results: Results) -> ResultTable:
     solution = solution_of(results.shown)
     loci, questions = solution.labels.loci, solution.questions
-    details = [None if loci is None else loci.filter(items=LOCUS_FIELDS), _membership(solution)]
+    details = [None if loci is None else loci.filter(items=LOCUS_FIELDS), membership_of(solution)]
     figures = [*results.shown._variable_results(), solution.variant_qc]
-    table = _indexed(["variable"], details, figures)
+    table = indexed_table(["variable"], details, figures)
     return table._replace(last=None if questions is None else questions["label"])
 
 
-def _membership(solution: Solution) -> pd.DataFrame:
+def membership_of(solution: Solution) -> pd.DataFrame:
     """Return, for each variable, the sparse components that select it."""
     membership = np.full(len(solution.labels.variables), "", dtype=object)
     for number, (dimension, sparse) in enumerate(solution.diagnostics["sparse_columns"].items()):
@@ -265,11 +266,13 @@ def _supplementary(results: Results) -> ResultTable:
     return ResultTable(pd.concat(labels), pd.concat(figures))
 
 
-def _groups(results: Results) -> ResultTable:
+def group_table(results: Results, per_variable: Any = None) -> ResultTable:
     """Make a line for each column group of the fit, and for each group in `sums`."""
     model, solution = results.model, solution_of(results.model)
     sums = solution.groupings(results.sums)
-    per_variable, labels, figures = pd.concat(model._variable_results(), axis=1), [], []
+    labels, figures = [], []
+    if per_variable is None:
+        per_variable = pd.concat(model._variable_results(), axis=1)
     for kind, groups in sums.items():
         selected = {
             dimension: solution.selection_among(groups, number)
@@ -316,11 +319,11 @@ def _blocks(results: Results) -> ResultTable:
         model.block_contributions_.add_prefix("contribution_"),
         model.rv_coefficients_.add_prefix("rv_", axis=1),
     ]
-    return _indexed(["block"], [], figures)
+    return indexed_table(["block"], [], figures)
 
 
 def _partial_rows(results: Results) -> ResultTable:
-    return _indexed(["block", "row"], [], [results.model.partial_row_coordinates_])
+    return indexed_table(["block", "row"], [], [results.model.partial_row_coordinates_])
 
 
 def _axes(results: Results) -> ResultTable:
@@ -349,7 +352,7 @@ def _recovery(results: Results) -> ResultTable:
     return ResultTable(cast(PanelValidation, results.validation).curve.reset_index())
 
 
-def _indexed(names: list[str], details: Sequence[Any], figures: list[Any]) -> ResultTable:
+def indexed_table(names: list[str], details: Sequence[Any], figures: list[Any]) -> ResultTable:
     """Make a table whose labels are the figures' index, under `names`, and then the details."""
     labels = [figures[0].index.to_frame(name=names if names[1:] else names[0]), *details]
     return ResultTable(_side_by_side(labels), _side_by_side(figures))
@@ -363,7 +366,8 @@ def _side_by_side(tables: list[Any]) -> pd.DataFrame:
 class TableMaker(NamedTuple):
     # What a run has to have for this table.
     topic: str
-    make: Callable[[Results], ResultTable]
+    # It is None if the command always gives the table in `Results.tables`.
+    make: Any = None
 
 
 TABLES = {
@@ -372,7 +376,7 @@ TABLES = {
     "columns.csv": TableMaker("fit", _columns),
     "variables.csv": TableMaker("fit", _variables),
     "supplementary.csv": TableMaker("supplementary", _supplementary),
-    "groups.csv": TableMaker("groups", _groups),
+    "groups.csv": TableMaker("groups", group_table),
     "tuning.csv": TableMaker("tuning", _tuning),
     "stability.csv": TableMaker("stability", _stability),
     "variable_tests.csv": TableMaker("tests", _tests),
@@ -386,8 +390,8 @@ TABLES = {
     CONFUSION: TableMaker("assignment", _confusion),
     "clusters.csv": TableMaker("clusters", _clusters),
     "cluster_descriptions.csv": TableMaker("clusters", _cluster_descriptions),
-    # Its command makes it, and gives it in `Results.tables`.
-    ANCESTRY: TableMaker("ancestry", _rows),
+    ANCESTRY: TableMaker("ancestry"),
+    TRAITS: TableMaker("traits"),
 }
 
 

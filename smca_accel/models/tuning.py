@@ -1,16 +1,18 @@
 """Choosing the sparsity."""
 
 from copy import copy
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from smca_accel.docstrings import documented_by
-from smca_accel.errors import InputError, notify, one_of, spell, whole_number
+from smca_accel.errors import InputError, notify, one_of, silenced, spell, whole_number
 from smca_accel.fit.sparsity import Sparsity
-from smca_accel.models.parameters import seed_of
+from smca_accel.fit.two_table_tests import held_out_correlations
+from smca_accel.models.analyses.pls import SparsePLS
+from smca_accel.models.parameters import is_auto, seed_of
 from smca_accel.models.resampling import Resampler, with_robust
 from smca_accel.models.scoring import Grid, PathFit, Score, Setting, Split, at_setting
 
@@ -24,6 +26,7 @@ _CLEAR = 3
 # it, or less than the standard error of the gain. Taking its maximum would always select densely in
 # a cohort, since ancestry is spread over every variant.
 _LOOK_AHEAD, _SMALL_GAIN = 3, 0.03
+_MOST_TRIED = 2_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +47,7 @@ class Tuning:
         One line for each setting: its values, `n_selected`, `fit_ratio`, `zero_ratio`,
         `sparsity_index`, `held_out_inertia` (a share), its `standard_error`, and whether it was
         `chosen`. The figures cover the tuned components only, and are NaN for an infeasible
-        setting.
+        setting. For a `SparsePLS` they are each component's held-out correlation.
     path : list
         For each line of `curve`, an object with the `eigenvalues`, `contributions` and
         `row_projections` at that setting, or None if it is infeasible.
@@ -62,6 +65,7 @@ class Tuning:
 def tune(
     model: Any,
     X: Any,
+    y: Any = None,
     *,
     n_variables: Any = None,
     column_radius: Any = None,
@@ -76,11 +80,14 @@ def tune(
 
     Parameters
     ----------
-    model : SparseMCA, SparseCA or SparsePCA
+    model : SparseMCA, SparseCA, SparsePCA, SparseFAMD or SparsePLS
         The model to tune. If a limit has one value for each component, those that are "auto" are
         tuned. If none is "auto", those that are not None are tuned.
     X : DataFrame, Genotypes or array of shape (n_rows, n_variables)
         The data.
+    y : DataFrame or array of shape (n_rows, n_traits)
+        The traits, for a `SparsePLS`. It gets the `n_variables` at which the squared held-out
+        correlations of its components have the largest sum, in five folds.
     n_variables : list of int, or "auto"
         The counts to try. "auto" tries twelve, and then eight more near the best of them. It is the
         default, unless the model has a `column_radius` or something else is tuned.
@@ -117,6 +124,12 @@ def tune(
     {'n_variables': 4}
     """
     model = with_robust(model, robust)
+    if isinstance(model, SparsePLS):
+        if (column_radius, row_radius, rule) != (None, None, None):
+            raise InputError(
+                f"Only {spell('n_variables')} of a SparsePLS can be tuned. Leave out the rest."
+            )
+        return _tune_two_tables(model, {"X": X, "y": y, **fit_arguments}, n_variables)
     resampler = Resampler("tune", model, X, fit_arguments)
     sparsity = Sparsity(model.column_radius, model.row_radius, model.n_variables)
     grid = Grid.of(sparsity, to_try=Sparsity(column_radius, row_radius, n_variables))
@@ -144,6 +157,39 @@ def tune(
     fitted.fit(X, **fit_arguments)
     path = [score and score.fit for score in search.scores[0]]
     return Tuning(fitted, best, rule, reason, curve.assign(chosen=curve.index == place), path)
+
+
+def _tune_two_tables(model: SparsePLS, arguments: dict[str, Any], counts: Any) -> Tuning:
+    with silenced(), model._paired(arguments) as (pair, _):
+        if counts is None or is_auto(counts):
+            most = min(int(pair.columns.live.sum()), _MOST_TRIED)
+            counts = np.geomspace(1, most, 14).round().astype(int)
+        counts = sorted(
+            {
+                whole_number("n_variables", count, 1, len(pair.columns.names))
+                for count in np.ravel(counts).tolist()
+            }
+        )
+        settings = [replace(pair.sparsity, n_variables=count) for count in counts]
+        correlations = held_out_correlations(pair, settings)
+    place = int((correlations * np.abs(correlations)).sum(axis=1).argmax())
+    fitted = copy(model)
+    fitted.n_variables = counts[place]
+    fitted.fit(**arguments)
+    if len(counts) > 1:
+        notify(
+            "The count was chosen on the same rows, so the p-values and held-out correlations are "
+            "somewhat too good."
+        )
+    curve = pd.DataFrame(correlations).rename(columns=lambda n: f"held_out_correlation_dim{n + 1}")
+    curve.insert(0, "n_variables", counts)
+    curve["chosen"], reason = (
+        curve.index == place,
+        "the count with the highest held-out correlations",
+    )
+    return Tuning(
+        fitted, {"n_variables": counts[place]}, "held_out", reason, curve, [None] * len(counts)
+    )
 
 
 class _SettingSearch:

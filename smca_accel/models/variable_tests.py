@@ -98,7 +98,7 @@ def variable_tests(
         result = table.variants.filter(items=["chromosome", "position"]).set_axis(result.index)
         scanned = _drift_axes(model, drift_dimensions, axes.agreement)
         with on_device(table, backend, 1):
-            dosages = _Dosages(table, solution, backend, axes)
+            dosages = _Variants(table, solution, backend, axes)
             p_values = [dosages.p_values(number, folds.of_variable) for number in axes.numbers]
             drift, inflation = dosages.scan(scanned)
         columns = {**dict(zip(solution.dimensions, p_values, strict=True)), "drift": drift}
@@ -225,7 +225,7 @@ class _Axes:
         return ratio(scores, lengths) * (lengths > 1e-8)
 
 
-class _Dosages:
+class _Variants:
     """Every variant of a cohort as a standardised dosage."""
 
     def __init__(self, cohort: Genotypes, solution: Solution, backend: Any, axes: _Axes) -> None:

@@ -20,18 +20,19 @@ _MOST_BARS, _MOST_GROUPS, _WIDTH = 1_000, 60, 1_000
 _UNMIXED = 0.9
 
 
-def bar_plot(result: Ancestry, groups: Any = None) -> Spec:
+def bar_plot(result: Ancestry, groups: Any = None, sorted_as: Ancestry | None = None) -> Spec:
     """Draw a bar for each sample, sorted by group, by main ancestry, and by its share of that."""
     table = result.proportions
     shares, codes, labels = table.to_numpy(), np.zeros(len(table), dtype=int), []
     if groups is not None:
         codes, found = pd.factorize(aligned(groups, table.index, "groups"), use_na_sentinel=False)
         labels = ["(no group)" if pd.isna(label) else style.text(label) for label in found]
-    main = shares.argmax(axis=1)
+    keys = (sorted_as or result).proportions.to_numpy()
+    main = keys.argmax(axis=1)
     # Groups with the same main ancestry stand together.
-    means = pd.DataFrame(shares).groupby(codes).mean().to_numpy()
+    means = pd.DataFrame(keys).groupby(codes).mean().to_numpy()
     ranks = np.argsort(np.lexsort((-means.max(axis=1), means.argmax(axis=1))))
-    own = shares[np.arange(len(table)), main if groups is None else means.argmax(axis=1)[codes]]
+    own = keys[np.arange(len(table)), main if groups is None else means.argmax(axis=1)[codes]]
     order = evenly_spaced(np.lexsort((-own, main * (groups is None), ranks[codes])), _MOST_BARS)
     names, count = texts(table.columns), len(order)
     data = records(
@@ -117,7 +118,9 @@ def write_ancestry_report(
 ) -> None:
     pictures = Pictures()
     for count, result in summary.results.items():
-        pictures.add(f"bars/{count}", bar_plot(result, summary.groups))
+        pictures.add(
+            f"bars/{count}", bar_plot(result, summary.groups, summary.results[max(summary.results)])
+        )
     write_page(
         path, "ancestry.html", pictures, {"summary": summary, "notices": notices, "facts": facts}
     )

@@ -14,7 +14,7 @@ from smca_accel.models.fitted import solution_of
 from smca_accel.models.stability import STABLE, Stability
 from smca_accel.models.tuning import Tuning
 from smca_accel.reporting import style
-from smca_accel.reporting.genome import Genome
+from smca_accel.reporting.genome import GenomeLayout
 from smca_accel.reporting.names import shortened
 from smca_accel.reporting.style import WIDTH, Spec, colours, layer, name, number, records, texts
 
@@ -102,8 +102,8 @@ class Associations:
         return self._genome.picture(title, remark, self.measure, self.values[component], selected)
 
     @cached_property
-    def _genome(self) -> Genome:
-        return Genome(self._solution.labels.loci, self._solution.labels.variables)
+    def _genome(self) -> GenomeLayout:
+        return GenomeLayout(self._solution.labels.loci, self._solution.labels.variables)
 
     def _is_sparse(self, component: int) -> bool:
         return bool(self._solution.diagnostics["sparse_columns"].iloc[component])

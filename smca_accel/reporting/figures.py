@@ -36,7 +36,8 @@ def analysis_of(result: Any) -> Any:
     if not isinstance(model, Analysis) or not model.__sklearn_is_fitted__():
         raise InputError(
             f"Pictures are of a fitted analysis, and this {type(model).__name__} is not one. "
-            "Call fit first or, for a panel, give its analysis_."
+            "Call fit first or, for a panel, give its analysis_. smca pls draws those of two "
+            "tables."
         )
     return model
 
@@ -102,7 +103,7 @@ class Figures(Pictures):
         names: dict[Any, str] = dict(enumerate(self.dimensions))
         if tests.attrs.get("drift_dimensions"):
             names["drift"] = "drift"
-        layout = genome.Genome(tests, tests.index) if has_places(tests) else None
+        layout = genome.GenomeLayout(tests, tests.index) if has_places(tests) else None
         for key, test in names.items():
             self.add(f"quantiles/{key}", genome.quantiles(tests, test))
             if layout is not None:

@@ -15,7 +15,7 @@ _QUANTILES = 300
 _LOG_P = "−log₁₀ p"
 
 
-class Genome:
+class GenomeLayout:
     """The chromosomes end to end, with each variant's place from 0 to 1."""
 
     def __init__(self, loci: pd.DataFrame | None, names: pd.Index) -> None:
@@ -79,14 +79,16 @@ class Genome:
         return positions[np.argsort(marked[positions], kind="stable")]
 
 
-def manhattan(tests: pd.DataFrame, test: str, rate: float, genome: Genome | None = None) -> Spec:
+def manhattan(
+    tests: pd.DataFrame, test: str, rate: float, genome: GenomeLayout | None = None
+) -> Spec:
     """Draw the p-values of one component, or of the scan, whose `test` is "drift"."""
     passes = (tests[f"q_{test}"] <= rate).to_numpy()
     values = -np.log10(tests[f"p_{test}"].fillna(1).to_numpy()) + 0.0
     remark = f"At a false discovery rate of {rate:g}, " + (
         f"{passes.sum():,} pass, in blue." if passes.any() else "none passes."
     )
-    genome = genome or Genome(tests, tests.index)
+    genome = genome or GenomeLayout(tests, tests.index)
     title = f"{_subject(test)}: Manhattan plot"
     return genome.picture(title, remark + _doubt(tests, test), _LOG_P, values, passes)
 

@@ -42,6 +42,7 @@ OTHERS = [
     smca_accel.FAMD(2),
     smca_accel.SparseFAMD(1, n_variables=1, n_starts=2),
     smca_accel.FAMDImputer(),
+    smca_accel.PLS(1, n_permutations=0),
     smca_accel.MarkerPanel(2, n_variables=3),
 ]
 

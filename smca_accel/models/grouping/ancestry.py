@@ -62,7 +62,8 @@ class Ancestry:
     Attributes
     ----------
     proportions : DataFrame of shape (n_samples, n_ancestries)
-        Each sample's share of each ancestry, with the largest ancestry first.
+        Each sample's share of each ancestry, with the largest ancestry first. In a range of
+        numbers, an ancestry keeps its name from one to the next.
     frequencies : DataFrame of shape (n_variants, n_ancestries)
         Each ancestry's frequency of `allele1`.
     model : fitted PCA
@@ -144,12 +145,14 @@ def ancestry(
     model = PCA(max(counts) - 1, scale="binomial", **options).fit(cohort)
     solution, coordinates = solution_of(model), _as_if_new(model)
     masses, verdicts = solution.margins.row_masses, model.assessment_["verdict"]
-    proportions = {}
+    proportions: dict[int, pd.DataFrame] = {}
     for count in counts:
         points = coordinates.to_numpy()[:, : count - 1]
         if reference_groups is None:
             names = pd.Index([f"ancestry{number + 1}" for number in range(count)])
-            vertices = _unsupervised(points, masses, _noise(solution), seed)
+            vertices = _unsupervised(
+                points, masses, _noise(solution), seed, proportions.get(count - 1)
+            )
         else:
             members, names = labelled_rows(reference_groups, coordinates.index, masses)
             known = members >= 0
@@ -210,13 +213,21 @@ def _as_if_new(model: Any) -> pd.DataFrame:
 
 
 def _unsupervised(
-    points: np.ndarray, masses: np.ndarray, noise: tuple[float, float], seed: int
+    points: np.ndarray, masses: np.ndarray, noise: tuple[float, float], seed: int, fewer: Any
 ) -> np.ndarray | None:
+    """Find the vertices, in the order of the proportions for one `fewer`, or else by size."""
+    from scipy.optimize import linear_sum_assignment
+
     deviation = (noise[0] / noise[1]) ** 0.5
     vertices = vertices_of(points[masses > 0] / deviation, np.random.default_rng(seed))
     if vertices is None or not spans_a_simplex(vertices := vertices * deviation):
         return None
-    return vertices[np.argsort(-proportions_of(points, vertices).sum(axis=0), kind="stable")]
+    shares = proportions_of(points, vertices)
+    if fewer is None:
+        return vertices[np.argsort(-shares.sum(axis=0), kind="stable")]
+    return vertices[
+        linear_sum_assignment(np.pad(-fewer.to_numpy().T @ shares, ((0, 1), (0, 0))))[1]
+    ]
 
 
 def _report_support(verdicts: pd.Series, counts: list[int]) -> None:

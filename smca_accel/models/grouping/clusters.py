@@ -137,8 +137,9 @@ def cluster(
     model : fitted estimator
         Any analysis.
     n_clusters : int
-        The number of clusters. By default it is the number from 2 to 10 at which the inertia inside
-        the clusters falls by the largest share.
+        The number of clusters. By default it is the number from 3 to 10 at which the inertia inside
+        the clusters falls by the largest share. It is 2 if the fall to 2 is larger still, and the
+        further clusters would only be slices.
     X : DataFrame or Genotypes
         Variables to describe the clusters by, with a line for each row of the fit. They are usually
         the fitted table. Of genotypes, the leading variants of the axes are used.
@@ -180,7 +181,13 @@ def cluster(
     tree = ward(points, own_masses, rng)
     total = own_masses @ ((points - own_masses @ points) ** 2).sum(axis=1)
     within = np.maximum(total - np.append(0, tree.gains[::-1].cumsum()), 0)
-    count = _count(n_clusters, within, len(points))
+    if n_clusters is None or is_auto(n_clusters):
+        count = _automatic_count(tree, within, points, own_masses)
+    elif (count := whole_number("n_clusters", n_clusters, 2, _MOST_CLUSTERS)) > len(within):
+        raise InputError(
+            f"{spell('n_clusters')} is {count}, but the rows lie at only "
+            f"{counted(len(within), 'distinct point')} on these axes. Ask for fewer."
+        )
     labels = _partition(tree, count, points, own_masses, consolidate)
     centres, shares = centres_of(points, own_masses, labels)
     order = np.argsort(centres[:, 0].round(12), kind="stable")
@@ -219,16 +226,17 @@ def cluster(
     )
 
 
-def _count(given: Any, within: np.ndarray, n_rows: int) -> int:
-    if given is None or is_auto(given):
-        most = max(2, min(_MOST_AUTOMATIC, n_rows // 2, len(within)))
-        return 2 + int(np.argmin(within[1:most] / within[: most - 1]))
-    count = whole_number("n_clusters", given, 2, _MOST_CLUSTERS)
-    if count > len(within):
-        raise InputError(
-            f"{spell('n_clusters')} is {count}, but the rows lie at only "
-            f"{counted(len(within), 'distinct point')} on these axes. Ask for fewer."
-        )
+def _automatic_count(tree: Tree, within: np.ndarray, points: np.ndarray, masses: np.ndarray) -> int:
+    """Return HCPC's count, or 2 if that lowers the inertia more and HCPC's clusters adjoin."""
+    most = min(_MOST_AUTOMATIC, len(points) // 2, len(within))
+    if most < 3:
+        return 2
+    quotients = within[1:most] / within[: most - 1]
+    count = 3 + int(quotients[1:].argmin())
+    if quotients[0] < quotients[count - 2]:
+        labels = _partition(tree, count, points, masses, True)
+        if any(_adjoining(points, masses, labels, centres_of(points, masses, labels)[0])):
+            return 2
     return count
 
 

@@ -83,7 +83,7 @@ class ScoreModel(NamedTuple):
 
         # Being unusually unlike some other group does not make a row a stranger to its own, so
         # lower scores for the others are allowed for, and each takes a degree of freedom.
-        best, resembles = densities.argmax(axis=1), np.ones(len(points), dtype=bool)
+        best, is_member = densities.argmax(axis=1), np.ones(len(points), dtype=bool)
         allowed = [-inverse @ np.delete(self.basis, g, 0).T for g, inverse in enumerate(inverses)]
         for row in np.flatnonzero(
             fdtrc(1, freedoms[best], squares[np.arange(len(best)), best]) < _STRANGE

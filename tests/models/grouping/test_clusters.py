@@ -91,7 +91,7 @@ def test_no_single_move_improves_the_consolidated_clusters():
     assert max(map(between, moves)) <= between(labels) + 1e-9
 
 
-@pytest.mark.parametrize("sizes", [[60, 40], [60, 40, 50], [5000, 3000, 1500]])
+@pytest.mark.parametrize("sizes", [[60, 40], [60, 40, 50], [9000, 3000, 400]])
 def test_distinct_groups_are_counted_and_stable(sizes):
     summary = smca.cluster(smca.PCA(3, scale=False).fit(blobs(sizes))).summary
     assert sorted(summary["n_rows"]) == sorted(sizes)
