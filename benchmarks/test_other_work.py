@@ -1,4 +1,4 @@
-"""Work beyond the targets: small real data, a tall CSV file, and overlapping groups."""
+"""Work beyond the targets: small real data, a tall CSV file, overlapping groups, and later steps."""
 
 import json
 import shutil
@@ -6,6 +6,7 @@ from functools import partial
 from time import perf_counter
 
 import numpy as np
+import pandas as pd
 import pytest
 from support import reference_tables
 
@@ -90,3 +91,24 @@ def test_verdicts(turn, bed, name, monkeypatch):
     timer.time(partial(timed(model.fit, "fit"), cohort), rounds=3)
     part, whole = np.median(seconds["verdicts"]), np.median(seconds["fit"])
     timer.record["added_by_verdicts"] = float(part / (whole - part))
+
+
+AFTER_THE_AXES = {
+    "the robust fit": "fit -k 5 --variables 200 --robust",
+    "the same, with --fdr": "fit -k 5 --variables 200 --robust --fdr 0.05",
+    "smca pls, ten traits": "pls --variables 20 --traits traits.txt",
+    "smca ancestry": "ancestry --ancestries 12",
+}
+
+
+@pytest.mark.parametrize("name", and_repeats(*AFTER_THE_AXES))
+def test_after_the_axes(turn, bed, threads, tmp_path, monkeypatch, name):
+    """Twenty variants act on three of the traits."""
+    monkeypatch.chdir(tmp_path)
+    cohort, rng = smca.read(path := bed("large")), np.random.default_rng(0)
+    causal = cohort.take_variants(slice(None, None, cohort.shape[1] // 20)).to_frame()
+    effect = (causal - causal.mean()).sum(axis=1).to_numpy(float)[:, None]
+    traits = rng.normal(size=(len(effect), 10)) + 0.15 * effect * (np.arange(10) < 3)
+    pd.DataFrame(traits, causal.index).add_prefix("trait").to_csv("traits.txt", sep=" ")
+    command = *SMCA, *AFTER_THE_AXES[name].split(), path, "--threads", threads, "-o", "out"
+    turn("whole process, after the axes", name).process(command, rounds=1, warm_up=False)

@@ -32,6 +32,8 @@ from smca_accel.operators.base import Operator
 LEAST_AGREEMENT = 0.7
 # The folds share most of their variants, so an axis of noise can pass that. Few pass this.
 _CLOSE_AGREEMENT = 0.95
+# Below this a fold has found another axis altogether, and its variables get a p-value of 1.
+_ANOTHER_AXIS = 0.5
 _RETRIES, _MOST_LEVELS = 2, 200
 _LEAST_VARIABLES, _LEAST_VARIANTS = 5, 500
 _LEAST_P = 1e-300
@@ -194,7 +196,8 @@ class _Axes:
                     break
                 removed |= later
             self.agreement[number] = likeness[:, number].min()
-            vectors = np.vstack([found * ~later.any(axis=1, keepdims=True), p[number]])
+            is_same = ~later.any(axis=1) & (likeness[:, number] >= _ANOTHER_AXIS)
+            vectors = np.vstack([found * is_same[:, None], p[number]])
             self.scores.insert(0, self._normal_scores(vectors, self.given(number)))
 
     def given(self, number: int) -> np.ndarray:

@@ -155,3 +155,10 @@ def test_the_pictures_of_a_million_variants_are_light():
     tests = pd.DataFrame(places).assign(p_dim1=p_values, q_dim1=np.minimum(1, p_values * 1e4))
     for chart in smca.plot.manhattan(tests), smca.plot.quantiles(tests):
         assert len(chart.to_json(indent=None, validate=False)) < 600_000
+
+
+def test_an_axis_of_one_region_gets_no_support_from_another_axis():
+    cohort = with_one_region(cohort_of()[0])
+    model = smca.SparsePCA(1, n_variables=45).fit(cohort)
+    assert set(range(40)) <= set(model.selected_variables_["dim1"])
+    assert (smca.variable_tests(model, cohort)["p_dim1"][:40] == 1).all()
