@@ -1,4 +1,4 @@
-"""Work beyond the targets: small real data, a tall CSV file, overlapping groups, and later steps."""
+"""Work beyond the targets: small real data, a tall CSV file, groups, and later steps."""
 
 import json
 import shutil

@@ -42,6 +42,7 @@ if TYPE_CHECKING:
     from smca_accel.models.grouping.clusters import Clusters, cluster
     from smca_accel.models.grouping.reference import ReferenceGroups, reference_groups
     from smca_accel.models.panels.validation import PanelValidation
+    from smca_accel.models.rotation import Rotation, rotate
     from smca_accel.models.stability import Stability, stability
     from smca_accel.models.tuning import Tuning, tune
     from smca_accel.models.variable_tests import variable_tests
@@ -71,6 +72,7 @@ __all__ = [
     "PCAImputer",
     "PanelValidation",
     "ReferenceGroups",
+    "Rotation",
     "SparseCA",
     "SparseFAMD",
     "SparseMCA",
@@ -92,6 +94,7 @@ __all__ = [
     "read_groups",
     "reference_groups",
     "report",
+    "rotate",
     "rv_coefficient",
     "save",
     "set_backend",
@@ -130,6 +133,8 @@ _MODULE_OF = {
     "simulate": "io.genotypes.simulation",
     "sparse_gsvd": "models.analyses.gsvd",
     "thread_limit": "threads",
+    "Rotation": "models.rotation",
+    "rotate": "models.rotation",
     "SparsePLS": "models.estimators",
     "PLS": "models.estimators",
     "assign": "models.grouping.assignment",

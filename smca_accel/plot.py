@@ -9,7 +9,8 @@ SVG, PNG, PDF or HTML. A dimension is given as 1 or "dim1".
 'Rows'
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 from smca_accel.data.memberships import Memberships
@@ -24,10 +25,10 @@ from smca_accel.reporting import charts
 from smca_accel.reporting import genome as along_genome
 from smca_accel.reporting import groups as of_groups
 from smca_accel.reporting.ancestry_report import bar_plot
-from smca_accel.reporting.column_map import ColumnMap
-from smca_accel.reporting.figures import analysis_of, colourings_of_fit, row_map_of
+from smca_accel.reporting.column_map import Choice, ColumnMap
+from smca_accel.reporting.figures import analysis_of, chosen_rows, colourings_of_fit, row_map_of
 from smca_accel.reporting.row_map import MOST_ROWS
-from smca_accel.reporting.style import Spec
+from smca_accel.reporting.style import FONT_SIZE, Look, Spec
 
 if TYPE_CHECKING:
     from altair import TopLevelMixin as Chart
@@ -65,6 +66,23 @@ _picture = documented_by(
         What colours the rows: their groups, or a measurement. The default is the fit's row groups.
     groups : mapping
         The variables of each group by its name. The bars then show the groups' sums.
+    select : int or list of str
+        The only points to draw, each with its label. A number takes those that contribute most to
+        the plane. A list names variables, or levels as "variable=level".
+    min_contribution : float
+        The least share of the plane's inertia that a point must make to be drawn.
+    min_cos2 : float
+        The least share of a point's own inertia that must lie in the plane for it to be drawn.
+    show : {"all", "active", "supplementary"}
+        Which kind of points to draw.
+    labels : mapping
+        The names to show instead of those of variables, of levels, or of "variable=level".
+    width : int
+        The width in pixels, without the axes and the legend. For a tall map it is the height.
+    font_size : float
+        The size of the labels in pixels.
+    font : str
+        The font, such as "Helvetica".
 
     Returns
     -------
@@ -75,9 +93,11 @@ _picture = documented_by(
 
 
 @_picture
-def scree(model: Any) -> "Chart":
-    """Draw each component's share of the inertia, beside the classical one if it is sparse."""
-    return _chart(charts.scree(analysis_of(model)))
+def scree(
+    model: Any, *, width: int | None = None, font_size: float = FONT_SIZE, font: str | None = None
+) -> "Chart":
+    """Draw each component's share of the inertia, and those of some further components."""
+    return _plain_chart(charts.scree(analysis_of(model)), locals())
 
 
 @_picture
@@ -88,6 +108,12 @@ def rows(
     colour: Any = None,
     ellipses: str | None = "centre",
     max_points: int = MOST_ROWS,
+    select: Any = None,
+    min_contribution: float = 0,
+    min_cos2: float = 0,
+    width: int | None = None,
+    font_size: float = FONT_SIZE,
+    font: str | None = None,
 ) -> "Chart":
     """Draw the map of the rows. Groups get their barycentres.
 
@@ -99,48 +125,137 @@ def rows(
     max_points : int
         With more rows than this, the outermost ones and a random sample are drawn. All the rows
         shape the ellipses.
+    select : int or list of names
+        The only rows to draw, of which up to 50 get labels. A number takes those that contribute
+        most to the plane.
     """
     if ellipses is not None:
         one_of("ellipses", ellipses, ("centre", "rows"))
     model = analysis_of(model)
     colourings = _colourings(model, colour)
-    drawn = row_map_of(model, colourings, whole_number("max_points", max_points, minimum=20))
-    return _chart(drawn.spec(_pair(model, dimensions), next(iter(colourings), None), ellipses))
+    pair, look = _pair(model, dimensions), _look(locals())
+    chosen = chosen_rows(model, pair, select, min_contribution, min_cos2)
+    most = whole_number("max_points", max_points, minimum=20)
+    drawn = row_map_of(model, colourings, most=most, look=look, chosen=chosen)
+    return _chart(look.applied_to(drawn.spec(pair, next(iter(colourings), None), ellipses)))
 
 
 @_picture
-def columns(model: Any, dimensions: Sequence[int | str] = (1, 2)) -> "Chart":
-    """Draw the map of the levels or columns of each component's 100 leading variables."""
-    model = analysis_of(model)
-    return _chart(ColumnMap(model).spec(_pair(model, dimensions)))
+def columns(
+    model: Any,
+    dimensions: Sequence[int | str] = (1, 2),
+    *,
+    select: Any = None,
+    min_contribution: float = 0,
+    min_cos2: float = 0,
+    colour: Any = None,
+    show: str = "all",
+    labels: Mapping[Any, Any] | None = None,
+    lines: bool = True,
+    width: int | None = None,
+    font_size: float = FONT_SIZE,
+    font: str | None = None,
+) -> "Chart":
+    """Draw the map of the levels or columns of each component's 100 leading variables.
+
+    Parameters
+    ----------
+    colour : {"variable", "contribution", "cos2"} or mapping
+        What colours the points. A mapping gives the variables of each group by its name.
+    lines : bool
+        Whether a line joins the levels of each scale in order.
+    """
+    drawn, pair, look = _column_map(locals())
+    return _chart(look.applied_to(drawn.spec(pair)))
 
 
 @_picture
-def biplot(model: Any, dimensions: Sequence[int | str] = (1, 2), *, colour: Any = None) -> "Chart":
+def biplot(
+    model: Any,
+    dimensions: Sequence[int | str] = (1, 2),
+    *,
+    colour: Any = None,
+    select: Any = None,
+    min_contribution: float = 0,
+    min_cos2: float = 0,
+    labels: Mapping[Any, Any] | None = None,
+    width: int | None = None,
+    font_size: float = FONT_SIZE,
+    font: str | None = None,
+) -> "Chart":
     """Draw the rows and the columns on one map. The variables of a PCA are arrows."""
-    model = analysis_of(model)
-    colourings = _colourings(model, colour)
-    drawn, pair = row_map_of(model, colourings), _pair(model, dimensions)
-    return _chart(ColumnMap(model).biplot(pair, drawn, next(iter(colourings), None)))
+    drawn, pair, look = _column_map(locals() | {"colour": None})
+    colourings = _colourings(model := analysis_of(model), colour)
+    spec = drawn.biplot(pair, row_map_of(model, colourings), next(iter(colourings), None))
+    return _chart(look.applied_to(spec))
 
 
 @_picture
-def correlation_circle(model: Any, dimensions: Sequence[int | str] = (1, 2)) -> "Chart":
-    """Draw the correlations of a PCA's variables, and of any supplementary quantities."""
-    model = analysis_of(model)
-    return _chart(ColumnMap(model).circle(_pair(model, dimensions)))
+def correlation_circle(
+    model: Any,
+    dimensions: Sequence[int | str] = (1, 2),
+    *,
+    select: Any = None,
+    min_contribution: float = 0,
+    min_cos2: float = 0,
+    colour: Any = None,
+    show: str = "all",
+    labels: Mapping[Any, Any] | None = None,
+    width: int | None = None,
+    font_size: float = FONT_SIZE,
+    font: str | None = None,
+) -> "Chart":
+    """Draw the correlations of a PCA's variables, and of any supplementary quantities.
+
+    Parameters
+    ----------
+    colour : {"variable", "contribution", "cos2"} or mapping
+        What colours the points. A mapping gives the variables of each group by its name.
+    """
+    drawn, pair, look = _column_map(locals())
+    return _chart(look.applied_to(drawn.circle(pair)))
 
 
 @_picture
-def eta2(model: Any, dimension: int | str = 1, *, groups: Any = None) -> "Chart":
+def eta2(
+    model: Any,
+    dimension: int | str = 1,
+    *,
+    groups: Any = None,
+    width: int | None = None,
+    font_size: float = FONT_SIZE,
+    font: str | None = None,
+) -> "Chart":
     """Draw the variables with the largest η², which is r² in a PCA and cos² in a CA."""
-    return _bars(analysis_of(model), dimension, groups, contributions=False)
+    return _plain_chart(_bars(analysis_of(model), dimension, groups, contributions=False), locals())
 
 
 @_picture
-def contributions(model: Any, dimension: int | str = 1, *, groups: Any = None) -> "Chart":
-    """Draw the variables with the largest contributions."""
-    return _bars(analysis_of(model), dimension, groups, contributions=True)
+def contributions(
+    model: Any,
+    dimension: int | str = 1,
+    *,
+    groups: Any = None,
+    levels: bool = False,
+    width: int | None = None,
+    font_size: float = FONT_SIZE,
+    font: str | None = None,
+) -> "Chart":
+    """Draw the variables with the largest contributions.
+
+    Parameters
+    ----------
+    levels : bool
+        Whether to draw single levels instead, coloured by their end of the axis.
+    """
+    model = analysis_of(model)
+    if levels and groups is not None:
+        raise InputError("The bars show either levels or groups. Give one.")
+    if levels:
+        return _plain_chart(
+            charts.level_contributions(model, dimension_number(model, dimension)), locals()
+        )
+    return _plain_chart(_bars(model, dimension, groups, contributions=True), locals())
 
 
 @_picture
@@ -256,11 +371,31 @@ def _expect(result: Any, kind: type, function: str) -> None:
         )
 
 
-def _bars(model: Any, dimension: Any, groups: Any, contributions: bool) -> "Chart":
+def _bars(model: Any, dimension: Any, groups: Any, contributions: bool) -> Spec:
     variables, component = solution_of(model).labels.variables, dimension_number(model, dimension)
     memberships = None if groups is None else Memberships.of(groups, variables, "groups")
     noun = "variable" if groups is None else "group"
-    return _chart(charts.Associations(model).bars(component, memberships, noun, contributions))
+    return charts.Associations(model).bars(component, memberships, noun, contributions)
+
+
+def _look(given: Mapping[str, Any]) -> Look:
+    width, size = given["width"], given["font_size"]
+    if not (isinstance(size, Real) and 4 <= float(size) <= 100):
+        raise InputError(f"font_size must be a number of pixels from 4 to 100, not {size!r}.")
+    return Look(width and whole_number("width", width, 100, 10_000), float(size), given["font"])
+
+
+def _plain_chart(spec: Spec, given: Mapping[str, Any]) -> "Chart":
+    look = _look(given)
+    if isinstance(spec["height"], dict):
+        spec["height"] = {"step": look.font_size + 4}
+    return _chart(look.applied_to(spec | {"width": look.width or spec["width"]}))
+
+
+def _column_map(given: Mapping[str, Any]) -> tuple[ColumnMap, list[int], Look]:
+    model, look = analysis_of(given["model"]), _look(given)
+    choice = Choice(**{name: given[name] for name in Choice._fields if name in given})
+    return ColumnMap(model, choice, look), _pair(model, given["dimensions"]), look
 
 
 def _colourings(model: Any, colour: Any) -> dict[str, Any]:

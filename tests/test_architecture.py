@@ -25,7 +25,7 @@ LAYERS = {
         "__init__",
         "simulate",
         "commands",
-        "panel ancestry pls codebook",
+        "panel ancestry pls",
         "fit",
         "impute",
         "project",

@@ -31,6 +31,7 @@ for command in (
     commands.pls,
     commands.project,
     commands.impute,
+    commands.codebook,
     simulate,
     doctor,
 ):

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
-from smca_accel.cli.fit_options import REFERENCE_GROUPS, ColumnGroups, Filters
+from smca_accel.cli.fit_options import REFERENCE_GROUPS, WHERE, ColumnGroups, Filters
 from smca_accel.cli.options import (
     COMPUTATION,
     DATA,
@@ -60,6 +60,7 @@ class PanelOptions:
     )
     columns: list[str] | None = DATA.option("COLUMNS", "The only columns to analyse.")
     ignore: list[str] | None = DATA.option("COLUMNS", "Columns to leave out.")
+    where: list[str] | None = DATA.option("COLUMN=VALUE", WHERE)
     weights: str | None = DATA.option("COLUMN|FILE", "Each row's weight, given like --row-groups.")
     reading: Reading = field(default_factory=Reading)
     cohort: Cohort = field(default_factory=Cohort)
@@ -159,6 +160,7 @@ class PLSOptions:
     columns: list[str] | None = DATA.option("COLUMNS", "The only columns to relate to the traits.")
     ignore: list[str] | None = DATA.option("COLUMNS", "Columns to leave out.")
     categorical: list[str] | None = DATA.option("COLUMNS", "Columns of numbers to take as labels.")
+    where: list[str] | None = DATA.option("COLUMN=VALUE", WHERE)
     weights: str | None = DATA.option("COLUMN|FILE", "Each row's weight.")
     reading: Reading = field(default_factory=Reading)
     cohort: Cohort = field(default_factory=Cohort)
@@ -272,3 +274,13 @@ class ImputeOptions:
     seed: int = COMPUTATION.option("N", "The seed of the folds.", default=0)
     tol: float | None = COMPUTATION.option("T", "The convergence tolerance.")
     max_iter: int | None = COMPUTATION.option("N", "The largest number of iterations.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class CodebookOptions:
+    source: Annotated[Path, typer.Argument(metavar="INPUT", help="A table.")]
+    output: Annotated[
+        Path, typer.Option("--output", "-o", metavar="FILE", help="The .csv to write.")
+    ]
+    force: Force = False
+    reading: Reading = field(default_factory=Reading)

@@ -1,7 +1,10 @@
 """The commands that analyse data. Each imports its work when it runs, so that help is instant."""
 
+from typing import Any
+
 from smca_accel.cli.command_options import (
     AncestryOptions,
+    CodebookOptions,
     ImputeOptions,
     PanelOptions,
     PLSOptions,
@@ -9,6 +12,7 @@ from smca_accel.cli.command_options import (
 )
 from smca_accel.cli.fit_options import FitOptions
 from smca_accel.cli.terminal import print_line, print_table, reporting
+from smca_accel.errors import InputError, counted
 
 
 def fit(options: FitOptions) -> None:
@@ -132,3 +136,26 @@ def impute(options: ImputeOptions) -> None:
             print_table(headers, headers, lines)
             print_line()
     print_line(f"The table is in {output}" if outcome else f"Nothing to fill. Copied to {output}")
+
+
+def codebook(options: CodebookOptions) -> None:
+    """Write a first codebook of a table, to edit and then give to --codebook.
+
+    It has a line for each code. Fill in labels and names, reorder the lines, and write yes under
+    missing or ordered. Codes that get the same name are merged.
+
+    Example: smca codebook survey.csv -o codebook.csv
+    """
+    with reporting():
+        from smca_accel.cli.inputs import protect_inputs
+        from smca_accel.io.read_options import Hints
+        from smca_accel.io.reading import is_genotype_file, read_data
+        from smca_accel.io.staging import write_new_file
+        from smca_accel.io.tables.codebook import first_codebook
+
+        if is_genotype_file(options.source, options.reading.header):
+            raise InputError("A codebook describes a table, and these are genotypes.")
+        protect_inputs([options.source], options.output.parent, [options.output.name])
+        table: Any = read_data([options.source], options.reading.options(), Hints())
+        write_new_file(options.output, first_codebook(table), options.force)
+    print_line(f"The codebook of {counted(table.shape[1], 'variable')} is in {options.output}")

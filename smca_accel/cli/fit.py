@@ -44,17 +44,20 @@ from smca_accel.models.grouping.clusters import cluster
 from smca_accel.models.grouping.descriptions import describable
 from smca_accel.models.grouping.reference import reference_groups
 from smca_accel.models.result_tables import Results, summary_of, tables_for
+from smca_accel.models.rotation import METHODS, rotate
 from smca_accel.models.stability import STABLE, stability
 from smca_accel.models.tuning import Tuning, tune
 from smca_accel.models.variable_tests import variable_tests
 from smca_accel.reporting.groups import accuracy_of, cluster_table
 from smca_accel.reporting.report import write_report
+from smca_accel.reporting.style import p_equals
 from smca_accel.reporting.summary import (
     PASSING,
     choice_of,
     component_columns,
     headline,
     lines_about_tests,
+    rotation_table,
 )
 
 _METHODS = {
@@ -79,7 +82,7 @@ class FinishedFit:
         if tuning is not None:
             _show_curve(tuning)
         columns = component_columns(self.results, digits=6)
-        figures, lines = ["eigenvalue", "inertia", "variables"], zip(*columns.values(), strict=True)
+        figures, lines = list(columns)[1:4], zip(*columns.values(), strict=True)
         figures += [name for name in PASSING if name in columns]
         print_table(figures, ["dimension", *figures, "verdict", "top variables"], list(lines))
         print_line()
@@ -110,10 +113,11 @@ class FinishedFit:
         if test := getattr(model, "chi2_test_", None):
             print_line(
                 f"Chi-square {test.statistic:.6g} on {test.degrees_of_freedom:,} degrees of "
-                f"freedom, p = {test.p_value:.3g}"
+                f"freedom, {p_equals(test.p_value, 3)}"
             )
-        if self.results.clusters is not None:
-            table = cluster_table(self.results.clusters, most_named=3)
+        rotation, clusters = self.results.rotation, self.results.clusters
+        tables = [rotation_table(rotation)] if rotation else []
+        for table in tables + ([cluster_table(clusters, most_named=3)] if clusters else []):
             print_line()
             print_table(table.numeric, table.headers, table.lines)
             print_line()
@@ -157,7 +161,7 @@ def run_fit(options: FitOptions, notices: list[str]) -> FinishedFit:
         results = _fit(model, loaded, options)
         model, summary = results.model, _description(options, results.model)
         run.claim(tables_for(relatives=model.relatives_ is not None))
-        _add_groups(results, loaded, options)
+        _add_later_steps(results, loaded, options)
         if options.fdr is not None:
             results.tests, results.fdr = variable_tests(model, loaded.unpruned), options.fdr
             write_significant(loaded.unpruned, results.tests, options.fdr, run.folder)
@@ -174,6 +178,8 @@ def run_fit(options: FitOptions, notices: list[str]) -> FinishedFit:
 def _estimator(options: FitOptions) -> Any:
     """Make the estimator that the options describe, or refuse options that do not go together."""
     one_of("--method", options.method, _METHODS)
+    if options.rotate is not None:
+        one_of("--rotate", options.rotate, METHODS)
     names, sparse = set(options.parameters), options.limits_columns or options.limits_rows
     if options.groups.column_groups and not options.limits_columns:
         raise InputError(
@@ -224,6 +230,7 @@ def _files(options: FitOptions) -> list[str]:
         groups=groups.column_groups not in (None, "levels") or groups.genes or groups.gene_sets,
         tuning=options.tuning is not None,
         tests=options.fdr,
+        rotation=options.rotate,
         clusters=options.n_clusters,
         assignment=options.reference_groups,
         stability=options.choosing.stability is not None,
@@ -268,7 +275,10 @@ def _fit(model: Any, loaded: Loaded, options: FitOptions) -> Results:
     )
 
 
-def _add_groups(results: Results, loaded: Loaded, options: FitOptions) -> None:
+def _add_later_steps(results: Results, loaded: Loaded, options: FitOptions) -> None:
+    if options.rotate is not None:
+        results.rotation = rotate(results.model, options.rotate)
+        results.model = results.rotation.model
     if options.n_clusters is not None:
         rows = rows_of(loaded.data)
         tables = [describable(solution_of(results.model), loaded.data)]

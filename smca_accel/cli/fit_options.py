@@ -21,6 +21,10 @@ from smca_accel.cli.options import (
 from smca_accel.errors import InputError, one_of, whole_number
 
 AUTO = "auto"
+WHERE = (
+    "Keep only these rows, as in city=Lyon,Nice or 'age>=18'. It also takes !=, <, <= and >. "
+    "Repeat it for several conditions."
+)
 REFERENCE_GROUPS = (
     "Known groups, to which smca project then assigns new rows. Give a column, a .fam field, or a "
     "file of IDs with the group last. Rows without a group are assigned too."
@@ -238,6 +242,7 @@ class FitOptions:
         "Test every variable against each component, at this false discovery rate, such as 0.05. "
         "Genotypes are also scanned for selection.",
     )
+    rotate: str | None = _AFTER.option("NAME", "Rotate the axes too: varimax or promax.")
     clusters: str | None = _AFTER.option(
         "N", "Cluster the rows on the axes into N clusters, or auto, and describe the clusters."
     )
@@ -255,6 +260,7 @@ class FitOptions:
         "file of them.",
     )
     ignore: list[str] | None = DATA.option("COLUMNS", "Columns to leave out, given like --columns.")
+    where: list[str] | None = DATA.option("COLUMN=VALUE", WHERE)
     weights: str | None = DATA.option("COLUMN|FILE", "Each row's weight, given like --row-groups.")
     weight_kind: str | None = DATA.option(
         "KIND",
@@ -294,7 +300,9 @@ class FitOptions:
         "N", "Refuse a variable with more levels. The default is 1000."
     )
     passive_levels: list[str] | None = _METHOD.option(
-        "VARIABLE=LEVEL", "For mca, a level that does not shape the axes."
+        "[COLUMNS=]LEVEL",
+        "For mca, a level that does not shape the axes: in some columns, as in q1:q9=Refused, or "
+        "in all that have it.",
     )
     correction: str | None = _METHOD.option(
         "NAME", "For mca, correct the eigenvalues: benzecri or greenacre."

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 
+from smca_accel.cli.conditions import columns_in, rows_where
 from smca_accel.cli.fit_options import ColumnGroups, Filters, FitOptions
 from smca_accel.cli.options import without_none
 from smca_accel.data.genotypes import Genotypes
@@ -18,7 +19,7 @@ from smca_accel.data.labels import PLAIN_NUMBER, chosen_columns, make_unique, ma
 from smca_accel.data.memberships import Memberships, Nested
 from smca_accel.data.tables import columns_of, rows_of, take_columns, widened
 from smca_accel.encoding.dataset import weights_of
-from smca_accel.errors import InputError, counted, name_some, notify, spell
+from smca_accel.errors import InputError, Rank, counted, name_some, notify, spell
 from smca_accel.io.annotations import (
     Groups,
     is_interval_file,
@@ -119,10 +120,29 @@ class Source:
         table = pd.concat(parts, axis=1)
         table = table.set_axis(make_unique(table.columns, "trait name"), axis=1)
         if len(kept := np.flatnonzero(table.notna().any(axis=1))) < len(table):
-            data = self.data
-            self.data = data.take_samples(kept) if isinstance(data, Genotypes) else data.iloc[kept]
-            self._fields = self._fields.iloc[kept]
+            self._take_rows(kept)
         return table.iloc[kept]
+
+    def where(self, conditions: list[str] | None) -> None:
+        """Keep the rows that meet every condition. A column that is then constant is left out."""
+        if not conditions:
+            return
+        names, marks = zip(*(rows_where(text, self._fields) for text in conditions), strict=True)
+        if len(kept := np.flatnonzero(np.all(marks, axis=0))) < 2:
+            raise InputError(f"--where leaves {counted(len(kept), 'row')}. Loosen the conditions.")
+        notify(f"--where keeps {len(kept):,} of {len(self._fields):,} rows.", rank=Rank.ROUTINE)
+        self._take_rows(kept)
+        if not isinstance(self.data, Genotypes):
+            self._taken.update(name for name in names if self._fields[name].nunique() == 1)
+
+    def _take_rows(self, kept: np.ndarray) -> None:
+        if isinstance(self.data, Genotypes):
+            self.data = self.data.take_samples(kept)
+            self._fields = self.data.samples
+            return
+        self.data = self._fields = self.data.iloc[kept].copy()
+        for name in self.data.select_dtypes("category"):
+            self.data[name] = self.data[name].cat.remove_unused_categories()
 
     def ignore(self, names: list[str] | None) -> None:
         columns, index = columns_of(self.data), rows_of(self.data).name
@@ -240,7 +260,7 @@ class Loaded(NamedTuple):
 
 
 def load_inputs(options: FitOptions, reading: ReadOptions) -> Loaded:
-    named = names_in([*options.per_row, *(options.columns or [])])
+    named = names_in([*options.per_row, *(options.columns or [])]) | columns_in(options.where)
     named |= {name.rpartition("=")[0] or name for name in names_in(options.bins or [])}
     numeric, mixed = options.method in ("ca", "pca"), options.method in ("famd", "mfa")
     hints = Hints(
@@ -307,6 +327,7 @@ def weighted_rows(
     by_calls = {name: getattr(options.filters, name) for name in _FILTERS_BY_CALLS}
     others = replace(options.filters, **dict.fromkeys(by_calls))
     source = Source(filtered(data, others, encoding), encoding)
+    source.where(options.where)
     groups = source.groups("--row-groups", options.row_groups)
     weights = source.per_row("--weights", options.weights, "weight")
     if placed:
@@ -370,14 +391,11 @@ def _blocks(texts: list[str], data: Data, encoding: str | None) -> Groups:
 
 
 def level_of(text: str, variables: pd.Index) -> tuple[str, str]:
-    """Split VARIABLE=LEVEL, either of which may hold an equals sign."""
-    for position, character in enumerate(text):
-        if character == "=" and text[:position] in variables:
-            return text[:position], text[position + 1 :]
-    raise InputError(
-        f"--passive-levels takes VARIABLE=LEVEL, not {text!r}. The variables are "
-        f"{name_some(variables, 20)}."
-    )
+    """Split COLUMNS=LEVEL, either of which may hold an equals sign. A bare level is for all."""
+    splits = [(text[: sign.start()], text[sign.end() :]) for sign in re.finditer("=", text)]
+    exact = [split for split in splits if split[0] in variables]
+    found = exact or [split for split in splits if len(matching_columns(split[0], variables))]
+    return found[0] if found else ("*", text)
 
 
 def filtered(data: Data, filters: Filters, encoding: str | None, weights: Any = None) -> Data:

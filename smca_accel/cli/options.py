@@ -160,6 +160,11 @@ class Cohort:
     split: list[str] | None = _READING.option(
         "COLUMNS", "Make each of the answers that their cells list a yes-or-no variable."
     )
+    codebook: Path | None = _READING.option(
+        "FILE",
+        "The labels of questions, the names and order of levels, and missing codes. See smca "
+        "codebook.",
+    )
     dosages: bool | None = _READING.option(
         None,
         "Read dosages, or hard calls. By default a VCF file that has both gives its hard calls.",

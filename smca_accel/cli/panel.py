@@ -8,6 +8,7 @@ import pandas as pd
 
 from smca_accel import progress
 from smca_accel.cli.command_options import PanelOptions
+from smca_accel.cli.conditions import columns_in
 from smca_accel.cli.inputs import (
     Data,
     colourings_of,
@@ -96,6 +97,7 @@ def _read(options: PanelOptions, reading: ReadOptions) -> tuple[Data, pd.Series 
     named = names_in(
         [options.row_groups, options.reference_groups, options.weights, *(options.columns or [])]
     )
+    named |= columns_in(options.where)
     data = read_data(options.sources, reading, Hints(named, categorical=True))
     source, groups, weights = weighted_rows(data, options, reading.encoding)
     known = source.reference_groups(options.reference_groups)

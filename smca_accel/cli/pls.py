@@ -9,6 +9,7 @@ import pandas as pd
 
 from smca_accel import progress
 from smca_accel.cli.command_options import PLSOptions
+from smca_accel.cli.conditions import columns_in
 from smca_accel.cli.fit_options import AUTO, listed_values
 from smca_accel.cli.inputs import Data, Source, filtered, grouped, listed_names, names_in
 from smca_accel.cli.options import without_none
@@ -88,8 +89,10 @@ def run_pls(options: PLSOptions, notices: list[str]) -> tuple[PLSSummary, str]:
 def _read(options: PLSOptions, reading: ReadOptions) -> tuple[Source, dict[str, Any]]:
     lists = options.traits, options.covariates, options.columns
     named = names_in([options.weights, *(text for texts in lists for text in texts or [])])
+    named |= columns_in(options.where)
     data = read_data(options.sources, reading, Hints(named, mixed=True, categorical=True))
     source = Source(filtered(data, options.filters, reading.encoding), reading.encoding)
+    source.where(options.where)
     traits = source.traits(options.traits)
     if len(traits) < LEAST_ROWS:
         raise InputError(

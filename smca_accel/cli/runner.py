@@ -63,7 +63,8 @@ class Run:
 
     def check(self, names: list[str]) -> None:
         """Refuse to replace an input or, without --force, a file that no earlier run wrote."""
-        protect_inputs(self._options.inputs, self._options.output, names)
+        inputs = [*self._options.inputs, self._options.cohort.codebook]
+        protect_inputs(inputs, self._options.output, names)
         if not self._options.force:
             refuse_to_replace(self._options.output, names, self._ours)
 

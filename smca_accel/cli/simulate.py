@@ -55,12 +55,19 @@ def simulate(
         int, typer.Option(help="The number of SNPs in one long block of strong linkage.")
     ] = 0,
     seed: Annotated[int, typer.Option(help="The same seed gives the same files.")] = 0,
+    survey: Annotated[
+        bool,
+        typer.Option("--survey", help="Write a survey of --samples people instead, as PREFIX.csv."),
+    ] = False,
     force: Force = False,
 ) -> None:
-    """Write a simulated PLINK cohort of any size, with the truth beside it.
+    """Write a simulated PLINK cohort of any size, with the truth beside it, or a survey.
 
     Example: smca simulate -o cohort --samples 5000 --variants 200000 --planted 100
     """
+    if survey:
+        _write_survey(output, samples, seed, force)
+        return
     with reporting():
         from smca_accel.io.genotypes import simulation
 
@@ -87,6 +94,17 @@ def simulate(
         ).bed
     print_line(f"Simulated {counted(samples, 'sample')} and {counted(variants, 'variant')}: {bed}")
     print_line(f"The truth: {bed.with_suffix('.samples.csv')}, {bed.with_suffix('.planted.csv')}")
+
+
+def _write_survey(output: Path, n_rows: int, seed: int, force: bool) -> None:
+    path = Path(f"{str(output).removesuffix('.csv')}.csv")
+    with reporting():
+        from smca_accel.io.staging import write_new_file
+        from smca_accel.io.tables.simulation import simulated_survey
+
+        text = simulated_survey(n_rows, seed).to_csv(index=False, lineterminator="\n")
+        write_new_file(path, text.encode(), force)
+    print_line(f"Simulated a survey of {n_rows:,} people: {path}")
 
 
 def demo(

@@ -4,19 +4,16 @@ Columns that share a few values, as genotypes and scales do, are coded many at o
 cell, column by column, would take longer than the analysis. The usual scales keep their order.
 """
 
-import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from functools import lru_cache
 from itertools import compress, groupby
-from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from smca_accel.data.labels import PLAIN_NUMBER
 from smca_accel.data.partition import ranges
+from smca_accel.data.scales import natural_order, scale_order
 from smca_accel.errors import CellTypeError
 from smca_accel.threads import map_in_order
 
@@ -24,53 +21,6 @@ _BATCH_CELLS = 1 << 18
 _MAX_VALUES = 32
 _MAX_OBJECTS = 4096
 _GLIMPSE = 8192
-_LEAST_STEPS = 3
-# Answers such as "don't know" can stand beside a scale.
-_MOST_OTHERS = 3
-_POLES = [
-    ("disagree", "agree"),
-    ("dissatisfied|unsatisfied", "satisfied"),
-    ("unlikely", "likely"),
-    ("unimportant", "important"),
-    ("oppose|opposed", "support|favou?r"),
-    ("disapprove", "approve"),
-    ("difficult|hard", "easy"),
-    ("unhappy", "happy"),
-    ("negative", "positive"),
-    ("worse", "better"),
-    ("low", "high"),
-    ("bad|poor", "good"),
-]
-_STRENGTHS = {
-    **dict.fromkeys(["slightly", "a little", "a bit"], 1),
-    **dict.fromkeys(["somewhat", "fairly", "rather", "moderately", "tend to", "partly"], 2),
-    **dict.fromkeys(["quite", "mostly"], 3),
-    "": 4,
-    **dict.fromkeys(["very", "strongly", "much"], 5),
-    **dict.fromkeys(["extremely", "completely", "totally", "definitely"], 6),
-    **{"not very": -2, "not so": -2, "not": -4, "not at all": -6},
-}
-_MIDDLE = re.compile(
-    r"neutral|neither\b.*|undecided|medium|moderate|average|fair|(about )?the same"
-)
-_EXTREMES = {"terrible": -7, "excellent": 7}
-_FREQUENCIES = [
-    "never",
-    "almost never",
-    "very rarely",
-    "rarely",
-    "seldom",
-    "occasionally",
-    "sometimes",
-    "about half the time",
-    "often",
-    "frequently",
-    "very often",
-    "usually",
-    "most of the time",
-    "almost always",
-    "always",
-]
 MISSING_LEVEL = "<missing>"
 
 
@@ -163,39 +113,6 @@ def _without_unused(codes: np.ndarray, vocabulary: list[Any]) -> tuple[np.ndarra
     return codes, [list(compress(vocabulary, is_held)) for is_held in held.tolist()]
 
 
-@lru_cache(maxsize=1024)
-def scale_order(levels: tuple[Any, ...]) -> tuple[int, ...]:
-    """Return the positions of the levels that form a scale, in its order, or nothing."""
-    if len(levels) < _LEAST_STEPS:
-        return ()
-    words = [" ".join(str(level).casefold().split()) for level in levels]
-    readings = [list(map(_as_number, levels))]
-    if len(levels) <= len(_FREQUENCIES) + _MOST_OTHERS:
-        readings.append([_FREQUENCIES.index(w) if w in _FREQUENCIES else None for w in words])
-        readings += [[_between(word, *poles) for word in words] for poles in _POLES]
-    ranks = min(readings, key=lambda reading: reading.count(None))
-    on_scale = sorted((rank, at) for at, rank in enumerate(ranks) if rank is not None)
-    n_steps, n_others = len({rank for rank, _ in on_scale}), ranks.count(None)
-    if n_steps < _LEAST_STEPS or n_others > _MOST_OTHERS or n_others >= n_steps:
-        return ()
-    return tuple(at for _, at in on_scale)
-
-
-def _as_number(level: Any) -> float | None:
-    if isinstance(level, str):
-        return float(level) if PLAIN_NUMBER.fullmatch(level) else None
-    return float(level) if isinstance(level, Real) and not isinstance(level, bool) else None
-
-
-def _between(words: str, low: str, high: str) -> float | None:
-    if _MIDDLE.fullmatch(words):
-        return 0
-    if match := re.fullmatch(f"(.*?) ?\\b(?:({low})|{high})\\b ?(.*)", words):
-        strength = _STRENGTHS.get(match[1] + match[3])
-        return None if strength is None else -strength if match[2] else strength
-    return _EXTREMES.get(words) if high == "good" else None
-
-
 @dataclass(frozen=True, eq=False)
 class CodedTable:
     """The cells of a table as positions among their variable's levels.
@@ -265,7 +182,7 @@ def encode(frame: pd.DataFrame, *, missing_as_level: bool = False) -> CodedTable
 
 def _in_scale_order(codes: np.ndarray, levels: list[Any]) -> list[Any]:
     """Put the answers of a known scale in its order, before any others. This recodes in place."""
-    if not (scale := scale_order(tuple(levels))) or scale == tuple(range(len(scale))):
+    if not (scale := natural_order(tuple(levels))) or scale == tuple(range(len(scale))):
         return levels
     order = [*scale, *sorted(set(range(len(levels))) - set(scale))]
     codes[:] = np.append(0, 1 + np.argsort(order)).astype(codes.dtype).take(codes)

@@ -16,6 +16,8 @@ _LEAST_RELATIVE_RANGE = 10**7
 # A spread this small beside the values is their own rounding, as between 0.1 + 0.2 and 0.3.
 _ROUNDING = 2 * np.finfo(float).eps
 _LONG_COLUMN = 1 << 16
+# A p-value that would round to 0 is given as this.
+LEAST_P = 1e-300
 
 
 def as_numbers(frame: pd.DataFrame, advice: str = _LEAVE_OUT) -> np.ndarray:

@@ -11,7 +11,7 @@ import pandas as pd
 
 from smca_accel.data.coded_table import MISSING_LEVEL, CodedTable, encode
 from smca_accel.data.genotypes import Genotypes
-from smca_accel.data.labels import level_index, positions_among
+from smca_accel.data.labels import level_index, matching_columns, positions_among
 from smca_accel.data.packing import MISSING_CODE, pack_codes
 from smca_accel.data.pooling import pool_levels
 from smca_accel.data.tables import RESPELLED, TICK_BOXES, labels_of
@@ -83,18 +83,20 @@ def _passive(
 ) -> tuple[np.ndarray, np.ndarray] | None:
     places = []
     for variable, level in _pairs(passive_levels):
-        if variable not in variables:
+        if not len(numbers := matching_columns(variable, variables)):
             raise InputError(
                 f"{spell('passive_levels')} names {variable!r}, but the variables are "
                 f"{name_some(variables)}."
             )
-        levels = levels_of(variable_number := variables.get_loc(variable))
-        if (position := positions_among(levels, [level])[0]) < 0:
+        found = [(number, positions_among(levels_of(number), [level])[0]) for number in numbers]
+        if not (found := [place for place in found if place[1] >= 0]):
+            levels = dict.fromkeys(name for number in numbers for name in levels_of(number))
+            subject = "any variable" if variable == "*" else variable
             raise InputError(
-                f"{spell('passive_levels')} names the level {level!r} of {variable}, whose levels "
+                f"{spell('passive_levels')} names the level {level!r} of {subject}, whose levels "
                 f"are {name_some(levels, 20)}."
             )
-        places.append((variable_number, position))
+        places += found
     return (np.array(places)[:, 0], np.array(places)[:, 1]) if places else None
 
 

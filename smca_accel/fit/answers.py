@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 
 from smca_accel.backend import to_host
-from smca_accel.data.coded_table import MISSING_LEVEL, scale_order
+from smca_accel.data.coded_table import MISSING_LEVEL
 from smca_accel.data.numbers import ratio
+from smca_accel.data.scales import scale_order
 from smca_accel.fit.evidence import MOST, NON_RESPONSE, Axis, Finding, correlation
 
 # An answer such as "Don't know" is given by a minority, and beside at least two real answers.

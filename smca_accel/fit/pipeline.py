@@ -28,7 +28,7 @@ from smca_accel.fit.sample_sizes import with_effective_sizes
 from smca_accel.fit.solution import Solution
 from smca_accel.fit.solve import fit_classical, fit_sparse
 from smca_accel.fit.sparsity import Sparsity
-from smca_accel.fit.spectrum import SpectrumOptions, WholeSpectrum
+from smca_accel.fit.spectrum import SpectrumOptions, WholeSpectrum, further_eigenvalues
 from smca_accel.fit.supplementary import place_columns, place_levels, place_quantities
 from smca_accel.fit.verdicts import assessment_of, judged, report_verdicts
 from smca_accel.solver.component import Settings, saving_to
@@ -132,6 +132,7 @@ def assess(problem: Problem, solution: Solution, task: FitTask) -> Solution:
     if problem.ungrouped is None:
         solution = with_effective_sizes(problem, solution, task.weight_kind)
     solution, floor = _with_supplementary(problem, solution), None
+    solution = replace(solution, further_eigenvalues=further_eigenvalues(problem, len(solution.q)))
     if task.noise_floor:
         sparsity = task.sparsity or Sparsity()
         kind = AxisTest if AxisTest.suits(problem) else NoiseFloor

@@ -253,6 +253,8 @@ class Solution:
     effective_sizes: dict[str, pd.DataFrame] = field(default_factory=dict)
     # The same for the active columns, if some are levels: (n_components, n_columns).
     column_sizes: np.ndarray | None = None
+    # For a small table, the classical eigenvalues that follow those of the components.
+    further_eigenvalues: np.ndarray | None = None
     # What was added to the fitted model to say more about new rows, such as the centres of
     # clusters. Each has the methods `for_rows` and `expected_shapes`.
     additions: dict[str, Any] = field(default_factory=dict)

@@ -10,11 +10,13 @@ from smca_accel.backend import to_host
 from smca_accel.data.partition import ranges
 from smca_accel.encoding.problem import Problem
 from smca_accel.errors import InputError, notify, spell
-from smca_accel.solver.svd import short_gram
+from smca_accel.solver.svd import RANK_TOLERANCE, short_gram
 
 # The Gram matrix and its eigendecomposition then take about 3 GB.
 MAX_SHORT_SIDE = 10_000
 _BLOCK = 16
+# The scree plot goes this far past the components, if the Gram matrix is this small.
+_FURTHER, _CHEAP_SIDE = 10, 500
 # This keeps rounding from lifting an eigenvalue of exactly 1/K, as in a balanced design, above it.
 _JUST_ABOVE = 1 + 1e-9
 
@@ -52,6 +54,18 @@ class SpectrumOptions:
                 f"{spell('burt=True')} and a correction both replace the eigenvalues. Give one."
             )
         return f"correction={self.correction!r}"
+
+
+def further_eigenvalues(problem: Problem, count: int) -> np.ndarray | None:
+    """Return some eigenvalues after the first `count`, if a table gives them at little cost."""
+    operator, (short, long) = problem.operator, sorted(problem.operator.shape)
+    if problem.calls is not None or short > _CHEAP_SIDE:
+        return None
+    gram = operator.column_gram() if operator.shape[1] == short else None
+    if gram is None and long * short**2 > 10**9:
+        return None
+    values = np.linalg.eigvalsh(to_host(short_gram(operator) if gram is None else gram))[::-1]
+    return values[values > RANK_TOLERANCE * values[0]][count : count + _FURTHER]
 
 
 class WholeSpectrum:

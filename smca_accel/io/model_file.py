@@ -44,6 +44,7 @@ from smca_accel.models.grouping.reference import Reference
 from smca_accel.models.imputers.levels import LevelImputerModel
 from smca_accel.models.imputers.measurements import PCAImputerModel
 from smca_accel.models.panels.panel import Panel
+from smca_accel.models.rotation import RotatedAxes
 from smca_accel.operators.margins import Margins
 from smca_accel.version import __version__
 
@@ -81,6 +82,7 @@ _RECORDS: dict[str, type] = {
     "cluster_centres": ClusterCentres,
     "reference": Reference,
     "vertices": Vertices,
+    "rotated_axes": RotatedAxes,
     "two_tables": TwoTables,
 }
 _SCHEMA = Schema(_RECORDS, stored_names={"gradients": "pulls"})

@@ -46,6 +46,7 @@ class ReadOptions:
     allele_counts: bool = False
     keep_allele_order: bool = False
     skipped_blocks: str = "no"
+    codebook: Any = None
 
     def __post_init__(self) -> None:
         if self.decimal is not None:

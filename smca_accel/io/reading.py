@@ -29,6 +29,7 @@ from smca_accel.io.genotypes import (
 from smca_accel.io.genotypes.parts import Part, joined
 from smca_accel.io.genotypes.storage import Storage
 from smca_accel.io.read_options import Hints, ReadOptions
+from smca_accel.io.tables.codebook import Codebook
 from smca_accel.io.tables.markers import STRUCTURE_SUFFIXES, is_genepop, with_markers
 from smca_accel.io.tables.parsing import parse_table
 from smca_accel.io.tables.several_answers import split_answers
@@ -139,6 +140,7 @@ def read(
     allele_counts: bool = False,
     keep_allele_order: bool = False,
     skipped_blocks: str = "no",
+    codebook: str | PathLike[str] | None = None,
 ) -> Genotypes | pd.DataFrame:
     """Read genotype files as `Genotypes`, or a table as a DataFrame.
 
@@ -224,6 +226,9 @@ def read(
         Whether A/G and G/A, or 230/232 and 232/230, are different levels.
     skipped_blocks : {"no", "missing"}
         What a question's tick boxes, or its `split` answers, are for a person who chose none.
+    codebook : path
+        A file with the labels of questions, the names and order of their levels, and their missing
+        codes. `smca codebook` writes one to edit.
 
     Returns
     -------
@@ -276,10 +281,13 @@ def read_data(paths: list[Path], options: ReadOptions, hints: Hints) -> Genotype
             "Only genotypes can come in several files, and these are something else: "
             f"{name_some([file.name for file in files if not is_genotype_file(file)])}."
         )
-    frame = parse_table(files[0], options, hints).frame
+    book = options.codebook and Codebook(Path(options.codebook).expanduser(), options.encoding)
+    frame = parse_table(
+        files[0], book.with_missing_codes(options) if book else options, hints
+    ).frame
     if options.memory_limit is not None or options.client is not None:
         notify(f"Only genotypes are streamed or distributed. {files[0].name} is held in memory.")
-    frame = with_markers(frame, options, hints)
+    frame = with_markers(book.applied_to(frame, hints) if book else frame, options, hints)
     return frame if options.split is None else split_answers(frame, options, hints)
 
 
@@ -314,7 +322,7 @@ def _report_idle_options(
 ) -> None:
     names: tuple[str, ...] = _FOR_GENOTYPES
     if all(readers):
-        names = ("missing_values", "split", "sheet", "allele_pairs")
+        names = ("missing_values", "split", "sheet", "allele_pairs", "codebook")
         names += _FOR_VCF * (vcf.read_vcf not in readers)
         names += ("sample_file",) * (bgen.read_bgen not in readers)
         names += ("pass_only",) * {vcf.read_vcf, pgen.read_pgen}.isdisjoint(readers)

@@ -242,3 +242,15 @@ def _looks_like_ours(path: Path) -> bool:
 def _exists(path: Path) -> bool:
     """A folder in the way, or one that cannot be read, gets its error when the writing starts."""
     return os.path.isfile(path)  # noqa: PTH113
+
+
+def write_new_file(path: Path, content: bytes, force: bool) -> None:
+    """Write one file whole. One that differs is replaced only with `force`."""
+    path = file_path(path, "table.csv")
+    if not (
+        force
+        or (path.is_file() and path.stat().st_size == len(content) and path.read_bytes() == content)
+    ):
+        refuse_to_replace(path.parent, [path.name], ())
+    with staged(path.parent) as scratch:
+        (scratch / path.name).write_bytes(content)

@@ -7,6 +7,7 @@ from typing import Any, Generic, Protocol, TypeVar
 import numpy as np
 import pandas as pd
 
+from smca_accel.data.labels import as_list
 from smca_accel.encoding.coding import Shapes
 from smca_accel.errors import InputError, name_some
 
@@ -105,3 +106,11 @@ def dimension_number(model: Any, dimension: Any) -> int:
     ) not in names:
         raise InputError(f"The model has no dimension {dimension!r}. It has {name_some(names)}.")
     return names.index(dimension_name)
+
+
+def dimension_numbers(model: Any, dimensions: Any) -> np.ndarray:
+    """Return the positions of some dimensions in order, or of all if they are None."""
+    wanted = model._fitted.dimensions if dimensions is None else as_list(dimensions)
+    if not len(wanted):
+        raise InputError("dimensions is empty. Name a component, or leave it out.")
+    return np.unique([dimension_number(model, dimension) for dimension in wanted])

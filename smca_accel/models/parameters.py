@@ -238,7 +238,8 @@ PASSIVE_LEVELS = partial(
     parameter,
     default=None,
     kind="list of (variable, level), or mapping of a variable to levels",
-    description="Levels that do not shape the axes, although their rows do. This is specific MCA.",
+    description="Levels that do not shape the axes, although their rows do. This is specific MCA. "
+    'A variable can be a range such as "q1:q9", or a pattern such as "*".',
 )
 FUZZY = partial(
     parameter,

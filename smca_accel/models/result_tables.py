@@ -20,6 +20,7 @@ from smca_accel.models.fitted import solution_of, with_solution
 from smca_accel.models.grouping.clusters import Clusters
 from smca_accel.models.grouping.reference import ReferenceGroups
 from smca_accel.models.panels.validation import PanelValidation
+from smca_accel.models.rotation import Rotation
 from smca_accel.models.stability import Stability
 from smca_accel.models.tuning import Tuning
 
@@ -59,6 +60,7 @@ class Results:
     # The result of `variable_tests`, and the false discovery rate at which a variable passes.
     tests: pd.DataFrame | None = None
     fdr: float = 0.05
+    rotation: Rotation | None = None
     clusters: Clusters | None = None
     reference: ReferenceGroups | None = None
     # Whether the tables of a long genome have every variable.
@@ -128,6 +130,8 @@ def _choices(results: Results) -> dict[str, Any]:
     if (tests := results.tests) is not None:
         about = {key: value for key, value in tests.attrs.items() if value == value}
         entries["variable_tests"] = {"fdr": results.fdr, **about}
+    if rotation := results.rotation:
+        entries["rotation"] = {"variances": rotation.variances.tolist()}
     if clusters := results.clusters:
         entries["clusters"] = {"n_rows": clusters.summary["n_rows"].tolist()}
     if reference := results.reference:
@@ -179,6 +183,7 @@ def _rows(results: Results) -> ResultTable:
         model.row_cos2_.add_prefix("cos2_"),
         model.row_inertias_,
         solution_of(model).sample_qc,
+        results.rotation and results.rotation.scores,
     ]
     return row_table(results.row_groups, figures, groups_found(results))
 
@@ -188,6 +193,11 @@ def groups_found(results: Results) -> pd.DataFrame | None:
     clusters, reference = results.clusters, results.reference
     parts = [clusters and clusters.labels.to_frame(), reference and reference.rows]
     return _side_by_side(parts) if clusters or reference else None
+
+
+def _rotated(results: Results) -> ResultTable:
+    loadings = cast(Rotation, results.rotation).loadings
+    return indexed_table(list(loadings.index.names), [], [loadings])
 
 
 def _clusters(results: Results) -> ResultTable:
@@ -388,6 +398,7 @@ TABLES = {
     MARKERS: TableMaker("panel", _markers),
     "recovery.csv": TableMaker("validation", _recovery),
     CONFUSION: TableMaker("assignment", _confusion),
+    "rotated.csv": TableMaker("rotation", _rotated),
     "clusters.csv": TableMaker("clusters", _clusters),
     "cluster_descriptions.csv": TableMaker("clusters", _cluster_descriptions),
     ANCESTRY: TableMaker("ancestry"),

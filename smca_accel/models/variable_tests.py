@@ -12,7 +12,7 @@ from smca_accel.data.chromosomes import AUTOSOME, chromosome_kinds, placed_varia
 from smca_accel.data.coded_table import MISSING_LEVEL, factorize
 from smca_accel.data.genotypes import Genotypes
 from smca_accel.data.labels import as_list
-from smca_accel.data.numbers import ratio
+from smca_accel.data.numbers import LEAST_P, ratio
 from smca_accel.data.tables import columns_of, frame_of
 from smca_accel.docstrings import documented_by
 from smca_accel.encoding.counts import CountCoding
@@ -36,7 +36,6 @@ _CLOSE_AGREEMENT = 0.95
 _ANOTHER_AXIS = 0.5
 _RETRIES, _MOST_LEVELS = 2, 200
 _LEAST_VARIABLES, _LEAST_VARIANTS = 5, 500
-_LEAST_P = 1e-300
 # A variable with less than this share of its variance left after the regression is not tested.
 _LEAST_LEFT = 1e-5
 
@@ -109,7 +108,7 @@ def variable_tests(
         by_variable = _of_table(frame_of(table), solution, axes, folds.of_variable)
         columns, about = dict(zip(solution.dimensions, by_variable.T, strict=True)), {}
     for name, values in columns.items():
-        result[f"p_{name}"], result[f"q_{name}"] = np.maximum(values, _LEAST_P), _q_values(values)
+        result[f"p_{name}"], result[f"q_{name}"] = np.maximum(values, LEAST_P), _q_values(values)
     agreement = dict(zip(solution.dimensions, axes.agreement.tolist(), strict=True))
     result.attrs = {"agreement": agreement, "untrusted": list(untrusted), **about}
     _report_limits(table, is_fitted, result.attrs)
@@ -338,7 +337,7 @@ def _p_values(shares: np.ndarray, freedoms: Any, sizes: Any) -> np.ndarray:
 
 def _q_values(p_values: np.ndarray) -> np.ndarray:
     q_values, order = p_values.copy(), np.argsort(p_values)[: np.count_nonzero(~np.isnan(p_values))]
-    raised = np.maximum(p_values[order], _LEAST_P) * len(order) / np.arange(1, len(order) + 1)
+    raised = np.maximum(p_values[order], LEAST_P) * len(order) / np.arange(1, len(order) + 1)
     q_values[order] = np.minimum.accumulate(raised[::-1])[::-1]
     return q_values
 

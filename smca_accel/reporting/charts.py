@@ -8,6 +8,8 @@ import pandas as pd
 
 from smca_accel.data.chromosomes import has_places
 from smca_accel.data.memberships import Memberships
+from smca_accel.data.numbers import ratio
+from smca_accel.encoding.imputation import free_columns
 from smca_accel.fit.sparsity import SPARSITY_OPTIONS
 from smca_accel.models.analyses.base import associations_of, traits_of
 from smca_accel.models.fitted import solution_of
@@ -15,7 +17,8 @@ from smca_accel.models.stability import STABLE, Stability
 from smca_accel.models.tuning import Tuning
 from smca_accel.reporting import style
 from smca_accel.reporting.genome import GenomeLayout
-from smca_accel.reporting.names import shortened
+from smca_accel.reporting.names import Names, shortened
+from smca_accel.reporting.plane import inertia_name
 from smca_accel.reporting.style import WIDTH, Spec, colours, layer, name, number, records, texts
 
 BARS, _LONGEST_NAME = 20, 40
@@ -24,37 +27,105 @@ _MOST_RANKS = 2000
 
 
 def scree(model: Any) -> Spec:
-    solution = solution_of(model)
-    series = {"classical": (model.eigenvalues_, model.explained_inertia_ratio_)}
-    meaning = {"classical": style.BLUE}
+    solution, values = solution_of(model), model.eigenvalues_
+    total = ratio(values.sum(), model.explained_inertia_ratio_.sum())
+    series, meaning = {"classical": values}, {"classical": style.BLUE}
     if solution.baseline is not None and solution.is_sparse:
-        classical = solution.baseline.eigenvalues
-        series = {
-            "classical": (classical, classical / model.total_inertia_),
-            "sparse": series["classical"],
-        }
+        series = {"classical": solution.baseline.eigenvalues, "sparse": values}
         meaning = {"classical": style.GREY, "sparse": style.BLUE}
-    names = list(solution.dimensions)
     data = [
         line
-        for kind, (values, shares) in series.items()
-        for line in records(dimension=names, kind=[kind] * len(names), value=values, share=shares)
+        for kind, part in series.items()
+        for line in _bars_from(1, part, total, kind, slot=kind)
     ]
+    remarks, layers = [], []
+    if len(further := _further(model)):
+        data += _bars_from(len(values) + 1, further, total, "not fitted", slot="classical")
+        meaning["not fitted"] = "#d9d9d9"
     tooltip = [
         name("kind", "analysis"),
         number("value", "eigenvalue"),
         number("share", "share", format=".3~%"),
     ]
-    bars = layer(
-        data,
-        {"type": "bar"},
-        x=name("dimension", sort=None, axis={"labelAngle": 0, "labelOverlap": True}),
-        xOffset={"field": "kind"},
-        y=number("share", "share of the inertia", axis={"format": ".3~%", "tickCount": 5}),
-        color=colours("kind", meaning),
-        tooltip=tooltip,
+    y = number(
+        "share", f"share of the {inertia_name(model)}", axis={"format": ".3~%", "tickCount": 5}
     )
-    return style.picture("Inertia by component", [], width=WIDTH, height=220, **bars)
+    x = {
+        "field": "dimension",
+        "type": "ordinal",
+        "title": "component",
+        "axis": {"labelAngle": 0, "labelOverlap": True},
+    }
+    layers.append(
+        layer(
+            data,
+            {"type": "bar"},
+            x=x,
+            xOffset={"field": "slot"},
+            y=y,
+            color=colours("kind", meaning),
+            tooltip=tooltip,
+        )
+    )
+    rank = min(
+        int(np.count_nonzero(solution.margins.row_masses)) - 1, free_columns(solution.margins)
+    )
+    if solution.further_eigenvalues is None and solution.rescaling is None and rank > len(values):
+        rest = float(max(0, 1 - series["classical"].sum() / total) / (rank - len(values)))
+        layers.append(layer([{"share": rest}], {"type": "rule", "strokeDash": [4, 3]}, y=y))
+        remarks.append("Dashed: the mean of all the further components.")
+    title = f"{inertia_name(model).capitalize()} by component"
+    body = {"layer": layers} if remarks else layers[0]
+    return style.picture(title, remarks, width=WIDTH, height=220, **body)
+
+
+def _bars_from(first: int, values: np.ndarray, total: Any, kind: str, slot: str) -> list[Spec]:
+    lines = records(
+        dimension=first + np.arange(len(values)), value=values, share=ratio(values, total)
+    )
+    return [line | {"kind": kind, "slot": slot} for line in lines]
+
+
+def _further(model: Any) -> np.ndarray:
+    """Return the eigenvalues after the fitted ones, on the scale of `eigenvalues_`."""
+    solution = solution_of(model)
+    if (values := solution.further_eigenvalues) is None:
+        return np.zeros(0)
+    if getattr(model, "correction", None):
+        count = int(solution.margins.informative.sum())
+        return (np.maximum(values * count - 1, 0) / (count - 1)) ** 2
+    return values**2 if getattr(model, "burt", False) else values
+
+
+def level_contributions(model: Any, component: int, labels: Any = None) -> Spec:
+    """Draw the largest contributions of single levels or columns, beside their mean."""
+    shares, names = (
+        model.column_contributions_.iloc[:, component],
+        Names(solution_of(model), labels),
+    )
+    top = shares.iloc[style.largest(shares.to_numpy(), BARS)]
+    is_positive = model.column_coordinates_.iloc[:, component][top.index] > 0
+    x = number("value", "contribution", axis={"format": ".3~%", "tickCount": 5})
+    bars = layer(
+        records(
+            name=names.columns(top.index),
+            full=names.in_full(top.index),
+            value=top.to_numpy(),
+            end=np.where(is_positive, "positive end", "negative end"),
+        ),
+        {"type": "bar"},
+        x=x,
+        y=name("name", sort=None, axis={"labelLimit": 600}),
+        color=colours("end", {"negative end": style.ORANGE, "positive end": style.BLUE}),
+        tooltip=[name("full", "name"), number("value", "contribution", format=".3~%")],
+    )
+    mean = layer([{"value": 1 / len(shares)}], {"type": "rule", "strokeDash": [4, 3]}, x=x)
+    noun = "level" if shares.index.nlevels > 1 else "column"
+    remark = f"The largest {len(top)} of {len(shares):,}. Dashed: their mean."
+    title = f"{shares.name}: contributions by {noun}"
+    return style.picture(
+        title, [remark], width=0.75 * WIDTH, height={"step": 15}, layer=[bars, mean]
+    )
 
 
 class Associations:

@@ -2,13 +2,16 @@
 
 from collections.abc import Mapping
 from itertools import combinations
+from numbers import Integral
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from smca_accel.data.chromosomes import has_places
+from smca_accel.data.labels import as_list
 from smca_accel.data.memberships import Memberships
-from smca_accel.errors import InputError
+from smca_accel.errors import InputError, name_some, whole_number
 from smca_accel.models.analyses.base import Analysis
 from smca_accel.models.analyses.results import RowAnalysis
 from smca_accel.models.fitted import solution_of
@@ -22,7 +25,7 @@ from smca_accel.reporting.groups import tree
 from smca_accel.reporting.names import Names
 from smca_accel.reporting.page import Pictures
 from smca_accel.reporting.plane import axis_titles, zoomable
-from smca_accel.reporting.row_map import MOST_ROWS, RowMap
+from smca_accel.reporting.row_map import RowMap
 from smca_accel.reporting.style import text
 
 MOST_DIMENSIONS = 12
@@ -47,9 +50,33 @@ def colourings_of_fit(model: Any) -> dict[str, Any]:
     return {} if groups is None else {"group": pd.Series(groups, model.row_coordinates_.index)}
 
 
-def row_map_of(model: Any, colourings: Mapping[str, Any], most: int = MOST_ROWS) -> RowMap:
+def row_map_of(model: Any, colourings: Mapping[str, Any], **options: Any) -> RowMap:
     masses = model.row_masses_.to_numpy() if isinstance(model, RowAnalysis) else None
-    return RowMap(model.row_coordinates_, axis_titles(model), colourings, masses, most=most)
+    return RowMap(model.row_coordinates_, axis_titles(model), colourings, masses, **options)
+
+
+def chosen_rows(
+    model: Any, pair: list[int], select: Any, min_contribution: float, min_cos2: float
+) -> np.ndarray | None:
+    """Return the positions of the rows that `plot.rows` is to draw, or None for all."""
+    if select is None and not (min_contribution or min_cos2):
+        return None
+    points = model.row_coordinates_.iloc[:, pair]
+    inertias = (points**2).sum(axis=1).to_numpy() * np.asarray(getattr(model, "row_masses_", 1.0))
+    cos2 = model.row_cos2_.iloc[:, pair].sum(axis=1).to_numpy()
+    is_chosen, most = (inertias >= min_contribution * inertias.sum()) & (cos2 >= min_cos2), None
+    if isinstance(select, Integral):
+        most = whole_number("select", select)
+    elif select is not None:
+        if unknown := [name for name in as_list(select) if name not in points.index]:
+            raise InputError(
+                f"select names {name_some(unknown)}, but the rows are {name_some(points.index)}."
+            )
+        is_chosen &= points.index.isin(as_list(select))
+    if not is_chosen.any():
+        raise InputError("No row is left to draw on these axes. Choose more.")
+    order = np.argsort(-inertias, kind="stable")
+    return order[is_chosen[order]][:most]
 
 
 def planes_of(count: int) -> list[tuple[int, int]]:
@@ -78,6 +105,8 @@ class Figures(Pictures):
         titles = Names(solution_of(model)).variables(pd.Index(list(colourings), dtype=object))
         colourings = dict(list(zip(titles, colourings.values(), strict=True))[:_MOST_COLOURINGS])
         self.colourings = [*colourings, None]
+        labels, self._model = solution_of(model).labels, model
+        self._has_levels = labels.has_levels and labels.loci is None
         self.n_groupings = len(groups)
         self.add("scree", charts.scree(model))
         if self.planes:
@@ -127,6 +156,8 @@ class Figures(Pictures):
             for key, contributions in ("strengths", False), ("contributions", True):
                 bars = self.associations.bars(component, memberships, text(noun), contributions)
                 self.add(f"{key}/{component}/{place}", bars)
+        if self._has_levels:
+            self.add(f"levels/{component}", charts.level_contributions(self._model, component))
         if self.associations.has_genome:
             self.add(f"genome/{component}", self.associations.genome(component))
 

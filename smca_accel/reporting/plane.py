@@ -7,38 +7,51 @@ import numpy as np
 
 from smca_accel.models.fitted import solution_of
 from smca_accel.reporting import style
-from smca_accel.reporting.style import FONT_SIZE, WIDTH, Spec, layer, number, records
+from smca_accel.reporting.labels import Labeller, line_height
+from smca_accel.reporting.style import WIDTH, Look, Spec, layer, number, records
 
 _MARGIN, _LEAST_ASPECT = 0.08, 0.7
-_LONGEST_LABEL, _CHARACTER_WIDTH = 59, 0.58 * FONT_SIZE
-# Where a label may stand beside its point: the gap, and the share of its own size, in x and y.
-_PLACES = np.array([(1, 0), (-1, 0), (0, 1), (0, -1), (1, 1), (-1, 1), (1, -1), (-1, -1)])
-_GAP = 8
-# No label covers this many of the first points.
-_POINTS_LEFT_CLEAR = 15
-# A rectangle in pixels: its centre, and half of its width and height.
-Box = tuple[float, float, float, float]
+# Labels avoid this many of the first points.
+_POINTS_AVOIDED = 400
+
+
+def inertia_name(model: Any) -> str:
+    """Return what the model's shares are of."""
+    return "corrected inertia" if getattr(model, "correction", None) else "inertia"
 
 
 def axis_titles(model: Any) -> list[str]:
     pairs = zip(solution_of(model).dimensions, model.explained_inertia_ratio_, strict=True)
-    return [f"{name} ({style.percent(share)} of the inertia)" for name, share in pairs]
+    return [
+        f"{name} ({style.percent(share)} of the {inertia_name(model)})" for name, share in pairs
+    ]
 
 
 class Plane:
-    """The frame of a map, large enough for the origin and `points`, (n_points, n_components)."""
+    """The frame of a map, large enough for the origin and `points`, (n_points, n_components).
+
+    `room` is the share of the width that is left for labels at each side.
+    """
 
     def __init__(
-        self, points: np.ndarray, pair: Sequence[int], titles: list[str], width: int = WIDTH
+        self,
+        points: np.ndarray,
+        pair: Sequence[int],
+        titles: list[str],
+        look: Look,
+        room: float = 0,
     ) -> None:
         self.pair, self._titles = list(pair), [titles[axis] for axis in pair]
         shown = points[:, self.pair]
         low, high = shown.min(axis=0, initial=0), shown.max(axis=0, initial=0)
         spans = np.maximum(high - low, _LEAST_ASPECT * (high - low).max() or 1) * (1 + 2 * _MARGIN)
+        spans[0] += 2 * room * spans.max() / (1 - 2 * room)
+        width, self._look = look.width or WIDTH, look
         self.size = np.round(width * spans / spans.max())
         self._scale = width / spans.max()
         self._low = (low + high - self.size / self._scale) / 2
-        self.taken: list[Box] = []
+        self._points = points[:_POINTS_AVOIDED]
+        self.labeller = self.new_labeller()
 
     def shared(self) -> Spec:
         """Return the encoding of a data set with a field for each dimension: d0, d1, ..."""
@@ -61,47 +74,51 @@ class Plane:
 
     def labels(self, points: np.ndarray, names: list[str], **mark: Any) -> list[Spec]:
         """Place labels beside the points, in order. One that finds no room is left out."""
-        return self.label_layers(self.placed(points, names, self.taken), **mark)
+        return self.label_layers(self.placed(points, names, self.labeller), **mark)
+
+    def new_labeller(self, zoom: float = 1, points: np.ndarray | None = None) -> Labeller:
+        """Start an empty map, magnified by `zoom`, whose labels avoid `points` or else all."""
+        pixels = self._pixels(self._points if points is None else points, zoom)
+        return Labeller(
+            self.size * zoom, -self._low * self._scale * zoom, pixels, self._look.font_size
+        )
 
     def placed(
-        self, points: np.ndarray, names: list[str], taken: list[Box], zoom: float = 1
+        self, points: np.ndarray, names: list[str], labeller: Labeller, zoom: float = 1
     ) -> list[Spec]:
-        """Return a record for each label that finds room among the boxes `taken`, which it joins.
-
-        It has the point's x, y and position `at`, and the label's offset from it in pixels.
-        """
-        pixels, placed = (points[:, self.pair] - self._low) * self._scale * zoom, []
-        taken += [(x, y, 2, 2) for x, y in pixels[:_POINTS_LEFT_CLEAR].tolist()]
-        middle, size = -self._low[0] * self._scale * zoom, self.size * zoom
-        for at, (pixel, label) in enumerate(zip(pixels, names, strict=True)):
-            label = label if len(label) <= _LONGEST_LABEL else label[: _LONGEST_LABEL - 1] + "…"
-            half = np.array([_CHARACTER_WIDTH * len(label) / 2, FONT_SIZE / 2 + 1])
-            offsets = _PLACES * (_GAP + half) * (1 if pixel[0] >= middle else -1, 1)
-            centres, boxes = pixel + offsets, np.array(taken)
-            collide = (np.abs(centres[:, None] - boxes[:, :2]) < half + boxes[:, 2:]).all(axis=2)
-            free = ((half <= centres) & (centres <= size - half)).all(axis=1) & ~collide.any(axis=1)
-            if free.any():
-                across, up = offsets[free.argmax()].tolist()
-                x, y = points[at, self.pair].tolist()
-                taken += [
-                    (pixel[0] + across, pixel[1] + up, half[0], half[1]),
-                    (pixel[0], pixel[1], 3, 3),
-                ]
-                place = {
-                    "x": float(f"{x:.5g}"),
-                    "y": float(f"{y:.5g}"),
-                    "dx": round(across, 1),
-                    "dy": -up,
-                }
-                placed.append({**place, "label": label, "at": at})
+        """Return a record for each label that finds room, with its point's position `at`."""
+        placed = []
+        for at, (pixel, text) in enumerate(zip(self._pixels(points, zoom), names, strict=True)):
+            # A magnified map has hundreds of labels, and room for them near their points.
+            if (
+                label := labeller.place(pixel, text)
+                if zoom == 1
+                else labeller.place(pixel, text, 2)
+            ):
+                x, y = (float(f"{value:.5g}") for value in points[at, self.pair])
+                placed.append({"x": x, "y": y, **label._asdict(), "at": at})
         return placed
 
-    def label_layers(self, data: list[Spec] | str, **mark: Any) -> list[Spec]:
-        offsets = {name: {"expr": f"datum.{name}"} for name in ("dx", "dy")}
-        mark = {"type": "text", "fontSize": FONT_SIZE, "color": style.INK, **offsets, **mark}
+    def _pixels(self, points: np.ndarray, zoom: float) -> np.ndarray:
+        return (points[:, self.pair] - self._low) * self._scale * zoom
+
+    def label_layers(self, data: list[Spec], **mark: Any) -> list[Spec]:
+        size = self._look.font_size
+        offsets = {name: {"expr": f"datum.{name}"} for name in ("dx", "dy", "align")}
+        lines = {"lineBreak": "\n", "lineHeight": line_height(size)}
+        mark = {"type": "text", "fontSize": size, "color": style.INK, **offsets, **lines, **mark}
         halo = mark | {"stroke": "white", "strokeWidth": 3, "strokeJoin": "round", "opacity": 0.8}
+        ends = {"x2Offset": {"expr": "datum.lx"}, "y2Offset": {"expr": "datum.ly"}}
+        leader = {
+            "type": "rule",
+            "color": mark["color"],
+            "strokeWidth": 0.6,
+            "opacity": 0.7,
+            **ends,
+        }
         return [
-            layer(data, style_of, **self.at(), text={"field": "label"}) for style_of in (halo, mark)
+            layer(data, leader, **self.at(), x2={"field": "x"}, y2={"field": "y"}),
+            *(layer(data, text, **self.at(), text={"field": "label"}) for text in (halo, mark)),
         ]
 
     @property

@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 
 from smca_accel.data.labels import aligned
+from smca_accel.data.scales import natural_order
 from smca_accel.reporting import style
 from smca_accel.reporting.plane import Plane, by_dimension
-from smca_accel.reporting.style import PALETTE, Spec, layer, name, number, records, texts
+from smca_accel.reporting.style import PALETTE, Look, Spec, layer, name, number, records, texts
 
 MOST_ROWS = 5000
 _EXTREMES, _NAMED_ROWS = 10, 50
@@ -36,6 +37,11 @@ class Colouring:
             self.values = values.to_numpy(dtype=float, na_value=np.nan)
             return
         codes, labels = pd.factorize(values, sort=True)
+        if not getattr(values.dtype, "ordered", False) and (
+            scale := natural_order(tuple(labels[:100]))
+        ):
+            order = [*scale, *sorted(set(range(len(labels))) - set(scale))]
+            codes, labels = np.append(np.argsort(order), -1)[codes], labels[order]
         names = np.array([*texts(labels), _MISSING], dtype=object)
         rare = np.argsort(-np.bincount(codes % len(names), minlength=len(names)), kind="stable")
         names[rare[MOST_GROUPS:]] = _OTHERS
@@ -63,7 +69,10 @@ class Colouring:
 
 
 class RowMap:
-    """The map of the rows. `key` names the data set that its pictures share."""
+    """The map of the rows. `key` names the data set that its pictures share.
+
+    `chosen` has the positions of the only rows to draw. All the rows shape the ellipses.
+    """
 
     def __init__(
         self,
@@ -74,6 +83,8 @@ class RowMap:
         *,
         most: int = MOST_ROWS,
         key: str = "rows",
+        look: Look | None = None,
+        chosen: np.ndarray | None = None,
     ) -> None:
         points, rows = coordinates.to_numpy(), coordinates.index
         masses = np.ones(len(rows)) if masses is None else masses
@@ -82,7 +93,8 @@ class RowMap:
             title: Colouring(aligned(values, rows, "colour", "row").infer_objects(), points, masses)
             for title, values in colourings.items()
         }
-        shown = _thinned(points, most)
+        self._look, self._is_chosen = look or Look(), chosen is not None
+        shown = _thinned(points, most) if chosen is None else chosen[_thinned(points[chosen], most)]
         self.points, self._names = points[shown], texts(rows[shown])
         colours = {
             f"c{n}": colouring.values[shown]
@@ -94,7 +106,8 @@ class RowMap:
     def remark(self) -> str:
         if len(self.points) == self._n_rows:
             return ""
-        return f"{len(self.points):,} of {self._n_rows:,} rows: the outermost, and a random sample."
+        which = "those chosen" if self._is_chosen else "the outermost, and a random sample"
+        return f"{len(self.points):,} of {self._n_rows:,} rows: {which}."
 
     def spec(
         self,
@@ -106,7 +119,7 @@ class RowMap:
     ) -> Spec:
         """Draw the map. Its frame also has room for the points `beside`, to match another map."""
         framed = self.points if beside is None else np.vstack([self.points, beside])
-        plane, remarks = Plane(framed, pair, self._titles), [self.remark]
+        plane, remarks = Plane(framed, pair, self._titles, self._look), [self.remark]
         layers = [self.dots(plane, colouring)]
         if colouring is not None and not (colours := self._colourings[colouring]).is_measure:
             layers += _groups(plane, colours, style.text(colouring), ellipses)
@@ -125,7 +138,7 @@ class RowMap:
         return layer(self._key, mark, **plane.shared(), **channels, tooltip=tooltip)
 
     def labels(self, plane: Plane) -> list[Spec]:
-        few = self._n_rows <= _NAMED_ROWS
+        few = (len(self.points) if self._is_chosen else self._n_rows) <= _NAMED_ROWS
         return plane.labels(self.points, self._names, color="#555555") if few else []
 
 

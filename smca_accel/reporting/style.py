@@ -6,7 +6,7 @@ Users' text appears only as values and titles, never in a field's name or an exp
 import re
 from collections.abc import Iterable
 from itertools import repeat
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -47,6 +47,30 @@ def picture(title: str, remarks: Iterable[str], **body: Any) -> Spec:
         "config": _CONFIG,
         **body,
     }
+
+
+class Look(NamedTuple):
+    """The size and the lettering of a picture, in pixels. A width of None is the picture's own."""
+
+    width: int | None = None
+    font_size: float = FONT_SIZE
+    font: str | None = None
+
+    def applied_to(self, spec: Spec) -> Spec:
+        size, config = self.font_size, spec["config"]
+        sizes = {"labelFontSize": size - 1, "titleFontSize": size + 1}
+        changes = {
+            "axis": config["axis"] | sizes | {"labelLimit": 20 * size},
+            "legend": config["legend"] | sizes,
+            "title": config["title"] | {"fontSize": size + 3, "subtitleFontSize": size + 1},
+        }
+        return spec | {"config": config | changes | ({"font": self.font} if self.font else {})}
+
+
+def p_equals(value: float, digits: int = 2) -> str:
+    """Write "p = 0.02", or "p < 1e-15"."""
+    written = probability(value, digits)
+    return f"p {'' if written.startswith('<') else '= '}{written}"
 
 
 def texts(labels: Iterable[Any]) -> list[str]:
@@ -106,14 +130,14 @@ def percent(share: float) -> str:
     return f"{100 * share:#.3g}".rstrip(".") + "%"
 
 
-def probability(value: float) -> str:
+def probability(value: float, digits: int = 2) -> str:
     """Write a p-value. One that is too small to mean more than that is never shown as 0."""
     return (
         ""
         if value != value
         else f"< {LEAST_P_SHOWN:g}"
         if value < LEAST_P_SHOWN
-        else f"{value:.2g}"
+        else f"{value:.{digits}g}"
     )
 
 

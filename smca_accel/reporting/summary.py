@@ -11,12 +11,15 @@ from smca_accel.fit.verdicts import notes_of, warning_of
 from smca_accel.models.analyses.description import MEASUREMENT, NEGATIVE, POSITIVE, VARIABLE
 from smca_accel.models.fitted import parameters_of, solution_of, title_of
 from smca_accel.models.result_tables import AXES, EIGENVALUES, Results
+from smca_accel.models.rotation import Rotation
 from smca_accel.models.tuning import Tuning
 from smca_accel.reporting import groups
 from smca_accel.reporting.charts import Associations
 from smca_accel.reporting.figures import MOST_DIMENSIONS
+from smca_accel.reporting.level_table import level_table
 from smca_accel.reporting.names import Names
-from smca_accel.reporting.style import percent, places, probability, text, texts
+from smca_accel.reporting.plane import inertia_name
+from smca_accel.reporting.style import largest, p_equals, percent, places, probability, text, texts
 from smca_accel.reporting.text_tables import TextTable, table_of
 
 _MOST_LISTED, _LISTED_IF_DENSE = 500, 30
@@ -36,12 +39,17 @@ class Summary:
     def lead(self) -> str:
         model, count = self._model, self._model.n_components_
         share = percent(model.explained_inertia_ratio_.sum())
-        lead = f"{counted(count, 'component')} hold{'s' * (count == 1)} {share} of the inertia"
+        lead = f"{counted(count, 'component')} hold{'s' * (count == 1)} {share}"
+        lead += f" of the {inertia_name(model)}"
         if self._solution.is_sparse:
             assert self._solution.baseline is not None
             ratio = model.eigenvalues_.sum() / self._solution.baseline.eigenvalues.sum()
             lead += f": {percent(min(1, ratio))} of what as many would hold without sparsity"
-        return f"{lead}. Inertia is the spread of the rows."
+        lead += ". Inertia is the spread of the rows."
+        if correction := getattr(model, "correction", None):
+            author = "Benzécri" if correction == "benzecri" else "Greenacre"
+            lead += f" Eigenvalues and percentages have {author}'s correction, throughout."
+        return lead
 
     @property
     def warning(self) -> str:
@@ -98,7 +106,7 @@ class Summary:
             columns["stable"] = [
                 f"{len(stable[dimension]):,}" if dimension in stable else "" for dimension in top
             ]
-        return table_of("", columns, ["eigenvalue", "inertia", "variables", "stable", *PASSING])
+        return table_of("", columns, [*list(columns)[1:4], "stable", *PASSING])
 
     @property
     def axes(self) -> list[tuple[str, list[list[str]]]]:
@@ -111,7 +119,7 @@ class Summary:
         pairs = pd.MultiIndex.from_frame(table[["variable", "level"]])
         table["phrase"] = [
             f"{'high ' * (line.kind == MEASUREMENT)}{name} (r = {line.correlation:.2f}"
-            + ("" if line.descriptive else f", supplementary, p = {line.p_value:.1g}")
+            + ("" if line.descriptive else f", supplementary, {p_equals(line.p_value)}")
             + ")"
             for name, line in zip(self._names.columns(pairs), table.itertuples(), strict=True)
         ]
@@ -173,6 +181,13 @@ class Summary:
             caption, columns, ["contribution", self.measure, "q-value", "selected in resamples"]
         )
 
+    def levels(self, component: int) -> TextTable:
+        return level_table(self._model, component)
+
+    @property
+    def rotation(self) -> TextTable | None:
+        return rotation_table(found) if (found := self._results.rotation) else None
+
     @property
     def choice(self) -> str:
         assert self.tuning is not None
@@ -221,7 +236,7 @@ def component_columns(results: Results, digits: int) -> dict[str, list[str]]:
     return {
         "component": list(table["dimension"]),
         "eigenvalue": [f"{value:.{digits}g}" for value in table["eigenvalue"]],
-        "inertia": list(map(percent, table["explained_inertia_ratio"])),
+        inertia_name(results.model): list(map(percent, table["explained_inertia_ratio"])),
         "variables": [f"{count:,}" for count in table["n_variables"]],
         **passing,
         "verdict": list(table["verdict"]),
@@ -259,3 +274,17 @@ def _setting(values: dict[str, Any]) -> str:
         else f"{SPARSITY_OPTIONS[name].label} {value:.4g}"
         for name, value in values.items()
     )
+
+
+def rotation_table(rotation: Rotation) -> TextTable:
+    names, leading = Names(solution_of(rotation.model)), []
+    for _, column in rotation.loadings.items():
+        top = column.iloc[largest(column.abs().to_numpy(), _LEADING + 2)]
+        pairs = zip(names.columns(top.index), top, strict=True)
+        leading.append(", ".join(f"{name} {value:.2f}" for name, value in pairs))
+    columns = {
+        "rotated axis": texts(rotation.variances.index),
+        "variance": [f"{value:.4g}" for value in rotation.variances],
+        "largest loadings": leading,
+    }
+    return table_of("The maps show the axes before this rotation.", columns, ["variance"])

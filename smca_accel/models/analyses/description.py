@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from smca_accel.data.numbers import ratio
+from smca_accel.data.numbers import LEAST_P, ratio
 from smca_accel.docstrings import documented_by
 from smca_accel.errors import InputError, whole_number
 from smca_accel.fit.solution import Solution
@@ -59,7 +59,7 @@ def describe_axes(self: Any, max_p: float = 0.05, count: int | None = None) -> p
         )
         table = table[(table["n_levels"] > 1) & (table["n_rows"] > table["n_levels"])]
         freedom = (table["n_rows"] - table["n_levels"]) / 2, (table["n_levels"] - 1) / 2
-        p_values = betainc(*freedom, np.clip(1 - table["eta2"], 0, 1))
+        p_values = np.maximum(betainc(*freedom, np.clip(1 - table["eta2"], 0, 1)), LEAST_P)
         table = table.assign(dimension=dimension, p_value=p_values)[p_values <= max_p]
         table = table.reindex(columns=_COLUMNS.split()).astype({"level": object})
         signs = [table["correlation"] > 0, table["correlation"] < 0]

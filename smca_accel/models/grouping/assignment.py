@@ -19,8 +19,8 @@ def assign(model: Any, X: Any, **arguments: Any) -> pd.DataFrame:
     Parameters
     ----------
     model : fitted estimator
-        The `model` of a result of `cluster`, `reference_groups` or `ancestry`, or one that `smca
-        fit`, `smca panel` or `smca ancestry` saved.
+        The `model` of a result of `cluster`, `reference_groups`, `ancestry` or `rotate`, or one
+        that `smca fit`, `smca panel` or `smca ancestry` saved.
     **arguments : dict
         Further arguments of the model's `transform`.
 
@@ -28,7 +28,7 @@ def assign(model: Any, X: Any, **arguments: Any) -> pd.DataFrame:
     -------
     DataFrame
         A line for each row. According to what the model holds, its columns are `cluster`;
-        `assigned` and `probability`; or the proportions.
+        `assigned` and `probability`; the proportions; or the rotated scores.
 
     Examples
     --------

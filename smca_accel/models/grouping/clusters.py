@@ -8,14 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from smca_accel.data.labels import as_list
 from smca_accel.docstrings import documented_by
 from smca_accel.encoding.coding import Shapes
 from smca_accel.errors import InputError, Rank, counted, name_some, notify, spell, whole_number
 from smca_accel.fit.evidence import ARTEFACTS
 from smca_accel.fit.solution import Solution
 from smca_accel.models.analyses.base import Analysis
-from smca_accel.models.fitted import dimension_number, solution_of
+from smca_accel.models.fitted import dimension_numbers, solution_of
 from smca_accel.models.grouping.assignment import coordinates_by, fitted_analysis, with_addition
 from smca_accel.models.grouping.descriptions import describe_clusters
 from smca_accel.models.grouping.partitions import (
@@ -169,10 +168,7 @@ def cluster(
     [1, 1, 1, 2, 2, 2]
     """
     solution = solution_of(fitted_analysis(model, "cluster"))
-    wanted = solution.dimensions if dimensions is None else as_list(dimensions)
-    axes = np.unique([dimension_number(model, dimension) for dimension in wanted])
-    if not len(axes):
-        raise InputError("dimensions is empty. Name a component, or leave it out.")
+    axes = dimension_numbers(model, dimensions)
     frame = model.row_coordinates_.iloc[:, axes]
     masses = np.asarray(getattr(model, "row_masses_", np.full(len(frame), 1 / len(frame))))
     held, rng = masses > 0, np.random.default_rng(seed_of(model.random_state))

@@ -8,7 +8,7 @@ import pandas as pd
 from smca_accel.data.coded_table import factorize
 from smca_accel.data.genotypes import Genotypes
 from smca_accel.data.labels import aligned_table
-from smca_accel.data.numbers import ratio
+from smca_accel.data.numbers import LEAST_P, ratio
 from smca_accel.data.tables import as_table, frame_of
 from smca_accel.fit.solution import Solution
 
@@ -117,4 +117,6 @@ def _by_measurement(column: pd.Series, labels: np.ndarray, counts: np.ndarray) -
 def _with_tests(lines: dict[str, Any], values: np.ndarray) -> pd.DataFrame:
     from scipy.special import ndtr
 
-    return pd.DataFrame(lines).assign(test_value=values, p_value=2 * ndtr(-np.abs(values)))
+    return pd.DataFrame(lines).assign(
+        test_value=values, p_value=np.maximum(2 * ndtr(-np.abs(values)), LEAST_P)
+    )

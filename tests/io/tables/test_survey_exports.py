@@ -9,7 +9,7 @@ from support import close, contingency, survey
 
 import smca_accel as smca
 from smca_accel import CA, MCA, InputError, Notice
-from smca_accel.data.coded_table import scale_order
+from smca_accel.data.scales import scale_order
 
 SCALE = ["Strongly disagree", "Disagree", "Neither agree nor disagree", "Agree", "Strongly agree"]
 CODES = pd.DataFrame(
