@@ -45,7 +45,7 @@ def write_mixture(prefix, sizes, n_mixed, fst, seed, n_variants=20_000):
             own = rng.beta(
                 ancestral * (1 / fst - 1), (1 - ancestral) * (1 / fst - 1), (1000, count)
             )
-            frequencies = own @ shares.T
+            frequencies = own.clip(0.01, 0.99) @ shares.T  # fastmixture2 refuses a constant variant
             counts = (rng.random((2, *frequencies.shape), np.float32) < frequencies).sum(axis=0)
             file.write(pack(counts.astype(np.int8)).tobytes())
     variants = (

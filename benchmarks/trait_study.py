@@ -7,6 +7,7 @@ import shutil
 import subprocess
 import sys
 import warnings
+from itertools import product
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -84,14 +85,17 @@ def line(title, assessments):
 def main(n_seeds=100):
     warnings.simplefilter("ignore")
     study, few = Study(), range(max(2, n_seeds // 5))
-    print("| traits affected | planted among 20 selected | by plink2 --glm |\n|---|---|---|")
-    for n_affected in 1, 3, 5:
-        drawn = [study.traits(seed, n_affected) for seed in few]
+    print("| share | traits | planted among 20 selected | by plink2 --glm |\n|---|---|---|---|")
+    for share, n_affected in product([SHARE, 1.5 * SHARE], [1, 3, 5]):
+        drawn = [study.traits(seed, n_affected, share) for seed in few]
         found = [
             len(truth & set(study.fit(t, 1, 0).selected_variables_["dim1"])) for t, truth in drawn
         ]
         single = [len(truth & study.by_plink2(t)) for t, truth in drawn if shutil.which("plink2")]
-        print(f"| {n_affected} | {np.mean(found):.1f} | {np.mean(single):.1f} |", flush=True)
+        print(
+            f"| {share:.1%} | {n_affected} | {np.mean(found):.1f} | {np.mean(single):.1f} |",
+            flush=True,
+        )
     print("\n| component | p ≤ 0.05 | structure | fitted r | held-out r |\n|---|---|---|---|---|")
     for title, seeds, adjusted in (
         ("no effect, no axes", few, False),

@@ -14,6 +14,7 @@ from smca_accel.data.partition import assign_folds
 from smca_accel.errors import InputError, Rank, name_some, notify, silenced
 from smca_accel.fit.collect import project
 from smca_accel.fit.evidence import NOISE, STRUCTURE, UNCHECKED
+from smca_accel.fit.kmeans import many_centres, nearest
 from smca_accel.fit.sparsity import Sparsity
 from smca_accel.fit.two_tables import CodedTraits, Pair, TwoTables, mixing_of
 
@@ -21,6 +22,7 @@ LEVEL, LEAST_ROWS = 0.05, 20
 _N_FOLDS, _VECTORS_AT_ONCE = 5, 64
 # A test ends once this many permutations have reached the fit (Besag and Clifford 1991).
 _ENOUGH = 10
+_ROWS_IN_A_STRATUM, _MOST_STRATA = 20, 200
 
 
 def assessed(pair: Pair, fit: TwoTables, n_permutations: int) -> TwoTables:
@@ -89,11 +91,15 @@ def permutation_p_values(pair: Pair, fit: TwoTables, n_permutations: int) -> np.
     observed = np.array([statistic(number, traits, products) for number in range(count)])
     reached, tried = np.zeros((2, count))
     rng, values = np.random.default_rng((pair.task.settings.seed, 3)), traits[:, held] / roots[held]
+    strata = _strata(pair.x.covariate_scores[:, held].T, rng)
+    places = held[np.argsort(strata, kind="stable")]
     with progress.task("Permutations", n_permutations) as advance:
         while (reached < _ENOUGH).any() and (left := n_permutations - int(tried.max())):
             batch = np.zeros((min(left, max(1, _VECTORS_AT_ONCE // len(traits))), *traits.shape))
             for vectors in batch:
-                vectors[:, held] = values[:, rng.permutation(len(held))] * roots[held]
+                vectors[:, places] = (
+                    values[:, np.lexsort((rng.random(len(held)), strata))] * roots[places]
+                )
             batch -= batch @ fixed.T @ fixed
             products = pair.cross(batch.reshape(-1, len(roots)), COARSE)
             for vectors, part in zip(batch, np.split(products, len(batch)), strict=True):
@@ -107,6 +113,14 @@ def permutation_p_values(pair: Pair, fit: TwoTables, n_permutations: int) -> np.
     return np.maximum.accumulate(
         np.where(reached < _ENOUGH, (reached + 1) / (tried + 1), reached / tried)
     )
+
+
+def _strata(covariates: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Group rows with like covariates. Shuffling within those keeps what a regression misses."""
+    count = min(len(covariates) // _ROWS_IN_A_STRATUM, _MOST_STRATA)
+    if not covariates.size:
+        return np.zeros(len(covariates), dtype=int)
+    return nearest(covariates, many_centres(covariates, count, rng))
 
 
 def held_out_correlations(pair: Pair, settings: Sequence[Sparsity]) -> np.ndarray:

@@ -17,12 +17,12 @@ from smca_accel.encoding.problem import on_device
 from smca_accel.errors import InputError, Rank, name_some, notify, spell, whole_number
 from smca_accel.fit.evidence import STRUCTURE
 from smca_accel.fit.fitted_table import dosages_of
+from smca_accel.fit.kmeans import centres_of
 from smca_accel.fit.solution import Solution
 from smca_accel.models.analyses.base import Analysis
 from smca_accel.models.analyses.pca import PCA
 from smca_accel.models.fitted import solution_of
 from smca_accel.models.grouping.assignment import coordinates_by, with_addition
-from smca_accel.models.grouping.partitions import centres_of
 from smca_accel.models.grouping.reference import labelled_rows
 from smca_accel.models.grouping.simplex import proportions_of, spans_a_simplex, vertices_of
 from smca_accel.models.parameters import seed_of

@@ -12,19 +12,13 @@ from smca_accel.docstrings import documented_by
 from smca_accel.encoding.coding import Shapes
 from smca_accel.errors import InputError, Rank, counted, name_some, notify, spell, whole_number
 from smca_accel.fit.evidence import ARTEFACTS
+from smca_accel.fit.kmeans import centres_of, consolidated, nearest, squared_distances
 from smca_accel.fit.solution import Solution
 from smca_accel.models.analyses.base import Analysis
 from smca_accel.models.fitted import dimension_numbers, solution_of
 from smca_accel.models.grouping.assignment import coordinates_by, fitted_analysis, with_addition
 from smca_accel.models.grouping.descriptions import describe_clusters
-from smca_accel.models.grouping.partitions import (
-    Tree,
-    centres_of,
-    consolidated,
-    nearest,
-    squared_distances,
-    ward,
-)
+from smca_accel.models.grouping.ward import Tree, ward
 from smca_accel.models.parameters import is_auto, seed_of
 
 _MOST_AUTOMATIC, _MOST_CLUSTERS, _N_TYPICAL, _TREE_TOP = 10, 100, 5, 40

@@ -3,7 +3,7 @@
 import numpy as np
 
 from smca_accel.data.partition import ranges
-from smca_accel.models.grouping.partitions import many_centres
+from smca_accel.fit.kmeans import many_centres
 
 _MOST_ROWS, _MOST_STEPS, _SETTLED = 20_000, 200, 0.003
 # A share under this many standard errors counts as none, while the vertices are fitted.
