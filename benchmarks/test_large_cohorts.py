@@ -11,7 +11,7 @@ from smca_accel.operators.blocked import DistributedOperator
 
 N_COMPONENTS, N_VARIABLES = 10, 200
 EACH_FIT = pytest.mark.parametrize("name", and_repeats("classical", "sparse"))
-# As docs/large-cohorts.md states them.
+# As docs/scale.md states them.
 FIXED_BYTES, BYTES_PER_VARIANT = 400e6, 500
 
 

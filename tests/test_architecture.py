@@ -1,4 +1,4 @@
-"""The direction of imports, and other rules about the source that docs/architecture.md states."""
+"""The direction of imports, and the other rules of docs/developers/architecture.md."""
 
 import ast
 import re

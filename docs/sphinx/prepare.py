@@ -20,6 +20,7 @@ import smca_accel as smca
 from smca_accel.cli import app
 
 ROOT = Path(__file__).resolve().parents[2]
+TUTORIALS = "docs/tutorials/*.md", "docs/developers/tutorial.md"
 _BLOCK = re.compile(r"```(python|sh)\n(.*?)```\n", re.DOTALL)
 _PICTURE = re.compile(r"!\[[^]]*\]\(([^)]+)\)")
 
@@ -112,7 +113,7 @@ def command_reference() -> str:
 
 def main(target: Path) -> None:
     write_pages(target)
-    for page in sorted((target / "docs" / "tutorials").glob("*.md")):
+    for page in sorted(page for pattern in TUTORIALS for page in target.glob(pattern)):
         run_tutorial(page)
     (target / "docs" / "api.rst").write_text(api_reference(), "utf-8")
     (target / "docs" / "commands.md").write_text(command_reference(), "utf-8")

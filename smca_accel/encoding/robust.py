@@ -1,4 +1,4 @@
-"""The options of a robust fit, and what they find in the data. docs/real-cohorts.md says why."""
+"""The options of a robust fit, and what they find in the data. docs/robust.md says why."""
 
 from dataclasses import dataclass, replace
 from typing import Any

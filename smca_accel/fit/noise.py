@@ -37,7 +37,7 @@ _LARGE_CELLS, _DRAWS_IF_LARGE, _DRAWS_IF_SMALL = 10**5, 2, 12
 _CLEAR_SPREADS = 10
 # Above this size a floor is first measured roughly, from a few starts and in a few passes.
 _ROUGH_CELLS, _ROUGH_STARTS, _ROUGH_PASSES, _MOST_ROUGH_PASSES = 10**6, 4, 3, 8
-# A converged floor is at most about the first times the rough one. See docs/real-cohorts.md.
+# A converged floor is at most about the first times the rough one. See Method in the manual.
 _ROUGH_SHORTFALL, _STILL_RISING = 1.25, 1.005
 _TOLERANCE, _SVD_TOLERANCE, _SVD_ITERATIONS = 1e-4, 1e-2, 30
 _START_VECTORS, _START_VARIABLES, _START_ITERATIONS = 8, 2_000, 2

@@ -1,4 +1,4 @@
-"""The table of verdicts. docs/real-cohorts.md gives the rules and their error rates."""
+"""The table of verdicts. docs/developers/method.md gives the rules."""
 
 from typing import Any
 

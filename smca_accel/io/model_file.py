@@ -1,4 +1,4 @@
-"""Fitted models as .smca files. docs/model-files.md describes the format."""
+"""Fitted models as .smca files. docs/developers/model-format.md describes the format."""
 
 import os
 import zlib

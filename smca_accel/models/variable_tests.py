@@ -1,4 +1,4 @@
-"""A p-value for each variable and component, and a scan for selection. docs/method.md says why."""
+"""A p-value for each variable, and a scan for selection. docs/developers/method.md says why."""
 
 from collections.abc import Sequence
 from typing import Any

@@ -23,7 +23,7 @@ proj                         `half_step.exact_half_step`, or `pocs_half_step`
 p, q and δ                   a `Triplet`
 ===========================  =================================================================
 
-docs/method.md lists where the solver departs from the paper.
+docs/developers/method.md lists where the solver departs from the paper.
 
 References
 ----------
