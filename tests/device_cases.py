@@ -69,6 +69,11 @@ CASES = {
     "SparseFAMD": placed(smca.SparseFAMD(2, n_variables=4, **FEW), MIXED),
     "MFA": placed(smca.MFA(2), MIXED, blocks={"a": GAPS.columns, "b": NUMBERS.columns}),
     "FAMDImputer": lambda: smca.FAMDImputer(2).fit(MIXED).imputed_cells(MIXED),
+    "PLS": placed(smca.PLS(2, n_permutations=19), GAPS[:60], NUMBERS),
+    "SparsePLS": placed(
+        smca.SparsePLS(1, n_variables=5, n_permutations=0), COHORT, np.arange(61.0) % 3
+    ),
+    "variable_tests": lambda: smca.variable_tests(smca.PCA(1).fit(NUMBERS), NUMBERS),
     "robust, with a noise floor": robust,
     "refit": placed(smca.SparseMCA(1, n_variables=2, refit=True, **FEW), SURVEY.iloc[:, :5]),
     "pocs": placed(smca.SparseMCA(1, column_radius=2, solver="pocs"), SURVEY),

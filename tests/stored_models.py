@@ -119,3 +119,17 @@ def figures_of(model, data, arguments):
         "row_cos2": model.row_cos2(data, covariates=arguments.get("covariates")),
     }
     return {name: np.asarray(values).tolist() for name, values in figures.items()}
+
+
+def with_additions():
+    """A model that holds every kind of addition, and one of two tables, each with its new rows."""
+    data = cohort()
+    model = smca.rotate(smca.ancestry(data, 3).model).model
+    model = smca.reference_groups(smca.cluster(model, 2).model, data, GROUPS.to_numpy()).model
+    pls = smca.SparsePLS(1, n_variables=2, whiten=True).fit(LABELS, MIXED)
+    return {"additions": (model, data), "pls": (pls, LABELS)}
+
+
+def said_of_rows(model, data):
+    said = model.predict(data) if hasattr(model, "x_scores_") else smca.assign(model, data)
+    return said.reset_index(drop=True)

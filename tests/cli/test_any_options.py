@@ -33,6 +33,12 @@ ANY = [
     "--row-groups {group}",
     "--row-groups {group} --row-radius 1.5",
     "--supplementary {group}",
+    "--fdr 0.1",
+    "--clusters auto",
+    "--clusters 3",
+    "--rotate varimax",
+    "--rotate promax",
+    "--reference-groups {group}",
 ]
 TABLES = [
     "--weights w",
@@ -40,6 +46,8 @@ TABLES = [
     "--ignore w",
     "--bin w=3",
     "--keep-na",
+    "--where g!=1",
+    "--passive-levels 1",
     "--missing-values 2",
     "--passive-levels a=1",
     "--skipped-blocks missing",
@@ -66,6 +74,13 @@ def inputs(tmp_path_factory):
     return [folder / "cohort.bed", *(folder / f"{name}.csv" for name in tables)]
 
 
+def succeeds(*arguments):
+    words = list(map(str, arguments))
+    result = CliRunner().invoke(app, words, catch_exceptions=False)
+    assert (result.exit_code, result.stderr.count("Error: ")) in [(0, 0), (2, 1)], words
+    return result.exit_code == 0
+
+
 # SMCA_DRAWS=3000 makes a longer search.
 @pytest.mark.filterwarnings("default::sklearn.exceptions.ConvergenceWarning")
 @pytest.mark.parametrize("seed", range(60, 60 + int(os.getenv("SMCA_DRAWS", "30"))))
@@ -75,14 +90,9 @@ def test_a_fit_writes_valid_files_or_says_why_not(inputs, tmp_path, seed):
     is_cohort = path.suffix == ".bed"
     row = smca.read(path).samples.index[0] if is_cohort else 1
     chosen = rng.choice(ANY + (COHORTS if is_cohort else TABLES), rng.integers(1, 4), replace=False)
-    words = " ".join(chosen).format(row=row, group="sex" if is_cohort else "g").split()
+    words = " ".join(chosen).format(row=row, group="family" if is_cohort else "g").split()
     words += ["--method", rng.choice(["mca", "mca", "pca", "famd", "ca"]), "-k", rng.integers(1, 4)]
     words += ["--max-iter", 200, *["--no-report"] * bool(seed % 10)]
-
-    def succeeds(*arguments):
-        result = CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
-        assert (result.exit_code, result.stderr.count("Error: ")) in [(0, 0), (2, 1)], words
-        return result.exit_code == 0
 
     if not succeeds("fit", path, "-o", out, *words):
         assert not out.exists()
@@ -94,3 +104,33 @@ def test_a_fit_writes_valid_files_or_says_why_not(inputs, tmp_path, seed):
         rows.filter(regex=r"^dim\d"), model.row_coordinates_, equal_nan=False
     )
     succeeds("project", out / "model.smca", path, "-o", tmp_path / "new")
+
+
+TWO_TABLES = [
+    "--variables 2",
+    "--variables 1",
+    "--variables auto",
+    "--n-traits 1",
+    "--whiten",
+    "--no-whiten",
+    "--categorical a,g",
+    "--covariates {covariate}",
+    "--weights w",
+    "--genotypes levels",
+    "--ancestry-axes 2",
+]
+
+
+@pytest.mark.filterwarnings("default::sklearn.exceptions.ConvergenceWarning")
+@pytest.mark.parametrize("seed", range(int(os.getenv("SMCA_DRAWS", "30")) // 5))
+def test_pls_writes_valid_files_or_says_why_not(inputs, tmp_path, seed):
+    rng, out = np.random.default_rng(seed), tmp_path / "out"
+    is_cohort = (path := inputs[rng.integers(len(inputs))]).suffix == ".bed"
+    traits = path.with_suffix(".samples.csv") if is_cohort else rng.choice(["g", "a,g", "c,d,g"])
+    words = " ".join(rng.choice(TWO_TABLES, rng.integers(1, 4), replace=False))
+    words = words.format(covariate="family" if is_cohort else "w").split()
+    words += ["--traits", traits, "-k", rng.integers(1, 4), "--permutations", 19]
+    if succeeds("pls", path, "-o", out, *words):
+        rows, model = pd.read_csv(out / "rows.csv"), smca.load(out / "model.smca")
+        np.testing.assert_allclose(rows.filter(regex=r"^dim\d"), model.x_scores_, equal_nan=False)
+        succeeds("project", out / "model.smca", path, "-o", tmp_path / "new")

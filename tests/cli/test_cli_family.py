@@ -191,7 +191,7 @@ def test_a_discriminant_model_predicts():
             "--correction does not apply to Sparse",
         ),
         ("fit ca.csv --method ca --variable-weights ca.csv", "--variable-weights does not apply"),
-        ("fit mca.csv --passive-levels q0", "VARIABLE=LEVEL"),
+        ("fit mca.csv --passive-levels q0", "the level 'q0' of any variable"),
         ("fit mca.csv --weights q0", "--weights must hold finite numbers"),
         ("fit mca.csv --supplementary zz", "'zz' is neither a file nor a column"),
         ("fit mca.csv --supplementary-rows 61", "names 61"),

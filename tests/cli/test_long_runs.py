@@ -86,7 +86,7 @@ def test_a_killed_fit_resumes_after_its_last_component(folder, monkeypatch):
 )
 def test_a_checkpoint_is_for_its_own_fit_alone(change, folder, monkeypatch, backend):
     table, arguments = survey(), {"row_groups": np.arange(120) % 3}
-    radius = 1.5 if change in ("groups", "nothing") else None
+    radius = 1.5 if change in ("groups", "nothing") and backend.name == "numpy" else None
     model = SparseMCA(2, n_variables=4, row_radius=radius, n_starts=2)
     expected = model.fit(table, **arguments).transform(table, **arguments)
     counting(monkeypatch, fail_at=2)

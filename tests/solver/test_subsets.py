@@ -122,7 +122,10 @@ def test_sparse_rows_keep_their_radius_and_their_rule():
 
 
 def test_every_back_end_finds_the_same_subset(backend):
-    cohort, model = genotypes(random_counts(60, 300)), SparseMCA(2, n_variables=12, refit=True)
+    cohort, model = (
+        genotypes(random_counts(60, 300)),
+        SparseMCA(2, n_variables=12, refit=True, n_starts=4),
+    )
     with smca.backend_context("numpy"):
         expected = model.fit(cohort).column_vectors_
     close(model.fit(cohort).column_vectors_, expected, 1e-6)

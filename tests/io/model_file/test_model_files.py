@@ -5,13 +5,14 @@ import io
 import json
 import zipfile
 from decimal import Decimal
+from io import StringIO
 
 import numpy as np
 import pandas as pd
 import pytest
 from scipy.sparse import csr_array, issparse
 from stored_models import CASES as FORMAT_1
-from stored_models import SINCE_FORMAT_2, SINCE_FORMAT_3, figures_of
+from stored_models import LABELS, SINCE_FORMAT_2, SINCE_FORMAT_3, cohort, figures_of, said_of_rows
 from support import DATA, contingency, survey
 
 import smca_accel as smca
@@ -73,6 +74,15 @@ def test_files_of_every_format_still_open(name):
     actual = figures_of(model, *CASES[name]()[1:])
     for key, values in expected.items():
         np.testing.assert_allclose(actual[key], values, rtol=0, atol=1e-10, err_msg=key)
+
+
+@pytest.mark.parametrize(("name", "data"), [("additions", cohort()), ("pls", LABELS)])
+def test_stored_additions_and_two_tables_still_say_the_same_of_new_rows(name, data):
+    said = said_of_rows(smca.load(DATA / "format-3" / f"{name}.smca"), data)
+    stored = pd.read_csv(DATA / "format-3" / f"{name}.csv")
+    pd.testing.assert_frame_equal(
+        pd.read_csv(StringIO(said.to_csv(index=False))), stored, atol=1e-9
+    )
 
 
 def test_a_file_does_not_depend_on_the_back_end(backend, path):

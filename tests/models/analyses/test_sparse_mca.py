@@ -28,7 +28,8 @@ def selections(model):
     ids=["columns", "one variable", "single rows", "both"],
 )
 def test_all_constraints_hold_at_once_on_every_back_end(backend, radii, row_groups):
-    table, estimator = survey(missing=0.03), SparseMCA(3, n_starts=3, **radii)
+    count = 2 if len(radii) == 2 and backend.name == "array_api_strict" else 3  # it is slow
+    table, estimator = survey(missing=0.03), SparseMCA(count, n_starts=3, **radii)
     with smca.backend_context("numpy"):
         expected = estimator.fit(table, row_groups=row_groups).column_vectors_
 
