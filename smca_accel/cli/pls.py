@@ -121,8 +121,8 @@ def _estimator(
             "Genotypes are taken as dosages (or give --genotypes levels)."
             * (options.genotypes == "dosages"),
             "The traits are whitened (or give --no-whiten)." * whiten,
-            f"{n_axes} axes of ancestry are taken out of both tables (or give --ancestry-axes 0). "
-            "For those axes:" * bool(n_axes),
+            f"{n_axes} axes of ancestry are taken out of both tables (or give --ancestry-axes 0)."
+            * bool(n_axes),
         ]
         notify(" ".join(filter(None, done)) or "Genotypes are taken as levels.", rank=Rank.ROUTINE)
     labels = listed_names(options.categorical, columns, encoding)

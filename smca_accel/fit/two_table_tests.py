@@ -47,7 +47,10 @@ def _verdict(p_value: float, held_out: float, error: float) -> tuple[str, str]:
     if np.isnan(p_value + held_out):
         return UNCHECKED, f"A test needs permutations, and at least {LEAST_ROWS} rows."
     if p_value > LEVEL:
-        return NOISE, f"Shuffled traits do as well too often (p = {p_value:.2g})."
+        return (
+            NOISE,
+            f"It is not significant: shuffled traits often give one as large (p = {p_value:.2g}).",
+        )
     found = f"its scores correlate at {held_out:.2f} in held-out rows"
     if held_out <= error:
         return (

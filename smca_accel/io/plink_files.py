@@ -154,7 +154,9 @@ def _write(path: Path, header: list[str], columns: list) -> None:
 
 def typed_traits(texts: pd.DataFrame, is_cohort: bool) -> pd.DataFrame:
     """Turn columns of numbers from text into floats. For a cohort, follow plink2's --pheno."""
-    traits = texts.drop(columns=["SID", "PAT", "MAT"] if is_cohort else [], errors="ignore")
+    traits = texts.drop(
+        columns=["#FID", "FID", *["SID", "PAT", "MAT"] * is_cohort], errors="ignore"
+    )
     for name, column in traits.items():
         numbers = pd.to_numeric(column, errors="coerce")
         if (words := column[numbers.isna()].dropna().unique()).size:

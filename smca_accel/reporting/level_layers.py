@@ -166,7 +166,7 @@ def _lines(plane: Plane, levels: Levels, legend: str = "") -> Spec:
     data = records(
         x=x, y=y, variable=steps.owners, rank=steps.ranks, share=largest[steps.owners], **fields
     )
-    mark = {"type": "line", "color": style.BLUE, "opacity": 0.3, "strokeWidth": 1}
+    mark = {"type": "line", "color": style.BLUE, "opacity": 0.45, "strokeWidth": 1}
     return layer(
         data, mark, **plane.at(), **colouring, detail=name("variable"), order=number("rank")
     )

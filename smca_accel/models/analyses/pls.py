@@ -30,7 +30,16 @@ from smca_accel.encoding.levels import LevelOptions
 from smca_accel.encoding.measurements import MeasurementOptions, encode_measurements
 from smca_accel.encoding.mixed import SCALED, MixedOptions, encode_mixed
 from smca_accel.encoding.problem import Problem
-from smca_accel.errors import InputError, Rank, counted, notify, spell, whole_number
+from smca_accel.errors import (
+    InputError,
+    Rank,
+    counted,
+    name_some,
+    notify,
+    silenced,
+    spell,
+    whole_number,
+)
 from smca_accel.fit.matching import named_as_in_fit
 from smca_accel.fit.new_rows import (
     Placement,
@@ -168,10 +177,20 @@ class BasePLS(Fitted[TwoTables]):
         }
         model = PCA(self.n_ancestry_axes, **options)
         task = task_of(model, cohort, sample_weight=given["sample_weight"])
-        with fitting(replace(task, is_assessed=False)) as (_, solution):
+        with silenced(), fitting(replace(task, is_assessed=False)) as (_, solution):
             axes = solution.table(solution.row_coordinates, solution.labels.rows)
         given["covariates"] = _joined(given.get("covariates"), axes, cohort)
-        given["sample_weight"] = given["sample_weight"] * solution.screening.stays(axes.index)
+        stays = solution.screening.stays(axes.index)
+        given["sample_weight"] = given["sample_weight"] * stays
+        if len(relatives := axes.index[~stays]):
+            notify(f"Set aside {counted(len(relatives), 'relative')}: {name_some(relatives, 3)}.")
+        if solution.screening.row_weights is not None:
+            notify(
+                "Too many samples are related for them to be set aside. The tests take them as "
+                "independent, so any heritable trait can give a significant component, whichever "
+                "variants are selected.",
+                rank=Rank.VERDICT,
+            )
         return solution
 
     def _encode(self, dataset: Dataset) -> Problem:
