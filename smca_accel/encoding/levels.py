@@ -327,7 +327,7 @@ def _report_gaps(table: CodedTable, options: LevelOptions) -> None:
     if options.for_analysis and options.missing == "frequency" and counts.any():
         option = spell("missing='level'")
         notify(
-            f"The frequencies of its variable's levels stand in for "
+            "Each gap takes the level frequencies of its variable. That fills "
             f"{counted(int(counts.sum()), 'missing cell')} of {table.codes.size:,}, in: "
             f"{name_some(table.variables[counts > 0])}. To make the gaps a level, give {option}."
         )
