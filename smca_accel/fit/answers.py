@@ -1,6 +1,7 @@
 """Signs that an axis of a survey shows how people answer, and not what they think."""
 
 from collections import defaultdict
+from collections.abc import Hashable
 
 import numpy as np
 import pandas as pd
@@ -28,10 +29,9 @@ def non_response(axis: Axis) -> Finding | None:
         return None
     table["share"] = table["loading"] ** 2
     heavier = np.sign(table["loading"] @ table["loading"].abs())
-    n_levels = table.groupby("variable", sort=False)["level"].transform("size")
     table = table[
         (table["frequency"] <= _MINORITY)
-        & (n_levels >= _LEAST_LEVELS)
+        & (_n_levels(table) >= _LEAST_LEVELS)
         & (heavier * table["loading"] > 0)
     ]
     shares = table.groupby(table["level"].map(str))["share"].agg(["sum", "max", "size"])
@@ -52,31 +52,52 @@ def extreme_answers(axis: Axis) -> str:
     """Return a note if the axis follows the count of answers at the ends or middle of a scale."""
     if axis.operator is None or (table := _levels(axis)) is None:
         return ""
-    scales, declared = defaultdict(list), axis.solution.ordered
-    for variable, levels in table[table["level"] != MISSING_LEVEL].groupby("variable", sort=False):
-        names = tuple(levels["level"])
-        is_declared = declared is not None and variable in declared
-        order = list(range(len(names)) if is_declared else scale_order(names))
-        if len(order) >= _LEAST_STEPS:
-            scales[tuple(names[step] for step in order)].append(levels.index[order])
-    steps = np.array(max(scales.values(), key=len, default=[]))
-    if len(steps) < _LEAST_ON_A_SCALE:
+    steps = _commonest_scale(table, axis.solution.ordered)
+    # Where answers lean to one end, its count also follows the opinion. A style takes both ends.
+    if (
+        len(steps) < _LEAST_ON_A_SCALE
+        or axis.q[steps[:, 0]].sum() * axis.q[steps[:, -1]].sum() <= 0
+    ):
         return ""
     marks, n_steps = np.zeros((2, len(axis.q))), steps.shape[1]
     marks[0, steps[:, [0, -1]]] = marks[1, steps[:, [(n_steps - 1) // 2, n_steps // 2]]] = 1
     vectors = axis.operator.backend.asarray(ratio(marks, axis.solution.margins.column_scales))
-    # Where answers lean to one end, its count also follows the opinion. A style takes both ends.
-    low, high = (axis.q[steps[:, end]].sum() for end in (0, -1))
     r2 = max(
         correlation(counts, axis.scores, axis.masses) ** 2
         for counts in to_host(axis.operator.project_rows(vectors))
     )
-    if r2 <= MOST or low * high <= 0:
+    if r2 <= MOST:
         return ""
     return (
         f"It opposes extreme answers to moderate ones, in {len(steps)} questions (r² = {r2:.2f}). "
         "That can be a style of answering, or the bend of a strong earlier axis."
     )
+
+
+def _commonest_scale(table: pd.DataFrame, declared: pd.Index | None) -> np.ndarray:
+    """Return the positions in q of the steps of the most used scale, a line for each question."""
+    table = table[table["level"] != MISSING_LEVEL]
+    # This spares the loop a wide table of genotypes, which have three levels.
+    table = table[_n_levels(table) >= _LEAST_STEPS]
+    questions: dict[Hashable, dict[Hashable, int]] = defaultdict(dict)
+    scales = defaultdict(list)
+    for variable, level, position in zip(
+        table["variable"], table["level"], table.index, strict=True
+    ):
+        questions[variable][level] = position
+    for variable, positions in questions.items():
+        names = tuple(positions)
+        is_declared = declared is not None and variable in declared
+        scale = names if is_declared else tuple(names[step] for step in scale_order(names))
+        if len(scale) >= _LEAST_STEPS:
+            scales[scale].append([positions[name] for name in scale])
+    return np.array(max(scales.values(), key=len, default=[]))
+
+
+def _n_levels(table: pd.DataFrame) -> np.ndarray:
+    """Return, for each level of the table, how many levels its variable has there."""
+    numbers = table["number"].to_numpy()
+    return np.bincount(numbers)[numbers]
 
 
 def _levels(axis: Axis) -> pd.DataFrame | None:
@@ -87,6 +108,7 @@ def _levels(axis: Axis) -> pd.DataFrame | None:
         return None
     columns = {
         "variable": labels.columns.get_level_values(0).to_numpy(object),
+        "number": margins.variable_of_column[labels.positions],
         "level": labels.columns.get_level_values(1).to_numpy(object),
         "frequency": margins.centres[labels.positions],
         "loading": axis.q[labels.positions],

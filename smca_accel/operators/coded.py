@@ -64,10 +64,13 @@ class CodedOperator(Operator):
         """Return Xᵀ X from the Burt table, which costs one pass for every few variables."""
         if self._n_slots > _MAX_BURT_SLOTS:
             return None
-        burt = self.kernels.coded_pairs(
+        return self._standardise(self._standardise(self._burt).T)
+
+    @cached_property
+    def _burt(self) -> Array:
+        return self.kernels.coded_pairs(
             self.codes, self._offsets, self.row_scales**2, self._n_slots
         )
-        return self._standardise(self._standardise(burt).T)
 
     def restrict(self, columns: Array) -> Operator:
         xp = self.backend.xp
