@@ -18,11 +18,14 @@ SHARED = ROOT.parent / "shared"
 HAPMAP = SHARED / "data" / "hapmap3" / "hapmap3.bed"
 RELEASE = "f0497dd"
 
-# name: (samples, variants, populations, and the share of missing calls unless it is 0.5%)
+# name: (samples, variants, populations, and any further arguments of `simulated`)
 COHORTS = {
     "medium": (2_000, 50_000, 12),
     "large": (5_000, 200_000, 12),
     "large, fourfold gaps": (5_000, 200_000, 12, 0.02),
+    "graded": (5_000, 200_000, 12, 0.005, True),
+    "two populations": (5_000, 200_000, 2),
+    "tall": (100_000, 50_000, 12),
     "wide": (400, 656_281, 12),
     "flat": (5_000, 200_000, 1),
     "base": (2_000, 100_000, 12),
@@ -33,14 +36,16 @@ COHORTS = {
 }
 
 
-def simulated(n_samples: int, n_variants: int, n_populations: int, gaps: float = 0.005) -> Path:
-    """A .bed, kept in build/ until the simulator changes."""
+def simulated(
+    n_samples: int, n_variants: int, n_populations: int, gaps: float = 0.005, graded: bool = False
+) -> Path:
+    """A .bed, kept in build/ until the simulator changes. If `graded`, Fst is 0.15 down to 0.01."""
     version = sha256(Path(simulation.__file__).read_bytes()).hexdigest()[:8]
-    name = f"{n_samples}x{n_variants}-{n_populations}-{round(1000 * gaps)}-{version}.bed"
-    bed = ROOT / "build" / "cohorts" / name
-    if not bed.exists():
+    name = f"{n_samples}x{n_variants}-{n_populations}{'g' * graded}-{round(1000 * gaps)}"
+    if not (bed := ROOT / "build" / "cohorts" / f"{name}-{version}.bed").exists():
         sizes = {"n_samples": n_samples, "n_variants": n_variants, "n_populations": n_populations}
-        smca.simulate(bed, **sizes, missing_rate=gaps)
+        drift = {"fst": np.geomspace(0.15, 0.01, n_populations)} if graded else {}
+        smca.simulate(bed, **sizes, **drift, missing_rate=gaps)
     return bed
 
 

@@ -38,9 +38,10 @@ MAX_ENTRIES_FOR_ONE_BLOCK = 1 << 16
 # is below the limit by the slack over the root of its heterozygous calls: 2.5 standard errors.
 FIRST_KINSHIP_WORDS, KINSHIP_SLACK = 16, 1.25
 
-# A product's `approximate` is False for float64's precision, True for float32's, or this for about
-# three digits. A kernel that gains nothing from so few digits treats it as True.
-COARSE = 2
+# A product's `approximate` is False for float64's precision, True for float32's, COARSE for about
+# three decimal digits, or ONE_BYTE for terms of one byte each, whose error is a few percent. A
+# kernel that gains nothing from so few digits uses more.
+COARSE, ONE_BYTE = 2, 3
 
 
 class Shrunk(NamedTuple):

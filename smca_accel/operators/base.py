@@ -12,6 +12,9 @@ from smca_accel.backend import Array, Backend, to_host
 from smca_accel.data.packing import Gaps
 from smca_accel.data.partition import Range
 
+# From this many entries, a fit's time is that of its passes over the data.
+_LARGE_ENTRIES = 1 << 28
+
 
 class Operator(ABC):
     """A matrix X, known by its products. Vectors are the rows of float64 arrays.
@@ -21,7 +24,7 @@ class Operator(ABC):
     is a point times the square root of its mass, and a missing cell is zero.
 
     `approximate` allows an error of float32's size in exchange for speed. If it is `COARSE`, the
-    error may be a thousandth of the result's norm.
+    error may be a thousandth of the result's norm, and if it is `ONE_BYTE`, a few percent.
     """
 
     if TYPE_CHECKING:  # a subclass may have these as fields or as properties
@@ -38,6 +41,11 @@ class Operator(ABC):
         @property
         def description(self) -> str:
             """How the data is stored, and which kernels multiply it."""
+
+    @property
+    def is_large(self) -> bool:
+        """Whether rougher products are worth results that depend more on the kernels' rounding."""
+        return self.shape[0] * self.shape[1] >= _LARGE_ENTRIES
 
     @abstractmethod
     def apply(self, q: Array, approximate: int = False) -> Array:

@@ -9,6 +9,7 @@ from typing import Any, Self
 import numpy as np
 
 from smca_accel.accel import name_of, portable
+from smca_accel.accel.interface import COARSE
 from smca_accel.backend import Array, Backend, to_host
 from smca_accel.data.mapped_files import unchanged
 from smca_accel.data.packing import Gaps, find_codes
@@ -20,7 +21,9 @@ _COUNTED_AT_ONCE = 1 << 15
 # The kernels round relative to the largest value nearby, and a level of frequency f has an entry
 # of 1 / √f. These are the least frequencies at which their two precisions are accurate enough.
 # The CPU keeps 26 and 52 bits, and the tensor cores 31 and 61.
-_RAREST_IF_APPROXIMATE = {"numba": 2.0**-16, "cuda": 2.0**-22}
+_RAREST_IF_APPROXIMATE = {"numba": 2.0**-19, "cuda": 2.0**-22}
+# Below this, the values of X q take the next finer precision on the CPU. Xᵀp does not round them.
+_RAREST_IF_COARSE = 2.0**-14
 _RAREST_IF_EXACT = {"numba": 2.0**-40, "cuda": 2.0**-54}
 # For the same reason, weights are only added to others within this many binary orders.
 _ORDERS_IN_A_BAND = 12
@@ -65,7 +68,7 @@ class PackedOperator(Operator):
 
     def apply(self, q: Array, approximate: int = False) -> Array:
         product = partial(self.kernels.packed_product, row_scales=self.row_scales)
-        return self._pass(product, q, self.shape[0], approximate)
+        return self._pass(product, q, self.shape[0], self._for_values(approximate))
 
     def apply_adjoint(self, p: Array, approximate: int = False) -> Array:
         adjoint = partial(self.kernels.packed_adjoint, row_scales=self.row_scales)
@@ -74,7 +77,10 @@ class PackedOperator(Operator):
     def row_gram(self, p: Array, approximate: int = False) -> Array:
         count_reading(self.packed)  # it is two products
         return self.row_scales * self._pass(
-            self.kernels.packed_gram, p * self.row_scales, self.common_codes, approximate
+            self.kernels.packed_gram,
+            p * self.row_scales,
+            self.common_codes,
+            self._for_values(approximate),
         )
 
     def restrict(self, columns: Array) -> Operator:
@@ -97,7 +103,9 @@ class PackedOperator(Operator):
         )
 
     def project_rows(self, q: Array, approximate: int = False) -> Array:
-        return self._pass(self.kernels.packed_product, q, self.shape[0], approximate)
+        return self._pass(
+            self.kernels.packed_product, q, self.shape[0], self._for_values(approximate)
+        )
 
     def gaps(self) -> Gaps:
         n_variants, n_rows = self.packed.shape[0], self.shape[0]
@@ -116,6 +124,11 @@ class PackedOperator(Operator):
         squares = xp.vecdot(table, table)[:, :, None]
         ones = self.backend.zeros(1, squares.shape[0]) + 1.0
         return replace(self, table=squares).project_rows(ones)[0, :]
+
+    def _for_values(self, approximate: int) -> int:
+        """Return the precision at which the entries of `table` can be rounded."""
+        is_too_rough = approximate >= COARSE and self.rarest < _RAREST_IF_COARSE
+        return approximate - is_too_rough
 
     def _pass(
         self, kernel: Callable[..., Array], vectors: Array, other: Any, approximate: int

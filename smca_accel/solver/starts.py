@@ -153,6 +153,7 @@ class Starts:
                 max_iter=max_iter,
                 seed=settings.seed,
                 guess=self._guess,
+                in_bytes=settings.exact,
             )
             self.leading = values[:, None] * vectors
         return self.leading

@@ -6,7 +6,7 @@ from functools import partial
 from typing import NamedTuple
 
 from smca_accel import progress
-from smca_accel.accel.interface import COARSE
+from smca_accel.accel.interface import COARSE, ONE_BYTE
 from smca_accel.backend import Array, Backend
 from smca_accel.data.partition import Partition, ranges
 from smca_accel.operators.base import Deflated, Operator, project_off
@@ -21,9 +21,14 @@ Gram = Callable[[Array, int], Array]
 _BLOCKS_BEFORE_RESTART = 16
 # Vectors that are wanted this roughly become starts, which must not depend on coarse rounding.
 _START_TOLERANCE = 1e-2
-_COARSE_ERROR = 1e-3
+# The relative error of a product at each precision, from the roughest.
+_ERRORS = {ONE_BYTE: 3e-2, COARSE: 6e-4, True: 1e-6}
+# A search in bytes ends at this residual. As the first stage of a precise one, it ends sooner.
+_BYTE_TOLERANCE, _FIRST_STAGE_TOLERANCE, _FIRST_STAGE_ITERATIONS = 5e-2, 0.3, 3
 # A short search would not make up for the correcting.
 _PRECISE_ITERATIONS = 6
+# A search will be long if an iteration leaves this share of the residual.
+_SLOW = 1 / 3
 # An eigenvalue this far below the first is rounding, not rank.
 RANK_TOLERANCE = 1e-11
 # The least relative residual that float32 products reach reliably.
@@ -54,6 +59,8 @@ class Spectrum(NamedTuple):
     vectors: Array
     iterations: int
     converged: bool
+    # The products of `vectors` with the matrix, if they are known.
+    images: Array | None = None
 
 
 def block_krylov(
@@ -62,43 +69,48 @@ def block_krylov(
     count: int,
     tol: float,
     max_iter: int,
-    approximate: bool,
+    approximate: int,
     backend: Backend,
+    is_large: bool = False,
 ) -> Spectrum:
     """Grow a basis by the residuals of its best Ritz vectors, which spans what Lanczos would.
 
-    If the products may be `approximate`, a long search takes coarse ones. Their error counts only
-    as far as the Ritz vectors move, so those are multiplied precisely whenever they have moved far.
+    The error of a product counts only as far as it moves the Ritz vectors. So the products begin at
+    the precision `approximate`, and become rougher in a long search or, if the matrix `is_large`,
+    as the residuals shrink. Ritz vectors that have moved far on rough products are multiplied
+    again.
     """
     xp, (width, size) = backend.xp, start.shape
     is_rough = approximate and tol >= _START_TOLERANCE
     basis = images = backend.zeros(0, size)
-    # Marks the vectors of the basis whose images are coarse, and are to be corrected.
+    # For each vector of the basis, the error of its image if that may need correcting.
     inexact = backend.zeros(0)
-    fresh, iteration = start, 0
+    fresh, iteration, precision, worst, is_long = start, 0, approximate, xp.inf, False
     with progress.task("Singular vectors") as advance:
         while True:
             iteration += 1
-            is_long = approximate and iteration > _PRECISE_ITERATIONS and not is_rough
             for _ in range(2):
                 fresh = orthonormalise(unit(project_off(fresh, basis)), 1e-12)
             basis = xp.concat([basis, fresh])
-            images = xp.concat([images, gram(fresh, COARSE if is_long else approximate)])
-            inexact = xp.concat([inexact, backend.zeros(fresh.shape[0]) + float(is_long)])
+            images = xp.concat([images, newest := gram(fresh, precision)])
             advance(1)
 
-            values, mixing = _ritz_pairs(basis, images, 4 * width, is_long, backend)
+            error = _ERRORS[precision] if precision > approximate else 0.0
+            values, mixing = _ritz_pairs(basis, images, 4 * width, error > 0, backend)
+            # A random error of a vector has a small part along the leading eigenvectors.
+            leak = xp.linalg.vector_norm(values[:width]) / size**0.5
+            inexact = xp.concat([inexact, error * (norm(newest)[:, 0] + leak)])
             best = mixing[:width, :]
-            vectors = best @ basis
-            fresh = best @ images - values[:width][:, None] * vectors
-            errors = _COARSE_ERROR * norm(best * inexact)[:, 0] * xp.abs(values[:width])
+            vectors, their_images = best @ basis, best @ images
+            fresh = their_images - values[:width][:, None] * vectors
+            errors = norm(best * inexact)[:, 0]
             residuals, limit = norm(fresh)[:, 0], tol * values[0]
             is_open = residuals + errors > limit
             converged = not xp.any(is_open[:count])
             if converged or iteration >= max_iter:
-                return Spectrum(values[:width], vectors, iteration, converged)
+                return Spectrum(values[:width], vectors, iteration, converged, their_images)
 
-            is_stuck = is_long and not xp.any((is_open & (residuals > errors))[:count])
+            is_stuck = error > 0 and not xp.any((is_open & (residuals > errors))[:count])
             if is_stuck or basis.shape[0] + width > min(_BLOCKS_BEFORE_RESTART * width, size):
                 retained = mixing[: min(mixing.shape[0], size - width), :]
                 basis, images = retained @ basis, retained @ images
@@ -106,10 +118,22 @@ def block_krylov(
             if is_stuck:
                 moved = xp.nonzero(errors[: min(width, basis.shape[0])] > limit / 8)[0]
                 run = slice(int(moved[0]), int(moved[-1]) + 1)
-                images[run, :], inexact[run] = gram(basis[run, :], True), 0.0
+                images[run, :], inexact[run] = gram(basis[run, :], approximate), 0.0
                 fresh[run, :] = images[run, :] - values[run][:, None] * basis[run, :]
-            if not is_rough:  # a vector that has converged needs no more products
-                fresh = xp.take(fresh, xp.nonzero(is_open)[0], axis=0)
+            if is_rough:
+                continue
+            # A vector that has converged needs no more products.
+            fresh = xp.take(fresh, xp.nonzero(is_open)[0], axis=0)
+            before, worst = worst, float(xp.max(residuals[:count]))
+            is_long |= iteration >= _PRECISE_ITERATIONS or (is_large and worst > _SLOW * before)
+            if is_long and (approximate or is_large):
+                precision = COARSE
+            elif is_large:
+                # A Ritz vector takes in about its residual over its gap of the next block.
+                gaps = values[:count] - values[-1]
+                effects = residuals[:count] * (xp.abs(values[-1]) + leak)
+                fitting = (p for p in _ERRORS if xp.all(_ERRORS[p] * effects <= limit / 2 * gaps))
+                precision = next(fitting, precision)
 
 
 def leading_eigenpairs(matrix: Array, count: int, backend: Backend) -> tuple[Array, Array]:
@@ -157,9 +181,11 @@ def truncated_svd(
         q = orthonormalise(operator.apply_adjoint(q, approximate), RANK_TOLERANCE)
     if q.shape[0] == 0:
         zeros, (n_rows, n_columns) = operator.backend.zeros, operator.shape
-        return SVD(zeros(0), zeros(0, n_rows), zeros(0, n_columns), *spectrum[2:])
+        return SVD(
+            zeros(0), zeros(0, n_rows), zeros(0, n_columns), spectrum.iterations, spectrum.converged
+        )
     p, values, rotation = xp.linalg.svd(operator.apply(q).T, full_matrices=False)
-    return SVD(values, p.T, mix_in_place(rotation, q), *spectrum[2:])
+    return SVD(values, p.T, mix_in_place(rotation, q), spectrum.iterations, spectrum.converged)
 
 
 def rough_row_vectors(
@@ -170,10 +196,14 @@ def rough_row_vectors(
     max_iter: int,
     seed: int,
     guess: Array | None = None,
+    in_bytes: bool = False,
 ) -> tuple[Array, Array]:
-    """Return the leading singular values and row vectors, without the last float64 pass."""
-    (values, vectors, _, _), _ = _row_spectrum(operator, count, tol, max_iter, seed, guess)
-    return operator.backend.xp.sqrt(values), vectors
+    """Return the leading singular values and row vectors, without the last float64 pass.
+
+    If they are sought `in_bytes`, those of a large matrix are only good enough to start from.
+    """
+    spectrum, _ = _row_spectrum(operator, count, tol, max_iter, seed, guess, in_bytes=in_bytes)
+    return operator.backend.xp.sqrt(spectrum.values), spectrum.vectors
 
 
 def leading_eigenvalues(
@@ -235,6 +265,7 @@ def _row_spectrum(
     seed: int,
     guess: Array | None = None,
     spare: int = 0,
+    in_bytes: bool = False,
 ) -> tuple[Spectrum, bool]:
     """Return the leading non-zero eigenpairs of X Xᵀ, and whether float32's error was allowed."""
     backend, (n_rows, n_columns) = operator.backend, operator.shape
@@ -260,7 +291,17 @@ def _row_spectrum(
         elif n_columns >= _SAMPLED_ASPECT * n_rows and not isinstance(operator, Deflated):
             start = _start_from_sample(operator, start)
         gram = partial(_times_gram, operator)
-        spectrum = block_krylov(gram, start, count, tol, max_iter, approximate, backend)
+        if operator.is_large and in_bytes:
+            spectrum = _search_in_bytes(gram, start, count, _BYTE_TOLERANCE, max_iter, backend)
+        else:
+            if operator.is_large and guess is None:
+                limits = _FIRST_STAGE_TOLERANCE, _FIRST_STAGE_ITERATIONS
+                rough = _search_in_bytes(gram, start, count, *limits, backend).vectors
+                start = backend.xp.concat([rough, start])[:width, :]
+            limits = tol, max_iter
+            spectrum = block_krylov(
+                gram, start, count, *limits, approximate, backend, operator.is_large
+            )
 
     noise = _APPROXIMATE_TOLERANCE if approximate else RANK_TOLERANCE
     values = spectrum.values[: count + spare]
@@ -271,6 +312,15 @@ def _row_spectrum(
     return spectrum._replace(values=values[:rank], vectors=vectors), approximate
 
 
+def _search_in_bytes(
+    gram: Gram, start: Array, count: int, tol: float, max_iter: int, backend: Backend
+) -> Spectrum:
+    """Search with the roughest products, and end with the power step that they give for free."""
+    spectrum = block_krylov(gram, start, count, tol, max_iter, ONE_BYTE, backend)
+    assert spectrum.images is not None
+    return spectrum._replace(vectors=unit(spectrum.images))
+
+
 def _start_from_sample(operator: Operator, noise: Array) -> Array:
     """Compute starting row vectors from a sample of the columns, which saves full passes."""
     backend = operator.backend
@@ -278,7 +328,10 @@ def _start_from_sample(operator: Operator, noise: Array) -> Array:
     columns = runs * (_SAMPLE_RUN * _SAMPLED_ONE_IN) + backend.arange(_SAMPLE_RUN)
     sample = operator.restrict(backend.xp.reshape(columns, (-1,)))
     limits = noise.shape[0], _SAMPLE_TOLERANCE, _SAMPLE_ITERATIONS
-    spectrum = block_krylov(sample.row_gram, noise, *limits, True, backend)
+    if operator.is_large:
+        limits = noise.shape[0], _BYTE_TOLERANCE, _SAMPLE_ITERATIONS
+    precision = ONE_BYTE if operator.is_large else True
+    spectrum = block_krylov(sample.row_gram, noise, *limits, precision, backend)
     # The noise keeps in play the directions that the sample does not see at all.
     return spectrum.vectors + _SAMPLE_TOLERANCE * unit(noise)
 

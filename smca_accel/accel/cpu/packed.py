@@ -2,8 +2,8 @@
 
 The product tabulates the codes of two variants, and has a sample in each lane of the keys. The
 adjoint tabulates the subsets of four samples, and has a variant in each lane. Values are rounded
-relative to the largest in their tile: to 26 bits with one *word*, to 52 with two, and
-to 12 in a coarse product.
+relative to the largest in their tile: to 26 bits with one *word*, to 52 with two, to 12 in a coarse
+product, and to 7 with ONE_BYTE, where four vectors share a word.
 """
 
 import numpy as np
@@ -12,6 +12,8 @@ from smca_accel.accel.cpu.compiling import helper, kernel
 from smca_accel.accel.cpu.simd import (
     BITS,
     COARSE_BITS,
+    DIGITS,
+    MIDDLE_DIGIT,
     ROW,
     TABLE_BYTES,
     add_choices,
@@ -22,10 +24,11 @@ from smca_accel.accel.cpu.simd import (
     prefetch,
     store,
     store_at,
+    store_digit,
     store_table,
     transpose_bytes,
 )
-from smca_accel.accel.interface import COARSE
+from smca_accel.accel.interface import COARSE, ONE_BYTE
 from smca_accel.data.partition import Range
 
 # Tables in one sum. They and their keys stay in the first cache; over 512 would overflow.
@@ -63,11 +66,10 @@ def add_product(
 ) -> None:
     """Add the share of a range of variants, for the strip of samples from `first_byte` on."""
     n_vectors, n_bytes, width = len(vectors), packed.shape[1], table.shape[2]
-    n_words, coarse = 1 if approximate else 2, approximate == COARSE
-    keys = aligned_zeros(4 * _TILE, _KEYS)
-    tables = aligned_zeros(n_vectors * n_words * _TILE, _TABLE)
+    n_words, n_digits = _words(n_vectors, approximate)
+    keys, tables = aligned_zeros(4 * _TILE, _KEYS), aligned_zeros(n_words * _TILE, _TABLE)
     by_level, values = aligned_zeros(2 * _TILE * width, _FOUR), aligned_zeros(2 * _TILE, _FOUR)
-    units = np.empty(n_vectors * n_words)
+    units = np.empty(DIGITS * n_words)
 
     for first in range(variants[0], variants[1], 2 * _TILE):
         count = min(2 * _TILE, variants[1] - first)
@@ -75,30 +77,38 @@ def add_product(
         _transpose_tables(table[first : first + count], by_level)
         for vector in range(n_vectors):
             _code_values(by_level, vectors[vector, first * width :], count, width, values)
-            _tabulate(values, n_pairs, approximate, vector * n_words, tables, units)
+            _tabulate(values, n_pairs, approximate, vector * n_digits, tables, units)
 
         rows, origin = _readable(packed, first, 2 * n_pairs)
         ahead = (first + count) * n_bytes
         for chunk in range(len(sums)):
             _pair_keys(rows, origin + first_byte + ROW * chunk, n_bytes, n_pairs, keys)
-            for word in range(n_vectors * n_words):
-                at = 4 * (chunk * n_vectors + word // n_words)
+            for word in range(n_words):
+                at = 4 * (chunk * n_vectors + DIGITS * word // n_digits)
                 for place in range(4):
                     if word == 0 and ROW * len(sums) >= n_bytes:
                         ahead = _fetch(packed, ahead, ROW * _TILE // 2)
-                    unit, key = units[word], place * _TILE
+                    targets = at + place, 4 * (chunk + 1) * n_vectors, 4
                     add_choices(
                         sums,
-                        at + place,
+                        targets,
                         tables,
                         word * _TILE,
                         keys,
-                        key,
+                        place * _TILE,
+                        units,
+                        DIGITS * word,
                         n_pairs,
-                        unit,
                         None,
-                        coarse,
+                        approximate,
                     )
+
+
+@helper
+def _words(n_vectors: int, approximate: int) -> tuple[int, int]:
+    """Return the words that some vectors take, and the digits that each takes, used or not."""
+    digits = 1 if approximate == ONE_BYTE else DIGITS if approximate else 2 * DIGITS
+    return -(-n_vectors * digits // DIGITS), digits
 
 
 @helper
@@ -142,10 +152,10 @@ def _pair_keys(rows: np.ndarray, start: int, stride: int, n_pairs: int, keys: np
 def tabulate_samples(vectors: np.ndarray, approximate: int) -> tuple[np.ndarray, np.ndarray]:
     """Return the tables and units that `store_adjoint` takes, in the order of `_plane_keys`."""
     n_vectors, n_samples = vectors.shape
-    n_words = 1 if approximate else 2
+    n_words, n_digits = _words(n_vectors, approximate)
     n_tiles = -(-n_samples // (4 * _TILE))
-    units = np.empty(n_tiles * n_vectors * n_words)
-    tables, values = aligned_zeros(len(units) * _TILE, _TABLE), aligned_zeros(2 * _TILE, _FOUR)
+    units, values = np.empty(DIGITS * n_tiles * n_words), aligned_zeros(2 * _TILE, _FOUR)
+    tables = aligned_zeros(n_tiles * n_words * _TILE, _TABLE)
     for tile in range(n_tiles):
         for vector in range(n_vectors):
             entries = vectors[vector, 4 * _TILE * tile :]
@@ -154,9 +164,8 @@ def tabulate_samples(vectors: np.ndarray, approximate: int) -> tuple[np.ndarray,
                 left = entries[sample] if sample < len(entries) else 0.0
                 right = entries[sample + 4] if sample + 4 < len(entries) else 0.0
                 values[row, 1], values[row, 2], values[row, 3] = left, right, left + right
-            _tabulate(
-                values, _TILE, approximate, (tile * n_vectors + vector) * n_words, tables, units
-            )
+            first = DIGITS * tile * n_words + vector * n_digits
+            _tabulate(values, _TILE, approximate, first, tables, units)
     return tables, units
 
 
@@ -174,7 +183,7 @@ def store_adjoint(
 ) -> None:
     """Store the adjoint product for a range of variants. `totals` has each vector's sum."""
     n_vectors, n_bytes = len(totals), packed.shape[1]
-    n_words, coarse = 1 if approximate else 2, approximate == COARSE
+    n_words, n_digits = _words(n_vectors, approximate)
     sums = aligned_zeros(_BLOCKS * n_vectors * _PLANES, _SUMS)
     keys, columns = aligned_zeros(_PLANES * _TILE + 1, _KEYS), aligned_zeros(16, _KEYS)
     flips = np.zeros((_BLOCKS, _PLANES, 2, ROW), dtype=np.uint8)
@@ -199,36 +208,42 @@ def store_adjoint(
                 # An empty row makes their number even.
                 store(keys, 2 * _TILE + n_rare, load(keys, 0, _KEYS) & 0)
                 n_rare += n_rare % 2
-                for word in range(n_vectors * n_words):
-                    table_number = tile * n_vectors * n_words + word
-                    at, unit = _PLANES * (block * n_vectors + word // n_words), units[table_number]
-                    table_number *= _TILE
+                stop = _PLANES * (block + 1) * n_vectors
+                for word in range(n_words):
+                    at = _PLANES * (block * n_vectors + DIGITS * word // n_digits)
+                    first_table, unit = (
+                        _TILE * (tile * n_words + word),
+                        DIGITS * (tile * n_words + word),
+                    )
                     for plane in range(2):
-                        key = plane * _TILE
+                        targets = at + plane, stop, _PLANES
                         add_choices(
                             sums,
-                            at + plane,
+                            targets,
                             tables,
-                            table_number,
+                            first_table,
                             keys,
-                            key,
-                            n_keys,
+                            plane * _TILE,
+                            units,
                             unit,
+                            n_keys,
                             None,
-                            coarse,
+                            approximate,
                         )
                     if n_rare:
+                        targets = at + 2, stop, _PLANES
                         add_choices(
                             sums,
-                            at + 2,
+                            targets,
                             tables,
-                            table_number,
+                            first_table,
                             keys,
                             2 * _TILE,
-                            n_rare,
+                            units,
                             unit,
+                            n_rare,
                             numbers,
-                            coarse,
+                            approximate,
                         )
         for block in range(n_blocks):
             some = first + ROW * block, min(first + ROW * (block + 1), variants[1])
@@ -321,12 +336,23 @@ def _tabulate(
     tables: np.ndarray,
     units: np.ndarray,
 ) -> None:
-    """Make `count` tables from pairs of rows of `values`, for each word from `first` on."""
+    """Make `count` tables from pairs of rows of `values`, in the digits from `first` on."""
     n_words, coarse = 1 if approximate else 2, approximate == COARSE
     # As integers, the magnitudes have a maximum that vectorises and does not lose a NaN.
     patterns, top = values.reshape(values.size).view(np.int64), 0
     for position in range(np.uint64(8 * count)):
         top = max(top, patterns[position] & 0x7FFFFFFFFFFFFFFF)
+    if approximate == ONE_BYTE:
+        # The largest sum of two is seldom near twice the largest value.
+        largest = _largest_sum(values, count)
+        multiplier = (MIDDLE_DIGIT - 1) / max(largest, 1e-280)
+        units[first], table = (
+            1 / multiplier if top < 0x7FF << 52 else np.nan,
+            first // DIGITS * _TILE,
+        )
+        for pair in range(count):
+            store_digit(tables, table + pair, first % DIGITS, values, pair, multiplier)
+        return
     # With a margin, so that nothing is rounded up to the next power of two.
     exponent = max((top >> 32) + 1 >> 20, 3 * BITS) - 1022
     multiplier = 2.0 ** float(BITS - exponent)
@@ -334,11 +360,23 @@ def _tabulate(
         # With so few bits, the scale is fitted to the largest value instead of a power of two.
         multiplier = (2**COARSE_BITS - 1) / max(np.int64(top).view(np.float64), 1e-280)
     unit = 1 / multiplier if top < 0x7FF << 52 else np.nan
-    for word in range(first, first + n_words):
+    for word in range(first // DIGITS, first // DIGITS + n_words):
         for pair in range(count):
             store_table(tables, word * _TILE + pair, values, pair, multiplier, coarse)
-        units[word] = unit
+        units[DIGITS * word] = unit
         multiplier, unit = 2.0**BITS, unit / 2.0**BITS
+
+
+@helper
+def _largest_sum(values: np.ndarray, count: int) -> float:
+    largest = 0.0
+    for pair in range(np.uint64(count)):
+        left = right = 0.0
+        for code in range(4):
+            left = max(left, abs(values[np.uint64(2) * pair, code]))
+            right = max(right, abs(values[np.uint64(2) * pair + np.uint64(1), code]))
+        largest = max(largest, left + right)
+    return largest
 
 
 @helper

@@ -8,7 +8,7 @@ One instruction of any current CPU looks up a whole *row* of nibbles, the *keys*
 table's 16 values are rounded to integers of 28 bits, and stored as four digits of seven: two such
 digits add up within a byte. Sums of these integers are exact. A second table, of what the rounding
 left, brings the precision to that of float64. Coarse values need only the first two digits, which
-halves the work.
+halves the work. Values of one byte need only one, so four vectors share a table and its keys.
 
 Nothing here checks bounds.
 """
@@ -24,6 +24,7 @@ from numba.core.codegen import get_host_cpu_features
 from numba.extending import intrinsic, models, overload, register_model
 
 from smca_accel.accel.cpu.compiling import helper
+from smca_accel.accel.interface import COARSE, ONE_BYTE
 
 _FEATURES = (get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES).split(
     ","
@@ -46,8 +47,10 @@ ROW = _WIDTH
 TABLE_BYTES = 64
 # Values below 2 ** BITS in size can be tabulated. Two of them, made positive, take 28 bits.
 BITS, COARSE_BITS = 26, 12
+DIGITS = 4
+# A digit by itself stands for its value less this.
+MIDDLE_DIGIT = 64
 
-_DIGITS = 4
 # After adding this, a float64's last bits are the nearest integer plus 2 ** BITS.
 _ROUNDER = 1.5 * 2**52 + 2**BITS
 
@@ -256,10 +259,7 @@ def store_table(
         write(builder, source, builder.fsub(exact, builder.fsub(shifted, _every(exact, _ROUNDER))))
 
         whole = builder.trunc(builder.bitcast(shifted, _integers(64, 64)), _integers(32, 32))
-        sums = builder.add(
-            shuffle(builder, whole, whole, (nibble % 4 for nibble in range(16))),
-            shuffle(builder, whole, whole, (4 + nibble // 4 for nibble in range(16))),
-        )
+        sums = builder.add(*_by_nibble(builder, whole))
         # This makes the first two digits a positive number by themselves.
         offset = builder.shl(builder.zext(args[5], ir.IntType(32)), ir.IntType(32)(COARSE_BITS + 1))
         sums = builder.add(sums, _repeat(builder, offset, 16))
@@ -268,7 +268,7 @@ def store_table(
         sums = builder.or_(upper, builder.and_(sums, _every(sums, 0x3FFF)))
         sums = builder.add(sums, builder.and_(sums, _every(sums, 0x3F803F80)))
         digits = builder.bitcast(sums, _integers(8, TABLE_BYTES))
-        by_digit = (_DIGITS * nibble + digit for digit in range(_DIGITS) for nibble in range(16))
+        by_digit = (DIGITS * nibble + digit for digit in range(DIGITS) for nibble in range(16))
         target = address(context, builder, signature, args, TABLE_BYTES)
         write(builder, target, shuffle(builder, digits, digits, by_digit))
         return context.get_dummy_value()
@@ -277,25 +277,64 @@ def store_table(
 
 
 @intrinsic
+def store_digit(
+    typing_context: Any,
+    tables: Any,
+    number: Any,
+    digit: Any,
+    values: Any,
+    pair: Any,
+    multiplier: Any,
+) -> Any:
+    """Do `store_table` for sums that are below MIDDLE_DIGIT in size, and fill only one digit."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        source = address(context, builder, signature, args, 8, at=3)
+        exact = read(builder, source, ir.VectorType(ir.DoubleType(), 8))
+        exact = builder.fmul(exact, _repeat(builder, args[5], 8))
+        single = builder.fptrunc(exact, ir.VectorType(ir.FloatType(), 8))
+        sums = builder.fadd(*_by_nibble(builder, single))
+        # After this, a float32's last byte is the nearest integer plus MIDDLE_DIGIT.
+        sums = builder.fadd(sums, _every(sums, 1.5 * 2**23 + MIDDLE_DIGIT))
+        digits = builder.trunc(builder.bitcast(sums, _integers(32, 64)), _integers(8, 16))
+        table = address(context, builder, signature, args, TABLE_BYTES)
+        write(builder, builder.gep(table, [builder.mul(args[2], args[2].type(16))]), digits)
+        return context.get_dummy_value()
+
+    return types.none(tables, number, types.intp, values, pair, types.float64), generate
+
+
+def _by_nibble(builder: Any, values: Any) -> tuple[Any, Any]:
+    """Return, for each nibble, its choice among the first four values and among the last four."""
+    return (
+        shuffle(builder, values, values, (nibble % 4 for nibble in range(16))),
+        shuffle(builder, values, values, (4 + nibble // 4 for nibble in range(16))),
+    )
+
+
+@intrinsic
 def add_choices(
     typing_context: Any,
     sums: Any,
-    sum_row: Any,
+    sum_rows: Any,
     tables: Any,
     first_table: Any,
     keys: Any,
     first_key: Any,
+    units: Any,
+    first_unit: Any,
     count: Any,
-    unit: Any,
     numbers: Any,
-    coarse: Any,
+    approximate: Any,
 ) -> Any:
-    """Add to a row of float64 `sums` what `count` rows of keys choose, each from its own table.
+    """Add to float64 `sums` what `count` rows of keys choose, each from its own table.
 
-    `count` is even and at most 512, which keeps each digit's total within 16 bits. `unit` is the
-    worth of 1 in the tables. Lane 4 j + r of the keys has its sum at position j + r * ROW / 4.
-    `numbers` gives each row's table, counted from the first; None takes them in order. `coarse`
-    says how the tables were stored.
+    `sum_rows` is a range's start, stop and step. Its first row takes the sum, except that with
+    ONE_BYTE each digit has a row, and a unit, of its own. A unit is the worth of 1 in the tables.
+
+    `count` is even and at most 512, which keeps each digit's total within 16 bits. Lane 4 j + r of
+    the keys has its sum at position j + r * ROW / 4. `numbers` gives each row's table, counted from
+    the first; None takes them in order.
     """
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -303,42 +342,69 @@ def add_choices(
         key_bytes = builder.bitcast(
             address(context, builder, signature, args, ROW // 4, at=4), cgutils.voidptr_t
         )
+        unit, n_rows, precision = (
+            address(context, builder, signature, args, at=6),
+            args[8],
+            args[10],
+        )
+        first, stop, step = cgutils.unpack_tuple(builder, args[1])
+        doubles = ir.VectorType(ir.DoubleType(), ROW // 4)
+        target = context.make_array(sums)(context, builder, args[0]).data
 
         def table_of(row: Any) -> Any:
             if numbers != types.none:
-                listed = context.make_array(numbers)(context, builder, args[8]).data
+                listed = context.make_array(numbers)(context, builder, args[9]).data
                 row = builder.load(builder.gep(listed, [row]))
             return builder.gep(table_bytes, [builder.mul(row, row.type(TABLE_BYTES))])
 
-        target, doubles = address(context, builder, signature, args, ROW), ROW // 4
-        kind, worth = ir.VectorType(ir.DoubleType(), doubles), _repeat(builder, args[7], doubles)
+        def signed(total: Any, excess: int) -> Any:
+            """Take from a total what stands too high in each table."""
+            surplus = builder.trunc(builder.mul(n_rows, n_rows.type(excess)), ir.IntType(32))
+            return builder.sitofp(builder.sub(total, _repeat(builder, surplus, ROW // 4)), doubles)
 
-        def add(n_digits: int) -> None:
-            totals = _digit_totals(builder, table_of, key_bytes, args[6], n_digits)
-            # In each table, the last two digits that are used stand 2 ** 13 too high.
-            excess = builder.trunc(builder.shl(args[6], args[6].type(13)), ir.IntType(32))
+        def add(row: Any, place: int, total: Any, unit: Any) -> None:
+            start = builder.gep(target, [builder.mul(row, row.type(ROW))])
+            slot = _at(builder, start, place * ROW // 4)
+            total = builder.fmul(total, _repeat(builder, builder.load(unit), ROW // 4))
+            write(builder, slot, builder.fadd(read(builder, slot, doubles), total))
+
+        def add_together(totals: list[list[Any]]) -> None:
             for place, digits in enumerate(zip(*totals, strict=True)):
                 *lower, last = (
                     builder.add(digits[at], builder.shl(digits[at + 1], _every(digits[0], 7)))
-                    for at in range(0, n_digits, 2)
+                    for at in range(0, len(totals), 2)
                 )
-                total = builder.sitofp(builder.sub(last, _repeat(builder, excess, doubles)), kind)
+                total = signed(last, 2**13)
                 for low in lower:
                     total = builder.fmul(total, _every(total, 2.0**14))
-                    total = builder.fadd(total, builder.sitofp(low, kind))
-                slot = _at(builder, target, place * doubles)
-                total = builder.fadd(read(builder, slot, kind), builder.fmul(total, worth))
-                write(builder, slot, total)
+                    total = builder.fadd(total, builder.sitofp(low, doubles))
+                add(first, place, total, unit)
 
-        with builder.if_else(args[9]) as (if_coarse, otherwise):
+        def add_apart(totals: list[list[Any]]) -> None:
+            for digit, places in enumerate(totals):
+                row = builder.add(first, builder.mul(step, step.type(digit)))
+                with builder.if_then(builder.icmp_signed("<", row, stop)):
+                    for place, total in enumerate(places):
+                        add(row, place, signed(total, MIDDLE_DIGIT), _at(builder, unit, digit))
+
+        def when(value: int) -> Any:
+            return builder.if_else(builder.icmp_signed("==", precision, precision.type(value)))
+
+        with when(COARSE) as (if_coarse, otherwise):
             with if_coarse:
-                add(_DIGITS // 2)
+                add_together(_digit_totals(builder, table_of, key_bytes, n_rows, DIGITS // 2))
             with otherwise:
-                add(_DIGITS)
+                totals = _digit_totals(builder, table_of, key_bytes, n_rows, DIGITS)
+                with when(ONE_BYTE) as (if_one_byte, if_precise):
+                    with if_one_byte:
+                        add_apart(totals)
+                    with if_precise:
+                        add_together(totals)
         return context.get_dummy_value()
 
-    arguments = sums, sum_row, tables, first_table, keys, first_key, types.intp, types.float64
-    return types.none(*arguments, numbers, types.boolean), generate
+    rows = types.UniTuple(types.intp, 3)
+    arguments = sums, rows, tables, first_table, keys, first_key, units, first_unit, types.intp
+    return types.none(*arguments, numbers, types.intp), generate
 
 
 def _digit_totals(

@@ -59,7 +59,7 @@ def mma_adjoint(
     row_scales: Array | None = None,
 ) -> Array | None:
     """Do `packed_adjoint` on tensor cores, or return None if the GPU has none for bytes."""
-    n_digits = 2 if approximate == COARSE else 4 if approximate else 8
+    n_digits = 2 if approximate >= COARSE else 4 if approximate else 8
     n_samples, (n_variants, _, width) = vectors.shape[1], table.shape
     layout = _Layout("mma_adjoint", n_samples, _rounded_up(n_samples, 256), -(-n_variants // 32))
     sizes = n_samples, n_variants * width, n_digits

@@ -2,7 +2,7 @@
 
 import re
 import shutil
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
@@ -45,7 +45,7 @@ class CohortDesign:
     n_samples: int
     n_variants: int
     n_populations: int
-    fst: float
+    fst: float | Sequence[float]
     block_size: int
     linkage: float
     rare_share: float
@@ -67,7 +67,17 @@ class CohortDesign:
             whole_number(name, getattr(self, name), minimum=0)
         whole_number("family_size", self.family_size, minimum=2)
         whole_number("random_state", self.seed, minimum=0)
-        for name in ("fst", "linkage", "rare_share", "missing_rate", "effect"):
+        shares = ["linkage", "rare_share", "missing_rate", "effect"]
+        if np.ndim(self.fst) == 0:
+            shares.append("fst")
+        elif np.shape(self.fst) != (self.n_populations,) or not all(
+            isinstance(value, Real) and 0 < float(value) < 1 for value in np.ravel(self.fst)
+        ):
+            raise InputError(
+                f"{spell('fst')} must be one number, or {self.n_populations:,} numbers between 0 "
+                f"and 1: one for each population. It is {self.fst!r}."
+            )
+        for name in shares:
             value = getattr(self, name)
             if not isinstance(value, Real) or not 0 <= float(value) < 1:
                 raise InputError(f"{spell(name)} must be at least 0 and below 1, not {value!r}.")
@@ -148,9 +158,9 @@ class CohortDesign:
         rare, common = (rng.uniform(*r, count) for r in (_RARE_FREQUENCIES, _COMMON_FREQUENCIES))
         ancestral = np.where(rng.random(count) < self.rare_share, rare, common)
         ancestral = np.repeat(ancestral[:, None], self.n_populations, axis=1)
-        if self.fst == 0:
+        if not (fst := np.asarray(self.fst, dtype=float)).any():
             return ancestral
-        concentration = (1 - self.fst) / self.fst
+        concentration = (1 - fst) / fst
         return rng.beta(concentration * ancestral, concentration * (1 - ancestral))
 
     def _background(self, rng: np.random.Generator, count: int) -> np.ndarray:
@@ -228,7 +238,7 @@ def simulate(
     n_samples: int = 1_000,
     n_variants: int = 10_000,
     n_populations: int = 4,
-    fst: float = 0.02,
+    fst: float | Sequence[float] = 0.02,
     block_size: int = 10,
     linkage: float = 0.7,
     rare_share: float = 0.05,
@@ -258,8 +268,8 @@ def simulate(
     n_populations : int
         The number of populations. They are of equal size, and each has drifted from one ancestor
         (Balding and Nichols 1995).
-    fst : float
-        How far the populations have drifted.
+    fst : float or sequence of float
+        How far the populations have drifted: one value for all, or a positive one for each.
     block_size : int
         The number of variants in a linkage block.
     linkage : float
