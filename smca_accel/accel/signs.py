@@ -8,6 +8,8 @@ from smca_accel.backend import Array, namespace
 from smca_accel.data.partition import Partition, ranges
 
 ENTRIES_AT_ONCE = 1 << 19
+# Neighbouring columns with one pattern repay a product of their own if it has this many terms.
+_LEAST_STRETCH = 4096
 
 
 @with_cuda_kernel
@@ -47,8 +49,13 @@ def flipped_adjoint(
     terms = xp.reshape(p[:, None, :] * row_vectors, (-1, p.shape[1]))
     sums = xp.reshape(terms @ signs.T, (p.shape[0], -1, signs.shape[0]))
     sums[:, 0, :] = sums[:, 0, :] - p @ row_vectors[:1, :].T
-    for first, stop in ranges(groups.n_entries, max(1, ENTRIES_AT_ONCE // terms.shape[0])):
-        spread = xp.take(sums, groups.labels[first:stop], axis=2)
-        difference[:, first:stop] -= xp.sum(spread * loadings[:, first:stop], axis=1)
+    if len(stretches := groups.stretches) * _LEAST_STRETCH <= groups.n_entries * terms.shape[0]:
+        by_group = xp.stack([sums[:, :, group] for group in range(signs.shape[0])])
+        for group, first, stop in stretches.tolist():
+            difference[:, first:stop] -= by_group[group, ...] @ loadings[:, first:stop]
+    else:
+        for first, stop in ranges(groups.n_entries, max(1, ENTRIES_AT_ONCE // terms.shape[0])):
+            spread = xp.take(sums, groups.labels[first:stop], axis=2)
+            difference[:, first:stop] -= xp.sum(spread * loadings[:, first:stop], axis=1)
     difference *= scales
     return difference

@@ -99,6 +99,14 @@ class Partition:
         return Partition(self._labels)
 
     @cached_property
+    def stretches(self) -> np.ndarray:
+        """The group, start and stop of each stretch of consecutive entries that share a group."""
+        starts = np.flatnonzero(np.diff(self._labels, prepend=-1))
+        return np.column_stack(
+            [self._labels[starts], starts, np.append(starts[1:], self.n_entries)]
+        )
+
+    @cached_property
     def runs(self) -> tuple[Array, Array]:
         """The entries, group after group; and where each group starts, then `n_entries`."""
         order, bounds = self._runs

@@ -284,4 +284,9 @@ def _sign_flipped(
     freedom = np.maximum(n_columns - solution.labels.has_levels, 1)
     leverages = solution.squares_by_variable(solution.q[removed]).sum(axis=0) / freedom
     scales = of_rows / np.sqrt(1 - np.minimum(leverages, _LARGEST_LEVERAGE))
-    return SignFlipped.of(operator, flips, patterns, margins.variable_of_column, vectors, scales)
+    known = None
+    if operator is problem.operator and solution.gradients is not None:
+        known = solution.gradients[removed]
+    return SignFlipped.of(
+        operator, flips, patterns, margins.variable_of_column, vectors, scales, known
+    )

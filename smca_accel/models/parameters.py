@@ -93,7 +93,6 @@ def settings_from(given: Given) -> Settings:
         tol=float(given["tol"]),
         max_iter=int(given["max_iter"]),
         seed=seed_of(given["random_state"]),
-        widens_early=bool(given.get("robust")),
         refit=bool(given.get("refit")),
     )
 

@@ -112,8 +112,17 @@ def reindex(values: Array, old: Array, new: Array, backend: Backend) -> Array:
     Positions that are only in `new` get zero.
     """
     xp = backend.xp
+    if xp is np and len(old) < len(new):  # NumPy can scatter, and so search for fewer
+        targets, result = (
+            new.searchsorted(old) % len(new),
+            np.zeros((len(values), len(new)), values.dtype),
+        )
+        found = new[targets] == old
+        result[:, targets[found]] = values[:, found]
+        return result
     source = xp.searchsorted(old, new) % old.shape[0]
-    return xp.where(xp.take(old, source) == new, xp.take(values, source, axis=1), 0.0)
+    found, moved = xp.take(old, source) == new, xp.take(values, source, axis=1)
+    return found & moved if values.dtype == xp.bool else xp.where(found, moved, 0.0)
 
 
 def project_off(vectors: Array, basis: Array) -> Array:

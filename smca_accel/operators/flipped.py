@@ -45,17 +45,23 @@ class SignFlipped(Wrapper):
         variable_of_column: np.ndarray,
         row_vectors: np.ndarray,
         scales: np.ndarray,
+        known: np.ndarray | None = None,
     ) -> "SignFlipped":
         """Flip the rows that `flips`, (n_patterns, n_rows), marks for each variable.
 
         `row_vectors` are orthonormal and start with √r. X is first projected off them.
-        `scales` has a factor for each variable.
+        `scales` has a factor for each variable. `known` holds Xᵀ times the last few row vectors.
         """
         backend, patterns = whole.backend, pattern_of_variable[variable_of_column]
         vectors = backend.asarray(row_vectors)
-        loadings = whole.apply_adjoint(vectors)
         masked, fill = _masked(whole, flips, pattern_of_variable, patterns)
+        loadings, stop = backend.zeros(len(row_vectors), whole.shape[1]), len(row_vectors)
         loadings[0, :] = -fill
+        if known is not None and len(known):
+            stop -= len(known)
+            loadings[stop:, :] = backend.asarray(known)
+        if stop > 1:
+            loadings[1:stop, :] = whole.apply_adjoint(vectors[1:stop, :])
         signs, factors = map(backend.asarray, (1.0 - 2.0 * flips, scales[variable_of_column]))
         return cls(whole, masked, signs, patterns, vectors, loadings, factors)
 

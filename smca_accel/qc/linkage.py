@@ -10,7 +10,7 @@ import numpy as np
 
 from smca_accel import accel, progress
 from smca_accel.accel.pairs import linked_in
-from smca_accel.backend import Array, Backend, get_backend, to_host
+from smca_accel.backend import Array, Backend, backend_of, get_backend, to_host
 from smca_accel.data.chromosomes import (
     AUTOSOME,
     UNPLACED,
@@ -25,9 +25,10 @@ from smca_accel.data.genotypes import Genotypes
 from smca_accel.data.numbers import ratio
 from smca_accel.data.packing import COUNT_OF_CODE, MISSING_CODE, take_packed_samples, unpack_codes
 from smca_accel.data.partition import evenly_spaced, ranges
-from smca_accel.data.stored_calls import count_reading
+from smca_accel.data.stored_calls import count_reading, with_samples
 from smca_accel.operators.calls import Calls
 from smca_accel.operators.transfer import resident
+from smca_accel.solver.svd import rough_row_vectors
 
 ROUNDING = 1 + 1e-12
 _BYTES_AT_ONCE = 1 << 21
@@ -38,6 +39,10 @@ _MOST_SAMPLES = 1024
 # Ancestry seldom hides linkage, so a pair whose plain r² is under this is not looked at again.
 _LEAST_PLAIN_R2 = 0.05
 _AXES, _VARIANTS_FOR_AXES, _VARIANTS_AT_ONCE = 10, 4_000, 256
+# An axis of ancestry converges in a few iterations. Those of noise need not, as any will do.
+_AXIS_TOLERANCE, _AXIS_ITERATIONS = 1e-5, 10
+# With more variants, their correlations with the axes may have float32's error.
+_MOST_EXACT_VARIANTS = 50_000
 # The axes of fewer variants than this would be those variants themselves.
 _LEAST_VARIANTS_FOR_AXES = 100
 # The axes are estimates. Less than this share of a variant's variance is their error, not linkage.
@@ -68,6 +73,13 @@ def linkage_weights(cohort: Genotypes, samples: np.ndarray) -> np.ndarray:
     elif has_places(variants):
         places = genome_places(chromosome_codes(variants)[0], places)
     placed |= not placed.any()
+    if _is_worth_copying(cohort, samples):
+        count_reading(cohort.packed)
+        packed = with_samples(cohort.packed, samples)
+        cohort, samples = (
+            Genotypes(packed, cohort.samples.iloc[samples], variants),
+            np.arange(len(samples)),
+        )
     ancestry = _Ancestry(cohort, samples)
     for pairs in linked_pairs(cohort, _NEIGHBOURS, _LEAST_PLAIN_R2, samples, filled=True):
         later, earlier, _ = pairs
@@ -78,6 +90,12 @@ def linkage_weights(cohort: Genotypes, samples: np.ndarray) -> np.ndarray:
         for positions in later, earlier:
             np.add.at(scores, positions[linked], r2[linked])
     return 1 / scores
+
+
+def _is_worth_copying(cohort: Genotypes, samples: np.ndarray) -> bool:
+    """Return whether a copy of the `samples` is small, and saves products with all the others."""
+    on_host = isinstance(cohort.packed, np.ndarray) and get_backend().shares_host_memory
+    return on_host and 2 * len(samples) <= cohort.shape[0]
 
 
 class _Ancestry:
@@ -116,21 +134,24 @@ class _Ancestry:
         weights = np.isin(np.arange(cohort.shape[0]), self._samples) * 1.0
         calls = Calls.of(cohort.packed, weights, get_backend())
         operator = calls.plain_operator(_unit_table(calls.sums)[:, :, None], weights)
-        products = operator.apply_adjoint(calls.backend.asarray(axes.reshape(2 * n_axes, -1)))
+        vectors = calls.backend.asarray(axes.reshape(2 * n_axes, -1))
+        products = operator.apply_adjoint(vectors, len(order) > _MOST_EXACT_VARIANTS)
         return np.ascontiguousarray(to_host(products).reshape(2, n_axes, -1).swapaxes(1, 2))
 
 
 def _leading_axes(
     cohort: Genotypes, variants: np.ndarray, samples: np.ndarray, count: int
 ) -> np.ndarray:
-    from scipy.linalg import eigh
-
-    gram = np.zeros((size := len(samples), size))
-    for first, stop in ranges(len(variants), 4 * _VARIANTS_AT_ONCE):
-        dosages = _unit_dosages(cohort, variants[first:stop], samples)
-        gram += dosages.T @ dosages
-    values, vectors = eigh(gram, subset_by_index=(size - count, size - 1), overwrite_a=True)
-    return (vectors * (values > 1e-9 * values[-1])).T
+    """Return `count` principal axes of a few variants, with zeros for those that do not exist."""
+    weights, axes = np.ones(len(samples)), np.zeros((count, len(samples)))
+    calls = Calls.of(_packed_at(cohort, variants, samples), weights, backend_of(weights))
+    operator = calls.plain_operator(_unit_table(calls.counts)[:, :, None], weights)
+    with accel.solving_with(calls.kernels):
+        _, vectors = rough_row_vectors(
+            operator, count, tol=_AXIS_TOLERANCE, max_iter=_AXIS_ITERATIONS, seed=0
+        )
+    axes[: len(vectors)] = vectors
+    return axes
 
 
 def _unit_table(counts: np.ndarray) -> np.ndarray:
@@ -140,14 +161,15 @@ def _unit_table(counts: np.ndarray) -> np.ndarray:
     return ratio(table, np.sqrt(np.vecdot(counts, table**2))[:, None])
 
 
+def _packed_at(cohort: Genotypes, variants: np.ndarray, samples: np.ndarray) -> np.ndarray:
+    tiles = [variants[slice(*tile)] for tile in ranges(len(variants), _VARIANTS_AT_ONCE)]
+    take = partial(take_packed_samples, positions=samples, in_parallel=False)
+    return np.vstack(list(Calls.on_host(cohort).map(take, tiles)))
+
+
 def _unit_dosages(cohort: Genotypes, variants: np.ndarray, samples: np.ndarray) -> np.ndarray:
     """Return a few variants' centred dosages, as rows of length 1 with zeros for missing calls."""
-    tiles = [variants[slice(*tile)] for tile in ranges(len(variants), _VARIANTS_AT_ONCE)]
-    return np.vstack(list(Calls.on_host(cohort).map(partial(_unit_dosages_of, samples), tiles)))
-
-
-def _unit_dosages_of(samples: np.ndarray, packed: np.ndarray) -> np.ndarray:
-    codes = unpack_codes(take_packed_samples(packed, samples, in_parallel=False), len(samples))
+    codes = unpack_codes(_packed_at(cohort, variants, samples), len(samples))
     counts = np.column_stack([np.count_nonzero(codes == code, axis=1) for code in range(4)])
     return np.take_along_axis(_unit_table(counts), codes, axis=1)
 

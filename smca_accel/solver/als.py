@@ -15,6 +15,7 @@ from smca_accel.accel.interface import (
     COARSE,
     GAIN_AT_FIXED_RADIUS,
     ITERATIONS_PER_READ,
+    ONE_BYTE,
     PLAIN_GAIN,
     Progress,
 )
@@ -27,7 +28,7 @@ from smca_accel.solver.root_search import find_root
 from smca_accel.solver.vectors import dot, norm
 
 # Under a count the radius moves, and it can become so small that every half-step is slow. After
-# this many such iterations, `search_radius` takes over.
+# this many such iterations, `counts.search_radius` takes over.
 _HARD_ITERATIONS_FOR_A_COUNT = 6
 # If no feasible p is found in this many iterations, they are in a cycle, and each of them is slow.
 _INFEASIBLE_ITERATIONS = 100
@@ -194,6 +195,8 @@ class WorkingSet:
     constraints: ConstraintSet
     entries: Array  # positions among all the columns
     groups: Array  # positions among all the groups
+    # The precision of products that only screen. A subset keeps that of the whole.
+    rough: int = COARSE
 
     @classmethod
     def everything(cls, operator: Operator, constraints: ConstraintSet) -> "WorkingSet":
@@ -203,6 +206,7 @@ class WorkingSet:
             constraints,
             arange(constraints.groups.n_entries),
             arange(constraints.n_groups),
+            ONE_BYTE if operator.is_large else COARSE,
         )
 
     def narrow(self, chosen: Array) -> "WorkingSet":
@@ -220,6 +224,7 @@ class WorkingSet:
             constraints,
             xp.take(self.entries, entries),
             marked(self.groups, chosen),
+            self.rough,
         )
 
     def with_basis(self, basis: Array) -> "WorkingSet":
@@ -236,10 +241,9 @@ class WorkingSet:
 
     def marks(self, subset: "WorkingSet", among: Array | None = None) -> Array:
         """Mark the groups here that belong to `subset`, or that `among` marks in it."""
-        xp, theirs = self.constraints.backend.xp, subset.groups
-        places = xp.searchsorted(theirs, self.groups) % theirs.shape[0]
-        inside = xp.take(theirs, places) == self.groups
-        return inside if among is None else inside & xp.take(among, places)
+        backend = self.constraints.backend
+        among = subset.groups >= 0 if among is None else among
+        return reindex(among[None, :], subset.groups, self.groups, backend)[0, :]
 
     def breakpoints(self, p: Array, multipliers: Array | None = None) -> Array:
         """Return each group's breakpoint for each start, by a pass over this set."""
@@ -248,7 +252,7 @@ class WorkingSet:
         for first, stop in ranges(
             p.shape[0], max(_LEAST_BATCH, _MAX_GRADIENT_ENTRIES // n_entries)
         ):
-            gradients = self.operator.apply_adjoint(p[first:stop, :], COARSE)
+            gradients = self.operator.apply_adjoint(p[first:stop, :], self.rough)
             # Work in pieces, since the temporary arrays of a whole batch would fit in no cache.
             if multipliers is not None:
                 for start, end in ranges(n_entries, _PIECE):

@@ -106,9 +106,6 @@ class Settings:
     tol: float = 1e-8
     max_iter: int = 2000
     seed: int = 0
-    # Whether to complete the working set before converging on it, instead of after. Among many
-    # similar axes that takes half the iterations, but it can lead to another local optimum.
-    widens_early: bool = field(default=False, repr=False)
     # Whether ALS tries a second set of starts, which `starts.Starts.second` makes.
     has_second_starts: bool = field(default=True, repr=False)
     # Whether a limit on the columns only selects them, and does not shrink their loadings.

@@ -3,136 +3,59 @@
 The problem is not convex. ALS runs on all the starts together, in rounds, and the worse half is
 dropped after each round. The last start left is run to convergence.
 
-Under a count, ALS usually finds the radius as it goes, by moving it in each half-step. A moving
-radius can make the iterations cycle, which a fixed one cannot, so `search_radius` then bisects.
+Most groups are far below the threshold, so there are three nested sets of them. The iterations use
+the *working set*. That is renewed from the *pool*, which at first all the components share. A pass
+over the *whole* renews the pool, and in the end checks that no other group would enter.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from math import floor, log10
+from math import floor
 
-from smca_accel.accel.interface import TIE_TOLERANCE
+from smca_accel.accel.interface import COARSE, ONE_BYTE, TIE_TOLERANCE
 from smca_accel.backend import Array, to_host
 from smca_accel.data.partition import Partition
 from smca_accel.operators.base import Operator
 from smca_accel.solver.als import Iterate, WorkingSet, alternate, reaches
 from smca_accel.solver.component import Settings, Triplet
-from smca_accel.solver.constraints import FEASIBILITY_TOLERANCE, ConstraintSet, HalfStep
+from smca_accel.solver.constraints import ConstraintSet
+from smca_accel.solver.counts import (
+    Found,
+    contribute,
+    meets_count,
+    on_leading_groups,
+    search_radius,
+)
 from smca_accel.solver.half_step import exact_half_step, pocs_half_step
 from smca_accel.solver.subsets import tries_all, unshrunk
-from smca_accel.solver.vectors import best_distinct, divide, dot, first_maximum, largest, norm
+from smca_accel.solver.vectors import best_distinct, dot, first_maximum, largest, norm
 
-_FIRST_STRIDE = 0.01
-# Groups enter at radii about radius / count apart. In a far shorter interval, several enter at
-# once.
-_RESOLUTION = 1e-2
-_MAX_TRIALS = 24
-_LEAST_SHARE = 1e-4
-_FIRST_GROWTH = 0.25
-_ITERATIONS_ON_LEADING = 300
-# The iterations of the first round. Each round halves the starts, so later ones can be longer.
-_FIRST_ROUND = 6
-# In the first round the starts are far from an optimum, and need be only roughly orthogonal.
-_FIRST_ROUND_SLACK = 1e-2
+# The iterations of each round. Each halves the starts, so later ones can be longer. On a working
+# set they are shorter, since a start would soon settle for the groups that it was offered.
+_ROUNDS, _SCREENED_ROUNDS = (6, 12, 24), (4, 6, 9, 13)
+# Starts that are far from an optimum need be only roughly orthogonal.
+_SLACK = 1e-2
 # A moving radius can overshoot a large count by a few groups, which `search_radius` later removes.
 # A start that exceeds the count by no more than this share has gained next to nothing by it.
 _COUNT_SURPLUS = 0.01
-_LONGEST_ROUND = 24
-_ROUND_TOLERANCE = 1e-4
-_MOVING_RADIUS_ITERATIONS = 100
+_ROUGH_TOLERANCE = 1e-4
+# A moving radius gets this many iterations to settle roughly, and then in full.
+_ROUGH_RADIUS_ITERATIONS, _MOVING_RADIUS_ITERATIONS = 40, 100
 _SETTLING_STEPS = 50
 _SETTLED_MOVE = 1e-12
 _SAME_START = 1 - 1e-4
-# The working set holds the selected groups, and this many times as many of the next best.
-_ROUND_RESERVE = 1
-_FINAL_RESERVE = 3
-
-
-def search_radius(
-    rows: ConstraintSet,
-    columns: ConstraintSet,
-    start: Iterate,
-    converge: Callable[[float, Iterate], Iterate],
-) -> Iterate | None:
-    """Return the converged iterate with `columns.count` groups, or else the most below that.
-
-    `converge(radius, iterate)` runs ALS from one start at a fixed radius.
-    """
-    assert columns.count is not None
-    low, high, stride = columns.least_radius, columns.full_radius, _FIRST_STRIDE
-    radius = float(columns.group_norm(start.columns.x)[0, 0])
-    # `start` has not converged, so its last digits depend on the back end's rounding.
-    grain = 10 ** floor(log10(_RESOLUTION * max(low, radius) / columns.count))
-    radius = max(low, grain * floor(radius / grain))
-    best, most, last = None, 0, start
-    for _ in range(_MAX_TRIALS):
-        trial = converge(radius, last)
-        q = trial.columns.x
-        feasible = rows.contains(trial.rows.x) & columns.limited(radius).contains(q)
-        selected = int(columns.n_selected(q)[0, 0]) if feasible[0, 0] else 0
-        if selected:
-            last = trial
-        if selected > columns.count:
-            high, radius = radius, max(radius * (1 - stride), (low + radius) / 2)
-        else:
-            if selected > most:
-                best, most = trial, selected
-            low, radius = radius, min(radius * (1 + stride), (radius + high) / 2)
-        if most == columns.count or high - low <= _RESOLUTION * high / columns.count:
-            break
-        stride *= 3
-    return best
-
-
-def contribute(columns: ConstraintSet, q: Array) -> bool:
-    """Return whether every selected group has a loading that is more than rounding."""
-    assert columns.count is not None
-    # The last group to be selected has a norm of about count ** -1.5.
-    least = max(FEASIBILITY_TOLERANCE, _LEAST_SHARE * columns.count**-1.5)
-    parts = columns.parts(q)
-    return not columns.backend.xp.any((parts > 0) & (parts < least))
-
-
-def meets_count(rows: ConstraintSet, columns: ConstraintSet, state: Iterate) -> bool:
-    q = state.columns.x
-    exact = columns.is_orthonormal(q) & (columns.n_selected(q) == columns.count)
-    return bool((exact & rows.contains(state.rows.x))[0, 0]) and contribute(columns, q)
-
-
-def on_leading_groups(
-    working: WorkingSet, rows: ConstraintSet, start: Iterate, gradient: Array, settings: Settings
-) -> tuple[WorkingSet, Iterate] | None:
-    """Meet the count on the groups of `start` and the best others, or return None if that fails.
-
-    Several groups can enter at one radius, so that no radius selects the count among all of them.
-    Here the surplus groups are left out, and the radius grows until the rest are all selected.
-    """
-    columns, xp, count = working.constraints, rows.backend.xp, working.constraints.count
-    assert count is not None
-    q = start.columns.x
-    breakpoints = columns.breakpoints(gradient - start.columns.multipliers @ columns.basis)
-    scores = xp.where(columns.parts(q) > 0, 2.0, 0.0) + divide(breakpoints, largest(breakpoints))
-    chosen = xp.argsort(xp.argsort(-xp.round(1e9 * scores[0, :]), stable=True)) < count
-    leading = working.only(chosen)
-    columns, radius = leading.constraints, float(columns.group_norm(q)[0, 0])
-    state = start._replace(columns=HalfStep.cold(columns, 1)._replace(x=leading.adopt(q, working)))
-    growth = _FIRST_GROWTH / count
-    while (limited := columns.limited(max(radius, columns.least_radius) * (1 + growth))).is_sparse:
-        state, _ = alternate(
-            leading.operator,
-            rows,
-            limited,
-            exact_half_step,
-            state,
-            tol=settings.tol,
-            max_iter=min(settings.max_iter, _ITERATIONS_ON_LEADING),
-            momentum=True,
-        )
-        if state.converged[0, 0] and meets_count(rows, columns, state):
-            return leading, state
-        growth *= 4
-    return None
+# A working set holds the selected groups, and this many times as many of the next best.
+_ROUND_RESERVE, _FINAL_RESERVE = 1, 2
+# So does a pool, which also has at least this many groups and this share of them all.
+_POOL_RESERVE, _LEAST_POOL, _POOL_SHARE = 7, 256, 1 / 32
+# A working set still suits a p that has moved by the first of these, and a pool by the second.
+_WORKING_REACH, _POOL_REACH = 0.1, 0.25
+# While p moves further, the working set is renewed this often, for at most that many iterations.
+_RENEWAL_ITERATIONS, _APPROACH_ITERATIONS = 12, 120
+# Meeting the other groups costs δ a few percent. A start that keeps less of it has lost its axis.
+_USUALLY_KEPT, _MOST_RESUMED = 0.92, 3
+# With fewer starts, a product's time is mostly that of reading the calls, at any precision.
+_LEAST_COARSE_BATCH, _LEAST_BYTE_BATCH = 3, 8
 
 
 def find_component(
@@ -184,53 +107,65 @@ class _ComponentSearch:
         self.rows, self.settings = rows, settings
         # POCS leaves no exact zeros, so no column can be set aside.
         self.screens = settings.exact and columns.is_sparse
-        self.whole = self.working = WorkingSet.everything(operator, columns)
-        self.iterations = 0
+        self.whole = self.pool = self.working = WorkingSet.everything(operator, columns)
         self.subset_size: int | None = None
+        self._rough_tolerance = max(_ROUGH_TOLERANCE, settings.tol)
         # The row vectors of all the starts after the first round, when they still differ.
         self._explored: Array | None = None
+        # The δ and the row vector of each start that was dropped, with the last first.
+        self._dropped: list[tuple[float, Array]] = []
 
     def begin(self, starts: Array, pool: WorkingSet | None) -> None:
         if self.screens:
-            offered = self.whole if pool is None or pool.operator is self.whole.operator else pool
-            self.working = offered.narrow(
-                offered.candidates(offered.breakpoints(starts), reserve=0)
+            pool = self.whole if pool is None or pool.operator is self.whole.operator else pool
+            self.pool, self.working = (
+                pool,
+                pool.narrow(pool.candidates(pool.breakpoints(starts), reserve=0)),
             )
         self.state = Iterate.cold(self.rows, self.working.constraints, starts)
+        self.iterations = 0
+        # Whether a moving radius has failed to settle, so that only fixed ones are tried.
+        self._fixes_radius = False
+        # The row vector around which the pool was chosen, if there was only one.
+        self._pool_centre: Array | None = None
 
     def run_rounds(self) -> None:
         """Drop the worse half of the starts after each round, until one is left."""
-        iterations, pool, slack = _FIRST_ROUND, self.whole, _FIRST_ROUND_SLACK
+        number = 0
         while self.state.value.shape[0] > 1:
-            self._run(max(_ROUND_TOLERANCE, self.settings.tol), iterations, slack)
-            if self._explored is None:
+            is_screened = self.working is not self.whole
+            lengths, slack = (
+                _SCREENED_ROUNDS if is_screened else _ROUNDS,
+                _SLACK * (is_screened or not number),
+            )
+            self._run(self._rough_tolerance, lengths[min(number, len(lengths) - 1)], slack)
+            if not number:
                 self._explored = self.state.rows.x
-            self.state = self.state.take(self._best_starts(slack), self.backend)
-            if self.screens:
-                last = self.state.value.shape[0] == 1
-                breakpoints = pool.breakpoints(self.state.rows.x, self.state.columns.multipliers)
+            self._drop_the_worse_half(slack)
+            if self.screens and not number and self.pool is self.whole:
+                self._renew_pool(self._breakpoints(self.whole))
+            elif self.screens:
                 self._move(
-                    pool, pool.candidates(breakpoints, _FINAL_RESERVE if last else _ROUND_RESERVE)
+                    self.pool, self.pool.candidates(self._breakpoints(self.pool), _ROUND_RESERVE)
                 )
-                # After the first round the starts are near their optima, and need no full pass.
-                pool = self.working
-            iterations, slack = min(2 * iterations, _LONGEST_ROUND), 0.0
+            number += 1
 
     def finish(self) -> Array:
-        """Converge, and widen the working set until no other group would enter. Return Xᵀp."""
-        while self.settings.widens_early and self.working is not self.whole:
-            self._run(max(_ROUND_TOLERANCE, self.settings.tol), _LONGEST_ROUND)
-            if self._complete(self.whole.operator.apply_adjoint(self.state.rows.x, True)):
+        """Finish the last start and, if that loses its axis, some that were dropped. Return Xᵀp.
+
+        Under a count, a few linked variants can take over a start: as their loadings grow, the
+        radius shrinks, and the other variants lose theirs.
+        """
+        pool, gradient = self.pool, self._finish_one()
+        for value, p in self._dropped[:_MOST_RESUMED]:
+            if self.working is self.whole or self.state.value[0, 0] >= _USUALLY_KEPT * value:
                 break
-        while True:
-            self._converge()
-            self._settle_rows()
-            gradient = self.whole.operator.apply_adjoint(self.state.rows.x)
-            if self._complete(gradient):
-                return gradient
-            if self.iterations >= self.settings.max_iter:
-                self.state = self.state._replace(converged=self.xp.zeros_like(self.state.converged))
-                return gradient
+            best, worth = (self.working, self.state, gradient, self.iterations), self._worth()
+            self.begin(p, pool)
+            gradient = self._finish_one()
+            if self._worth() <= worth:
+                self.working, self.state, gradient, self.iterations = best
+        return gradient
 
     def misses_count(self, tied: Array | None) -> bool:
         """Return whether there is a count that is not met, and that no tie accounts for."""
@@ -271,26 +206,100 @@ class _ComponentSearch:
             self.iterations += solved.iterations
             self._settle_rows()
 
-    def _converge(self) -> None:
+    def _worth(self) -> float:
+        """Return δ, or 0 unless the start has converged and is feasible."""
+        state, columns = self.state, self.working.constraints
+        is_met = columns.contains(state.columns.x) & self.rows.contains(state.rows.x)
+        return float(self.xp.where(is_met & state.converged, state.value, 0.0)[0, 0])
+
+    def _finish_one(self) -> Array:
+        """Converge, and widen the working set until no other group would enter. Return Xᵀp."""
+        whole = self.whole
+        while True:
+            if self.working is not whole:
+                self._approach()
+            self._converge(self.settings.tol)
+            self._settle_rows()
+            gradient = whole.operator.apply_adjoint(self.state.rows.x)
+            if self.working is whole:
+                return gradient
+            breakpoints = whole.constraints.breakpoints(
+                gradient - self.state.columns.multipliers @ whole.constraints.basis
+            )
+            if not self.xp.any(entering := self._entering(whole, breakpoints)):
+                return gradient
+            self._mark_unconverged()
+            if self.iterations >= self.settings.max_iter:
+                return gradient
+            self._renew_pool(breakpoints, entering)
+
+    def _approach(self) -> None:
+        """Converge roughly, and renew the pool by a full pass until p stays near its centre."""
+        while self.iterations < self.settings.max_iter:
+            if not self._fixes_radius:
+                self._run_on_pool(self._rough_tolerance, _APPROACH_ITERATIONS, until_slow=True)
+            centre, p = self._pool_centre, self.state.rows.x
+            if self.pool is self.whole or (
+                centre is not None and norm(p - centre)[0, 0] < _POOL_REACH
+            ):
+                break
+            self._renew_pool(self._breakpoints(self.whole))
+        if self.working.constraints.count is not None:
+            self._converge(self._rough_tolerance)
+
+    def _converge(self, tol: float) -> None:
+        """Converge within the pool. Under a count, that may take a search among fixed radii."""
         settings, constraints = self.settings, self.working.constraints
         if constraints.count is None or constraints.takes_one_group:
-            self._run(settings.tol, settings.max_iter)
+            self._run_on_pool(tol, settings.max_iter)
             return
 
-        def at_radius(radius: float, start: Iterate) -> Iterate:
-            self.state = start
-            self._run(
-                settings.tol,
-                settings.max_iter,
-                constraints=replace(constraints, count=None, radius=radius),
-            )
-            return self.state
+        def at_radius(radius: float, start: Found) -> Found:
+            self.working, self.state = start
+            self._run_on_pool(tol, settings.max_iter, radius)
+            return self.working, self.state
 
-        self._run(settings.tol, _MOVING_RADIUS_ITERATIONS)
-        settled = self.state.converged & constraints.contains(self.state.columns.x)
-        if not (settled[0, 0] or constraints.may_overlap) and self.iterations < settings.max_iter:
-            start = self.state
-            self.state = search_radius(self.rows, constraints, start, at_radius) or start
+        if not self._fixes_radius:
+            is_rough = tol > settings.tol
+            self._run_on_pool(
+                tol, _ROUGH_RADIUS_ITERATIONS if is_rough else _MOVING_RADIUS_ITERATIONS
+            )
+            settled = self.state.converged & self.working.constraints.contains(self.state.columns.x)
+            if settled[0, 0] or constraints.may_overlap:
+                return
+        if self.iterations < settings.max_iter:
+            start = self.working, self.state
+            found = search_radius(self.rows, start, at_radius)
+            self.working, self.state = found or start
+            self._fixes_radius = found is not None and self.working is not self.whole
+
+    def _run_on_pool(
+        self, tol: float, max_iter: int, radius: float | None = None, until_slow: bool = False
+    ) -> None:
+        """Run ALS, and let in the groups of the pool that would enter: often, if p moves fast."""
+        last, is_final = (
+            min(self.iterations + max_iter, self.settings.max_iter),
+            tol <= self.settings.tol,
+        )
+        length = shortest = max_iter if is_final else _RENEWAL_ITERATIONS
+        while self.working is not self.pool:
+            p, length = self.state.rows.x, min(length, last - self.iterations)
+            has_ended = self._run(tol, length, radius=radius) < length or self.state.converged[0, 0]
+            is_slow = bool(norm(self.state.rows.x - p)[0, 0] < _WORKING_REACH)
+            breakpoints = self._breakpoints(self.pool)
+            is_complete = not self.xp.any(entering := self._entering(self.pool, breakpoints))
+            if (is_complete and has_ended) or (until_slow and is_slow):
+                return
+            self._mark_unconverged()
+            if self.iterations >= last:
+                return
+            if not (is_complete and is_slow):
+                self._admit(self.pool, breakpoints, entering, keeps_all=is_final)
+            length = 4 * length if is_slow else shortest
+        self._run(tol, last - self.iterations, radius=radius)
+
+    def _mark_unconverged(self) -> None:
+        self.state = self.state._replace(converged=self.xp.zeros_like(self.state.converged))
 
     def _settle_rows(self) -> None:
         """Repeat a half-step that depended on the previous p, until p depends on q alone."""
@@ -306,44 +315,61 @@ class _ComponentSearch:
             if norm(step.x - last.x)[0, 0] <= _SETTLED_MOVE:
                 return
 
-    def _complete(self, gradient: Array) -> bool:
-        """Return whether no group outside the working set would enter. If one would, widen it."""
-        whole, state = self.whole, self.state
-        if self.working is whole:
-            return True
-        breakpoints = whole.constraints.breakpoints(
-            gradient - state.columns.multipliers @ whole.constraints.basis
-        )
-        inside = whole.marks(self.working)
-        entering = reaches(breakpoints, state.columns.threshold) & ~inside
-        if not self.xp.any(entering):
-            return True
-        wider = inside | whole.candidates(breakpoints, _FINAL_RESERVE)
+    def _breakpoints(self, among: WorkingSet) -> Array:
+        return among.breakpoints(self.state.rows.x, self.state.columns.multipliers)
+
+    def _entering(self, among: WorkingSet, breakpoints: Array) -> Array:
+        """Mark the groups outside the working set that the last half-step would have selected."""
+        return reaches(breakpoints, self.state.columns.threshold) & ~among.marks(self.working)
+
+    def _admit(
+        self, among: WorkingSet, breakpoints: Array, entering: Array, keeps_all: bool
+    ) -> None:
+        """Choose the working set anew. If it `keeps_all` its groups, that cannot go on for ever."""
+        chosen = among.candidates(breakpoints, _FINAL_RESERVE)
+        if keeps_all:
+            chosen = chosen | among.marks(self.working)
         # The candidates usually include some of the entering groups, which can be very many.
-        self._move(whole, wider | (entering & ~self.xp.any(wider & entering)))
-        return False
+        self._move(among, chosen | (entering & ~self.xp.any(chosen & entering)))
+
+    def _renew_pool(self, breakpoints: Array, entering: Array | None = None) -> None:
+        """From the breakpoints of all the groups, choose a pool and a working set within it."""
+        whole, n_starts = self.whole, breakpoints.shape[0]
+        if entering is None:
+            self._move(whole, whole.candidates(breakpoints, _ROUND_RESERVE))
+        else:
+            self._admit(whole, breakpoints, entering, keeps_all=True)
+        least = max(_LEAST_POOL, int(_POOL_SHARE * whole.constraints.n_groups / n_starts**0.5))
+        chosen = whole.candidates(breakpoints, _POOL_RESERVE, least)
+        self.pool = whole.narrow(chosen | whole.marks(self.working))
+        self._pool_centre = self.state.rows.x if n_starts == 1 else None
 
     def _run(
-        self,
-        tol: float,
-        max_iter: int,
-        slack: float = 0.0,
-        constraints: ConstraintSet | None = None,
-    ) -> None:
-        settings = self.settings
+        self, tol: float, max_iter: int, slack: float = 0.0, radius: float | None = None
+    ) -> int:
+        """Run ALS on the working set, at a `radius` if one is given. Return the iterations used."""
+        settings, constraints, batch = (
+            self.settings,
+            self.working.constraints,
+            self.state.value.shape[0],
+        )
+        approximate = int(settings.exact and tol > settings.tol)
+        if approximate and self.whole.operator.is_large and batch >= _LEAST_COARSE_BATCH:
+            approximate = ONE_BYTE if batch >= _LEAST_BYTE_BATCH else COARSE
         self.state, used = alternate(
             self.working.operator,
             self.rows,
-            constraints or self.working.constraints,
+            constraints if radius is None else replace(constraints, count=None, radius=radius),
             partial(exact_half_step, slack=slack) if settings.exact else pocs_half_step,
             self.state,
             tol=tol,
             # At least one, so that even a fit cut short ends on an exact half-step.
             max_iter=max(1, min(max_iter, settings.max_iter - self.iterations)),
             momentum=settings.exact,
-            approximate=settings.exact and tol > settings.tol,
+            approximate=approximate,
         )
         self.iterations += used
+        return used
 
     def _move(self, pool: WorkingSet, chosen: Array) -> None:
         """Make the working set the `chosen` groups of `pool`, together with those in use."""
@@ -355,8 +381,8 @@ class _ComponentSearch:
         self.state = self.state._replace(columns=step._replace(x=x, held_at_zero=held_at_zero))
         self.working = target
 
-    def _best_starts(self, slack: float) -> Array:
-        """Return the better half of the starts, without infeasible or repeated ones."""
+    def _drop_the_worse_half(self, slack: float) -> None:
+        """Keep the better half of the starts, without infeasible or repeated ones."""
         xp, (p, q, scores) = self.xp, (self.state.rows.x, self.state.columns.x, self.state.value)
         feasible = scores
         if self.settings.exact:
@@ -371,7 +397,10 @@ class _ComponentSearch:
         scores, feasible, repeats = table[:1], table[1:2], table[2:] > _SAME_START
         count = max(1, scores.shape[1] // 2)
         best = best_distinct(feasible, repeats, count, 0.0) or [int(first_maximum(scores)[0, 0])]
-        return self.backend.asarray(best, xp.int64)
+        others = (i for i in range(p.shape[0]) if not any(repeats[j, i] for j in best))
+        ranked = sorted(((float(feasible[0, i]), i) for i in others), reverse=True)
+        self._dropped[:0] = [(value, p[i : i + 1, :]) for value, i in ranked if value > 0]
+        self.state = self.state.take(self.backend.asarray(best, xp.int64), self.backend)
 
     def tied_groups(self, gradient: Array) -> Array:
         """Mark the groups with equal gradients whose loadings differ, or that a count left out."""

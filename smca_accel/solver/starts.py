@@ -27,7 +27,9 @@ _PROBES = 16
 _LEAST_NOISE_PROBES = 4
 # Each probe adds its own selection to the pool, and this many more groups or this share of all.
 _LEAST_NOMINEES = 1024
-_NOMINATED_SHARE = 1 / 128
+_NOMINATED_SHARE = 1 / 400
+# The share of the groups that the pool takes for lying in the span of the leading vectors.
+_POOLED_SHARE = 1 / 10
 # The singular vectors only have to point roughly the right way.
 _SVD_TOLERANCE, _SVD_ITERATIONS, _SVD_VECTORS = 1e-2, 8, 12
 _SMALL_MATRIX = 1 << 21
@@ -213,21 +215,23 @@ class Starts:
 
 
 def start_pool(whole: WorkingSet, leading: Array, seed: tuple[int, ...]) -> WorkingSet:
-    """Return the groups among which the starts make their first selection.
+    """Return the groups among which the starts of every component select.
 
-    On a whole genome this saves a full pass for each component. The pool holds the groups that are
-    most correlated with the leading singular vectors or with noise, which favours large blocks of
-    linked variants. The better starts get a full pass soon after, so they can leave the pool.
+    The pool holds the groups that lie most in the span of the leading singular vectors, since a
+    sparse axis of structure is near some mixture of those. It also holds the groups that are most
+    correlated with one of them or with noise, which favours large blocks of linked variants.
     """
     backend, n_groups = whole.constraints.backend, whole.constraints.n_groups
     if n_groups <= 2 * _PROBES * _LEAST_NOMINEES:
         return whole
-    noise = backend.row_noise(
-        seed, max(_LEAST_NOISE_PROBES, _PROBES - leading.shape[0]), leading.shape[1]
-    )
-    breakpoints = whole.breakpoints(unit(backend.xp.concat([leading, noise], axis=0)))
-    nominees = max(_LEAST_NOMINEES, int(_NOMINATED_SHARE * n_groups))
-    return whole.narrow(whole.candidates(breakpoints, reserve=3, least=nominees))
+    xp, n_leading = backend.xp, leading.shape[0]
+    noise = backend.row_noise(seed, max(_LEAST_NOISE_PROBES, _PROBES - n_leading), leading.shape[1])
+    breakpoints = whole.breakpoints(unit(xp.concat([leading, noise], axis=0)))
+    nominees = max(_LEAST_NOMINEES // 2, int(_NOMINATED_SHARE * n_groups))
+    # Each axis counts equally, or the weak ones would have no say.
+    in_span = xp.sum(unit(breakpoints[:n_leading, :]) ** 2, axis=0, keepdims=True)
+    chosen = whole.candidates(in_span**0.5, reserve=0, least=int(_POOLED_SHARE * n_groups))
+    return whole.narrow(chosen | whole.candidates(breakpoints, reserve=1, least=nominees))
 
 
 def mixed_starts(
