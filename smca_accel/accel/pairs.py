@@ -22,6 +22,9 @@ from smca_accel.data.partition import Range
 Pairs = tuple[np.ndarray, np.ndarray]
 
 SAMPLES_AT_ONCE = 64
+# Among this many samples, the CPU first counts the opposite calls in this many words of 64
+# variants, and allows this many standard errors.
+_MANY_SAMPLES, _OPPOSITE_WORDS, _OPPOSITE_SLACK = 2048, 32, 3
 _MARKS_AT_ONCE = 1 << 26
 _LOW_BITS = np.uint64(0x5555555555555555)
 
@@ -164,14 +167,50 @@ def candidates(planes: Array, first: int, stop: int, limit: float) -> np.ndarray
         n_words *= 2
 
 
+def most_opposite(planes: np.ndarray, limit: float) -> np.ndarray:
+    """Return how many opposite homozygous calls each sample can have with a relative above `limit`.
+
+    Two unrelated samples have at most a quarter as many as either has heterozygous calls. Relatives
+    have none where they share a chromosome, which is four times their kinship of the genome.
+    """
+    # Siblings and double cousins share less of it than their kinship suggests.
+    expected = max(1 - 4 * limit, 0.5) * _bits(planes[:, 0] & ~planes[:, 1]) / 4
+    return (expected + _OPPOSITE_SLACK * np.sqrt(expected + 1)).astype(np.int64)
+
+
+def seldom_opposite(planes: np.ndarray, first: int, stop: int, most: np.ndarray) -> np.ndarray:
+    """Mark the samples before `stop` with at most `most` calls opposite to each of `first:stop`.
+
+    This is the twin of `cpu.pairs.Opposites`, which gives the marks as bits.
+    """
+    (_, same_x, low_x), (_, same_y, low_y) = (
+        np.moveaxis(part, -2, 0) for part in (planes[first:stop, None], planes[:stop])
+    )
+    return _bits(same_x & same_y & (low_x ^ low_y)) <= most[:, None]
+
+
 def candidates_among(planes: Array, limit: float, backend: Backend) -> Callable[[Range], Pairs]:
     """Return a function that lists the `candidates` of a tile of SAMPLES_AT_ONCE samples."""
     if gpu := gpu_of(backend):
         return _DeviceCandidates(gpu, planes, limit)
     is_large = 64 * planes[:, 0].size >= accel.MIN_CELLS_FOR_KERNELS
-    mark = _compiled().candidates if is_large else candidates
+    mark, planes = _compiled().candidates if is_large else candidates, planes.view(np.uint64)
+    if len(planes) >= _MANY_SAMPLES and planes.shape[2] >= _OPPOSITE_WORDS:
+        mark = _sifting(planes[:, :, :_OPPOSITE_WORDS], limit)
     # On two axes, `nonzero` takes many times as long.
-    return lambda tile: _pairs_at(np.flatnonzero(mark(planes.view(np.uint64), *tile, limit)), tile)
+    return lambda tile: _pairs_at(np.flatnonzero(mark(planes, *tile, limit)), tile)
+
+
+def _sifting(few: np.ndarray, limit: float) -> Callable[..., np.ndarray]:
+    """Return a `candidates` that first drops pairs with many opposite calls in `few` variants."""
+    kernels = _compiled()
+    opposites, most = kernels.Opposites(few), most_opposite(few, limit)
+
+    def mark(planes: np.ndarray, first: int, stop: int, limit: float) -> np.ndarray:
+        among = opposites(first, stop, most[first:stop])
+        return kernels.candidates(planes, first, stop, limit, among)
+
+    return mark
 
 
 class _DeviceCandidates:

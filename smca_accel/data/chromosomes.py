@@ -48,13 +48,19 @@ def chromosome_key(name: Any, n_autosomes: int) -> str:
     return _SYNONYMS.get(text, text)
 
 
+def factorized(column: pd.Series) -> tuple[np.ndarray, pd.Index]:
+    """Number a column's values in order of appearance, with a missing value as one of them."""
+    codes, values = pd.factorize(column)
+    if (codes < 0).any():  # looking for gaps first would take as long again
+        codes, values = pd.factorize(column, use_na_sentinel=False)
+    return codes, values
+
+
 def chromosome_codes(
     variants: pd.DataFrame, n_autosomes: int | None = None
 ) -> tuple[np.ndarray, pd.Index]:
     """Number each variant's chromosome, and list the chromosomes in order of appearance."""
-    codes, spellings = pd.factorize(variants["chromosome"])
-    if (codes < 0).any():  # looking for gaps first would take as long again
-        codes, spellings = pd.factorize(variants["chromosome"], use_na_sentinel=False)
+    codes, spellings = factorized(variants["chromosome"])
     if n_autosomes is None:
         is_stated = AUTOSOME_COUNT in variants
         n_autosomes = autosome_count(variants) if is_stated else likely_autosome_count(spellings)
@@ -96,6 +102,8 @@ def placed_variants(variants: pd.DataFrame) -> np.ndarray:
 
 def genome_places(codes: ArrayLike, positions: ArrayLike) -> np.ndarray:
     """Return one number per variant, which sorts by chromosome and keeps distances within one."""
+    if isinstance(positions, pd.Series):  # NumPy's probing of it would hash its whole index
+        positions = positions.to_numpy()
     return np.asarray(codes, np.int64) * 2 * LAST_POSITION + np.asarray(positions, np.int64)
 
 

@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
+from smca_accel.data.chromosomes import factorized
 from smca_accel.data.labels import make_unique
 from smca_accel.data.mapped_files import unchanged
 from smca_accel.data.packing import (
@@ -286,7 +287,7 @@ def ambiguous_variants(variants: pd.DataFrame) -> np.ndarray:
         return np.zeros(len(variants), dtype=bool)
     bases = []
     for column in "allele1", "allele2":
-        codes, spellings = pd.factorize(variants[column], use_na_sentinel=False)
+        codes, spellings = factorized(variants[column])
         bases.append(np.array([_BASES.get(str(text).upper(), 9) for text in spellings])[codes])
     return bases[0] + bases[1] == 0
 

@@ -65,7 +65,10 @@ class Labels:
         loci = self.loci
         if loci is None or not self.has_levels or not {"allele1", "allele2"} <= set(loci.columns):
             return None
-        variants = self.variables.get_indexer(columns.get_level_values(0))
+        if columns.levels[0].is_(self.variables):  # this spares hashing a genome's names
+            variants = columns.codes[0]
+        else:
+            variants = self.variables.get_indexer(columns.get_level_values(0))
         first, second = (loci[name].to_numpy(object)[variants] for name in ("allele1", "allele2"))
         counts = columns.get_level_values(1).to_numpy(object)
         ploidy = self.ploidy

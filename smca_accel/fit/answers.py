@@ -2,6 +2,8 @@
 
 from collections import defaultdict
 from collections.abc import Hashable
+from functools import cache, cached_property
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
@@ -11,6 +13,7 @@ from smca_accel.data.coded_table import MISSING_LEVEL
 from smca_accel.data.numbers import ratio
 from smca_accel.data.scales import scale_order
 from smca_accel.fit.evidence import MOST, NON_RESPONSE, Axis, Finding, correlation
+from smca_accel.fit.solution import Solution
 
 # An answer such as "Don't know" is given by a minority, and beside at least two real answers.
 _MINORITY, _LEAST_LEVELS = 0.25, 3
@@ -25,23 +28,27 @@ _LEAST_ON_A_SCALE, _LEAST_STEPS = 4, 4
 
 def non_response(axis: Axis) -> Finding | None:
     """One or two minority answers, the same in several questions, carry the axis."""
-    if (table := _levels(axis)) is None:
+    if (levels := _levels_of(axis.solution)) is None:
         return None
-    table["share"] = table["loading"] ** 2
-    heavier = np.sign(table["loading"] @ table["loading"].abs())
-    table = table[
-        (table["frequency"] <= _MINORITY)
-        & (_n_levels(table) >= _LEAST_LEVELS)
-        & (heavier * table["loading"] > 0)
-    ]
-    shares = table.groupby(table["level"].map(str))["share"].agg(["sum", "max", "size"])
-    recurs = (shares["size"] >= _LEAST_QUESTIONS) & (shares["max"] <= _MOST_IN_ONE * shares["sum"])
-    leading = shares["sum"][recurs].nlargest(len(_CARRIED))
-    for count, (share, least) in enumerate(zip(leading.cumsum(), _CARRIED, strict=False), 1):
+    loadings = axis.q[levels.positions]
+    heavier = np.sign(loadings @ np.abs(loadings))
+    kept = levels.is_minority & (heavier * loadings > 0)
+    answers, squares, largest = (
+        levels.answers[kept],
+        loadings[kept] ** 2,
+        np.zeros(len(levels.texts)),
+    )
+    shares, sizes = (np.bincount(answers, each, len(largest)) for each in (squares, None))
+    np.maximum.at(largest, answers, squares)
+    recurring = np.flatnonzero((sizes >= _LEAST_QUESTIONS) & (largest <= _MOST_IN_ONE * shares))
+    leading = recurring[np.argsort(-shares[recurring], kind="stable")]
+    for count, (share, least) in enumerate(
+        zip(shares[leading].cumsum(), _CARRIED, strict=False), 1
+    ):
         if share >= least:
-            names = " and ".join(f'"{name}"' for name in leading.index[:count])
+            names = " and ".join(f'"{name}"' for name in levels.texts[leading[:count]])
             subject = f"The answers {names} carry" if count > 1 else f"The answer {names} carries"
-            n_questions = shares["size"][leading.index[:count]].max()
+            n_questions = sizes[leading[:count]].max()
             return Finding(
                 NON_RESPONSE, f"{subject} {share:.0%} of it, in {n_questions} questions."
             )
@@ -50,9 +57,9 @@ def non_response(axis: Axis) -> Finding | None:
 
 def extreme_answers(axis: Axis) -> str:
     """Return a note if the axis follows the count of answers at the ends or middle of a scale."""
-    if axis.operator is None or (table := _levels(axis)) is None:
+    if axis.operator is None or (levels := _levels_of(axis.solution)) is None:
         return ""
-    steps = _commonest_scale(table, axis.solution.ordered)
+    steps = levels.commonest_scale
     # Where answers lean to one end, its count also follows the opinion. A style takes both ends.
     if (
         len(steps) < _LEAST_ON_A_SCALE
@@ -74,44 +81,57 @@ def extreme_answers(axis: Axis) -> str:
     )
 
 
-def _commonest_scale(table: pd.DataFrame, declared: pd.Index | None) -> np.ndarray:
-    """Return the positions in q of the steps of the most used scale, a line for each question."""
-    table = table[table["level"] != MISSING_LEVEL]
-    # This spares the loop a wide table of genotypes, which have three levels.
-    table = table[_n_levels(table) >= _LEAST_STEPS]
-    questions: dict[Hashable, dict[Hashable, int]] = defaultdict(dict)
-    scales = defaultdict(list)
-    for variable, level, position in zip(
-        table["variable"], table["level"], table.index, strict=True
-    ):
-        questions[variable][level] = position
-    for variable, positions in questions.items():
-        names = tuple(positions)
-        is_declared = declared is not None and variable in declared
-        scale = names if is_declared else tuple(names[step] for step in scale_order(names))
-        if len(scale) >= _LEAST_STEPS:
-            scales[scale].append([positions[name] for name in scale])
-    return np.array(max(scales.values(), key=len, default=[]))
+class _Levels:
+    """The levels of a table of labels that have mass. They are the same for every axis."""
+
+    def __init__(self, solution: Solution) -> None:
+        labels, margins = solution.labels, solution.margins
+        frequencies = margins.centres[labels.positions]
+        held = (frequencies > 0) & (margins.column_masses[labels.positions] > 0)
+        self._columns, self._declared = labels.columns[held], solution.ordered
+        # Their positions in q, and their answers as positions in `texts`.
+        self.positions = labels.positions[held]
+        numbers, self.texts = pd.factorize(
+            pd.Index(list(map(str, self._columns.levels[1])), dtype=object), sort=True
+        )
+        self.answers = numbers[self._columns.codes[1]]
+        self._variables = margins.variable_of_column[self.positions]
+        self.is_minority = (frequencies[held] <= _MINORITY) & (
+            _sizes(self._variables) >= _LEAST_LEVELS
+        )
+
+    @cached_property
+    def commonest_scale(self) -> np.ndarray:
+        """The positions in q of the steps of the most used scale, with a line for each question."""
+        steps = np.flatnonzero(np.asarray(self.texts != MISSING_LEVEL)[self.answers])
+        # This spares the loop a wide table of genotypes, which have three levels.
+        steps = steps[_sizes(self._variables[steps]) >= _LEAST_STEPS]
+        questions: dict[Hashable, dict[Hashable, int]] = defaultdict(dict)
+        for (variable, level), position in zip(
+            self._columns[steps], self.positions[steps], strict=True
+        ):
+            questions[variable][level] = position
+        scales, in_order = defaultdict(list), cache(scale_order)
+        for variable, positions in questions.items():
+            names = tuple(positions)
+            is_declared = self._declared is not None and variable in self._declared
+            scale = names if is_declared else tuple(names[step] for step in in_order(names))
+            if len(scale) >= _LEAST_STEPS:
+                scales[scale].append([positions[name] for name in scale])
+        return np.array(max(scales.values(), key=len, default=[]))
 
 
-def _n_levels(table: pd.DataFrame) -> np.ndarray:
-    """Return, for each level of the table, how many levels its variable has there."""
-    numbers = table["number"].to_numpy()
-    return np.bincount(numbers)[numbers]
+_levels: WeakKeyDictionary[Solution, _Levels] = WeakKeyDictionary()
 
 
-def _levels(axis: Axis) -> pd.DataFrame | None:
-    """List the levels of a table of labels that have mass, by their positions in q."""
-    solution = axis.solution
-    labels, margins = solution.labels, solution.margins
-    if labels.loci is not None or not labels.has_levels:
+def _levels_of(solution: Solution) -> _Levels | None:
+    if solution.labels.loci is not None or not solution.labels.has_levels:
         return None
-    columns = {
-        "variable": labels.columns.get_level_values(0).to_numpy(object),
-        "number": margins.variable_of_column[labels.positions],
-        "level": labels.columns.get_level_values(1).to_numpy(object),
-        "frequency": margins.centres[labels.positions],
-        "loading": axis.q[labels.positions],
-    }
-    table = pd.DataFrame(columns, labels.positions)
-    return table[(table["frequency"] > 0) & (margins.column_masses[labels.positions] > 0)].copy()
+    if solution not in _levels:
+        _levels[solution] = _Levels(solution)
+    return _levels[solution]
+
+
+def _sizes(variables: np.ndarray) -> np.ndarray:
+    """Return, for each level, how many of these levels its variable has."""
+    return np.bincount(variables)[variables]

@@ -31,6 +31,7 @@ _BYTES_AT_ONCE, _TILES_IN_A_TASK = 1 << 19, 256
 _LEAST_VARIANTS = 64
 _LOW_BITS = np.uint64(0x5555555555555555)
 _TABULATED_AT_ONCE = 1 << 12
+_LARGEST_BASE = 1 << 24
 _MOST_BYTES_COPIED = 1 << 24
 
 CallOperator = PackedOperator | StreamedOperator | DistributedOperator
@@ -93,9 +94,15 @@ class Calls:
         if self._counts_bits:
             parts = self.map(partial(_count_in_rows, codes, n_rows))
             return sum(parts, np.zeros((count, n_rows)))
-        indicators = self.plain_operator(np.eye(4)[None].take(codes, axis=2), self.row_weights)
-        vectors = self.backend.asarray(np.tile(np.eye(count), self.packed.shape[0]))
-        return to_host(indicators.project_rows(vectors)).round()
+        # Two counts fit in one float64, as its digits in this base, and then take one product.
+        base, counts = 2.0 ** self.packed.shape[0].bit_length(), []
+        ones = self.backend.zeros(1, self.packed.shape[0]) + 1.0
+        for first, stop in ranges(count, 2 if base <= _LARGEST_BASE else 1):
+            values = base ** np.arange(stop - first) @ np.eye(4)[list(codes[first:stop])]
+            operator = self.plain_operator(values[None, :, None], self.row_weights)
+            high, low = np.divmod(to_host(operator.project_rows(ones))[0].round(), base)
+            counts += [low, high][: stop - first]
+        return np.array(counts)
 
     def uncalled_rows(self) -> np.ndarray:
         """Mark the rows that have no call at all. The first few variants usually settle it."""

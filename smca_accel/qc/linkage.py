@@ -144,7 +144,14 @@ def _leading_axes(
 ) -> np.ndarray:
     """Return `count` principal axes of a few variants, with zeros for those that do not exist."""
     weights, axes = np.ones(len(samples)), np.zeros((count, len(samples)))
-    calls = Calls.of(_packed_at(cohort, variants, samples), weights, backend_of(weights))
+    # This is work for the host, and a fit on a GPU should not have to compile kernels for it.
+    host, n_cells = (
+        backend_of(weights),
+        len(variants) * len(samples) * get_backend().shares_host_memory,
+    )
+    calls = Calls(
+        host, accel.choose_kernels(host, n_cells), _packed_at(cohort, variants, samples), weights
+    )
     operator = calls.plain_operator(_unit_table(calls.counts)[:, :, None], weights)
     with accel.solving_with(calls.kernels):
         _, vectors = rough_row_vectors(

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from smca_accel.accel.cpu.compiling import helper, kernel
-from smca_accel.accel.cpu.simd import aligned_zeros, load, store
+from smca_accel.accel.cpu.simd import load, store, zeros
 
 _CACHED_ROWS = 256
 # Two bundles' table of sums then fits in the first cache.
@@ -28,9 +28,9 @@ def lookup(
 ) -> np.ndarray:
     """Return the share of a range of variables in the look-up, for a range of rows."""
     first_slot, stop_slot = offsets[variables[0]], offsets[variables[1]]
-    by_slot = aligned_zeros(stop_slot - first_slot, lanes)
+    by_slot = zeros(stop_slot - first_slot, lanes)
     _transpose(values[:, first_slot:stop_slot], by_slot[:, : len(values)])
-    sums = aligned_zeros(_CACHED_ROWS, lanes)
+    sums = zeros(_CACHED_ROWS, lanes)
     result = np.empty((len(values), rows[1] - rows[0]))
     for start in range(rows[0], rows[1], _CACHED_ROWS):
         stop = min(start + _CACHED_ROWS, rows[1])
@@ -54,8 +54,8 @@ def sums(
 ) -> np.ndarray:
     """Return the share of a range of rows in the sums, for the slots of a range of variables."""
     first_slot, stop_slot = offsets[variables[0]], offsets[variables[1]]
-    by_slot = aligned_zeros(stop_slot - first_slot, lanes)
-    by_row = aligned_zeros(_CACHED_ROWS, lanes)
+    by_slot = zeros(stop_slot - first_slot, lanes)
+    by_row = zeros(_CACHED_ROWS, lanes)
     for start in range(rows[0], rows[1], _CACHED_ROWS):
         stop = min(start + _CACHED_ROWS, rows[1])
         _transpose(vectors[:, start:stop], by_row[: stop - start, : len(vectors)])

@@ -22,7 +22,9 @@ _TRIED_VERSIONS = {(0, 68)}
 _OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
 
 # For functions that only kernels call. Without a Python entry they compile sooner.
-helper: Any = numba.njit(no_cpython_wrapper=True, **_OPTIONS)
+allocating_helper: Any = numba.njit(no_cpython_wrapper=True, **_OPTIONS)
+# Most of them make no array, and compile sooner still without counting references.
+helper: Any = numba.njit(no_cpython_wrapper=True, _nrt=False, **_OPTIONS)
 
 
 def kernel(function: Callable[..., Any]) -> Any:

@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from smca_accel.accel.cpu.compiling import helper, kernel
+from smca_accel.accel.cpu.compiling import allocating_helper, helper, kernel
+from smca_accel.accel.cpu.simd import clear, zeros
 from smca_accel.accel.interface import (
     COUNT_MARGIN,
     DAMPING,
@@ -65,13 +66,13 @@ def store_shrunk(
         breakpoints[group] = group_breakpoint = np.sqrt(squares) / weights[group]
         top = max(top, group_breakpoint)
     scale = top if top > 0 else 1.0
-    distances = np.empty(len(weights))
+    distances = zeros(len(weights), 0.0)
     for group in range(len(weights)):
         distance = (top - breakpoints[group]) / scale
         distances[group] = distance if distance > TIE_TOLERANCE else 0.0
     depth = _depth(distances, weights, radius, floor / scale)
 
-    survivors, count, first, second = np.empty(len(weights), np.int64), 0, 0.0, 0.0
+    survivors, count, first, second = zeros(len(weights), 0), 0, 0.0, 0.0
     for group in range(len(weights)):
         if distances[group] < depth and breakpoints[group] > 0:
             left, mass = depth - distances[group], weights[group] * weights[group]
@@ -83,7 +84,7 @@ def store_shrunk(
     # A top group heavier than the radius can take only part of the unit norm.
     if gain * first > radius * (1 + 1e-12):
         gain = radius / first
-    x.fill(0)
+    clear(x)
     for group in survivors[:count]:
         factor = (depth - distances[group]) * (gain / breakpoints[group])
         for at in range(bounds[group], bounds[group + 1]):
@@ -96,10 +97,14 @@ def store_shrunk(
     )
 
 
-@helper
+@allocating_helper
 def _depth(distances: np.ndarray, weights: np.ndarray, radius: float, floor: float) -> float:
     """Find the two neighbouring distances between which the depth lies, and then solve for it."""
-    undecided, masses, count = np.empty(len(distances)), np.empty(len(distances)), len(distances)
+    undecided, masses, count = (
+        zeros(len(distances), 0.0),
+        zeros(len(distances), 0.0),
+        len(distances),
+    )
     for group in range(count):
         undecided[group], masses[group] = distances[group], weights[group] * weights[group]
     known, below, above = (0.0, 0.0, 0.0), 0.0, 1.0
@@ -164,8 +169,7 @@ def improve(
     overlaps: np.ndarray,
 ) -> tuple[float, float, float, bool]:
     """Update the last four arrays. Return the root's three scalars, and whether x is orthogonal."""
-    n, z, step = len(basis), np.empty(len(gradient)), np.empty(len(basis))
-    step.fill(0)
+    n, z, step = len(basis), zeros(len(gradient), 0.0), zeros(len(basis), 0.0)
     share, length, slope, before, reach, steps, backtracks = 0.0, 0.0, 0.0, np.inf, np.inf, 0, 0
     # Each turn tries a share of the step: first none, to evaluate the starting point.
     while True:
@@ -212,7 +216,7 @@ def _dot_on(chosen: np.ndarray, groups: Groups, left: np.ndarray, right: np.ndar
     return total
 
 
-@helper
+@allocating_helper
 def _store_step(
     z: np.ndarray,
     groups: Groups,
@@ -225,13 +229,12 @@ def _store_step(
     step: np.ndarray,
 ) -> None:
     n, mass = len(basis), 0.0
-    sums = np.empty((n + 4, n))
-    sums.fill(0)
+    sums = zeros((n + 4) * n, 0.0).reshape(n + 4, n)
     hessian, column, along, drift, scale = sums[:n], sums[n], sums[n + 1], sums[n + 2], sums[n + 3]
     for group in root.survivors:
         weight, lost = groups.weights[group], root.threshold / breakpoints[group]
         mass += weight * weight
-        along.fill(0)
+        clear(along)
         for entry in groups.members[groups.bounds[group] : groups.bounds[group + 1]]:
             direction = z[entry] / (breakpoints[group] * weight)
             for row in range(n):
@@ -301,7 +304,7 @@ def store_usual_step(
 ) -> tuple[float, bool]:
     """Update the last three arrays. Return the threshold, and whether the step is hard."""
     members, bounds, weights = groups
-    gradient, z, breakpoints = np.empty(len(x)), np.empty(len(x)), np.empty(len(weights))
+    gradient, z, breakpoints = zeros(len(x), 0.0), zeros(len(x), 0.0), zeros(len(weights), 0.0)
     peak = squares = top = 0.0
     for entry in range(len(x)):
         peak = max(peak, abs(given[entry]))
@@ -327,7 +330,7 @@ def store_usual_step(
         radius = _radius_for_count(breakpoints, weights, count)
     if np.isnan(radius):
         return np.nan, True
-    floor, overlaps = relative_floor * np.sqrt(top), np.empty(len(basis))
+    floor, overlaps = relative_floor * np.sqrt(top), zeros(len(basis), 0.0)
     threshold, length, _, orthogonal = improve(
         gradient,
         groups,
@@ -356,10 +359,10 @@ def store_usual_step(
     return scale * threshold, not (orthogonal and np.sqrt(total) > 1 - 1e-12)
 
 
-@helper
+@allocating_helper
 def _radius_for_count(breakpoints: np.ndarray, weights: np.ndarray, count: int) -> float:
     """Return NaN if the groups tie for the top. This overwrites the breakpoints by distances."""
-    distances, undecided, top = breakpoints, np.empty(len(weights)), 0.0
+    distances, undecided, top = breakpoints, zeros(len(weights), 0.0), 0.0
     for group in range(len(weights)):
         top = max(top, breakpoints[group])
     for group in range(len(weights)):

@@ -8,7 +8,7 @@ product, and to 7 with ONE_BYTE, where four vectors share a word.
 
 import numpy as np
 
-from smca_accel.accel.cpu.compiling import helper, kernel
+from smca_accel.accel.cpu.compiling import allocating_helper, helper, kernel
 from smca_accel.accel.cpu.simd import (
     BITS,
     COARSE_BITS,
@@ -17,8 +17,8 @@ from smca_accel.accel.cpu.simd import (
     ROW,
     TABLE_BYTES,
     add_choices,
-    aligned_zeros,
     any_set,
+    clear,
     load,
     load_bytes,
     prefetch,
@@ -27,6 +27,7 @@ from smca_accel.accel.cpu.simd import (
     store_digit,
     store_table,
     transpose_bytes,
+    zeros,
 )
 from smca_accel.accel.interface import COARSE, ONE_BYTE
 from smca_accel.data.partition import Range
@@ -39,7 +40,7 @@ _BLOCKS = 256 // ROW  # of ROW variants, which share a tile of the adjoint in th
 _PLANES = 3
 _CODES = np.array([[0, 2, 3, 1], [1, 2, 3, 0], [2, 0, 3, 1], [3, 0, 2, 1]], dtype=np.uint8)
 _KEYS, _SUMS, _FOUR = (np.uint32(0),) * (ROW // 4), (0.0,) * ROW, (0.0,) * 4
-_TABLE = (np.uint8(0),) * TABLE_BYTES
+_BYTES, _TABLE = (np.uint8(0),) * ROW, (np.uint8(0),) * TABLE_BYTES
 _LOW_BITS, _LOW_NIBBLES = 0x55555555, 0x0F0F0F0F
 
 
@@ -67,9 +68,9 @@ def add_product(
     """Add the share of a range of variants, for the strip of samples from `first_byte` on."""
     n_vectors, n_bytes, width = len(vectors), packed.shape[1], table.shape[2]
     n_words, n_digits = _words(n_vectors, approximate)
-    keys, tables = aligned_zeros(4 * _TILE, _KEYS), aligned_zeros(n_words * _TILE, _TABLE)
-    by_level, values = aligned_zeros(2 * _TILE * width, _FOUR), aligned_zeros(2 * _TILE, _FOUR)
-    units = np.empty(DIGITS * n_words)
+    keys, tables = zeros(4 * _TILE, _KEYS), zeros(n_words * _TILE, _TABLE)
+    by_level, values = zeros(2 * _TILE * width, _FOUR), zeros(2 * _TILE, _FOUR)
+    units = zeros(DIGITS * n_words, 0.0)
 
     for first in range(variants[0], variants[1], 2 * _TILE):
         count = min(2 * _TILE, variants[1] - first)
@@ -126,7 +127,7 @@ def _code_values(
     by_level: np.ndarray, vector: np.ndarray, count: int, width: int, values: np.ndarray
 ) -> None:
     """Store what each code of each variant adds to the product, and zeros past `count`."""
-    values.fill(0)
+    clear(values)
     for level in range(np.uint64(width)):
         for variant in range(np.uint64(count)):
             column = variant * np.uint64(width) + level
@@ -154,8 +155,8 @@ def tabulate_samples(vectors: np.ndarray, approximate: int) -> tuple[np.ndarray,
     n_vectors, n_samples = vectors.shape
     n_words, n_digits = _words(n_vectors, approximate)
     n_tiles = -(-n_samples // (4 * _TILE))
-    units, values = np.empty(DIGITS * n_tiles * n_words), aligned_zeros(2 * _TILE, _FOUR)
-    tables = aligned_zeros(n_tiles * n_words * _TILE, _TABLE)
+    units, values = zeros(DIGITS * n_tiles * n_words, 0.0), zeros(2 * _TILE, _FOUR)
+    tables = zeros(n_tiles * n_words * _TILE, _TABLE)
     for tile in range(n_tiles):
         for vector in range(n_vectors):
             entries = vectors[vector, 4 * _TILE * tile :]
@@ -165,7 +166,7 @@ def tabulate_samples(vectors: np.ndarray, approximate: int) -> tuple[np.ndarray,
                 right = entries[sample + 4] if sample + 4 < len(entries) else 0.0
                 values[row, 1], values[row, 2], values[row, 3] = left, right, left + right
             first = DIGITS * tile * n_words + vector * n_digits
-            _tabulate(values, _TILE, approximate, first, tables, units)
+            _tabulate(values, np.intp(_TILE), approximate, first, tables, units)
     return tables, units
 
 
@@ -184,23 +185,23 @@ def store_adjoint(
     """Store the adjoint product for a range of variants. `totals` has each vector's sum."""
     n_vectors, n_bytes = len(totals), packed.shape[1]
     n_words, n_digits = _words(n_vectors, approximate)
-    sums = aligned_zeros(_BLOCKS * n_vectors * _PLANES, _SUMS)
-    keys, columns = aligned_zeros(_PLANES * _TILE + 1, _KEYS), aligned_zeros(16, _KEYS)
-    flips = np.zeros((_BLOCKS, _PLANES, 2, ROW), dtype=np.uint8)
-    steps, numbers = aligned_zeros(4 * ROW, _FOUR), np.zeros(_TILE + 1, dtype=np.intp)
+    sums = zeros(_BLOCKS * n_vectors * _PLANES, _SUMS)
+    keys, columns = zeros(_PLANES * _TILE + 1, _KEYS), zeros(16, _KEYS)
+    flips = zeros(_BLOCKS * _PLANES * 2, _BYTES)
+    steps, numbers = zeros(4 * ROW, _FOUR), zeros(_TILE + 1, 0)
 
     for first in range(variants[0], variants[1], _BLOCKS * ROW):
         count = min(_BLOCKS * ROW, variants[1] - first)
         n_blocks = -(-count // ROW)
         _store_flips(common_codes[first : first + count], flips)
-        sums.fill(0)
+        clear(sums)
         rows, origin = _readable(packed, first, ROW * n_blocks)
         ahead = (first + count) * n_bytes
         for tile, byte in enumerate(range(0, n_bytes, _TILE)):
             n_keys = min(_TILE, (n_bytes - byte + 1) // 2 * 2)
             for block in range(n_blocks):
                 start = origin + ROW * block * n_bytes + byte
-                n_rare = 0
+                n_rare = np.intp(0)
                 for key in range(0, n_keys, 16):
                     transpose_bytes(rows, start + key, n_bytes, columns)
                     n_rare = _plane_keys(columns, flips, block, keys, key, numbers, n_rare)
@@ -259,8 +260,8 @@ def _store_flips(common_codes: np.ndarray, flips: np.ndarray) -> None:
         lane = place % np.uint64(ROW // 4) * np.uint64(4) + place // np.uint64(ROW // 4)
         for plane in range(_PLANES):
             code = _CODES[common_codes[variant], plane + 1]
-            flips[block, plane, 0, lane] = (code & 1) - 1
-            flips[block, plane, 1, lane] = (code >> 1) - 1
+            row = np.uint64(2 * (_PLANES * np.intp(block) + plane))
+            flips[row, lane], flips[row + np.uint64(1), lane] = (code & 1) - 1, (code >> 1) - 1
 
 
 @helper
@@ -387,14 +388,14 @@ def _fetch(packed: np.ndarray, position: int, n_bytes: int) -> int:
     return position + n_bytes
 
 
-@helper
+@allocating_helper
 def _readable(packed: np.ndarray, first: int, count: int) -> tuple[np.ndarray, int]:
     """Return an array and a position at which `count` variants, and a row more, can be read."""
     start, size = first * packed.shape[1], count * packed.shape[1] + ROW
     flat = packed.reshape(packed.size)
     if start + size <= len(flat):
         return flat, start
-    padded = np.zeros(size, dtype=np.uint8)
+    padded = zeros(size, np.uint8(0))
     for position, byte in enumerate(flat[start:]):
         padded[position] = byte
     return padded, 0

@@ -7,7 +7,15 @@ from numba import types
 from numba.extending import intrinsic
 
 from smca_accel.accel.cpu.compiling import helper, kernel
+from smca_accel.accel.cpu.simd import load, store, zeros
 from smca_accel.accel.interface import FIRST_KINSHIP_WORDS, KINSHIP_SLACK
+from smca_accel.data.partition import ranges
+
+# The samples whose bits make one row, and that row as a vector.
+_BLOCK = 512
+_WORDS = (np.uint64(0),) * (_BLOCK // 64)
+# Enough for the most opposite calls that `most_opposite` allows.
+_COUNT_DIGITS = 10
 
 
 def band_r2(planes: np.ndarray, reach: int, moments: np.ndarray | None = None) -> np.ndarray:
@@ -49,19 +57,30 @@ def _fill_band(planes: np.ndarray, moments: np.ndarray, r2: np.ndarray) -> None:
                 r2[variant, lag - 1] = cross * abs(cross) / spread
 
 
-def candidates(planes: np.ndarray, first: int, stop: int, limit: float) -> np.ndarray:
+def candidates(
+    planes: np.ndarray, first: int, stop: int, limit: float, among: np.ndarray | None = None
+) -> np.ndarray:
+    """`among` has a bit for each pair that is to be looked at. By default all are."""
     marks = np.zeros((stop - first, stop), dtype=np.bool_)
-    _mark(planes, first, float(limit), marks)
+    if among is None:
+        among = np.full((stop - first, -(-stop // 64)), ~np.uint64(0))
+    _mark(planes, first, float(limit), among, marks)
     return marks
 
 
 @kernel
-def _mark(planes: np.ndarray, first: int, limit: float, marks: np.ndarray) -> None:
-    stop = marks.shape[1]
-    # The earlier sample is the outer loop, so that the few later ones stay in the cache.
-    for other in range(stop):
-        for sample in range(max(first, other + 1), stop):
-            marks[sample - first, other] = _may_be_related(planes, sample, other, limit)
+def _mark(
+    planes: np.ndarray, first: int, limit: float, among: np.ndarray, marks: np.ndarray
+) -> None:
+    # The earlier samples are the outer loop, so that the few later ones stay in the cache.
+    for word in range(-(-marks.shape[1] // 64)):
+        for row in range(len(marks)):
+            bits = among[row, word]
+            while bits:
+                lower = bits - np.uint64(1)
+                other, bits = 64 * word + count_bits(lower & ~bits), bits & lower
+                if other < first + row:
+                    marks[row, other] = _may_be_related(planes, first + row, other, limit)
 
 
 @helper
@@ -83,3 +102,92 @@ def _may_be_related(planes: np.ndarray, sample: int, other: int, limit: float) -
             return False
         start, end = end, 2 * end
     return True
+
+
+class Opposites:
+    """Does `seldom_opposite` for hundreds of earlier samples at once, with a bit for each.
+
+    For each homozygous call of the later sample, it adds the row that marks the opposite call in
+    the others. The counts are held as one row for each binary digit (Harley and Seal's method).
+    """
+
+    def __init__(self, planes: np.ndarray) -> None:
+        self._planes, n_rows = planes, 2 * 64 * planes.shape[2]
+        # The last row is empty, and pads the lists of rows.
+        self._rows = np.zeros((-(-len(planes) // _BLOCK), n_rows + 1, _BLOCK // 8), dtype=np.uint8)
+        for rows, (first, stop) in zip(self._rows, ranges(len(planes), _BLOCK), strict=True):
+            bits = np.ascontiguousarray(self._homozygous(first, stop).T)
+            rows[:-1, : -(-(stop - first) // 8)] = np.packbits(bits, axis=1, bitorder="little")
+
+    def __call__(self, first: int, stop: int, most: np.ndarray) -> np.ndarray:
+        own, n_rows = self._homozygous(first, stop), self._rows.shape[1] - 1
+        lists = np.full((stop - first, n_rows // 2), n_rows, dtype=np.uint32)
+        for listed, marks in zip(lists, own, strict=True):
+            places = np.flatnonzero(marks)
+            listed[: len(places)] = (places + n_rows // 2) % n_rows
+        among = np.empty((stop - first, -(-stop // _BLOCK) * len(_WORDS)), dtype=np.uint64)
+        _count_rows(self._rows.view(np.uint64), lists, own.sum(axis=1, dtype=np.int64), most, among)
+        return among
+
+    def _homozygous(self, first: int, stop: int) -> np.ndarray:
+        """Mark each sample's homozygous calls of allele 1, and then those of allele 2."""
+        _, same, low = self._planes[first:stop].swapaxes(0, 1)
+        return np.unpackbits(np.hstack([same & ~low, low]).view(np.uint8), axis=1).view(np.bool_)
+
+
+@kernel
+def _count_rows(
+    rows: np.ndarray, lists: np.ndarray, lengths: np.ndarray, most: np.ndarray, among: np.ndarray
+) -> None:
+    digits, n_blocks = (
+        zeros(_COUNT_DIGITS, _WORDS),
+        among.shape[1] // len(_WORDS),
+    )
+    for block in range(n_blocks):
+        of_block = rows[block]
+        for sample in range(len(lists)):
+            listed, over = lists[sample], load(of_block, len(of_block) - 1, _WORDS)
+            # The counts begin so high that they overflow on passing `most`.
+            start = 2**_COUNT_DIGITS - 1 - most[sample]
+            for digit in range(_COUNT_DIGITS):
+                store(digits, digit, over | -(start >> digit & 1))
+            ones, twos = load(digits, 0, _WORDS), load(digits, 1, _WORDS)
+            fours, eights = load(digits, 2, _WORDS), load(digits, 3, _WORDS)
+            for at in range(0, lengths[sample], 16):
+                ones, twos, fours, left = _add_eight(ones, twos, fours, of_block, listed, at)
+                ones, twos, fours, right = _add_eight(ones, twos, fours, of_block, listed, at + 8)
+                eights, carry = _add_three(eights, left, right)
+                for digit in range(4, _COUNT_DIGITS):
+                    held = load(digits, digit, _WORDS)
+                    store(digits, digit, held ^ carry)
+                    carry = held & carry
+                over = over | carry
+            store(among, sample * n_blocks + block, over ^ -1)
+
+
+@helper
+def _add_eight(
+    ones: Any, twos: Any, fours: Any, rows: np.ndarray, listed: np.ndarray, at: int
+) -> Any:
+    """Add eight of the listed rows to three digits. Return those, and what is carried from them."""
+    ones, twos, left = _add_four(ones, twos, rows, listed, at)
+    ones, twos, right = _add_four(ones, twos, rows, listed, at + 4)
+    fours, carry = _add_three(fours, left, right)
+    return ones, twos, fours, carry
+
+
+@helper
+def _add_four(ones: Any, twos: Any, rows: np.ndarray, listed: np.ndarray, at: int) -> Any:
+    first, second = listed[np.uint64(at)], listed[np.uint64(at + 1)]
+    ones, left = _add_three(ones, load(rows, first, _WORDS), load(rows, second, _WORDS))
+    first, second = listed[np.uint64(at + 2)], listed[np.uint64(at + 3)]
+    ones, right = _add_three(ones, load(rows, first, _WORDS), load(rows, second, _WORDS))
+    twos, carry = _add_three(twos, left, right)
+    return ones, twos, carry
+
+
+@helper
+def _add_three(first: Any, second: Any, third: Any) -> Any:
+    """Add three rows of bits. Return the bits of the sum, and those that are carried."""
+    odd = second ^ third
+    return first ^ odd, second & third | first & odd

@@ -16,14 +16,12 @@ Nothing here checks bounds.
 import operator
 from typing import Any
 
-import numpy as np
 from llvmlite import ir
 from numba import config, types
 from numba.core import cgutils
 from numba.core.codegen import get_host_cpu_features
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-from smca_accel.accel.cpu.compiling import helper
 from smca_accel.accel.interface import COARSE, ONE_BYTE
 
 _FEATURES = (get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES).split(
@@ -44,7 +42,7 @@ _WIDTH, _INSTRUCTION = next(
 )
 
 ROW = _WIDTH
-TABLE_BYTES = 64
+TABLE_BYTES = _CACHE_LINE = 64
 # Values below 2 ** BITS in size can be tabulated. Two of them, made positive, take 28 bits.
 BITS, COARSE_BITS = 26, 12
 DIGITS = 4
@@ -55,13 +53,50 @@ MIDDLE_DIGIT = 64
 _ROUNDER = 1.5 * 2**52 + 2**BITS
 
 
-@helper
-def aligned_zeros(n_rows: int, lanes: Any) -> np.ndarray:
-    """Allocate rows that start on cache lines, since a vector that straddles two loads slowly."""
-    size = n_rows * len(lanes)
-    buffer = np.full(size + 64, lanes[0])
-    skip = (-np.int64(buffer.ctypes.data) % 64) // buffer.itemsize
-    return buffer[skip : skip + size].reshape(n_rows, len(lanes))
+@intrinsic
+def zeros(typing_context: Any, count: Any, example: Any) -> Any:
+    """Allocate `count` numbers like `example` or, if that is a tuple `lanes`, as many rows of them.
+
+    They start on a cache line, since a vector that straddles two loads slowly. NumPy's functions
+    would also take seconds to compile.
+    """
+    has_lanes = isinstance(example, types.UniTuple)
+    kind = types.Array(example.dtype if has_lanes else types.unliteral(example), 1 + has_lanes, "C")
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        element, whole = context.get_data_type(kind.dtype), args[0].type
+        item = whole(context.get_abi_sizeof(element))
+        row = whole(item.constant * (example.count if has_lanes else 1))
+        size = builder.mul(args[0], row)
+        memory = context.nrt.meminfo_alloc_aligned(builder, size, _CACHE_LINE)
+        cgutils.memset(builder, data := context.nrt.meminfo_data(builder, memory), size, 0)
+        shape, strides = (
+            ([args[0], whole(example.count)], [row, item]) if has_lanes else ([args[0]], [item])
+        )
+        array = context.make_array(kind)(context, builder)
+        context.populate_array(
+            array,
+            data=builder.bitcast(data, element.as_pointer()),
+            shape=shape,
+            strides=strides,
+            itemsize=item,
+            meminfo=memory,
+        )
+        return array._getvalue()
+
+    return kind(types.intp, example), generate
+
+
+@intrinsic
+def clear(typing_context: Any, array: Any) -> Any:
+    """Fill a C-contiguous array with zeros."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        parts = context.make_array(array)(context, builder, args[0])
+        cgutils.memset(builder, parts.data, builder.mul(parts.nitems, parts.itemsize), 0)
+        return context.get_dummy_value()
+
+    return types.none(array), generate
 
 
 class Vector(types.Type):
@@ -185,27 +220,23 @@ def prefetch(typing_context: Any, array: Any, index: Any) -> Any:
 def _define(instruction: str, *operators: Any) -> None:
     """Let `operators` take a vector on the left, and one like it or a scalar on the right."""
 
-    @intrinsic
-    def apply(typing_context: Any, left: Any, right: Any) -> Any:
-        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            other = args[1]
-            if not isinstance(right, Vector):
-                scalar = context.cast(builder, other, right, left.dtype)
-                other = builder.insert_element(args[0], scalar, ir.IntType(32)(0))
-                other = shuffle(builder, other, other, [0] * left.count)
-            return getattr(builder, instruction)(args[0], other)
+    def result_of(typing_context: Any) -> Any:
+        def typer(left: Any, right: Any) -> Any:
+            fits = isinstance(left, Vector) and (left == right or isinstance(right, types.Number))
+            return left if fits else None
 
-        return left(left, right), generate
+        return typer
 
-    def choose(left: Any, right: Any) -> Any:
-        def implementation(left: Any, right: Any) -> Any:
-            return apply(left, right)
-
-        fits = isinstance(left, Vector) and (left == right or isinstance(right, types.Number))
-        return implementation if fits else None
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        (left, right), other = signature.args, args[1]
+        if not isinstance(right, Vector):
+            other = _repeat(builder, context.cast(builder, other, right, left.dtype), left.count)
+        return getattr(builder, instruction)(args[0], other)
 
     for symbol in operators:
-        overload(symbol)(choose)
+        type_callable(symbol)(result_of)
+        for right in Vector, types.Number:
+            lower_builtin(symbol, Vector, right)(generate)
 
 
 _define("fadd", operator.add, operator.iadd)
