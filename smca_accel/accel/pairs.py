@@ -119,7 +119,8 @@ def linked_in(
             return to_host(places), to_host(xp.take(band, places))
     planes = planes_of(packed, variants, samples, False).view(np.uint64)
     if is_large:
-        band = _compiled().band_r2(planes, reach, _own_moments(planes) if filled else None).ravel()
+        moments = _own_moments(planes) if filled else None
+        band = _compiled().band_r2(planes, reach, moments, least).ravel()
     else:
         band = band_r2(planes, reach, filled).ravel()
     return (places := np.flatnonzero((band > least) | (band < -least))), band[places]

@@ -130,7 +130,8 @@ def level_index(variables: pd.Index, levels: list[list[Any]]) -> pd.MultiIndex:
     """Return the pairs (variable, level), from each variable's list of levels."""
     flat = [level for variable_levels in levels for level in variable_levels]
     # To an index, True and 1 are one label, so beside such numbers booleans are spelled out.
-    if any(type(level) in (int, float) and level in (0, 1) for level in flat):
+    has_booleans = bool in set(map(type, flat))
+    if has_booleans and any(type(level) in (int, float) and level in (0, 1) for level in flat):
         flat = [str(level) if isinstance(level, bool) else level for level in flat]
     codes, names = pd.factorize(pd.Series(flat, dtype=object))
     variable_of = np.repeat(

@@ -1,8 +1,9 @@
 """Signs that an axis of a survey shows how people answer, and not what they think."""
 
 from collections import defaultdict
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from functools import cache, cached_property
+from itertools import pairwise
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -106,19 +107,24 @@ class _Levels:
         steps = np.flatnonzero(np.asarray(self.texts != MISSING_LEVEL)[self.answers])
         # This spares the loop a wide table of genotypes, which have three levels.
         steps = steps[_sizes(self._variables[steps]) >= _LEAST_STEPS]
-        questions: dict[Hashable, dict[Hashable, int]] = defaultdict(dict)
-        for (variable, level), position in zip(
-            self._columns[steps], self.positions[steps], strict=True
-        ):
-            questions[variable][level] = position
-        scales, in_order = defaultdict(list), cache(scale_order)
-        for variable, positions in questions.items():
-            names = tuple(positions)
-            is_declared = self._declared is not None and variable in self._declared
-            scale = names if is_declared else tuple(names[step] for step in in_order(names))
-            if len(scale) >= _LEAST_STEPS:
-                scales[scale].append([positions[name] for name in scale])
-        return np.array(max(scales.values(), key=len, default=[]))
+        variables, answers = (codes[steps].tolist() for codes in self._columns.codes)
+        starts = np.flatnonzero(np.diff(self._variables[steps], prepend=-1)).tolist()
+        declared = self._columns.levels[0].isin([] if self._declared is None else self._declared)
+
+        @cache  # most questions have the same answers
+        def scale_of(answers: tuple[int, ...], is_declared: bool) -> tuple[Hashable, Sequence[int]]:
+            names = tuple(self._columns.levels[1][list(answers)])
+            order = range(len(names)) if is_declared else scale_order(names)
+            return tuple(names[step] for step in order), order
+
+        scales = defaultdict(list)
+        for first, stop in pairwise([*starts, len(steps)]):
+            scale, order = scale_of(tuple(answers[first:stop]), declared[variables[first]])
+            if len(order) >= _LEAST_STEPS:
+                scales[scale].append([first + step for step in order])
+        return self.positions[
+            steps[np.array(max(scales.values(), key=len, default=[]), dtype=np.intp)]
+        ]
 
 
 _levels: WeakKeyDictionary[Solution, _Levels] = WeakKeyDictionary()

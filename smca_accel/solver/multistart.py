@@ -8,6 +8,7 @@ the *working set*. That is renewed from the *pool*, which at first all the compo
 over the *whole* renews the pool, and in the end checks that no other group would enter.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from math import floor
@@ -39,8 +40,10 @@ _SLACK = 1e-2
 # A start that exceeds the count by no more than this share has gained next to nothing by it.
 _COUNT_SURPLUS = 0.01
 _ROUGH_TOLERANCE = 1e-4
-# A moving radius gets this many iterations to settle roughly, and then in full.
-_ROUGH_RADIUS_ITERATIONS, _MOVING_RADIUS_ITERATIONS = 40, 100
+# A start gets this many iterations to settle roughly, and a moving radius that many more.
+_ROUGH_ITERATIONS, _MOVING_RADIUS_ITERATIONS = 300, 100
+# At each of these tolerances, a fixed radius is given up if it misses the count by that share.
+_STAGES = (1e-4, 0.015), (1e-6, 0.0)
 _SETTLING_STEPS = 50
 _SETTLED_MOVE = 1e-12
 _SAME_START = 1 - 1e-4
@@ -49,7 +52,7 @@ _ROUND_RESERVE, _FINAL_RESERVE = 1, 2
 # So does a pool, which also has at least this many groups and this share of them all.
 _POOL_RESERVE, _LEAST_POOL, _POOL_SHARE = 7, 256, 1 / 32
 # A working set still suits a p that has moved by the first of these, and a pool by the second.
-_WORKING_REACH, _POOL_REACH = 0.1, 0.25
+_WORKING_REACH, _POOL_REACH = 0.1, 0.4
 # While p moves further, the working set is renewed this often, for at most that many iterations.
 _RENEWAL_ITERATIONS, _APPROACH_ITERATIONS = 12, 120
 # Meeting the other groups costs δ a few percent. A start that keeps less of it has lost its axis.
@@ -124,8 +127,6 @@ class _ComponentSearch:
             )
         self.state = Iterate.cold(self.rows, self.working.constraints, starts)
         self.iterations = 0
-        # Whether a moving radius has failed to settle, so that only fixed ones are tried.
-        self._fixes_radius = False
         # The row vector around which the pool was chosen, if there was only one.
         self._pool_centre: Array | None = None
 
@@ -215,10 +216,12 @@ class _ComponentSearch:
     def _finish_one(self) -> Array:
         """Converge, and widen the working set until no other group would enter. Return Xᵀp."""
         whole = self.whole
+        if self.pool is not whole:
+            self._run_on_pool(self._rough_tolerance, _APPROACH_ITERATIONS, until_slow=True)
+            if self._pool_centre is None:
+                self._renew_pool(self._breakpoints(whole))
         while True:
-            if self.working is not whole:
-                self._approach()
-            self._converge(self.settings.tol)
+            self._converge()
             self._settle_rows()
             gradient = whole.operator.apply_adjoint(self.state.rows.x)
             if self.working is whole:
@@ -233,45 +236,50 @@ class _ComponentSearch:
                 return gradient
             self._renew_pool(breakpoints, entering)
 
-    def _approach(self) -> None:
-        """Converge roughly, and renew the pool by a full pass until p stays near its centre."""
-        while self.iterations < self.settings.max_iter:
-            if not self._fixes_radius:
-                self._run_on_pool(self._rough_tolerance, _APPROACH_ITERATIONS, until_slow=True)
-            centre, p = self._pool_centre, self.state.rows.x
-            if self.pool is self.whole or (
-                centre is not None and norm(p - centre)[0, 0] < _POOL_REACH
-            ):
-                break
-            self._renew_pool(self._breakpoints(self.whole))
-        if self.working.constraints.count is not None:
-            self._converge(self._rough_tolerance)
-
-    def _converge(self, tol: float) -> None:
+    def _converge(self) -> None:
         """Converge within the pool. Under a count, that may take a search among fixed radii."""
         settings, constraints = self.settings, self.working.constraints
-        if constraints.count is None or constraints.takes_one_group:
-            self._run_on_pool(tol, settings.max_iter)
+        has_count = constraints.count is not None and not constraints.takes_one_group
+        is_screened = self.working is not self.whole
+        if is_screened:
+            self._run_on_pool(self._rough_tolerance, _ROUGH_ITERATIONS)
+        if not has_count:
+            self._run_on_pool(settings.tol, settings.max_iter)
             return
-
-        def at_radius(radius: float, start: Found) -> Found:
-            self.working, self.state = start
-            self._run_on_pool(tol, settings.max_iter, radius)
-            return self.working, self.state
-
-        if not self._fixes_radius:
-            is_rough = tol > settings.tol
-            self._run_on_pool(
-                tol, _ROUGH_RADIUS_ITERATIONS if is_rough else _MOVING_RADIUS_ITERATIONS
-            )
-            settled = self.state.converged & self.working.constraints.contains(self.state.columns.x)
-            if settled[0, 0] or constraints.may_overlap:
+        if self.state.converged[0, 0] or not is_screened or constraints.may_overlap:
+            self._run_on_pool(settings.tol, _MOVING_RADIUS_ITERATIONS)
+        settled = self.state.converged & self.working.constraints.contains(self.state.columns.x)
+        if settled[0, 0] or constraints.may_overlap:
+            return
+        for stages in (_STAGES, ()) if is_screened else ((),):
+            if self.iterations >= settings.max_iter:
                 return
-        if self.iterations < settings.max_iter:
             start = self.working, self.state
-            found = search_radius(self.rows, start, at_radius)
-            self.working, self.state = found or start
-            self._fixes_radius = found is not None and self.working is not self.whole
+            self.working, self.state = (
+                search_radius(self.rows, start, partial(self._at_radius, stages)) or start
+            )
+            if meets_count(self.rows, self.working.constraints, self.state):
+                return
+
+    def _at_radius(
+        self, stages: Sequence[tuple[float, float]], radius: float, start: Found
+    ) -> Found:
+        """Converge at a fixed radius, or only until one of the `stages` shows that it is wrong."""
+        (self.working, self.state), settings = start, self.settings
+        for tol, error in [
+            *(stage for stage in stages if stage[0] > settings.tol),
+            (settings.tol, 0),
+        ]:
+            self._run_on_pool(tol, settings.max_iter, radius)
+            constraints = self.working.constraints
+            count, selected = (
+                constraints.count or 0,
+                int(constraints.n_selected(self.state.columns.x)[0, 0]),
+            )
+            if tol > settings.tol and abs(selected - count) > error * count:
+                self._mark_unconverged()
+                break
+        return self.working, self.state
 
     def _run_on_pool(
         self, tol: float, max_iter: int, radius: float | None = None, until_slow: bool = False
@@ -286,6 +294,9 @@ class _ComponentSearch:
             p, length = self.state.rows.x, min(length, last - self.iterations)
             has_ended = self._run(tol, length, radius=radius) < length or self.state.converged[0, 0]
             is_slow = bool(norm(self.state.rows.x - p)[0, 0] < _WORKING_REACH)
+            if self._has_left_pool():
+                self._renew_pool(self._breakpoints(self.whole))
+                is_slow = has_ended = False
             breakpoints = self._breakpoints(self.pool)
             is_complete = not self.xp.any(entering := self._entering(self.pool, breakpoints))
             if (is_complete and has_ended) or (until_slow and is_slow):
@@ -297,6 +308,11 @@ class _ComponentSearch:
                 self._admit(self.pool, breakpoints, entering, keeps_all=is_final)
             length = 4 * length if is_slow else shortest
         self._run(tol, last - self.iterations, radius=radius)
+
+    def _has_left_pool(self) -> bool:
+        if self._pool_centre is None or self.pool is self.whole:
+            return False
+        return bool(norm(self.state.rows.x - self._pool_centre)[0, 0] > _POOL_REACH)
 
     def _mark_unconverged(self) -> None:
         self.state = self.state._replace(converged=self.xp.zeros_like(self.state.converged))

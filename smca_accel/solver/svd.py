@@ -40,8 +40,8 @@ _LEAST_WIDTH = 12
 # Spare vectors speed up the last of the wanted ones. A rough answer does without them.
 _SPARE_VECTORS = 2
 _ROUGH_TOLERANCE = 1e-3
-# With at least this many columns for each row, a sample of the columns gives the first start.
-_SAMPLED_ASPECT = 64
+# With this many columns for each row, or that many in a large matrix, a sample gives the start.
+_SAMPLED_ASPECT, _SAMPLED_COLUMNS = 64, 1 << 15
 _SAMPLED_ONE_IN = 16
 _SAMPLE_RUN = 12  # consecutive columns: whole variants, of three levels or of four
 _SAMPLE_ITERATIONS = 6
@@ -175,10 +175,12 @@ def truncated_svd(
     rounding, whatever `tol` is. `guess` holds row vectors to start from.
     """
     xp = operator.backend.xp
-    spectrum, approximate = _row_spectrum(operator, count, tol, max_iter, seed, guess)
-    q = spectrum.vectors
-    if q.shape[0] > 0:
-        q = orthonormalise(operator.apply_adjoint(q, approximate), RANK_TOLERANCE)
+    spectrum, approximate = _short_spectrum(operator, count, tol, max_iter, seed, guess)
+    if operator.is_large and operator.shape[0] > operator.shape[1] and spectrum.images is not None:
+        q = spectrum.images  # these are XᵀX q already, which saves two passes
+    elif (q := _on_rows(operator, spectrum).vectors).shape[0] > 0:
+        q = operator.apply_adjoint(q, approximate)
+    q = orthonormalise(q, RANK_TOLERANCE)
     if q.shape[0] == 0:
         zeros, (n_rows, n_columns) = operator.backend.zeros, operator.shape
         return SVD(
@@ -202,23 +204,25 @@ def rough_row_vectors(
 
     If they are sought `in_bytes`, those of a large matrix are only good enough to start from.
     """
-    spectrum, _ = _row_spectrum(operator, count, tol, max_iter, seed, guess, in_bytes=in_bytes)
-    return operator.backend.xp.sqrt(spectrum.values), spectrum.vectors
+    spectrum, _ = _short_spectrum(operator, count, tol, max_iter, seed, guess, in_bytes=in_bytes)
+    return operator.backend.xp.sqrt(spectrum.values), _on_rows(operator, spectrum).vectors
 
 
 def leading_eigenvalues(
     operator: Operator, count: int, guess: Array, *, tol: float, max_iter: int, seed: int
 ) -> Array:
     """Return the leading eigenvalues of X Xᵀ, from a `guess` of its eigenvectors."""
-    return _row_spectrum(operator, count, tol, max_iter, seed, guess)[0].values
+    return _short_spectrum(operator, count, tol, max_iter, seed, guess)[0].values
 
 
 def warm_spectrum(
     operator: Operator, count: int, guess: Array | None, *, tol: float, seed: int
 ) -> tuple[Array, Array]:
     """Return the leading eigenpairs of X Xᵀ and a few rough ones, to be the next `guess`."""
-    spectrum, _ = _row_spectrum(operator, count, tol, _WARM_ITERATIONS, seed, guess, _SPARE_VECTORS)
-    return spectrum.values, spectrum.vectors
+    spectrum, _ = _short_spectrum(
+        operator, count, tol, _WARM_ITERATIONS, seed, guess, _SPARE_VECTORS
+    )
+    return spectrum.values, _on_rows(operator, spectrum).vectors
 
 
 def short_gram(operator: Operator) -> Array:
@@ -257,7 +261,7 @@ def _times_gram(operator: Operator, vectors: Array, approximate: int = False) ->
     return operator.backend.xp.concat([of_block(vectors[first:stop, :]) for first, stop in blocks])
 
 
-def _row_spectrum(
+def _short_spectrum(
     operator: Operator,
     count: int,
     tol: float,
@@ -267,7 +271,10 @@ def _row_spectrum(
     spare: int = 0,
     in_bytes: bool = False,
 ) -> tuple[Spectrum, bool]:
-    """Return the leading non-zero eigenpairs of X Xᵀ, and whether float32's error was allowed."""
+    """Return the leading non-zero eigenpairs of the smaller Gram matrix.
+
+    Also return whether float32's error was allowed.
+    """
     backend, (n_rows, n_columns) = operator.backend, operator.shape
     short, long = sorted(operator.shape)
     tall, count = n_rows > n_columns, min(count, short)
@@ -283,33 +290,53 @@ def _row_spectrum(
         spectrum = Spectrum(*leading_eigenpairs(matrix, count + spare, backend), 1, True)
     else:
         width = max(_LEAST_WIDTH, count + max(spare, _SPARE_VECTORS * (tol < _ROUGH_TOLERANCE)))
-        start = backend.row_noise((seed,), width, short)
-        if guess is not None:
-            known = operator.apply_adjoint(guess, approximate) if tall else guess
-            start = backend.xp.concat([known, start])[:width, :]
-        # Some columns of a deflated operator cost as much as all of them.
-        elif n_columns >= _SAMPLED_ASPECT * n_rows and not isinstance(operator, Deflated):
-            start = _start_from_sample(operator, start)
+        start, is_large = _start(operator, width, seed, guess, approximate), operator.is_large
         gram = partial(_times_gram, operator)
-        if operator.is_large and in_bytes:
+        if is_large and in_bytes:
             spectrum = _search_in_bytes(gram, start, count, _BYTE_TOLERANCE, max_iter, backend)
         else:
-            if operator.is_large and guess is None:
+            if is_large and guess is None:
                 limits = _FIRST_STAGE_TOLERANCE, _FIRST_STAGE_ITERATIONS
                 rough = _search_in_bytes(gram, start, count, *limits, backend).vectors
                 start = backend.xp.concat([rough, start])[:width, :]
-            limits = tol, max_iter
             spectrum = block_krylov(
-                gram, start, count, *limits, approximate, backend, operator.is_large
+                gram, start, count, tol, max_iter, approximate, backend, is_large
             )
 
     noise = _APPROXIMATE_TOLERANCE if approximate else RANK_TOLERANCE
     values = spectrum.values[: count + spare]
     rank = int(backend.xp.count_nonzero((values > noise * values[0]) & (values > 0)))
-    vectors = spectrum.vectors[:rank, :]
-    if tall and rank > 0:
-        vectors = unit(operator.apply(vectors))
-    return spectrum._replace(values=values[:rank], vectors=vectors), approximate
+    vectors, images = spectrum.vectors[:rank, :], spectrum.images
+    images = None if images is None else images[:rank, :]
+    return spectrum._replace(values=values[:rank], vectors=vectors, images=images), approximate
+
+
+def _on_rows(operator: Operator, spectrum: Spectrum) -> Spectrum:
+    """Turn eigenpairs of the smaller Gram matrix into those of X Xᵀ."""
+    if operator.shape[0] <= operator.shape[1] or not spectrum.vectors.shape[0]:
+        return spectrum
+    return spectrum._replace(vectors=unit(operator.apply(spectrum.vectors)), images=None)
+
+
+def _start(
+    operator: Operator, width: int, seed: int, guess: Array | None, approximate: int
+) -> Array:
+    """Return the first block of a search on the short side, from any `guess` of row vectors."""
+    backend, (n_rows, n_columns) = operator.backend, operator.shape
+    tall, noise = n_rows > n_columns, backend.row_noise((seed,), width, min(operator.shape))
+    has_many_columns = n_columns >= (
+        _SAMPLED_COLUMNS if operator.is_large else _SAMPLED_ASPECT * n_rows
+    )
+    # Some columns of a deflated operator cost as much as all of them.
+    if guess is None and has_many_columns and not isinstance(operator, Deflated):
+        guess = _start_from_sample(
+            operator, backend.row_noise((seed,), width, n_rows) if tall else noise
+        )
+        approximate = ONE_BYTE
+    if guess is None:
+        return noise
+    known = operator.apply_adjoint(guess, approximate) if tall else guess
+    return backend.xp.concat([known, noise])[:width, :]
 
 
 def _search_in_bytes(

@@ -18,10 +18,15 @@ _WORDS = (np.uint64(0),) * (_BLOCK // 64)
 _COUNT_DIGITS = 10
 
 
-def band_r2(planes: np.ndarray, reach: int, moments: np.ndarray | None = None) -> np.ndarray:
-    """With the lines' own `moments`, the gaps are filled."""
-    r2 = np.zeros((len(planes), reach))
-    _fill_band(planes, np.empty((2, 0)) if moments is None else np.ascontiguousarray(moments), r2)
+def band_r2(
+    planes: np.ndarray, reach: int, moments: np.ndarray | None = None, least: float = 0.0
+) -> np.ndarray:
+    """With the lines' own `moments`, the gaps are filled, and an r² below `least` may be left 0."""
+    r2, figures, n_samples = np.zeros((len(planes), reach)), np.empty((3, 0)), 0.0
+    if moments is not None:
+        n_samples = float(np.bitwise_count(np.bitwise_or.reduce(planes[:, 0])).sum())
+        figures = np.vstack([moments, n_samples - np.bitwise_count(planes[:, 0]).sum(axis=1)])
+    _fill_band(planes, figures, n_samples, float(least), r2)
     return r2
 
 
@@ -31,30 +36,43 @@ def count_bits(context: Any, word: Any) -> Any:
 
 
 @kernel
-def _fill_band(planes: np.ndarray, moments: np.ndarray, r2: np.ndarray) -> None:
-    for variant in range(len(planes)):
-        for lag in range(1, min(r2.shape[1], variant) + 1):
-            ours, theirs = planes[variant], planes[variant - lag]
-            n = xx = yy = x_low = y_low = alike = opposite = 0
-            for word in range(planes.shape[2]):
-                both = ours[1, word] & theirs[1, word]
-                n += count_bits(ours[0, word] & theirs[0, word])
-                xx += count_bits(ours[1, word] & theirs[0, word])
-                yy += count_bits(theirs[1, word] & ours[0, word])
-                x_low += count_bits(ours[2, word] & theirs[0, word])
-                y_low += count_bits(theirs[2, word] & ours[0, word])
+def _fill_band(
+    planes: np.ndarray, figures: np.ndarray, n_samples: float, least: float, r2: np.ndarray
+) -> None:
+    """`figures` is empty, or holds each line's mean, sum of squares and number of gaps."""
+    n_words, is_filled = np.uint64(planes.shape[2]), figures.shape[1] > 0
+    for x_line in range(np.uint64(len(planes))):
+        for lag in range(np.uint64(min(r2.shape[1], np.intp(x_line)))):
+            y_line, alike, opposite = x_line - lag - np.uint64(1), 0, 0
+            for word in range(n_words):
+                both = planes[x_line, 1, word] & planes[y_line, 1, word]
                 alike += count_bits(both)
-                opposite += count_bits(both & (ours[2, word] ^ theirs[2, word]))
+                opposite += count_bits(both & (planes[x_line, 2, word] ^ planes[y_line, 2, word]))
+            xy, x_mean, y_mean, spread = alike - 2 * opposite, 0.0, 0.0, 0.0
+            if is_filled:
+                x_mean, y_mean = figures[0, x_line], figures[0, y_line]
+                spread = figures[1, x_line] * figures[1, y_line]
+                # Most pairs are too weak whatever their gaps, each of which counts for 1.5 at most.
+                most = abs(xy - n_samples * x_mean * y_mean) + 1.5 * (
+                    figures[2, x_line] + figures[2, y_line]
+                )
+                if most * most < least * spread * (1 - 1e-9):
+                    continue
+            n = xx = yy = x_low = y_low = 0
+            for word in range(n_words):
+                x_called, y_called = planes[x_line, 0, word], planes[y_line, 0, word]
+                n += count_bits(x_called & y_called)
+                xx += count_bits(planes[x_line, 1, word] & y_called)
+                yy += count_bits(planes[y_line, 1, word] & x_called)
+                x_low += count_bits(planes[x_line, 2, word] & y_called)
+                y_low += count_bits(planes[y_line, 2, word] & x_called)
             x, y = xx - 2 * x_low, yy - 2 * y_low
-            spread = float(n * xx - x * x) * float(n * yy - y * y)
-            cross = float(n * (alike - 2 * opposite) - x * y)
-            if moments.shape[1]:
-                our_mean, their_mean = moments[0, variant], moments[0, variant - lag]
-                cross = alike - 2 * opposite - their_mean * x - our_mean * y
-                cross += n * our_mean * their_mean
-                spread = moments[1, variant] * moments[1, variant - lag]
+            if is_filled:
+                cross = xy - y_mean * x - x_mean * y + n * x_mean * y_mean
+            else:
+                cross, spread = float(n * xy - x * y), float(n * xx - x * x) * float(n * yy - y * y)
             if spread > 0:
-                r2[variant, lag - 1] = cross * abs(cross) / spread
+                r2[x_line, lag] = cross * abs(cross) / spread
 
 
 def candidates(
