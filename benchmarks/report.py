@@ -55,6 +55,8 @@ def _measurements(results: Results) -> str:
             notes.append("{:,} x {:,}".format(*result["shape"]))
         if "eigenvalue_sum" in result:
             notes.append(f"Σλ = {result['eigenvalue_sum']:.6g}")
+        if "kinship_seconds" in result:
+            notes.append(f"kinship {result['kinship_seconds']:.3g} s")
         if "accuracies" in result:
             notes.append("{:.3f} right with 50, {:.3f} with 200".format(*result["accuracies"]))
         if "bytes_sent" in result:

@@ -8,16 +8,25 @@ from typing import Any, NamedTuple
 CLASSICAL, SPARSE = "smca fit", "smca fit --variables 200"
 IMPUTING = "smca fit --missing impute"
 ROBUST, VERDICTS = f"{SPARSE} --robust", "a plain fit with its verdicts, large"
-BESIDE_RELEASE = "whole process, beside release 0.2.0"
-# name: (the data, the options, and how many times faster than the release it should be)
+RELEASED, BESIDE_RELEASE = "release 0.2.0", "whole process, beside release 0.2.0"
+# name: (the data, the options beside -k 10, and how many times faster than the release it should
+# be)
 AGAINST_RELEASE = {
-    "large, sparse": ("large", "-k 10 --variables 200", 1.7),
-    "large, robust": ("large", "-k 10 --variables 200 --robust", 3),
-    "large, classical": ("large", "-k 10", 1.4),
-    "wide": ("wide", "-k 10", 2),
-    "HapMap3, robust": ("HapMap3", "-k 10 --variables 200 --robust", 2),
-    "tea": ("tea", "-k 10 --variables 4", 5),
+    **{
+        f"{data}, {name}": (data, f"--variables 200 {flag}", bound)
+        for data in ("large", "graded", "two populations")
+        for name, flag, bound in (("sparse", "", 1.7), ("robust", "--robust", 3))
+    },
+    "large, classical": ("large", "", 1.4),
+    "large, streamed": ("large", "--variables 200 --memory-limit 62500000", 2),
+    "tall, classical": ("tall", "", 2),
+    "tall, PCA": ("tall", "--method pca", 3),
+    "wide": ("wide", "", 2),
+    "HapMap3, robust": ("HapMap3", "--variables 200 --robust", 2),
+    "tea": ("tea", "--variables 4", 5),
 }
+TABLE_BESIDE_RELEASE = "MCA(10).fit, HapMap3 as categories"
+KINSHIP_COHORTS = "tenfold samples", "tall"
 PANEL_COST, PANEL_SIZES = "a robust fit of 5 components, large", (50, 200)
 _PLINK2 = "plink2 --pca", "plink2 --pca approx"
 _SPARE_MEMORY = 600e6
@@ -129,6 +138,12 @@ def _against_release(results: Results) -> Iterator[Outcome]:
         if name == "wide":
             used = result["peak_bytes"] / result["released_bytes"] if result else None
             yield Outcome(f"{name}: memory over release 0.2.0", used, 0.5, at_least=False)
+    released, now = (results.get((TABLE_BESIDE_RELEASE, name)) for name in (RELEASED, "smca"))
+    gain = released["seconds"] / now["seconds"] if released and now else None
+    yield Outcome(f"{TABLE_BESIDE_RELEASE}: speed over release 0.2.0", gain, 2)
+    for name in KINSHIP_COHORTS:
+        share = results.get((f"{ROBUST}, {name}", "smca"), {}).get("share_of_kinship")
+        yield Outcome(f"{ROBUST}, {name}: share of kinship", share, 0.25, at_least=False)
 
 
 def _panels(results: Results) -> Iterator[Outcome]:

@@ -4,6 +4,7 @@ from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from importlib import import_module
 from multiprocessing import get_context
+from pathlib import Path
 
 import pytest
 
@@ -11,6 +12,7 @@ import smca_accel as smca
 from benchmarks import published, workloads
 from benchmarks.measuring import and_repeats
 from benchmarks.memory import peak_resident_bytes
+from benchmarks.targets import RELEASED, TABLE_BESIDE_RELEASE
 
 LIBRARIES = pytest.mark.parametrize("library", ["smca_accel", "prince"])
 _table = None
@@ -78,3 +80,23 @@ def test_published_algorithm(turn, hapmap_variants, name):
     # The default solver finds other, better optima. The report gives each one's sum.
     if name != "smca":
         timer.agrees(eigenvalues, 1e-3)
+
+
+@pytest.mark.repeats_code
+def test_hapmap_as_a_table_in_the_release(turn, hapmap_variants, monkeypatch):
+    if (source := workloads.released_source()) is None:
+        pytest.skip(f"needs a clone that holds commit {workloads.RELEASE}")
+    table, timer = (
+        workloads.hapmap_table(hapmap_variants, "categories"),
+        turn(TABLE_BESIDE_RELEASE, RELEASED),
+    )
+    monkeypatch.syspath_prepend(source)  # the worker inherits it
+    with ProcessPoolExecutor(1, get_context("spawn"), load, (table.copy,)) as worker:
+        assert worker.submit(source_of_package).result().is_relative_to(source)
+        worker.submit(fit, "smca_accel", "MCA", 10).result()
+        answer = timer.time(lambda: worker.submit(fit, "smca_accel", "MCA", 10).result(), 7)
+    timer.agrees(answer, 1e-6)
+
+
+def source_of_package():
+    return Path(import_module("smca_accel").__file__)

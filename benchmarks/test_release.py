@@ -8,9 +8,14 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import smca_accel as smca
 from benchmarks import workloads
 from benchmarks.measuring import SMCA, and_repeats, peak_bytes_of
-from benchmarks.targets import AGAINST_RELEASE, BESIDE_RELEASE
+from benchmarks.targets import AGAINST_RELEASE, BESIDE_RELEASE, KINSHIP_COHORTS, ROBUST
+from smca_accel.encoding import robust
+
+# These are the first to need some kernel, so they begin with a round that is not timed.
+_COMPILING = "large, sparse", "large, robust", "tea"
 
 
 @pytest.mark.parametrize("name", and_repeats(*AGAINST_RELEASE))
@@ -28,17 +33,29 @@ def test_against_the_release(turn, bed, threads, tmp_path, monkeypatch, name):
     timer, runs = turn(BESIDE_RELEASE, name), {"released": [], "now": []}
 
     def run(version):
-        command = *SMCA, "fit", path, *options.split(), "--threads", threads, "-o", version
+        command = (
+            *SMCA,
+            "fit",
+            path,
+            "-k",
+            10,
+            *options.split(),
+            "--threads",
+            threads,
+            "-o",
+            version,
+        )
         started = perf_counter()
         peak = peak_bytes_of(command, {"PYTHONPATH": str(source)} if version == "released" else {})
         runs[version].append((perf_counter() - started, peak))
 
-    # The first round compiles the kernels.
+    # A tall cohort takes long, so it is timed once.
+    is_once = timer.brief or data == "tall"
     timer.benchmark.pedantic(
         lambda: run("now"),
         setup=lambda: run("released"),
-        rounds=1 if timer.brief else 3,
-        warmup_rounds=not timer.brief,
+        rounds=1 if is_once else 3,
+        warmup_rounds=not is_once and name in _COMPILING,
     )
     released, now = (np.array(runs[version][-3:]) for version in runs)
     timer.record.update(
@@ -54,4 +71,32 @@ def test_against_the_release(turn, bed, threads, tmp_path, monkeypatch, name):
     loss, most = 1 - after.sum() / before.sum(), 0.005
     if "--variables" not in options:
         loss, most = abs(after / before - 1).max(), 1e-6
+    if "--robust" in options and data != "HapMap3":
+        # Its linkage weights have been corrected, so the eigenvalues are those of another matrix.
+        timer.record["eigenvalue_sum"] = after.sum()
+        return
     timer.differs("release 0.2.0", float(max(loss, 0)), most)
+
+
+@pytest.mark.parametrize("name", KINSHIP_COHORTS)
+@pytest.mark.repeats_code
+def test_the_share_of_kinship(turn, bed, monkeypatch, name):
+    cohort, timer, seconds = smca.read(bed(name)), turn(f"{ROBUST}, {name}", "smca"), []
+
+    def timed(function):
+        def call(*arguments):
+            started = perf_counter()
+            result = function(*arguments)
+            seconds.append(perf_counter() - started)
+            return result
+
+        return call
+
+    for step in "common_variants", "Kinship", "_relatives":
+        monkeypatch.setattr(robust, step, timed(getattr(robust, step)))
+    smca.MCA(1, robust=True).fit(cohort.take_variants(slice(2_500)).take_samples(slice(2_500)))
+    seconds.clear()
+    model = smca.SparseMCA(1 if timer.brief else 10, n_variables=200, robust=True)
+    timer.time(timed(lambda: model.fit(cohort)), rounds=1)
+    *kinship, whole = seconds
+    timer.record.update(kinship_seconds=sum(kinship), share_of_kinship=sum(kinship) / whole)

@@ -100,13 +100,13 @@ class MemoryBudget:
         return max(_LEAST_VARIANTS, self._block // bytes_per_variant)
 
     def has_room(self, size: int) -> bool:
-        """Return whether `size` bytes fit twice, since working sets are copied from them."""
-        return self._held + 2 * size <= self.limit - 2 * self._block
+        """Return whether `size` bytes fit, with a working set that copies up to half of them."""
+        return self._held + 3 * size // 2 <= self.limit - 2 * self._block
 
     def charge(self, size: int, holder: object) -> None:
-        """Count `size` bytes twice against the limit, until `holder` is freed."""
-        self._held += 2 * size
-        weakref.finalize(holder, self._release, 2 * size)
+        """Count `size` bytes and such a copy against the limit, until `holder` is freed."""
+        self._held += 3 * size // 2
+        weakref.finalize(holder, self._release, 3 * size // 2)
 
     def _release(self, size: int) -> None:
         self._held -= size

@@ -42,6 +42,9 @@ FIRST_KINSHIP_WORDS, KINSHIP_SLACK = 16, 1.25
 # three decimal digits, or ONE_BYTE for terms of one byte each, whose error is a few percent. A
 # kernel that gains nothing from so few digits uses more.
 COARSE, ONE_BYTE = 2, 3
+# This many variants share a scale when X q is rounded. If the data is cut only between such runs, a
+# streamed or distributed fit rounds as one in memory does.
+ROUNDED_TOGETHER = 256
 
 
 class Shrunk(NamedTuple):

@@ -142,7 +142,7 @@ class CohortEvidence:
         frequencies = self.variant_qc["allele_frequency"].to_numpy()
         varies = self._autosomal & (frequencies > 1e-9) & (frequencies < 1 - 1e-9)
         variants = evenly_spaced(np.flatnonzero(varies), _SAMPLED_VARIANTS)
-        calls = self.calls.take_variants(variants)
+        calls = self.calls.take_variants(variants).held()
         table = np.nan_to_num(COUNT_OF_CODE - 2 * frequencies[variants, None])[:, :, None]
         return (
             variants,

@@ -17,6 +17,7 @@ from uuid import uuid4
 import numpy as np
 
 from smca_accel.accel import choose_kernels, device_for
+from smca_accel.accel.interface import ROUNDED_TOGETHER
 from smca_accel.backend import Array, Backend, backend_of, get_backend, to_host
 from smca_accel.data.cluster import Cluster
 from smca_accel.data.mapped_files import unchanged
@@ -40,6 +41,8 @@ _LARGEST_SHARD = 1 << 30
 # A subset of the variants is fetched if it is at most this share of them, or this number. Such
 # calls take fewer bytes than the vectors that one round of ALS would send.
 _FETCHED_PART, _ALWAYS_FETCHED = 1 / 20, 8192
+# Shorter shards would become uneven if they ended between runs of ROUNDED_TOGETHER variants.
+_LEAST_ALIGNED = 4 * ROUNDED_TOGETHER
 _MASKED_BYTES = 1 << 28
 
 
@@ -291,7 +294,9 @@ def _shards(calls: StoredCalls) -> list[Shard]:
     if not calls.on_workers:
         workers = _cluster(calls).workers(calls.paths)
         count = len(workers) * -(-calls.nbytes // (len(workers) * _LARGEST_SHARD))
-        shares = ranges(len(calls), -(-len(calls) // count))
+        length = -(-len(calls) // count)
+        length += -length % ROUNDED_TOGETHER * (length > _LEAST_ALIGNED)
+        shares = ranges(len(calls), length)
         tasks = [partial(_load, (calls.for_worker(slice(*share)),)) for share in shares]
         futures = _cluster(calls).spread(tasks, workers)
         calls.on_workers.extend(map(Shard, shares, futures))

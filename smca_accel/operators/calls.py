@@ -145,11 +145,20 @@ class Calls:
             with unchanged(self.mapping):
                 packed = self.backend.xp.take(self.packed, self.backend.asarray(variants), axis=0)
             count_reading(packed)
-        part = replace(self, packed=packed, mapping=None)
-        # What has been counted is not counted again.
-        known = vars(self).keys() & {"counts", "sums"}
-        vars(part).update({name: getattr(self, name)[variants] for name in known})
-        return part
+        return self._with(packed, variants)
+
+    def held(self) -> "Calls":
+        """Bring streamed calls into memory, for many passes over them, if the limit allows that."""
+        stored = self.packed
+        if (
+            not isinstance(stored, StoredCalls)
+            or stored.cluster
+            or not stored.budget.has_room(stored.nbytes)
+        ):
+            return self
+        count_reading(stored)
+        stored.budget.charge(stored.nbytes, packed := uploaded(stored[:], self.backend))
+        return self._with(packed, slice(None))
 
     def plain_operator(self, table: np.ndarray, row_masses: np.ndarray) -> CallOperator:
         """Return the operator of a table of values for each variant, or of one table for all."""
@@ -201,6 +210,15 @@ class Calls:
         """Whether to count bits, which is much quicker than the portable products."""
         is_plain = self.kernels is portable and self.backend.name == "numpy"
         return is_plain and bool(np.isin(self.row_weights, (0, 1)).all())
+
+    def _with(self, packed: Array, variants: np.ndarray | slice) -> "Calls":
+        """Return the calls `packed`, which are those of `variants`, without counting them again."""
+        part, known = (
+            replace(self, packed=packed, mapping=None),
+            vars(self).keys() & {"counts", "sums"},
+        )
+        vars(part).update({name: getattr(self, name)[variants] for name in known})
+        return part
 
     def _bit_counts(self, weights: np.ndarray, tiles: Sequence[Any] | None = None) -> np.ndarray:
         mask = pack_codes(3 * weights[None].astype(np.uint8))

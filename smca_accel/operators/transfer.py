@@ -13,6 +13,7 @@ from smca_accel.accel import room_for_calls
 from smca_accel.accel.cuda.device import Gpu
 from smca_accel.accel.cuda.dispatch import gpu_of
 from smca_accel.accel.cuda.products import empty_calls
+from smca_accel.accel.interface import ROUNDED_TOGETHER
 from smca_accel.backend import Array, Backend
 from smca_accel.data.mapped_files import unchanged
 from smca_accel.data.partition import Range, ranges
@@ -100,7 +101,8 @@ def uploaded(packed: Packed, backend: Backend) -> Array:
 
 
 def blocks_of(calls: StoredCalls) -> list[Range]:
-    return ranges(len(calls), calls.budget.block_length(calls.shape[1]))
+    length = calls.budget.block_length(calls.shape[1])
+    return ranges(len(calls), length - length % ROUNDED_TOGETHER or length)
 
 
 def streamed(calls: StoredCalls, backend: Backend) -> Iterator[Array]:

@@ -262,7 +262,10 @@ def common_variants(
 
 def _counts_at(cohort: Genotypes, samples: np.ndarray, variants: np.ndarray) -> np.ndarray:
     on_host, backend = Calls.on_host(cohort, samples), get_backend()
-    if resident(cohort.packed, cohort.shape[0], backend) is None:
+    # One product with all the variants takes as long as counting the bits of a quarter of them.
+    is_quicker = isinstance(cohort.packed, np.ndarray) and backend.shares_host_memory
+    is_quicker &= len(samples) == cohort.shape[0] and cohort.shape[1] <= 4 * len(variants)
+    if not is_quicker and resident(cohort.packed, cohort.shape[0], backend) is None:
         return on_host.sums_at(variants)
     return Calls.of(cohort.packed, on_host.row_weights, backend).sums[variants]
 

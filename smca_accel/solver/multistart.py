@@ -57,6 +57,8 @@ _WORKING_REACH, _POOL_REACH = 0.1, 0.4
 _RENEWAL_ITERATIONS, _APPROACH_ITERATIONS = 12, 120
 # Meeting the other groups costs δ a few percent. A start that keeps less of it has lost its axis.
 _USUALLY_KEPT, _MOST_RESUMED = 0.92, 3
+# The full pass that renews the pool waits for this many starts, which then cost as much as one.
+_FINALISTS = 4
 # With fewer starts, a product's time is mostly that of reading the calls, at any precision.
 _LEAST_COARSE_BATCH, _LEAST_BYTE_BATCH = 3, 8
 
@@ -127,8 +129,8 @@ class _ComponentSearch:
             )
         self.state = Iterate.cold(self.rows, self.working.constraints, starts)
         self.iterations = 0
-        # The row vector around which the pool was chosen, if there was only one.
-        self._pool_centre: Array | None = None
+        # The row vectors for which a full pass chose the pool.
+        self._centres: Array | None = None
 
     def run_rounds(self) -> None:
         """Drop the worse half of the starts after each round, until one is left."""
@@ -143,7 +145,7 @@ class _ComponentSearch:
             if not number:
                 self._explored = self.state.rows.x
             self._drop_the_worse_half(slack)
-            if self.screens and not number and self.pool is self.whole:
+            if self.screens and self._centres is None and self.state.value.shape[0] <= _FINALISTS:
                 self._renew_pool(self._breakpoints(self.whole))
             elif self.screens:
                 self._move(
@@ -216,10 +218,9 @@ class _ComponentSearch:
     def _finish_one(self) -> Array:
         """Converge, and widen the working set until no other group would enter. Return Xᵀp."""
         whole = self.whole
-        if self.pool is not whole:
+        if self.working is not whole and self._centres is None:
             self._run_on_pool(self._rough_tolerance, _APPROACH_ITERATIONS, until_slow=True)
-            if self._pool_centre is None:
-                self._renew_pool(self._breakpoints(whole))
+            self._renew_pool(self._breakpoints(whole))
         while True:
             self._converge()
             self._settle_rows()
@@ -310,9 +311,9 @@ class _ComponentSearch:
         self._run(tol, last - self.iterations, radius=radius)
 
     def _has_left_pool(self) -> bool:
-        if self._pool_centre is None or self.pool is self.whole:
+        if self._centres is None or self.pool is self.whole:
             return False
-        return bool(norm(self.state.rows.x - self._pool_centre)[0, 0] > _POOL_REACH)
+        return bool(self.xp.min(norm(self.state.rows.x - self._centres)) > _POOL_REACH)
 
     def _mark_unconverged(self) -> None:
         self.state = self.state._replace(converged=self.xp.zeros_like(self.state.converged))
@@ -355,10 +356,10 @@ class _ComponentSearch:
             self._move(whole, whole.candidates(breakpoints, _ROUND_RESERVE))
         else:
             self._admit(whole, breakpoints, entering, keeps_all=True)
-        least = max(_LEAST_POOL, int(_POOL_SHARE * whole.constraints.n_groups / n_starts**0.5))
+        least = max(_LEAST_POOL, int(_POOL_SHARE * whole.constraints.n_groups / n_starts))
         chosen = whole.candidates(breakpoints, _POOL_RESERVE, least)
         self.pool = whole.narrow(chosen | whole.marks(self.working))
-        self._pool_centre = self.state.rows.x if n_starts == 1 else None
+        self._centres = self.state.rows.x
 
     def _run(
         self, tol: float, max_iter: int, slack: float = 0.0, radius: float | None = None

@@ -23,13 +23,15 @@ _LEAST_BATCH, _BATCH_ENTRIES = 16, 1 << 19
 # The number of starts that go into each step of summing.
 _KEPT = 128, 48, 24, 16
 _SAME_START = 0.9
+_MOST_WITHOUT_POOL = 1 << 15
 _PROBES = 16
 _LEAST_NOISE_PROBES = 4
 # Each probe adds its own selection to the pool, and this many more groups or this share of all.
-_LEAST_NOMINEES = 1024
-_NOMINATED_SHARE = 1 / 400
+_LEAST_NOMINEES = 200
+_NOMINATED_SHARE = 1 / 1000
 # The share of the groups that the pool takes for lying in the span of the leading vectors.
-_POOLED_SHARE = 1 / 10
+# With the nominees, it fits in the memory of a cohort that is streamed in a quarter of its size.
+_POOLED_SHARE = 1 / 18
 # The singular vectors only have to point roughly the right way.
 _SVD_TOLERANCE, _SVD_ITERATIONS, _SVD_VECTORS = 1e-2, 8, 12
 _SMALL_MATRIX = 1 << 21
@@ -222,12 +224,12 @@ def start_pool(whole: WorkingSet, leading: Array, seed: tuple[int, ...]) -> Work
     correlated with one of them or with noise, which favours large blocks of linked variants.
     """
     backend, n_groups = whole.constraints.backend, whole.constraints.n_groups
-    if n_groups <= 2 * _PROBES * _LEAST_NOMINEES:
+    if n_groups <= _MOST_WITHOUT_POOL:
         return whole
     xp, n_leading = backend.xp, leading.shape[0]
     noise = backend.row_noise(seed, max(_LEAST_NOISE_PROBES, _PROBES - n_leading), leading.shape[1])
     breakpoints = whole.breakpoints(unit(xp.concat([leading, noise], axis=0)))
-    nominees = max(_LEAST_NOMINEES // 2, int(_NOMINATED_SHARE * n_groups))
+    nominees = max(_LEAST_NOMINEES, int(_NOMINATED_SHARE * n_groups))
     # Each axis counts equally, or the weak ones would have no say.
     in_span = xp.sum(unit(breakpoints[:n_leading, :]) ** 2, axis=0, keepdims=True)
     chosen = whole.candidates(in_span**0.5, reserve=0, least=int(_POOLED_SHARE * n_groups))

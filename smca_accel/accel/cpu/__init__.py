@@ -22,7 +22,7 @@ from smca_accel.accel.cpu.packed import (
     store_adjoint,
     tabulate_samples,
 )
-from smca_accel.accel.interface import scaling_input, scaling_output
+from smca_accel.accel.interface import COARSE, ROUNDED_TOGETHER, scaling_input, scaling_output
 from smca_accel.backend import Array, backend_of, to_host
 from smca_accel.data.partition import Range, ranges
 from smca_accel.threads import map_in_order
@@ -48,7 +48,7 @@ def packed_product(
     calls, table, host_vectors = _read_only(packed), _read_only(table), _read_only(vectors)
     calls, table, host_vectors = _without_zeros(calls, table, host_vectors)
     (n_variants, n_bytes), n_vectors = calls.shape, len(host_vectors)
-    length = _summing_length(n_variants, 4 * min(n_bytes, _STRIP_BYTES) * n_vectors)
+    length = _summing_length(n_variants, 4 * min(n_bytes, _STRIP_BYTES) * n_vectors, approximate)
     strips = {
         start: empty_sums(n_vectors, stop - start) for start, stop in ranges(n_bytes, _STRIP_BYTES)
     }
@@ -100,7 +100,7 @@ def packed_gram(
             add_product(*arrays, _read_only(levels), some, 0, int(approximate), sums)
         return sums
 
-    tasks = ranges(n_variants, _summing_length(n_variants, 4 * n_bytes * n_vectors))
+    tasks = ranges(n_variants, _summing_length(n_variants, 4 * n_bytes * n_vectors, approximate))
     result = in_sample_order(reduce(np.add, map_in_order(run, tasks)))
     return backend_of(vectors).asarray(result[:, :n_samples])
 
@@ -183,10 +183,11 @@ def _task_length(n_variables: int, cells_each: int, most: int = _MAX_PARTIAL_SUM
     return 64 * -(-n_variables // (64 * n_tasks))
 
 
-def _summing_length(n_variants: int, cells_each: int) -> int:
+def _summing_length(n_variants: int, cells_each: int, approximate: int) -> int:
     """Return the variants per task, for tasks that must clear and add up their own sums."""
     least = min(_LEAST_SUMMED_VARIANTS, _task_length(n_variants, _MIN_TASK_CELLS, 2))
-    return max(least, _task_length(n_variants, cells_each))
+    length = max(least, _task_length(n_variants, cells_each))
+    return length + -length % ROUNDED_TOGETHER if approximate >= COARSE else length
 
 
 def _read_only(array: Array) -> np.ndarray:

@@ -29,11 +29,11 @@ from smca_accel.accel.cpu.simd import (
     transpose_bytes,
     zeros,
 )
-from smca_accel.accel.interface import COARSE, ONE_BYTE
+from smca_accel.accel.interface import COARSE, ONE_BYTE, ROUNDED_TOGETHER
 from smca_accel.data.partition import Range
 
 # Tables in one sum. They and their keys stay in the first cache; over 512 would overflow.
-_TILE = 128
+_TILE = ROUNDED_TOGETHER // 2
 _BLOCKS = 256 // ROW  # of ROW variants, which share a tile of the adjoint in the second cache
 # The adjoint has a *plane* of keys for each code but a variant's commonest, which is listed first
 # here. The last plane is that of PLINK's missing call, and its many empty rows are skipped.

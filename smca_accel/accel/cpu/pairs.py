@@ -134,8 +134,14 @@ class Opposites:
         # The last row is empty, and pads the lists of rows.
         self._rows = np.zeros((-(-len(planes) // _BLOCK), n_rows + 1, _BLOCK // 8), dtype=np.uint8)
         for rows, (first, stop) in zip(self._rows, ranges(len(planes), _BLOCK), strict=True):
-            bits = np.ascontiguousarray(self._homozygous(first, stop).T)
-            rows[:-1, : -(-(stop - first) // 8)] = np.packbits(bits, axis=1, bitorder="little")
+            # This is `packbits` along the samples, for eight rows at a time.
+            marks, packed = (
+                self._homozygous(first, stop).view(np.uint64),
+                np.zeros((_BLOCK // 8, n_rows // 8), np.uint64),
+            )
+            for bit in range(8):
+                packed[: len(marks[bit::8])] |= marks[bit::8] << np.uint64(bit)
+            rows[:-1] = packed.view(np.uint8).T
 
     def __call__(self, first: int, stop: int, most: np.ndarray) -> np.ndarray:
         own, n_rows = self._homozygous(first, stop), self._rows.shape[1] - 1
