@@ -10,7 +10,7 @@ over the *whole* renews the pool, and in the end checks that no other group woul
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from math import floor
 
 from smca_accel.accel.interface import COARSE, ONE_BYTE, TIE_TOLERANCE
@@ -306,7 +306,7 @@ class _ComponentSearch:
             if self.iterations >= last:
                 return
             if not (is_complete and is_slow):
-                self._admit(self.pool, breakpoints, entering, keeps_all=is_final)
+                self._admit(self.pool, breakpoints, entering, keeps_all=is_final or is_slow)
             length = 4 * length if is_slow else shortest
         self._run(tol, last - self.iterations, radius=radius)
 
@@ -358,8 +358,19 @@ class _ComponentSearch:
             self._admit(whole, breakpoints, entering, keeps_all=True)
         least = max(_LEAST_POOL, int(_POOL_SHARE * whole.constraints.n_groups / n_starts))
         chosen = whole.candidates(breakpoints, _POOL_RESERVE, least)
-        self.pool = whole.narrow(chosen | whole.marks(self.working))
+        self.pool = whole.narrow(chosen | whole.marks(self.working) | self._selected_before)
         self._centres = self.state.rows.x
+
+    @cached_property
+    def _selected_before(self) -> Array:
+        """Mark the groups of earlier sparse components, which orthogonality can bring in."""
+        xp, constraints = self.xp, self.whole.constraints
+        used = constraints.basis != 0
+        is_sparse = xp.count_nonzero(used, axis=1, keepdims=True) < _POOL_SHARE * used.shape[1]
+        entries = xp.astype(
+            xp.any(used & is_sparse, axis=0, keepdims=True), constraints.basis.dtype
+        )
+        return constraints.breakpoints(entries)[0, :] > 0
 
     def _run(
         self, tol: float, max_iter: int, slack: float = 0.0, radius: float | None = None

@@ -27,11 +27,11 @@ _MOST_WITHOUT_POOL = 1 << 15
 _PROBES = 16
 _LEAST_NOISE_PROBES = 4
 # Each probe adds its own selection to the pool, and this many more groups or this share of all.
-_LEAST_NOMINEES = 200
-_NOMINATED_SHARE = 1 / 1000
+_LEAST_NOMINEES = 512
+_NOMINATED_SHARE = 1 / 200
 # The share of the groups that the pool takes for lying in the span of the leading vectors.
 # With the nominees, it fits in the memory of a cohort that is streamed in a quarter of its size.
-_POOLED_SHARE = 1 / 18
+_POOLED_SHARE = 1 / 32
 # The singular vectors only have to point roughly the right way.
 _SVD_TOLERANCE, _SVD_ITERATIONS, _SVD_VECTORS = 1e-2, 8, 12
 _SMALL_MATRIX = 1 << 21
