@@ -55,6 +55,13 @@ def _measurements(results: Results) -> str:
             notes.append("{:,} x {:,}".format(*result["shape"]))
         if "eigenvalue_sum" in result:
             notes.append(f"Σλ = {result['eigenvalue_sum']:.6g}")
+        if "released_seconds" in result:
+            released = (
+                result["released_seconds"],
+                result["released_bytes"] / 1e6,
+                result["sum_over_release"],
+            )
+            notes.append("the release: {:.3g} s, {:,.0f} MB; Σλ is {:.4f} of its".format(*released))
         if "kinship_seconds" in result:
             notes.append(f"kinship {result['kinship_seconds']:.3g} s")
         if "accuracies" in result:

@@ -11,12 +11,13 @@ from smca_accel.accel.interface import (
     FIRST_KINSHIP_WORDS,
     GAIN_AT_FIXED_RADIUS,
     MAX_ENTRIES_FOR_ONE_BLOCK,
+    ONE_BYTE,
 )
 from smca_accel.backend import Backend, to_host
 from smca_accel.data.partition import Partition
 from smca_accel.errors import counted
 
-_COARSE_ERROR = 1e-3
+_BYTE_ERROR, _COARSE_ERROR = 5e-2, 1e-3
 _FLOAT32_ERROR = 2e-5
 _FLOAT64_ERROR = 1e-12
 # Newton's method stops at a tolerance, not at rounding.
@@ -62,12 +63,16 @@ def disagreement(actual: Any, expected: Any) -> float:
     return float(np.abs(ours - theirs).max(initial=0) / np.abs(theirs).max(initial=1))
 
 
-def _modes(has_digits: bool = False) -> Iterator[tuple[str, int, int, float]]:
+def _modes(
+    has_digits: bool = False, has_bytes: bool = False
+) -> Iterator[tuple[str, int, int, float]]:
     for n_vectors, approximate in product((1, 16), (False, True)):
         text = f"{counted(n_vectors, 'vector')}, {'float32 allowed' if approximate else 'float64'}"
         yield text, n_vectors, approximate, _FLOAT32_ERROR if approximate else _FLOAT64_ERROR
     if has_digits:  # the fewest digits, and the middle number of tiles
         yield "6 vectors, coarse", 6, COARSE, _COARSE_ERROR
+    if has_bytes:
+        yield "6 vectors, in single bytes", 6, ONE_BYTE, _BYTE_ERROR
 
 
 def _packed(rng: np.random.Generator, operation: str, scale: int) -> Iterator[Sample]:
@@ -77,7 +82,8 @@ def _packed(rng: np.random.Generator, operation: str, scale: int) -> Iterator[Sa
     length, last = (
         (3 * n_variants, n_samples) if operation.endswith("product") else (n_samples, common)
     )
-    for text, n_vectors, approximate, tolerance in _modes(operation.startswith("mma")):
+    on_tensor_cores = operation.startswith("mma")
+    for text, n_vectors, approximate, tolerance in _modes(on_tensor_cores, not on_tensor_cores):
         arguments = packed, table, rng.normal(size=(n_vectors, length)), last, approximate
         yield Sample(text, arguments, tolerance, n_samples * n_variants * n_vectors)
 

@@ -49,15 +49,17 @@ _SETTLED_MOVE = 1e-12
 _SAME_START = 1 - 1e-4
 # A working set holds the selected groups, and this many times as many of the next best.
 _ROUND_RESERVE, _FINAL_RESERVE = 1, 2
-# So does a pool, which also has at least this many groups and this share of them all.
-_POOL_RESERVE, _LEAST_POOL, _POOL_SHARE = 7, 256, 1 / 32
+# So does a pool: the first of these that leaves out most groups. It has at least that share of
+# them.
+_POOL_RESERVES, _POOL_SHARE = (7, 3), 1 / 32
 # A working set still suits a p that has moved by the first of these, and a pool by the second.
 _WORKING_REACH, _POOL_REACH = 0.1, 0.4
 # While p moves further, the working set is renewed this often, for at most that many iterations.
 _RENEWAL_ITERATIONS, _APPROACH_ITERATIONS = 12, 120
 # Meeting the other groups costs δ a few percent. A start that keeps less of it has lost its axis.
 _USUALLY_KEPT, _MOST_RESUMED = 0.92, 3
-# The full pass that renews the pool waits for this many starts, which then cost as much as one.
+# The shared pool serves until this many starts are left. A full pass with them costs as much as
+# with one.
 _FINALISTS = 4
 # With fewer starts, a product's time is mostly that of reading the calls, at any precision.
 _LEAST_COARSE_BATCH, _LEAST_BYTE_BATCH = 3, 8
@@ -121,16 +123,16 @@ class _ComponentSearch:
         self._dropped: list[tuple[float, Array]] = []
 
     def begin(self, starts: Array, pool: WorkingSet | None) -> None:
-        if self.screens:
-            pool = self.whole if pool is None or pool.operator is self.whole.operator else pool
-            self.pool, self.working = (
-                pool,
-                pool.narrow(pool.candidates(pool.breakpoints(starts), reserve=0)),
-            )
-        self.state = Iterate.cold(self.rows, self.working.constraints, starts)
         self.iterations = 0
         # The row vectors for which a full pass chose the pool.
         self._centres: Array | None = None
+        if self.screens:
+            pool = self.whole if pool is None or pool.operator is self.whole.operator else pool
+            breakpoints = pool.breakpoints(starts)
+            self.pool, self.working = pool, pool.narrow(pool.candidates(breakpoints, reserve=0))
+        self.state = Iterate.cold(self.rows, self.working.constraints, starts)
+        if self.working is not self.whole and pool is self.whole and starts.shape[0] == 1:
+            self._renew_pool(breakpoints)
 
     def run_rounds(self) -> None:
         """Drop the worse half of the starts after each round, until one is left."""
@@ -145,7 +147,8 @@ class _ComponentSearch:
             if not number:
                 self._explored = self.state.rows.x
             self._drop_the_worse_half(slack)
-            if self.screens and self._centres is None and self.state.value.shape[0] <= _FINALISTS:
+            is_due = self.pool is self.whole or self.state.value.shape[0] <= _FINALISTS
+            if self.screens and self._centres is None and is_due:
                 self._renew_pool(self._breakpoints(self.whole))
             elif self.screens:
                 self._move(
@@ -356,9 +359,12 @@ class _ComponentSearch:
             self._move(whole, whole.candidates(breakpoints, _ROUND_RESERVE))
         else:
             self._admit(whole, breakpoints, entering, keeps_all=True)
-        least = max(_LEAST_POOL, int(_POOL_SHARE * whole.constraints.n_groups / n_starts))
-        chosen = whole.candidates(breakpoints, _POOL_RESERVE, least)
-        self.pool = whole.narrow(chosen | whole.marks(self.working) | self._selected_before)
+        least = int(_POOL_SHARE * whole.constraints.n_groups / n_starts)
+        needed = whole.marks(self.working) | self._selected_before
+        for reserve in _POOL_RESERVES:
+            self.pool = whole.narrow(needed | whole.candidates(breakpoints, reserve, least))
+            if self.pool is not whole:
+                break
         self._centres = self.state.rows.x
 
     @cached_property

@@ -101,8 +101,13 @@ def orthonormalise(vectors: Array, rank_tolerance: float) -> Array:
         )
         energies, mixing = xp.linalg.eigh(gram * scales * scales[:, None])
         independent = xp.nonzero((energies > rank_tolerance * energies[-1]) & (energies > 0))[0]
-        mixing = xp.take(mixing, independent, axis=1) / xp.sqrt(xp.take(energies, independent))
-        vectors = mix_in_place(mixing.T * scales, vectors)
+        whitening = (
+            xp.take(mixing, independent, axis=1) / xp.sqrt(xp.take(energies, independent))
+        ).T
+        # Rounding alone can turn the eigenvectors, and rough products would then round differently.
+        if independent.shape[0] == vectors.shape[0]:
+            whitening = mixing @ whitening
+        vectors = mix_in_place(whitening * scales, vectors)
         if energies[0] > _WELL_CONDITIONED * energies[-1]:
             break
     return vectors

@@ -80,6 +80,17 @@ def test_r2_is_over_the_samples_called_in_both(module, n_samples):
         close(band[lag:, lag - 1], np.diagonal(expected * np.abs(expected), lag))
 
 
+@pytest.mark.parametrize("missing", [0, 0.03, 0.4])
+def test_skipping_weak_pairs_loses_none_above_the_limit(missing):
+    planes = pairs.bit_planes(genotypes(random_counts(203, 300, missing=missing)).packed, 203)
+    expected = pairs.band_r2(planes, 40, filled=True)
+    band = compiled.band_r2(planes, 40, pairs._own_moments(planes), 0.03)
+    strong = np.abs(expected) >= 0.03
+    assert strong.sum() > 50
+    close(band[strong | (band != 0)], expected[strong | (band != 0)])
+    assert (np.count_nonzero(band) < np.count_nonzero(expected)) == (missing < 0.4)
+
+
 @pytest.mark.parametrize(("r2", "window"), [(0.2, 50), (0.1, 7)])
 def test_pruning_agrees_with_plink2(program, simulation, tmp_path, monkeypatch, r2, window):
     monkeypatch.setattr("smca_accel.qc.linkage._PAIRS_AT_ONCE", 5000)

@@ -1,3 +1,5 @@
+from unittest.mock import Mock
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -48,6 +50,45 @@ def test_the_kernel_equals_its_twin():
         assert marks[30, 3]
         assert not marks.all()
         np.testing.assert_array_equal(kernel.candidates(planes, 20, 70, limit), marks)
+
+
+def test_opposite_calls_are_counted_as_the_twin_counts_them():
+    counts = random_counts(600, 2048).T.copy()
+    counts[590], counts[591], counts[5] = 0, -1, 2
+    planes = bit_planes(pack(counts), 2048)
+    most = np.random.default_rng(0).integers(0, 400, 70)
+    expected = twin.seldom_opposite(planes, 530, 600, most)
+    bits = np.unpackbits(
+        kernel.Opposites(planes)(530, 600, most).view(np.uint8), axis=1, bitorder="little"
+    )
+    assert 0.1 < expected.mean() < 0.9
+    np.testing.assert_array_equal(bits[:, :600], expected)
+
+
+def test_sifting_by_opposite_calls_keeps_the_pairs_of_plink2(truth, program, tmp_path, monkeypatch):
+    options = "--make-king-table", "--king-table-filter", 0.0884, "--out", tmp_path / "k"
+    program("plink2", "--bfile", truth.bed.with_suffix(""), *options)
+    table, cohort = pd.read_csv(tmp_path / "k.kin0", sep="\t"), smca.read(truth.bed)
+    monkeypatch.setattr(twin, "_MANY_SAMPLES", 0)
+    monkeypatch.setattr(twin, "_sifting", sifting := Mock(wraps=twin._sifting))
+    later, earlier, _ = Kinship(cohort, np.arange(200)).related_pairs(0.0884)
+    names = cohort.samples.index
+    assert sifting.called
+    assert len(table) >= 14
+    assert {*zip(names[later], names[earlier], strict=True)} == {
+        *zip(table["IID1"], table["IID2"], strict=True)
+    }
+
+
+def test_half_siblings_pass_the_sifting_and_few_others_do():
+    rng = np.random.default_rng(0)
+    haplotypes = rng.random((300, 2, 2048)) < rng.uniform(0.35, 0.65, 2048)
+    # Each odd sample has one allele of the sample before it at half of the variants.
+    haplotypes[1::2, 0, ::2] = haplotypes[::2, 0, ::2]
+    planes = bit_planes(pack(haplotypes.sum(axis=1).astype(np.int8)), 2048)
+    marks = np.tril(twin.seldom_opposite(planes, 0, 300, twin.most_opposite(planes, 0.0884)), -1)
+    assert np.diagonal(marks, -1)[::2].all()
+    assert marks.sum() - 150 < 0.02 * 300 * 299 / 2
 
 
 def test_one_of_each_family_stays_and_the_others_are_projected(truth, kernels):

@@ -174,12 +174,13 @@ def test_a_count_that_no_radius_selects_is_met(shared, kind, name, count):
 
 
 def test_groups_that_enter_together_are_admitted_with_their_shrinkage(monkeypatch):
-    def too_few(rows, columns, start, converge):
-        return converge(0.9 * float(columns.group_norm(start.columns.x)[0, 0]), start)
+    def too_few(rows, start, converge):
+        working, state = start
+        return converge(0.9 * float(working.constraints.group_norm(state.columns.x)[0, 0]), start)
 
     table = survey(80, 200)
     best = SparseMCA(1, n_variables=30, refit=True).fit(table).eigenvalues_[0]
-    monkeypatch.setattr("smca_accel.solver.multistart._MOVING_RADIUS_ITERATIONS", 1)
+    monkeypatch.setattr("smca_accel.solver.multistart._ROUGH_ITERATIONS", 1)
     monkeypatch.setattr("smca_accel.solver.multistart.search_radius", too_few)
     model = SparseMCA(1, n_variables=30, n_starts=1).fit(table)
     assert counts_of(model) == [30]

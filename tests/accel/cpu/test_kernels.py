@@ -9,6 +9,7 @@ from support import survey
 import smca_accel as smca
 from smca_accel import thread_limit
 from smca_accel.accel import cpu, portable
+from smca_accel.accel.interface import COARSE, ONE_BYTE
 
 # Around a byte, a tile, a strip of samples and a task of variants.
 PACKED_SHAPES = [(1, 1), (3, 5), (4, 33), (67, 31), (130, 257), (8197, 40), (70, 4100)]
@@ -44,6 +45,35 @@ def test_packed_kernels_match_their_twins(shape, n_vectors, approximate):
     assert_close(adjoint, portable.packed_adjoint(packed, table, p, common), approximate)
     gram = cpu.packed_gram(packed, table, p, common, approximate)
     assert_close(gram, portable.packed_gram(packed, table, p, common), approximate)
+
+
+@pytest.mark.parametrize("shape", [(67, 31), (8197, 40), (70, 4100)])
+@pytest.mark.parametrize("n_vectors", [1, 4, 7])
+@pytest.mark.parametrize(("approximate", "error"), [(COARSE, 1e-3), (ONE_BYTE, 5e-2)])
+def test_each_vector_of_a_rough_product_has_the_stated_error(shape, n_vectors, approximate, error):
+    rng, packed, table = packed_case(*shape)
+    # Vectors that share a table keep their own scales.
+    scales = 1e3 ** np.arange(n_vectors)[:, None]
+    q, p = (scales * rng.normal(size=(n_vectors, size)) for size in (3 * shape[1], shape[0]))
+    common = rng.integers(4, size=shape[1], dtype=np.uint8)
+    for name, *rest in (
+        ("packed_product", q, shape[0]),
+        ("packed_adjoint", p, common),
+        ("packed_gram", p, common),
+    ):
+        expected = getattr(portable, name)(packed, table, *rest)
+        actual = getattr(cpu, name)(packed, table, *rest, approximate)
+        errors = np.linalg.norm(actual - expected, axis=1) / np.linalg.norm(expected, axis=1)
+        assert 0 < errors.min() <= errors.max() < error
+
+
+def test_single_bytes_hold_the_largest_values_and_show_a_fault():
+    packed, table = np.full((1024, 256), 255, dtype=np.uint8), np.ones((1024, 4, 1))
+    vectors = np.ones((4, 1024)) * [[1], [-1], [0], [1]]
+    vectors[3, 5] = np.nan
+    product = cpu.packed_product(packed, table, vectors, 1024, ONE_BYTE)
+    assert_close(product[:3], 1024 * vectors[:3])
+    assert np.isnan(product[3]).all()
 
 
 @pytest.mark.parametrize("scale", [1e-250, 1e250])

@@ -123,3 +123,20 @@ def test_a_simulation_never_replaces_real_data(bed):
     with pytest.raises(InputError, match="no earlier run wrote"):
         smca.simulate(bed)
     assert bed.read_bytes() == before
+
+
+def test_each_population_can_drift_by_its_own_amount(tmp_path):
+    design = {"n_samples": 300, "n_variants": 2_000, "n_populations": 3}
+    truth = smca.simulate(tmp_path / "c", **design, fst=[0.3, 0.001, 0.001])
+    far, near, other = (
+        smca.read(truth.bed)
+        .to_frame()
+        .astype(float)
+        .groupby(truth.samples["population"])
+        .mean()
+        .to_numpy()
+    )
+    assert np.var(far - near) > 10 * np.var(other - near)
+    for wrong in [0.1, 0.1], [0.1, 0, 0.1], ["a", "b", "c"]:
+        with pytest.raises(smca.InputError, match="one for each population"):
+            smca.simulate(tmp_path / "d", **design, fst=wrong)

@@ -69,10 +69,13 @@ def test_a_count_selects_that_many_and_reports_its_radius(count):
     assert_constraints(model, column_radius=model.diagnostics_["column_radius"].to_numpy())
 
 
-def test_a_count_is_met_by_bisection_when_its_radius_does_not_settle(monkeypatch):
+@pytest.mark.parametrize("n_variables", [10, 400], ids=["all", "on a working set"])
+def test_a_count_is_met_by_bisection_when_its_radius_does_not_settle(monkeypatch, n_variables):
+    monkeypatch.setattr("smca_accel.solver.multistart._ROUGH_ITERATIONS", 1)
     monkeypatch.setattr("smca_accel.solver.multistart._MOVING_RADIUS_ITERATIONS", 1)
-    model = SparseMCA(3, n_variables=5, n_starts=1).fit(survey())
+    model = SparseMCA(3, n_variables=5, n_starts=1).fit(survey(80, n_variables))
     assert ((model.variable_contributions_ > 0).sum() == 5).all()
+    assert model.diagnostics_["converged"].all()
     assert_constraints(model)
 
 
