@@ -387,7 +387,8 @@ class _ComponentSearch:
             self.working.constraints,
             self.state.value.shape[0],
         )
-        approximate = int(settings.exact and tol > settings.tol)
+        # The last start gains so little in an iteration that any error would stop its momentum.
+        approximate = int(settings.exact and tol > settings.tol and batch > 1)
         if approximate and self.whole.operator.is_large and batch >= _LEAST_COARSE_BATCH:
             approximate = ONE_BYTE if batch >= _LEAST_BYTE_BATCH else COARSE
         self.state, used = alternate(
