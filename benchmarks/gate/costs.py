@@ -112,6 +112,7 @@ def _kernel(name: str, scale: int) -> Costs:
 
 # Enough variants that the starts are drawn from a pool, as on a whole genome.
 _GENOME = partial(_cohort, 1_000, 40_000)
+_LARGE = partial(_cohort, 2_000, 50_000)
 _SURVEY = partial(workloads.survey, 20_000)
 
 CASES: dict[str, Callable[[], Costs]] = {
@@ -121,6 +122,9 @@ CASES: dict[str, Callable[[], Costs]] = {
     "classical, survey": partial(_fit, smca.MCA(5), _SURVEY),
     "count, cohort": partial(_fit, smca.SparseMCA(5, n_variables=100), _GENOME),
     "robust count, cohort": partial(_fit, smca.SparseMCA(5, n_variables=100, robust=True), _GENOME),
+    # These are large enough for products in single bytes.
+    "classical, large cohort": partial(_fit, smca.MCA(10), _LARGE),
+    "count, large cohort": partial(_fit, smca.SparseMCA(5, n_variables=100), _LARGE),
     "radius, cohort": partial(_fit, smca.SparseMCA(5, column_radius=10), _GENOME),
     "count, flat spectrum": partial(
         _fit, smca.SparseMCA(3, n_variables=300), partial(_cohort, 500, 5_000, 1)
