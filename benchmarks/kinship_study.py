@@ -37,10 +37,14 @@ def pairs_of_plink2(packed: np.ndarray) -> pd.Series:
     with TemporaryDirectory() as folder:
         stem = Path(folder) / "cohort"
         stem.with_suffix(".bed").write_bytes(BED_HEADER + packed.tobytes())
-        stem.with_suffix(".bim").write_text("".join(f"1 v{n} 0 {n + 1} A G\n" for n in range(len(packed))))
+        stem.with_suffix(".bim").write_text(
+            "".join(f"1 v{n} 0 {n + 1} A G\n" for n in range(len(packed)))
+        )
         stem.with_suffix(".fam").write_text("".join(f"f s{n} 0 0 0 -9\n" for n in range(N_SAMPLES)))
         options = "--make-king-table", "--king-table-filter", str(SECOND_DEGREE)
-        subprocess.run(["plink2", "--bfile", stem, *options, "--out", stem], check=True, capture_output=True)
+        subprocess.run(
+            ["plink2", "--bfile", stem, *options, "--out", stem], check=True, capture_output=True
+        )
         table = pd.read_table(stem.with_suffix(".kin0"))
     later, earlier = (table[name].str[1:].astype(int) for name in ("IID1", "IID2"))
     return table["KINSHIP"].set_axis(later * N_SAMPLES + earlier)
@@ -55,7 +59,14 @@ def main() -> None:
         theirs = pairs_of_plink2(cohort.packed[variants])
         later, earlier, _ = Kinship(cohort, samples, variants).related_pairs(SECOND_DEGREE)
         found, clear = theirs.index.isin(later * N_SAMPLES + earlier), theirs > CLEARLY_ABOVE
-        print(f"| {missing:.1%} | {len(theirs):,} | {found.sum():,} | {found[clear].sum():,} of {clear.sum():,} | {len(later) - found.sum()} |")
+        cells = (
+            f"{missing:.1%}",
+            f"{len(theirs):,}",
+            f"{found.sum():,}",
+            f"{found[clear].sum():,} of {clear.sum():,}",
+            str(len(later) - found.sum()),
+        )
+        print(f"| {' | '.join(cells)} |")
 
 
 if __name__ == "__main__":
