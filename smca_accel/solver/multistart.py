@@ -11,7 +11,7 @@ over the *whole* renews the pool, and in the end checks that no other group woul
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property, partial
-from math import floor
+from math import ceil, floor
 
 from smca_accel.accel.interface import COARSE, ONE_BYTE, TIE_TOLERANCE
 from smca_accel.backend import Array, to_host
@@ -372,7 +372,7 @@ class _ComponentSearch:
         """Mark the groups of earlier sparse components, which orthogonality can bring in."""
         xp, constraints = self.xp, self.whole.constraints
         used = constraints.basis != 0
-        is_sparse = xp.count_nonzero(used, axis=1, keepdims=True) < _POOL_SHARE * used.shape[1]
+        is_sparse = xp.count_nonzero(used, axis=1, keepdims=True) < ceil(_POOL_SHARE * used.shape[1])
         entries = xp.astype(
             xp.any(used & is_sparse, axis=0, keepdims=True), constraints.basis.dtype
         )

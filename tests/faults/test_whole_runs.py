@@ -27,6 +27,7 @@ def test_a_signal_between_the_renames_waits_for_the_last(tmp_path, number):
     code = f"""
 import pathlib, signal
 from smca_accel.io.staging import staged
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
 replace = pathlib.Path.replace
 pathlib.Path.replace = lambda *paths: (replace(*paths), signal.raise_signal({number:d}))
 with staged(pathlib.Path("out")) as folder:

@@ -174,9 +174,12 @@ def test_a_count_that_no_radius_selects_is_met(shared, kind, name, count):
 
 
 def test_groups_that_enter_together_are_admitted_with_their_shrinkage(monkeypatch):
+    radii = []
+
     def too_few(rows, start, converge):
         working, state = start
-        return converge(0.9 * float(working.constraints.group_norm(state.columns.x)[0, 0]), start)
+        radii.append(float(working.constraints.group_norm(state.columns.x)[0, 0]))
+        return converge(0.9 * radii[0], start)
 
     table = survey(80, 200)
     best = SparseMCA(1, n_variables=30, refit=True).fit(table).eigenvalues_[0]

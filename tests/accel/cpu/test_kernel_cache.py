@@ -55,7 +55,7 @@ def test_a_line_is_shown_while_a_kernel_compiles_in_any_thread():
         events.append("done")
 
     uncached = numba.njit(pairs._fill_band.py_func)
-    arguments = np.zeros((2, 3, 1), np.uint64), np.zeros((2, 0)), np.zeros((2, 1))
+    arguments = np.zeros((2, 3, 1), np.uint64), np.zeros((3, 0)), 64.0, 0.0, np.zeros((2, 1))
     with progress.reported_to(listener), ThreadPoolExecutor(1) as thread:
         numba.njit(lambda: 1)()  # a user's own function
         for _ in range(2):

@@ -128,9 +128,10 @@ def test_a_cline_too_thin_for_the_count_gets_a_note():
     rng = np.random.default_rng(0)
     slopes = 0.03 * rng.uniform(-1.7, 1.7, (200, 1)) * rng.choice([-1, 1], 6_000)
     cohort = Genotypes.from_array(rng.binomial(2, 0.5 + slopes))
-    assessment = SparseMCA(2, n_variables=150, robust=True, n_starts=4).fit(cohort).assessment_
-    assert list(assessment["verdict"]) == ["noise"] * 2
-    assert "too thinly" in assessment["note"].iloc[0]
+    model = SparseMCA(2, n_variables=150, robust=True, n_starts=4).fit(cohort)
+    assert list(model.assessment_["verdict"]) == ["noise"] * 2
+    along_the_cline = np.argmax(abs(np.corrcoef(slopes[:, 0], model.row_coordinates_.T)[0, 1:]))
+    assert "too thinly" in model.assessment_["note"].iloc[along_the_cline]
     noise = Genotypes.from_array(rng.binomial(2, 0.5 + 0 * slopes))
     assert (
         not SparseMCA(2, n_variables=150, robust=True, n_starts=4)
