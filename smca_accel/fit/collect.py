@@ -7,7 +7,7 @@ import pandas as pd
 
 from smca_accel.backend import Array, namespace, to_host
 from smca_accel.data.numbers import ratio
-from smca_accel.data.partition import ranges
+from smca_accel.data.partition import Partition, ranges
 from smca_accel.data.tables import TICK_BOXES, columns_of, questions_of
 from smca_accel.encoding.dataset import Dataset
 from smca_accel.encoding.problem import Problem
@@ -20,6 +20,7 @@ from smca_accel.solver.vectors import first_maximum
 
 # Wide enough that the sign of a balanced binary variable survives the solver's tolerance.
 _SIGN_TOLERANCE = 1e-4
+_EQUAL_VALUES = 1e-14
 _MOVED_AT_ONCE = 1 << 14
 
 
@@ -29,7 +30,8 @@ def collect(problem: Problem, components: list[Component], rows: Grouping) -> So
     ordered = [components[position] for position in order]
     triplets = [component.triplet for component in ordered]
     p, q = np.vstack([to_host(t.p) for t in triplets]), _stacked([to_host(t.q) for t in triplets])
-    values, masses = np.array([t.value for t in triplets]), problem.margins.row_masses
+    values = np.minimum.accumulate([t.value for t in triplets])  # ties, too, must not rise
+    masses = problem.margins.row_masses
     gradients, rule, only_svd = None, None, all(t.gradient is None for t in triplets)
     if not only_svd:
         pairs = zip(triplets, q[:, None, :], strict=True)
@@ -120,7 +122,11 @@ def by_value(components: list[Component]) -> np.ndarray:
             "The rows that carry weight do not differ measurably, so there is no component. "
             "Check the data, and that its weight is not concentrated on one row."
         )
-    return np.argsort([-component.triplet.value for component in components], kind="stable")
+    values = np.array([component.triplet.value for component in components])
+    # Values that differ only by rounding keep their order, which is the same on every back end.
+    return np.argsort(
+        Partition.of_ties(-values, _EQUAL_VALUES * values.max()).labels, kind="stable"
+    )
 
 
 def sign_of(q: Array) -> float:

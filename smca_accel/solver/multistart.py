@@ -372,7 +372,8 @@ class _ComponentSearch:
         """Mark the groups of earlier sparse components, which orthogonality can bring in."""
         xp, constraints = self.xp, self.whole.constraints
         used = constraints.basis != 0
-        is_sparse = xp.count_nonzero(used, axis=1, keepdims=True) < ceil(_POOL_SHARE * used.shape[1])
+        most = ceil(_POOL_SHARE * used.shape[1])
+        is_sparse = xp.count_nonzero(used, axis=1, keepdims=True) < most
         entries = xp.astype(
             xp.any(used & is_sparse, axis=0, keepdims=True), constraints.basis.dtype
         )

@@ -138,7 +138,7 @@ def sparse_gsvd(
         signs = backend.asarray(np.array([[sign_of(t.q)] for t in triplets]))
         p = signs * xp.concat([t.p for t in triplets]) + 0.0
         q = signs * xp.concat([t.q for t in triplets]) + 0.0
-        values = backend.asarray(size * np.array([t.value for t in triplets]))
+        values = backend.asarray(size * np.minimum.accumulate([t.value for t in triplets]))
         return GSVD(values, p.T, q.T, divide(p, row_roots).T, divide(q, roots).T, report)
 
 
