@@ -164,10 +164,12 @@ def backend_context(name: str, device: Any = None) -> Iterator[Backend]:
 
 def backend_of(array: Array) -> Backend:
     """Return the back end that `array` lives on."""
-    xp = namespace(array)
+    if (xp := namespace(array)) is np:
+        return _NUMPY
     return Backend(xp.__name__.rpartition(".")[2], array_api_compat.device(array), xp)
 
 
+_NUMPY = Backend("numpy", "cpu", np)
 _namespace_of_type: dict[type, Any] = {}
 
 

@@ -18,7 +18,7 @@ from smca_accel.errors import CellTypeError
 from smca_accel.threads import map_in_order
 
 _BATCH_CELLS = 1 << 18
-_MAX_VALUES = 32
+_MAX_VALUES, _MOST_IN_A_BYTE = 32, 255
 _MAX_OBJECTS = 4096
 _GLIMPSE = 8192
 MISSING_LEVEL = "<missing>"
@@ -147,8 +147,8 @@ def encode(frame: pd.DataFrame, *, missing_as_level: bool = False) -> CodedTable
     """Code every column of `frame` as a categorical variable, whatever its dtype."""
     codes = np.empty(frame.shape[::-1], dtype=np.uint8)
     all_levels: list[list[Any]] = []
-    declared_scales, declared_orders = {}, set()
-    batches = list(column_batches(frame))
+    declared_scales, categoricals = {}, set()
+    batches, names = list(column_batches(frame)), frame.columns.tolist()
     for batch, coded in zip(batches, map_in_order(code_together, batches), strict=True):
         first = len(all_levels)
         if coded is not None:
@@ -156,19 +156,21 @@ def encode(frame: pd.DataFrame, *, missing_as_level: bool = False) -> CodedTable
             all_levels += coded[1]
             continue
         for position, column in enumerate(batch, first):
-            column_codes, levels = factorize(column, f"Column {frame.columns[position]!r}")
-            if len(levels) >= np.iinfo(codes.dtype).max:
+            column_codes, levels = factorize(column, f"Column {names[position]!r}")
+            if len(levels) >= _MOST_IN_A_BYTE and codes.dtype == np.uint8:
                 codes = codes.astype(np.int32)
             np.add(column_codes, 1, out=codes[position], dtype=codes.dtype, casting="unsafe")
             all_levels.append(levels)
-            if isinstance(column.dtype, pd.CategoricalDtype):
-                if column.dtype.ordered:
+            if isinstance(column, pd.Categorical):
+                categoricals.add(position)
+                if column.ordered:
                     declared_scales[position] = len(levels)
-                if column.dtype.ordered or not _is_sorted(levels):
-                    declared_orders.add(position)
     for position, levels in enumerate(all_levels):
-        if len(levels) > 2 and isinstance(levels[0], str) and position not in declared_orders:
-            all_levels[position] = _in_scale_order(codes[position], levels)
+        if len(levels) > 2 and isinstance(levels[0], str) and position not in declared_scales:
+            scale = natural_order(tuple(levels))
+            # Categories that are not sorted have an order that somebody chose.
+            if scale and (position not in categoricals or _is_sorted(levels)):
+                all_levels[position] = _in_scale_order(codes[position], levels, scale)
     missing_codes = np.zeros(len(all_levels), dtype=np.int64)
     if missing_as_level:
         for position in np.flatnonzero(~codes.all(axis=1)).tolist():
@@ -180,9 +182,9 @@ def encode(frame: pd.DataFrame, *, missing_as_level: bool = False) -> CodedTable
     return CodedTable(codes, all_levels, frame.index, frame.columns, missing_codes, declared_scales)
 
 
-def _in_scale_order(codes: np.ndarray, levels: list[Any]) -> list[Any]:
+def _in_scale_order(codes: np.ndarray, levels: list[Any], scale: tuple[int, ...]) -> list[Any]:
     """Put the answers of a known scale in its order, before any others. This recodes in place."""
-    if not (scale := natural_order(tuple(levels))) or scale == tuple(range(len(scale))):
+    if scale == tuple(range(len(scale))):
         return levels
     order = [*scale, *sorted(set(range(len(levels))) - set(scale))]
     codes[:] = np.append(0, 1 + np.argsort(order)).astype(codes.dtype).take(codes)

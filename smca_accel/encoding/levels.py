@@ -131,8 +131,13 @@ def is_measurement(column: pd.Series) -> bool:
 
 
 def check_levels(table: CodedTable, options: LevelOptions) -> None:
-    limit = options.max_levels
-    variables = list(zip(table.variables, table.levels, strict=True))
+    limit, many = options.max_levels, many_levels(len(table.rows))
+    few = min(limit, many, _LONGEST_SCALE)
+    variables = [
+        (table.variables[position], levels)
+        for position, levels in enumerate(table.levels)
+        if len(levels) > few
+    ]
     measured = [name for name, levels in variables if _are_measurements(levels)]
     mixed = (
         f" To analyse {name_some(measured, 3)} as numbers beside the labels, use "
@@ -152,7 +157,6 @@ def check_levels(table: CodedTable, options: LevelOptions) -> None:
             "An MCA takes each number as a label. To analyse counts, use "
             f"{spell('the CA estimator')}."
         )
-    many = many_levels(len(table.rows))
     if crowded := [
         f"{name} ({len(levels):,})"
         for name, levels in variables

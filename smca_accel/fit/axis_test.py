@@ -67,7 +67,7 @@ class AxisTest(NullFits):
             while not draws or (is_needed and _is_open(eigenvalue, draws)):
                 # Centring flipped rows again would lower the draws too much under unequal weights.
                 draws.append(
-                    self._first_eigenvalue(null(), limits, not self._is_flipped, _TOLERANCE)
+                    self._first_component(null(), limits, not self._is_flipped, _TOLERANCE)[0]
                 )
         return eigenvalue / max(*draws, 1e-12 * eigenvalue, 1e-300), _exceeds(eigenvalue, draws)
 

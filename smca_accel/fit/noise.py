@@ -1,6 +1,7 @@
 """The noise floor: the eigenvalue that the same fit reaches in data without structure."""
 
 from collections.abc import Callable, Iterator
+from copy import deepcopy
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -39,6 +40,7 @@ _CLEAR_SPREADS = 10
 _ROUGH_CELLS, _ROUGH_STARTS, _ROUGH_PASSES, _MOST_ROUGH_PASSES = 10**6, 4, 3, 8
 # A converged floor is at most about the first times the rough one. See Method in the manual.
 _ROUGH_SHORTFALL, _STILL_RISING = 1.25, 1.005
+_ROUGH_TOLERANCE = 1e-3
 _TOLERANCE, _SVD_TOLERANCE, _SVD_ITERATIONS = 1e-4, 1e-2, 30
 _START_VECTORS, _START_VARIABLES, _START_ITERATIONS = 8, 2_000, 2
 _MOST_CELLS_DRAWN = 10**7
@@ -55,6 +57,10 @@ class _Floor:
     # The draw that is being worked on.
     null: Operator | None = None
     ascent: Iterator[float] | None = None
+    # The generator of the first draw, as it was before that, and the best row vector on the draw.
+    # A floor of the same data less more components begins from them.
+    first_rng: np.random.Generator | None = None
+    first_p: Array | None = None
 
     @property
     def estimate(self) -> float:
@@ -105,9 +111,10 @@ class NullFits:
         )
         return values[:, None] * vectors
 
-    def _first_eigenvalue(
+    def _first_component(
         self, null: Operator, limits: Limits, is_centred: bool = True, tol: float = _SVD_TOLERANCE
-    ) -> float:
+    ) -> tuple[float, Array | None]:
+        """Return the first eigenvalue of `null` and, if that is sparse, its row vector."""
         settings = replace(self._settings, tol=max(_TOLERANCE, self._settings.tol))
         rows, columns = self._rows.constraints, self._columns.constraints
         rows = replace(rows, basis=rows.basis[: int(is_centred), :])
@@ -115,8 +122,8 @@ class NullFits:
             try:
                 found = sgsvd(
                     null, rows, columns, [limits], settings, None, self._leading_of_some(null)
-                )
-                return max((item.triplet.value**2 for item in found.components), default=0.0)
+                ).components
+                return (found[0].triplet.value ** 2, found[0].triplet.p) if found else (0.0, None)
             except Infeasible:
                 pass  # the eigenvalue without limits is an upper bound
         values, _ = rough_row_vectors(
@@ -126,7 +133,7 @@ class NullFits:
             max_iter=_SVD_ITERATIONS,
             seed=settings.seed,
         )
-        return float(values[0]) ** 2 if values.shape[0] else 0.0
+        return float(values[0]) ** 2 if values.shape[0] else 0.0, None
 
 
 class NoiseFloor(NullFits):
@@ -139,6 +146,8 @@ class NoiseFloor(NullFits):
         n_cells = len(problem.labels.rows) * len(problem.labels.variables)
         self._most_draws = _DRAWS_IF_LARGE if n_cells > _LARGE_CELLS else _DRAWS_IF_SMALL
         self._is_rough = n_cells > _ROUGH_CELLS and settings.exact and not settings.refit
+        if self._is_rough:
+            self._settings = replace(settings, tol=max(_ROUGH_TOLERANCE, settings.tol))
 
     def ratio(self, number: int, removed: list[int], needed: float | None) -> float:
         """Return a component's eigenvalue over the floor of the data less the `removed` ones.
@@ -152,7 +161,10 @@ class NoiseFloor(NullFits):
         if floor is None or (
             floor.removed != removed and not self._settles(eigenvalue, floor, needed)
         ):
-            floor = self._floors[limits] = _Floor(removed)
+            last, floor = floor, _Floor(removed)
+            if self._is_rough and last is not None and last.first_p is not None:
+                floor.first_rng, floor.first_p = last.first_rng, last.first_p
+            self._floors[limits] = floor
         with progress.task("Noise floor"), saving_to(None):
             while not self._settles(eigenvalue, floor, needed):
                 reached = max([*floor.bounds, *floor.draws], default=0)
@@ -171,6 +183,8 @@ class NoiseFloor(NullFits):
             return False
         if self._is_rough and needed is None:
             return True
+        if self._is_rough and needed and len(draws) == self._most_draws:
+            return eigenvalue > needed * floor.estimate
         if eigenvalue <= CLEAR_RATIO * floor.estimate:
             return False
         if self._most_draws == _DRAWS_IF_LARGE:
@@ -182,19 +196,28 @@ class NoiseFloor(NullFits):
         if floor.null is None:
             rows = self._rows.constraints.limited(*limits.rows)
             columns = self._columns.constraints.limited(*limits.columns)
-            floor.null = self._null(floor.removed, self._rng)
+            rng = self._rng
+            if not floor.draws and floor.first_rng is not None:
+                rng = deepcopy(floor.first_rng)
+            elif not floor.draws:
+                floor.first_rng = deepcopy(rng)
+            floor.null = self._null(floor.removed, rng)
             is_plain = columns.is_sparse and not (rows.is_sparse or columns.may_overlap)
             if self._is_rough and is_plain and not floor.draws:
                 rows = replace(rows, basis=rows.basis[:1, :])
-                floor.ascent = ascent(
-                    floor.null, rows, columns, self._starts(floor.null, floor.removed)
-                )
+                starts = self._starts(floor.null, floor.removed)
+                if floor.first_p is not None:
+                    starts[-1:, :] = floor.first_p
+                floor.ascent = ascent(floor.null, rows, columns, starts)
         bounds = floor.bounds
         is_rising = len(bounds) < _ROUGH_PASSES or bounds[-1] > _STILL_RISING * bounds[-2]
         if floor.ascent is not None and is_rising and len(bounds) < _MOST_ROUGH_PASSES:
             bounds.append(next(floor.ascent))
             return
-        floor.draws.append(self._first_eigenvalue(floor.null, limits))
+        eigenvalue, p = self._first_component(floor.null, limits)
+        if not floor.draws:
+            floor.first_p = p
+        floor.draws.append(eigenvalue)
         floor.null = floor.ascent = None
 
     def _starts(self, null: Operator, removed: list[int]) -> Array:

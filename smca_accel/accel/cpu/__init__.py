@@ -7,6 +7,7 @@ the result is the same to the last bit on any number of threads.
 from collections.abc import Iterator
 from functools import reduce
 from itertools import combinations_with_replacement, product
+from operator import or_
 from typing import Any
 
 import numpy as np
@@ -118,11 +119,12 @@ def _without_zeros(
     if vectors[0, ::_ZEROS_SAMPLED].all():
         return calls, table, vectors
     by_variant = vectors.reshape(len(vectors), len(calls), -1)
-    used = np.flatnonzero(np.bincount(np.flatnonzero(vectors.any(axis=0)) // table.shape[2]))
+    is_used, width = (vectors != 0).any(axis=0), table.shape[2]
+    (used,) = reduce(or_, (is_used[level::width] for level in range(width))).nonzero()
     if not 0 < len(used) < _MOST_USED * len(calls) or len(used) * calls.shape[1] > _MOST_COPIED:
         return calls, table, vectors
-    parts = calls[used], table[used], by_variant.take(used, axis=1).reshape(len(vectors), -1)
-    return tuple(map(_read_only, parts))
+    vectors = by_variant.take(used, axis=1).reshape(len(vectors), -1)
+    return tuple(map(_read_only, (calls.take(used, axis=0), table.take(used, axis=0), vectors)))
 
 
 def coded_lookup(codes: Array, offsets: Array, values: Array, approximate: int = False) -> Array:
@@ -193,5 +195,5 @@ def _summing_length(n_variants: int, cells_each: int, approximate: int) -> int:
 def _read_only(array: Array) -> np.ndarray:
     """Return a contiguous host view. Numba compiles writable and read-only arrays separately."""
     view = np.ascontiguousarray(to_host(array)).view()
-    view.flags.writeable = False
+    view.setflags(write=False)
     return view

@@ -9,13 +9,13 @@ from smca_accel.fit import noise
 
 @pytest.fixture
 def converged_draws(monkeypatch):
-    draws, converge = [], noise.NoiseFloor._first_eigenvalue
+    draws, converge = [], noise.NoiseFloor._first_component
 
     def watched(*arguments):
         draws.append(converge(*arguments))
         return draws[-1]
 
-    monkeypatch.setattr(noise.NoiseFloor, "_first_eigenvalue", watched)
+    monkeypatch.setattr(noise.NoiseFloor, "_first_component", watched)
     return draws
 
 
