@@ -26,6 +26,7 @@ AGAINST_RELEASE = {
     "tea": ("tea", "--variables 4", 5),
 }
 TABLE_BESIDE_RELEASE = "MCA(10).fit, HapMap3 as categories"
+FIRST_RUN = "compiling, on the first robust fit"
 KINSHIP_COHORTS = "tenfold samples", "tall"
 PANEL_COST, PANEL_SIZES = "a robust fit of 5 components, large", (50, 200)
 _PLINK2 = "plink2 --pca", "plink2 --pca approx"
@@ -141,6 +142,9 @@ def _against_release(results: Results) -> Iterator[Outcome]:
     released, now = (results.get((TABLE_BESIDE_RELEASE, name)) for name in (RELEASED, "smca"))
     gain = released["seconds"] / now["seconds"] if released and now else None
     yield Outcome(f"{TABLE_BESIDE_RELEASE}: speed over release 0.2.0", gain, 2)
+    first = results.get((FIRST_RUN, "smca"))
+    gain = first["released_compiling"] / first["compiling"] if first else None
+    yield Outcome(f"{FIRST_RUN}: speed over release 0.2.0", gain, 2)
     for name in KINSHIP_COHORTS:
         share = results.get((f"{ROBUST}, {name}", "smca"), {}).get("share_of_kinship")
         yield Outcome(f"{ROBUST}, {name}: share of kinship", share, 0.25, at_least=False)

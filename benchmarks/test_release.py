@@ -11,7 +11,7 @@ import pytest
 import smca_accel as smca
 from benchmarks import workloads
 from benchmarks.measuring import SMCA, and_repeats, peak_bytes_of
-from benchmarks.targets import AGAINST_RELEASE, BESIDE_RELEASE, KINSHIP_COHORTS, ROBUST
+from benchmarks.targets import AGAINST_RELEASE, BESIDE_RELEASE, FIRST_RUN, KINSHIP_COHORTS, ROBUST
 from smca_accel.encoding import robust
 
 # These are the first to need some kernel, so they begin with a round that is not timed.
@@ -77,6 +77,29 @@ def test_against_the_release(turn, bed, threads, tmp_path, monkeypatch, name):
     if ("--robust" in options and data != "HapMap3") or data == "two populations":
         return
     timer.differs("release 0.2.0", float(max(loss, 0)), most)
+
+
+@pytest.mark.repeats_code
+def test_the_first_run(turn, bed, threads, tmp_path, monkeypatch):
+    if (source := workloads.released_source()) is None:
+        pytest.skip(f"needs a clone that holds commit {workloads.RELEASE}")
+    monkeypatch.chdir(tmp_path)
+    options = "-k", 2, "--variables", 200, "--robust", "--threads", threads
+    timer, seconds = turn(FIRST_RUN, "smca"), []
+
+    def run(version, **variables):
+        command, started = (*SMCA, "fit", bed("medium"), *options, "-o", version), perf_counter()
+        peak_bytes_of(command, {"NUMBA_CACHE_DIR": str(tmp_path / f"{version}-cache"), **variables})
+        seconds.append(perf_counter() - started)
+
+    bed("medium")
+    for _ in range(2):
+        run("released", PYTHONPATH=str(source))
+    timer.time(lambda: run("now"), rounds=1)
+    run("now")
+    timer.record.update(
+        released_compiling=seconds[0] - seconds[1], compiling=seconds[2] - seconds[3]
+    )
 
 
 @pytest.mark.parametrize("name", KINSHIP_COHORTS)

@@ -217,8 +217,11 @@ def _kernel_trials(backend: Backend, scale: int) -> list[Trial]:
 
 
 def _fit_trials(backend: Backend) -> list[Trial]:
-    trials = []
-    for fit in small_fits():
+    trials, fits = [], small_fits()
+    if backend.name == "numpy":  # large enough to compile the kernels for linkage and kinship
+        robust = partial(SparseMCA, 1, n_variables=20, n_starts=2, robust=True, noise_floor=False)
+        fits.append(TrialFit("robust sparse MCA", robust, cohort_of(200, 2_000)))
+    for fit in fits:
         try:
             error = fit.error_on(backend)
             failure = "" if error is None or error <= TOLERANCE else f"the limit is {TOLERANCE:.0e}"

@@ -6,7 +6,7 @@ half-step's kernels are in the solver; see `with_kernel`.
 
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, nullcontext
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from contextvars import ContextVar
 from functools import wraps
 from importlib import import_module
@@ -17,7 +17,7 @@ from smca_accel.accel.cuda.device import Gpu
 from smca_accel.accel.cuda.dispatch import gpu_of, with_cuda_kernel
 from smca_accel.backend import Backend
 from smca_accel.errors import BackendError
-from smca_accel.threads import library_threads
+from smca_accel.threads import library_threads, thread_count
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -79,6 +79,15 @@ def choose_kernels(backend: Backend, n_cells: int) -> ModuleType:
         return import_module(f"{__name__}.gpu")
     compiled = backend.shares_host_memory and n_cells >= MIN_CELLS_FOR_KERNELS
     return import_module(f"{__name__}.{'cpu' if compiled else 'portable'}")
+
+
+def compiling_half_steps(backend: Backend, n_cells: int) -> AbstractContextManager[None]:
+    """Compile the CPU's half-steps in a second process, while this one compiles the products."""
+    if thread_count() == 1 or gpu_of(backend) or choose_kernels(backend, n_cells).NAME != "numba":
+        return nullcontext()
+    from smca_accel.accel.cpu import compiling, half_step
+
+    return compiling.compiled_alongside(half_step.store_usual_step, half_step.compile_usual_step)
 
 
 def room_for_calls(backend: Backend) -> int:

@@ -1,8 +1,11 @@
 """How kernels are compiled, and kept on disk between runs."""
 
+import os
 import pickle
-from collections.abc import Callable
-from contextlib import ExitStack, suppress
+import subprocess
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 from hashlib import sha256
 from pathlib import Path
@@ -20,6 +23,9 @@ _DIGEST_BYTES = 32
 # The quick cache relies on more of Numba's internals, so other versions do without it.
 _TRIED_VERSIONS = {(0, 68)}
 _OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
+_COMPILING = "Compiling for this CPU (only once)"
+# The processes that are filling the cache, by the module whose kernels they compile.
+_compilers: dict[str, subprocess.Popen[bytes]] = {}
 
 # For functions that only kernels call. Without a Python entry they compile sooner.
 allocating_helper: Any = numba.njit(no_cpython_wrapper=True, **_OPTIONS)
@@ -36,6 +42,33 @@ def kernel(function: Callable[..., Any]) -> Any:
     return compiled
 
 
+@contextmanager
+def compiled_alongside(compiled: Any, first_use: Callable[[], Any]) -> Iterator[None]:
+    """Have a second process call `first_use` to fill the cache, unless that holds `compiled`.
+
+    Numba compiles one function at a time in a process. If the other one fails, this one compiles.
+    """
+    module, cache = first_use.__module__, compiled._cache
+    with ExitStack() as stack:
+        if isinstance(cache, _QuickCache) and not compiled.signatures and cache.is_empty():
+            with suppress(OSError):
+                _compilers[module] = process = stack.enter_context(_in_new_process(first_use))
+                stack.callback(process.kill)
+                stack.callback(_compilers.pop, module)
+        yield
+
+
+def _in_new_process(function: Callable[[], Any]) -> subprocess.Popen[bytes]:
+    code = f"from {function.__module__} import {function.__name__} as run; run()"
+    return subprocess.Popen(
+        [sys.executable, "-P", "-c", code],
+        env=os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)},
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.DEVNULL,
+    )
+
+
 class _ProgressLine(event.Listener):
     """Shows a line while a kernel compiles. Numba compiles in one thread at a time."""
 
@@ -45,7 +78,7 @@ class _ProgressLine(event.Listener):
     def on_start(self, compilation: Any) -> None:
         module = compilation.data["dispatcher"].py_func.__module__ or ""
         if self._depth == 0 and module.startswith(__package__):
-            self._line.enter_context(progress.task("Compiling for this CPU (only once)"))
+            self._line.enter_context(progress.task(_COMPILING))
         self._depth += 1
 
     def on_end(self, compilation: Any) -> None:
@@ -97,7 +130,18 @@ class _QuickCache(_ForgivingCache):
         super().__init__(function)
         self._cache_file.__class__ = _CheckedFiles
 
+    def is_empty(self) -> bool:
+        """Return whether nothing has been compiled from today's sources."""
+        with suppress(Exception):  # a damaged index
+            return all(
+                digest != _digest_of_sources() for _, digest in self._cache_file._load_index()
+            )
+        return False
+
     def _load(self, signature: Any, context: Any) -> Any:
+        if process := _compilers.get(self._py_func.__module__):
+            with progress.task(_COMPILING):
+                process.wait()
         rtsys.initialize(context)
         with self._guard_against_spurious_io_errors():
             return self._load_overload(signature, context)

@@ -465,6 +465,13 @@ def usual_half_step(
     )
 
 
+def compile_usual_step() -> None:
+    """Take a tiny half-step, which compiles every kernel of this module."""
+    gradient, last = np.array([[3.0, 2.0, 1.0]]), np.zeros((1, 3))
+    problem = Partition(np.arange(3)), np.ones(3), last[:0]
+    usual_half_step(gradient, *problem, None, 2, 0.0, 0.0, last, last[:, :0], None, last)
+
+
 def _for_each_start(run: Callable[[int], Any], batch: int, n_entries: int) -> np.ndarray:
     def run_some(starts: Range) -> list[Any]:
         return [run(start) for start in range(*starts)]

@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import signal
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -25,10 +26,13 @@ print(*sums[0], sum(cpu.coded.sums.stats.cache_hits.values()))
 """
 
 
-@pytest.mark.skipif(
+QUICK_CACHE = pytest.mark.skipif(
     numba.version_info.short not in compiling._TRIED_VERSIONS,
     reason="this Numba gets its ordinary cache, which watches a kernel's own file alone",
 )
+
+
+@QUICK_CACHE
 def test_a_kernel_is_loaded_until_what_it_calls_changes(tmp_path):
     package = Path(smca_accel.__file__).parent
     shutil.copytree(package, tmp_path / package.name, ignore=shutil.ignore_patterns("__pycache__"))
@@ -43,6 +47,36 @@ def test_a_kernel_is_loaded_until_what_it_calls_changes(tmp_path):
     helpers = tmp_path / package.name / "accel" / "cpu" / "simd.py"
     helpers.write_text(helpers.read_text().replace('"fadd"', '"fsub"'))
     assert run() == ["-3.0", "-6.0", "0"]
+
+
+ALONGSIDE = """
+from smca_accel import accel, get_backend
+from smca_accel.accel.cpu import compiling, half_step
+
+with accel.compiling_half_steps(get_backend(), 10**6):
+    print(len(compiling._compilers))
+    half_step.compile_usual_step()
+print(sum(half_step.store_usual_step.stats.cache_hits.values()), len(compiling._compilers))
+"""
+
+
+@QUICK_CACHE
+def test_a_second_process_compiles_the_half_step_once(tmp_path):
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path), "NUMBA_NUM_THREADS": "2"}
+    first, second = (
+        subprocess.check_output([sys.executable, "-c", ALONGSIDE], env=environment).split()
+        for _ in range(2)
+    )
+    assert (first, second) == ([b"1", b"1", b"0"], [b"0", b"1", b"0"])
+
+
+@QUICK_CACHE
+def test_a_second_process_that_is_not_needed_is_ended(monkeypatch):
+    monkeypatch.setattr(compiling._QuickCache, "is_empty", lambda cache: True)
+    unused = compiling.kernel(pairs._fill_band.py_func)
+    with compiling.compiled_alongside(unused, signal.pause):
+        (process,) = compiling._compilers.values()
+    assert process.returncode == -signal.SIGKILL
 
 
 def test_a_line_is_shown_while_a_kernel_compiles_in_any_thread():

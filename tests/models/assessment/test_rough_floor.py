@@ -55,3 +55,10 @@ def test_long_linked_blocks_are_in_the_rough_floor(shared, monkeypatch):
     rough = model.fit(cohort).assessment_["noise_ratio"].iloc[0]
     monkeypatch.setattr(noise, "_ROUGH_CELLS", float("inf"))
     assert rough < 1.02 * model.fit(cohort).assessment_["noise_ratio"].iloc[0]
+
+
+def test_later_components_use_what_is_known_of_an_earlier_floor(shared, converged_draws):
+    model = SparseMCA(8, n_variables=200, robust=True)
+    assessment = model.fit(read(shared / "data" / "hapmap3" / "hapmap3.bed")).assessment_
+    assert list(assessment["verdict"]) == ["structure"] * 6 + ["noise"] * 2
+    assert len(converged_draws) == 2
