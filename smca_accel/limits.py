@@ -104,9 +104,12 @@ class MemoryBudget:
         return self._held + 3 * size // 2 <= self.limit - 2 * self._block
 
     def charge(self, size: int, holder: object) -> None:
-        """Count `size` bytes and such a copy against the limit, until `holder` is freed."""
-        self._held += 3 * size // 2
-        weakref.finalize(holder, self._release, 3 * size // 2)
+        """Count `size` bytes against the limit, until `holder` is freed.
+
+        The copy is not counted, since the solver copies only from the set that it took last.
+        """
+        self._held += size
+        weakref.finalize(holder, self._release, size)
 
     def _release(self, size: int) -> None:
         self._held -= size
