@@ -86,9 +86,10 @@ class CohortEvidence:
         with it. Only drift makes it good, since shifts that the allele frequency explains are
         taken out. The share `trim` of the variants that shift most is left out too.
         """
-        variants, dosages, squares = self._sample
+        variants = self.sampled_variants
         if (used := ~excluded[variants]).sum() < _LEAST_VARIANTS:
             return np.zeros(len(values))
+        dosages, squares = self._sample
         masses, backend = self.masses, self.calls.backend
         centred = np.nan_to_num(values - weighted_mean(values, masses))
         shifts = to_host(dosages.apply_adjoint(backend.asarray(centred[None] * np.sqrt(masses))))[0]
@@ -112,9 +113,12 @@ class CohortEvidence:
         of_self = to_host(squares.project_rows(on(np.ones((1, len(variants))))))[0]
         return to_host(predicted)[0] - of_self * values * ratio(masses, 1 - masses)
 
-    @property
+    @cached_property
     def sampled_variants(self) -> np.ndarray:
-        return self._sample[0]
+        """Some of the autosomal variants that vary."""
+        frequencies = self.variant_qc["allele_frequency"].to_numpy()
+        varies = self._autosomal & (frequencies > 1e-9) & (frequencies < 1 - 1e-9)
+        return evenly_spaced(np.flatnonzero(varies), _SAMPLED_VARIANTS)
 
     @cached_property
     def ambiguous(self) -> np.ndarray:
@@ -137,18 +141,15 @@ class CohortEvidence:
         return _called_and_heterozygous(self.calls.take_variants(variants))
 
     @cached_property
-    def _sample(self) -> tuple[np.ndarray, CallOperator, CallOperator]:
-        """Some autosomal variants, with operators of their centred dosages and their squares."""
-        frequencies = self.variant_qc["allele_frequency"].to_numpy()
-        varies = self._autosomal & (frequencies > 1e-9) & (frequencies < 1 - 1e-9)
-        variants = evenly_spaced(np.flatnonzero(varies), _SAMPLED_VARIANTS)
+    def _sample(self) -> tuple[CallOperator, CallOperator]:
+        """The operators of the sampled variants' centred dosages, and of their squares."""
+        frequencies, variants = (
+            self.variant_qc["allele_frequency"].to_numpy(),
+            self.sampled_variants,
+        )
         calls = self.calls.take_variants(variants).held()
         table = np.nan_to_num(COUNT_OF_CODE - 2 * frequencies[variants, None])[:, :, None]
-        return (
-            variants,
-            calls.plain_operator(table, self.masses),
-            calls.plain_operator(table**2, self.masses),
-        )
+        return calls.plain_operator(table, self.masses), calls.plain_operator(table**2, self.masses)
 
 
 def weighted_mean(values: np.ndarray, masses: np.ndarray) -> float:

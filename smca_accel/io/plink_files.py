@@ -141,15 +141,16 @@ def _axis_names(count: int) -> list[str]:
 
 
 def _write(path: Path, header: list[str], columns: list) -> None:
-    def texts(column: np.ndarray) -> list[str]:
+    def cells(column: np.ndarray) -> list:
         if column.dtype.kind == "f":
-            return list(map("{:.10g}".format, column.tolist()))
+            return column.tolist()
         return [_SPACE.sub("_", str(cell)) for cell in column]
 
-    lines = zip(*(texts(np.asarray(column)) for column in columns), strict=True)
+    columns = list(map(np.asarray, columns))
+    form = "\t".join("%.10g" if column.dtype.kind == "f" else "%s" for column in columns) + "\n"
     with path.open("w", encoding="utf-8", newline="\n") as file:
         file.writelines("\t".join(line) + "\n" for line in ([header] if header else []))
-        file.writelines("\t".join(line) + "\n" for line in lines)
+        file.writelines(form % line for line in zip(*map(cells, columns), strict=True))
 
 
 def typed_traits(texts: pd.DataFrame, is_cohort: bool) -> pd.DataFrame:

@@ -27,6 +27,8 @@ _RAREST_IF_COARSE = 2.0**-14
 _RAREST_IF_EXACT = {"numba": 2.0**-40, "cuda": 2.0**-54}
 # For the same reason, weights are only added to others within this many binary orders.
 _ORDERS_IN_A_BAND = 12
+# One kernel does both products of X Xᵀ, while the sums of all the rows fit in a cache.
+_MOST_FUSED_ROWS = 1 << 14
 
 
 def pieces_by_variant(self: Any, tiles: list[Range]) -> Iterator[tuple[Range, Operator]]:
@@ -75,6 +77,8 @@ class PackedOperator(Operator):
         return self._pass(adjoint, p, self.common_codes, approximate)
 
     def row_gram(self, p: Array, approximate: int = False) -> Array:
+        if self.shape[0] > _MOST_FUSED_ROWS:
+            return super().row_gram(p, approximate)
         count_reading(self.packed)  # it is two products
         return self.row_scales * self._pass(
             self.kernels.packed_gram,

@@ -49,10 +49,11 @@ def packed_product(
     calls, table, host_vectors = _read_only(packed), _read_only(table), _read_only(vectors)
     calls, table, host_vectors = _without_zeros(calls, table, host_vectors)
     (n_variants, n_bytes), n_vectors = calls.shape, len(host_vectors)
-    length = _summing_length(n_variants, 4 * min(n_bytes, _STRIP_BYTES) * n_vectors, approximate)
     strips = {
         start: empty_sums(n_vectors, stop - start) for start, stop in ranges(n_bytes, _STRIP_BYTES)
     }
+    cells, most = 4 * min(n_bytes, _STRIP_BYTES) * n_vectors, -(-_MAX_PARTIAL_SUMS // len(strips))
+    length = _summing_length(n_variants, cells, approximate, most)
     tasks = list(product(ranges(n_variants, length), strips))
 
     def run(task: tuple[Range, int]) -> np.ndarray:
@@ -185,10 +186,12 @@ def _task_length(n_variables: int, cells_each: int, most: int = _MAX_PARTIAL_SUM
     return 64 * -(-n_variables // (64 * n_tasks))
 
 
-def _summing_length(n_variants: int, cells_each: int, approximate: int) -> int:
+def _summing_length(
+    n_variants: int, cells_each: int, approximate: int, most: int = _MAX_PARTIAL_SUMS
+) -> int:
     """Return the variants per task, for tasks that must clear and add up their own sums."""
     least = min(_LEAST_SUMMED_VARIANTS, _task_length(n_variants, _MIN_TASK_CELLS, 2))
-    length = max(least, _task_length(n_variants, cells_each))
+    length = max(least, _task_length(n_variants, cells_each, most))
     return length + -length % ROUNDED_TOGETHER if approximate >= COARSE else length
 
 

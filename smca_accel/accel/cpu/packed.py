@@ -81,14 +81,17 @@ def add_product(
             _tabulate(values, n_pairs, approximate, vector * n_digits, tables, units)
 
         rows, origin = _readable(packed, first, 2 * n_pairs)
-        ahead = (first + count) * n_bytes
+        ahead = 0
         for chunk in range(len(sums)):
             _pair_keys(rows, origin + first_byte + ROW * chunk, n_bytes, n_pairs, keys)
             for word in range(n_words):
                 at = 4 * (chunk * n_vectors + DIGITS * word // n_digits)
                 for place in range(4):
-                    if word == 0 and ROW * len(sums) >= n_bytes:
-                        ahead = _fetch(packed, ahead, ROW * _TILE // 2)
+                    # The next tile's share of the strip, at an even pace.
+                    while 4 * len(sums) * ahead < 2 * _TILE * (4 * chunk + place + 1):
+                        position = (first + count + ahead) * n_bytes + first_byte
+                        _fetch(packed, position, ROW * len(sums))
+                        ahead += 1
                     targets = at + place, 4 * (chunk + 1) * n_vectors, 4
                     add_choices(
                         sums,
