@@ -98,8 +98,9 @@ class CohortEvidence:
         shifts = shifts - trend @ np.linalg.lstsq(trend[used], shifts[used])[0]
         sizes = shifts**2 / (frequencies * (1 - frequencies))
         used &= sizes <= np.quantile(sizes[used], 1 - trim)
-        predicted = to_host(dosages.project_rows(backend.asarray((shifts * used)[None])))[0]
-        of_self = to_host(squares.project_rows(backend.asarray(1.0 * used[None])))[0]
+        factors = backend.asarray(np.stack([shifts * used, used]))
+        sums = dosages.project_rows(factors[:1, :]), squares.project_rows(factors[1:, :])
+        predicted, of_self = to_host(backend.xp.concat(sums))
         return predicted - of_self * centred * ratio(masses, 1 - masses)
 
     def predicted_by_gaps(self, values: np.ndarray, variants: np.ndarray) -> np.ndarray:

@@ -63,19 +63,19 @@ def search_radius(
     return best
 
 
-def contribute(columns: ConstraintSet, q: Array) -> bool:
+def contribute(columns: ConstraintSet, q: Array) -> Array:
     """Return whether every selected group has a loading that is more than rounding."""
     assert columns.count is not None
     # The last group to be selected has a norm of about count ** -1.5.
     least = max(FEASIBILITY_TOLERANCE, _LEAST_SHARE * columns.count**-1.5)
     parts = columns.parts(q)
-    return not columns.backend.xp.any((parts > 0) & (parts < least))
+    return ~columns.backend.xp.any((parts > 0) & (parts < least))
 
 
 def meets_count(rows: ConstraintSet, columns: ConstraintSet, state: Iterate) -> bool:
     q = state.columns.x
     exact = columns.is_orthonormal(q) & (columns.n_selected(q) == columns.count)
-    return bool((exact & rows.contains(state.rows.x))[0, 0]) and contribute(columns, q)
+    return bool((exact & rows.contains(state.rows.x) & contribute(columns, q))[0, 0])
 
 
 def on_leading_groups(

@@ -296,9 +296,10 @@ class _ComponentSearch:
         length = shortest = max_iter if is_final else _RENEWAL_ITERATIONS
         while self.working is not self.pool:
             p, length = self.state.rows.x, min(length, last - self.iterations)
-            has_ended = self._run(tol, length, radius=radius) < length or self.state.converged[0, 0]
-            is_slow = bool(norm(self.state.rows.x - p)[0, 0] < _WORKING_REACH)
-            if self._has_left_pool():
+            is_cut_short = self._run(tol, length, radius=radius) < length
+            has_converged, is_slow, has_left_pool = self._status(p)
+            has_ended = is_cut_short or has_converged
+            if has_left_pool:
                 self._renew_pool(self._breakpoints(self.whole))
                 is_slow = has_ended = False
             breakpoints = self._breakpoints(self.pool)
@@ -313,10 +314,13 @@ class _ComponentSearch:
             length = 4 * length if is_slow else shortest
         self._run(tol, last - self.iterations, radius=radius)
 
-    def _has_left_pool(self) -> bool:
-        if self._centres is None or self.pool is self.whole:
-            return False
-        return bool(self.xp.min(norm(self.state.rows.x - self._centres)) > _POOL_REACH)
+    def _status(self, last_p: Array) -> list[bool]:
+        """Read at once whether p has converged, is near `last_p`, and is too far for the pool."""
+        xp, p = self.xp, self.state.rows.x
+        centres = p if self._centres is None or self.pool is self.whole else self._centres
+        has_left = xp.min(norm(p - centres), keepdims=True) > _POOL_REACH
+        flags = self.state.converged, norm(p - last_p) < _WORKING_REACH, has_left
+        return to_host(xp.concat(flags))[:, 0].tolist()
 
     def _mark_unconverged(self) -> None:
         self.state = self.state._replace(converged=self.xp.zeros_like(self.state.converged))

@@ -38,7 +38,7 @@ from itertools import takewhile
 from typing import NamedTuple
 
 from smca_accel import progress
-from smca_accel.backend import Array
+from smca_accel.backend import Array, to_host
 from smca_accel.operators.base import CountingOperator, Deflated, Operator
 from smca_accel.solver.component import (
     Component,
@@ -234,10 +234,11 @@ class _Extraction:
     def _meets(self, triplet: Triplet, rows: ConstraintSet, columns: ConstraintSet) -> list[bool]:
         """Return whether p and q are feasible."""
         # POCS meets a radius only roughly, so its residual is reported instead of refused.
-        return [
-            bool((limit.contains if self._settings.exact else limit.is_orthonormal)(x)[0, 0])
+        met = [
+            (limit.contains if self._settings.exact else limit.is_orthonormal)(x)[0, :]
             for limit, x in ((rows, triplet.p), (_limit_met(columns, triplet), triplet.q))
         ]
+        return to_host(rows.backend.xp.concat(met)).tolist()
 
     def _best(
         self, operator: Operator, starts: Starts, rows: ConstraintSet, columns: ConstraintSet
