@@ -32,7 +32,8 @@ _NOMINATED_SHARE = 1 / 200
 # The share of the groups that the pool takes for lying in the span of the leading vectors.
 # With the nominees, it fits in the memory of a cohort that is streamed in a quarter of its size.
 _POOLED_SHARE = 1 / 32
-# The singular vectors only have to point roughly the right way.
+# The singular vectors only have to point roughly the right way. Any rougher, they miss a weak
+# signal whose eigenvalue is at the edge of the noise.
 _SVD_TOLERANCE, _SVD_ITERATIONS, _SVD_VECTORS = 1e-2, 8, 12
 _SMALL_MATRIX = 1 << 21
 

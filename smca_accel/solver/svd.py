@@ -23,8 +23,8 @@ _BLOCKS_BEFORE_RESTART = 16
 _START_TOLERANCE = 1e-2
 # The relative error of a product at each precision, from the roughest.
 _ERRORS = {ONE_BYTE: 3e-2, COARSE: 6e-4, True: 1e-6}
-# A search in bytes ends at this residual. As the first stage of a precise one, it ends sooner.
-_BYTE_TOLERANCE, _FIRST_STAGE_TOLERANCE, _FIRST_STAGE_ITERATIONS = 5e-2, 0.3, 3
+# As the first stage of a precise search, one in bytes ends at this residual.
+_FIRST_STAGE_TOLERANCE, _FIRST_STAGE_ITERATIONS = 0.3, 3
 # A short search would not make up for the correcting.
 _PRECISE_ITERATIONS = 6
 # A search will be long if an iteration leaves this share of the residual.
@@ -45,7 +45,7 @@ _SAMPLED_ASPECT, _SAMPLED_COLUMNS = 64, 1 << 15
 _SAMPLED_ONE_IN = 16
 _SAMPLE_RUN = 12  # consecutive columns: whole variants, of three levels or of four
 _SAMPLE_ITERATIONS = 6
-_SAMPLE_TOLERANCE = 1e-2
+_SAMPLE_TOLERANCE, _LARGE_SAMPLE_TOLERANCE = 1e-2, 5e-2
 _WARM_ITERATIONS = 30
 _LEAST_ROWS_PER_COLUMN = 4
 _RANK_TOLERANCE = 1e-12
@@ -293,7 +293,7 @@ def _short_spectrum(
         start, is_large = _start(operator, width, seed, guess, approximate), operator.is_large
         gram = partial(_times_gram, operator)
         if is_large and in_bytes:
-            spectrum = _search_in_bytes(gram, start, count, _BYTE_TOLERANCE, max_iter, backend)
+            spectrum = _search_in_bytes(gram, start, count, tol, max_iter, backend)
         else:
             if is_large and guess is None:
                 limits = _FIRST_STAGE_TOLERANCE, _FIRST_STAGE_ITERATIONS
@@ -354,10 +354,10 @@ def _start_from_sample(operator: Operator, noise: Array) -> Array:
     runs = backend.arange(operator.shape[1] // (_SAMPLE_RUN * _SAMPLED_ONE_IN))[:, None]
     columns = runs * (_SAMPLE_RUN * _SAMPLED_ONE_IN) + backend.arange(_SAMPLE_RUN)
     sample = operator.restrict(backend.xp.reshape(columns, (-1,)))
-    limits = noise.shape[0], _SAMPLE_TOLERANCE, _SAMPLE_ITERATIONS
-    if operator.is_large:
-        limits = noise.shape[0], _BYTE_TOLERANCE, _SAMPLE_ITERATIONS
-    precision = ONE_BYTE if operator.is_large else True
+    tol, precision = (
+        (_LARGE_SAMPLE_TOLERANCE, ONE_BYTE) if operator.is_large else (_SAMPLE_TOLERANCE, True)
+    )
+    limits = noise.shape[0], tol, _SAMPLE_ITERATIONS
     spectrum = block_krylov(sample.row_gram, noise, *limits, precision, backend)
     # The noise keeps in play the directions that the sample does not see at all.
     return spectrum.vectors + _SAMPLE_TOLERANCE * unit(noise)
