@@ -11,7 +11,7 @@ over the *whole* renews the pool, and in the end checks that no other group woul
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property, partial
-from math import ceil, floor
+from math import ceil, floor, prod
 
 from smca_accel.accel.interface import COARSE, ONE_BYTE, TIE_TOLERANCE
 from smca_accel.backend import Array, to_host
@@ -28,11 +28,12 @@ from smca_accel.solver.counts import (
     search_radius,
 )
 from smca_accel.solver.half_step import exact_half_step, pocs_half_step
+from smca_accel.solver.starts import SMALL_MATRIX
 from smca_accel.solver.subsets import tries_all, unshrunk
 from smca_accel.solver.vectors import best_distinct, dot, first_maximum, largest, norm
 
 # The iterations of each round. Each halves the starts, so later ones can be longer. On a working
-# set they are shorter, since a start would soon settle for the groups that it was offered.
+# set they are shorter, unless the matrix is small. That misranks the starts a little more often.
 _ROUNDS, _SCREENED_ROUNDS = (6, 12, 24), (4, 6, 9, 13)
 # Starts that are far from an optimum need be only roughly orthogonal.
 _SLACK = 1e-2
@@ -139,10 +140,9 @@ class _ComponentSearch:
         number = 0
         while self.state.value.shape[0] > 1:
             is_screened = self.working is not self.whole
-            lengths, slack = (
-                _SCREENED_ROUNDS if is_screened else _ROUNDS,
-                _SLACK * (is_screened or not number),
-            )
+            is_small = prod(self.whole.operator.shape) <= SMALL_MATRIX
+            lengths = _SCREENED_ROUNDS if is_screened and not is_small else _ROUNDS
+            slack = _SLACK * (is_screened or not number)
             self._run(self._rough_tolerance, lengths[min(number, len(lengths) - 1)], slack)
             if not number:
                 self._explored = self.state.rows.x

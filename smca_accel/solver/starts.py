@@ -35,7 +35,7 @@ _POOLED_SHARE = 1 / 32
 # The singular vectors only have to point roughly the right way. Any rougher, they miss a weak
 # signal whose eigenvalue is at the edge of the noise.
 _SVD_TOLERANCE, _SVD_ITERATIONS, _SVD_VECTORS = 1e-2, 8, 12
-_SMALL_MATRIX = 1 << 21
+SMALL_MATRIX = 1 << 21
 
 
 class Correlates:
@@ -199,7 +199,7 @@ class Starts:
         by_group = rows.is_sparse and not (
             rows.keep_ties or rows.may_overlap or rows.takes_one_group
         )
-        if by_group and n_rows * n_columns <= _SMALL_MATRIX:
+        if by_group and n_rows * n_columns <= SMALL_MATRIX:
             noise = self._noise(3 * settings.n_starts, rows.basis.shape[0], 2)
             more = mixed_starts(self.singular_vectors(), rows, noise)
             starts = rows.backend.xp.concat([starts, more])

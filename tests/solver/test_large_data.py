@@ -99,3 +99,27 @@ def test_a_dropped_start_is_resumed_if_the_last_loses_its_axis(tmp_path, monkeyp
     assert values[0] < 0.8 * expected
     assert found == pytest.approx(max(values))
     assert found > 0.9 * expected
+
+
+def test_the_gram_product_of_a_tall_cohort_is_its_two_products():
+    counts = random_counts(20_000, 8)
+    operator, _ = packed_mca(genotypes(counts).packed, [3, 2, 0], np.ones(20_000), get_backend())
+    x, p = dense_matrix(genotypes(counts).to_frame()).to_numpy(), np.cos(np.arange(20_000.0))[None]
+    close(operator.row_gram(p), p @ x @ x.T, 1e-10)
+
+
+def test_a_signal_at_the_edge_of_the_noise_is_found_from_the_singular_vectors(
+    tmp_path, monkeypatch
+):
+    design = {"n_samples": 1_000, "n_variants": 20_000, "n_planted": 50, "n_populations": 3}
+    truth = smca.simulate(tmp_path / "c", **design, fst=0.01, linkage=0, effect=0.29)
+
+    def n_found():
+        model = SparseMCA(3, n_variables=50).fit(smca.read(truth.bed))
+        return max(
+            ids.isin(truth.planted.index).sum() for ids in model.selected_variables_.values()
+        )
+
+    assert n_found() == 50
+    monkeypatch.setattr("smca_accel.solver.starts._SVD_TOLERANCE", 5e-2)
+    assert n_found() < 25
