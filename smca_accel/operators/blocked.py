@@ -38,9 +38,9 @@ from smca_accel.threads import kernel_threads
 
 # The calls are cut into shards of at most this size, so that those of a dead worker can be spread.
 _LARGEST_SHARD = 1 << 30
-# A subset of the variants is fetched if it is at most this share of them, or this number. Such
-# calls take fewer bytes than the vectors that one round of ALS would send.
-_FETCHED_PART, _ALWAYS_FETCHED = 1 / 20, 8192
+# A subset of the variants is fetched if it is at most this share of them, as the shared pool is, or
+# this number. Such calls take fewer bytes than the vectors that the rounds of ALS would send.
+_FETCHED_PART, _ALWAYS_FETCHED = 1 / 8, 8192
 # Shorter shards would become uneven if they ended between runs of ROUNDED_TOGETHER variants.
 _LEAST_ALIGNED = 4 * ROUNDED_TOGETHER
 _MASKED_BYTES = 1 << 28
