@@ -128,7 +128,8 @@ class _ComponentSearch:
         # The row vectors for which a full pass chose the pool.
         self._centres: Array | None = None
         if self.screens:
-            pool = self.whole if pool is None or pool.operator is self.whole.operator else pool
+            if pool is None or pool.groups.shape == self.whole.groups.shape:
+                pool = self.whole
             breakpoints = pool.breakpoints(starts)
             self.pool, self.working = pool, pool.narrow(pool.candidates(breakpoints, reserve=0))
         self.state = Iterate.cold(self.rows, self.working.constraints, starts)

@@ -113,7 +113,7 @@ def test_a_cluster_sends_the_client_only_working_sets(client, simulation, monkey
     monkeypatch.setattr("smca_accel.data.stored_calls.CallFile.read", None)  # in this process
     cohort = smca.filter_genotypes(smca.read(simulation.bed, client=client), min_maf=0.01)
     model = SparseMCA(1, n_variables=20).fit(cohort)
-    assert min(fetched) == 0 < max(fetched) <= 200
+    assert min(fetched) == 0 < max(fetched) <= cohort.shape[1] / 8
     held = smca.filter_genotypes(smca.read(simulation.bed), min_maf=0.01)
     assert_same(model, SparseMCA(1, n_variables=20).fit(held))
 
