@@ -15,7 +15,7 @@ import pandas as pd
 from smca_accel import progress
 from smca_accel.accel import portable
 from smca_accel.accel.cuda.dispatch import LAUNCHERS, gpu_of
-from smca_accel.accel.pairs import band_r2, candidates, planes_of
+from smca_accel.accel.pairs import MANY_SAMPLES, band_r2, candidates, planes_of
 from smca_accel.accel.samples import Sample, disagreement, samples_for
 from smca_accel.accel.signs import flipped_adjoint, flipped_product
 from smca_accel.backend import Backend, backend_context
@@ -36,19 +36,19 @@ TOLERANCE = 1e-6
 _POPULATIONS, _CALLS_AT_ONCE = 6, 1 << 21
 _LARGEST_SCALE = 100
 _PRODUCTS = ("packed_product", "packed_adjoint", "coded_lookup", "coded_sums")
-# The two functions of the solver run no kernel on NumPy arrays, so they serve as the twins.
+# The functions of the solver run no kernel on NumPy arrays, so they serve as the twins.
 CPU_TWINS: dict[str, Callable[..., Any]] = {
     **{name: getattr(portable, name) for name in _PRODUCTS},
     "shrink": shrink,
     "minimise_dual": minimise_dual,
     "usual_half_step": usual_half_step,
+    "assess_iteration": assess_iteration,
 }
 TWINS = {
     **CPU_TWINS,
     **{
         twin.__name__: twin
         for twin in (
-            assess_iteration,
             flipped_product,
             flipped_adjoint,
             planes_of,
@@ -220,7 +220,7 @@ def _fit_trials(backend: Backend) -> list[Trial]:
     trials, fits = [], small_fits()
     if backend.name == "numpy":  # large enough to compile the kernels for linkage and kinship
         robust = partial(SparseMCA, 1, n_variables=20, n_starts=2, robust=True, noise_floor=False)
-        fits.append(TrialFit("robust sparse MCA", robust, cohort_of(200, 2_000)))
+        fits.append(TrialFit("robust sparse MCA", robust, cohort_of(MANY_SAMPLES, 2_500)))
     for fit in fits:
         try:
             error = fit.error_on(backend)

@@ -85,9 +85,10 @@ def compiling_half_steps(backend: Backend, n_cells: int) -> AbstractContextManag
     """Compile the CPU's half-steps in a second process, while this one compiles the products."""
     if thread_count() == 1 or gpu_of(backend) or choose_kernels(backend, n_cells).NAME != "numba":
         return nullcontext()
-    from smca_accel.accel.cpu import compiling, half_step
+    from smca_accel.accel.cpu import compiling, half_step, iteration
 
-    return compiling.compiled_alongside(half_step.store_usual_step, half_step.compile_usual_step)
+    kernels = half_step.store_usual_step, iteration.store_progress
+    return compiling.compiled_alongside(kernels, iteration.compile_iteration)
 
 
 def room_for_calls(backend: Backend) -> int:

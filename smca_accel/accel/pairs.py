@@ -24,7 +24,7 @@ Pairs = tuple[np.ndarray, np.ndarray]
 SAMPLES_AT_ONCE = 64
 # Among this many samples, the CPU first counts the opposite calls in this many words of 64
 # variants, and allows this many standard errors.
-_MANY_SAMPLES, _OPPOSITE_WORDS, _OPPOSITE_SLACK = 2048, 32, 3
+MANY_SAMPLES, _OPPOSITE_WORDS, _OPPOSITE_SLACK = 2048, 32, 3
 _MARKS_AT_ONCE = 1 << 26
 _LOW_BITS = np.uint64(0x5555555555555555)
 
@@ -196,7 +196,7 @@ def candidates_among(planes: Array, limit: float, backend: Backend) -> Callable[
         return _DeviceCandidates(gpu, planes, limit)
     is_large = 64 * planes[:, 0].size >= accel.MIN_CELLS_FOR_KERNELS
     mark, planes = _compiled().candidates if is_large else candidates, planes.view(np.uint64)
-    if len(planes) >= _MANY_SAMPLES and planes.shape[2] >= _OPPOSITE_WORDS:
+    if len(planes) >= MANY_SAMPLES and planes.shape[2] >= _OPPOSITE_WORDS:
         mark = _sifting(planes[:, :, :_OPPOSITE_WORDS], limit)
     # On two axes, `nonzero` takes many times as long.
     return lambda tile: _pairs_at(np.flatnonzero(mark(planes, *tile, limit)), tile)

@@ -4,7 +4,6 @@ import inspect
 import os
 import warnings
 from dataclasses import asdict, dataclass, replace
-from math import prod
 from pathlib import Path
 from time import perf_counter
 from typing import Any
@@ -13,8 +12,6 @@ import numpy as np
 import pandas as pd
 
 from smca_accel import progress
-from smca_accel.accel import compiling_half_steps
-from smca_accel.backend import get_backend
 from smca_accel.cli.fit_options import FitOptions
 from smca_accel.cli.inputs import Loaded, is_file, level_of, listed_names, load_inputs
 from smca_accel.cli.options import without_none
@@ -161,9 +158,7 @@ def run_fit(options: FitOptions, notices: list[str]) -> FinishedFit:
         is_table = not isinstance(loaded.data, Genotypes)
         run.claim(tables_for(description=is_table and options.method != "ca"))
         warnings.simplefilter("ignore", ShrunkRows)
-        n_cells = 0 if is_table or not options.limits_columns else prod(loaded.data.shape)
-        with compiling_half_steps(get_backend(), n_cells):
-            results = _fit(model, loaded, options)
+        results = _fit(model, loaded, options)
         model, summary = results.model, _description(options, results.model)
         run.claim(tables_for(relatives=model.relatives_ is not None))
         _add_later_steps(results, loaded, options)

@@ -7,11 +7,13 @@ import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from math import prod
 
 import numpy as np
 
-from smca_accel.accel import choose_kernels, solving_with
+from smca_accel.accel import choose_kernels, compiling_half_steps, solving_with
 from smca_accel.backend import drawing_for, to_host
+from smca_accel.data.genotypes import Genotypes
 from smca_accel.data.numbers import ratio, share
 from smca_accel.data.tables import rows_of
 from smca_accel.encoding.blocks import partial_coordinates
@@ -97,7 +99,10 @@ def fitting(task: FitTask) -> Iterator[tuple[Problem, Solution]]:
 @contextmanager
 def prepare(task: FitTask) -> Iterator[Problem]:
     """Weigh the data, encode it on the device, and apply the task's steps."""
-    with on_device(task.dataset.table, task.dataset.backend, task.n_components):
+    table, backend = task.dataset.table, task.dataset.backend
+    # The products of a table are quick to compile, or need no kernel, so little would overlap.
+    n_calls = prod(table.shape) if task.sparsity and isinstance(table, Genotypes) else 0
+    with on_device(table, backend, task.n_components), compiling_half_steps(backend, n_calls):
         dataset = task.screened().dataset
         problem = task.encoder(dataset)
         kernels = problem.operator.kernels

@@ -93,7 +93,11 @@ def _choices(n_lengths: int, unit: float) -> tuple[np.ndarray, np.ndarray, np.nd
     lengths, angles = np.repeat(_LENGTHS[:n_lengths], len(_ANGLES)), np.tile(_ANGLES, n_lengths)
     across, up = directions = np.stack([np.cos(angles), np.sin(angles)])
     sides = np.sign(across.round(6))
-    return unit * lengths * directions, np.stack([sides, (sides == 0) * up]), lengths + 0.3 * abs(up)
+    return (
+        unit * lengths * directions,
+        np.stack([sides, (sides == 0) * up]),
+        lengths + 0.3 * abs(up),
+    )
 
 
 def line_height(font_size: float) -> float:

@@ -9,7 +9,7 @@ from functools import partial, reduce
 from operator import or_
 from typing import Any, NamedTuple
 
-from smca_accel.accel.cuda.dispatch import with_cuda_kernel
+from smca_accel.accel import with_kernel
 from smca_accel.accel.interface import (
     ANY_GAIN,
     COARSE,
@@ -147,7 +147,7 @@ def alternate(
     return state[0], iteration
 
 
-@with_cuda_kernel
+@with_kernel
 def assess_iteration(
     gradient: Array,
     p: Array,

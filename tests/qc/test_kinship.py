@@ -69,7 +69,7 @@ def test_sifting_by_opposite_calls_keeps_the_pairs_of_plink2(truth, program, tmp
     options = "--make-king-table", "--king-table-filter", 0.0884, "--out", tmp_path / "k"
     program("plink2", "--bfile", truth.bed.with_suffix(""), *options)
     table, cohort = pd.read_csv(tmp_path / "k.kin0", sep="\t"), smca.read(truth.bed)
-    monkeypatch.setattr(twin, "_MANY_SAMPLES", 0)
+    monkeypatch.setattr(twin, "MANY_SAMPLES", 0)
     monkeypatch.setattr(twin, "_sifting", sifting := Mock(wraps=twin._sifting))
     later, earlier, _ = Kinship(cohort, np.arange(200)).related_pairs(0.0884)
     names = cohort.samples.index

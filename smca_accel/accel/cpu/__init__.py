@@ -16,6 +16,7 @@ from smca_accel.accel.cpu import coded
 from smca_accel.accel.cpu.half_step import minimise_dual as minimise_dual
 from smca_accel.accel.cpu.half_step import shrink as shrink
 from smca_accel.accel.cpu.half_step import usual_half_step as usual_half_step
+from smca_accel.accel.cpu.iteration import assess_iteration as assess_iteration
 from smca_accel.accel.cpu.packed import (
     add_product,
     empty_sums,
@@ -117,7 +118,7 @@ def _without_zeros(
     calls: np.ndarray, table: np.ndarray, vectors: np.ndarray
 ) -> tuple[np.ndarray, ...]:
     """Leave out the variants on which every vector is zero, as most are for a sparse vector."""
-    if vectors[0, ::_ZEROS_SAMPLED].all():
+    if (vectors[0, ::_ZEROS_SAMPLED] != 0).mean() >= _MOST_USED:
         return calls, table, vectors
     by_variant = vectors.reshape(len(vectors), len(calls), -1)
     is_used, width = (vectors != 0).any(axis=0), table.shape[2]

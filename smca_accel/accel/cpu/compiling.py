@@ -4,7 +4,7 @@ import os
 import pickle
 import subprocess
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 from hashlib import sha256
@@ -43,23 +43,39 @@ def kernel(function: Callable[..., Any]) -> Any:
 
 
 @contextmanager
-def compiled_alongside(compiled: Any, first_use: Callable[[], Any]) -> Iterator[None]:
-    """Have a second process call `first_use` to fill the cache, unless that holds `compiled`.
+def compiled_alongside(kernels: Sequence[Any], first_use: Callable[[], Any]) -> Iterator[None]:
+    """Have a second process call `first_use` to fill the cache, unless that holds the `kernels`.
 
     Numba compiles one function at a time in a process. If the other one fails, this one compiles.
     """
-    module, cache = first_use.__module__, compiled._cache
+    modules = {compiled.py_func.__module__ for compiled in kernels}
+    is_needed = all(
+        isinstance(each._cache, _QuickCache) and not each.signatures and each._cache.is_empty()
+        for each in kernels
+    )
     with ExitStack() as stack:
-        if isinstance(cache, _QuickCache) and not compiled.signatures and cache.is_empty():
+        if is_needed and _is_plain_python() and modules.isdisjoint(_compilers):
             with suppress(OSError):
-                _compilers[module] = process = stack.enter_context(_in_new_process(first_use))
+                process = stack.enter_context(_in_new_process(first_use))
                 stack.callback(process.kill)
-                stack.callback(_compilers.pop, module)
+                for module in modules:
+                    _compilers[module] = process
+                    stack.callback(_compilers.pop, module, None)
         yield
 
 
+def _is_plain_python() -> bool:
+    """In a frozen or embedding program, `sys.executable` would start that program again."""
+    return Path(sys.executable or "").name.lower().startswith("python") and not hasattr(
+        sys, "frozen"
+    )
+
+
 def _in_new_process(function: Callable[[], Any]) -> subprocess.Popen[bytes]:
-    code = f"from {function.__module__} import {function.__name__} as run; run()"
+    # The collector would take a twentieth of the time, and the process is short-lived.
+    code = (
+        f"import gc; gc.disable(); from {function.__module__} import {function.__name__} as f; f()"
+    )
     return subprocess.Popen(
         [sys.executable, "-P", "-c", code],
         env=os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)},

@@ -229,8 +229,8 @@ def _store_step(
     step: np.ndarray,
 ) -> None:
     n, mass = len(basis), 0.0
-    sums = zeros((n + 4) * n, 0.0).reshape(n + 4, n)
-    hessian, column, along, drift, scale = sums[:n], sums[n], sums[n + 1], sums[n + 2], sums[n + 3]
+    hessian, column, along = zeros(n * n, 0.0), zeros(n, 0.0), zeros(n, 0.0)
+    drift, scale = zeros(n, 0.0), zeros(n, 0.0)
     for group in root.survivors:
         weight, lost = groups.weights[group], root.threshold / breakpoints[group]
         mass += weight * weight
@@ -257,8 +257,8 @@ def _store_step(
     _add_outer(hessian, -1 / room if root.threshold > 0 and room > 1e-12 else 0.0, drift)
     for row in range(n):
         for other in range(n):
-            hessian[row, other] /= scale[row] * scale[other]
-        hessian[row, row] += DAMPING * np.sqrt(squares) + 1e-12
+            hessian[n * row + other] /= scale[row] * scale[other]
+        hessian[n * row + row] += DAMPING * np.sqrt(squares) + 1e-12
     _solve(hessian, step)
     for row in range(n):
         step[row] *= root.length / scale[row]
@@ -269,8 +269,8 @@ def _add_outer(matrix: np.ndarray, factor: float, vector: np.ndarray) -> None:
     for row in range(len(vector)):
         scaled = factor * vector[row]
         if scaled != 0:  # earlier components are mostly zero
-            for column in range(len(vector)):
-                matrix[row, column] += scaled * vector[column]
+            for column in range(np.uint64(len(vector))):
+                matrix[np.uint64(len(vector) * row) + column] += scaled * vector[column]
 
 
 @helper
@@ -280,12 +280,12 @@ def _solve(matrix: np.ndarray, vector: np.ndarray) -> None:
     for pivot in range(n):
         for row in range(n):
             if row != pivot:
-                ratio = matrix[row, pivot] / matrix[pivot, pivot]
+                ratio = matrix[n * row + pivot] / matrix[n * pivot + pivot]
                 vector[row] -= ratio * vector[pivot]
                 for column in range(pivot, n):
-                    matrix[row, column] -= ratio * matrix[pivot, column]
+                    matrix[n * row + column] -= ratio * matrix[n * pivot + column]
     for row in range(n):
-        vector[row] /= matrix[row, row]
+        vector[row] /= matrix[n * row + row]
 
 
 @kernel
@@ -396,7 +396,7 @@ def _radius_for_count(breakpoints: np.ndarray, weights: np.ndarray, count: int) 
 def shrink(
     z: Array, groups: Partition, weights: Array, radius: Array, floor: Array | float = 0.0
 ) -> Shrunk | None:
-    layout, vectors = _layout(groups, weights), _host(z)
+    layout, vectors = layout_of(groups, weights), on_host(z)
     radii, floors = _per_start(radius), _per_start(0 * radius + floor)
     x, breakpoints = np.empty(z.shape), np.empty((len(vectors), groups.n_groups))
 
@@ -419,10 +419,10 @@ def minimise_dual(
     multipliers: Array,
     max_steps: int,
 ) -> DualPoint | None:
-    gradients, problem = _host(gradient), (_layout(groups, weights), _host(basis))
+    gradients, problem = on_host(gradient), (layout_of(groups, weights), on_host(basis))
     steps = [max_steps * is_wanted for is_wanted in _per_start(wanted)]
     options = list(zip(*map(_per_start, (radius, floor, slack)), steps, strict=True))
-    improved, overlaps = _host(multipliers).copy(), np.empty(multipliers.shape)
+    improved, overlaps = on_host(multipliers).copy(), np.empty(multipliers.shape)
     x, breakpoints = np.empty(gradient.shape), np.empty((len(gradients), groups.n_groups))
 
     def run(i: int) -> tuple[float, ...]:
@@ -449,9 +449,13 @@ def usual_half_step(
 ) -> UsualStep | None:
     if radius is None and count is None:
         return None
-    gradients, problem = _host(gradient), (_layout(groups, weights), _host(basis))
+    gradients, problem = on_host(gradient), (layout_of(groups, weights), on_host(basis))
     options = float(radius or 0), int(count or 0), float(floor), float(slack), WARM_NEWTON_STEPS
-    x, multipliers, held = np.empty(gradients.shape), _host(last[1]).copy(), _host(last[3]).copy()
+    x, multipliers, held = (
+        np.empty(gradients.shape),
+        on_host(last[1]).copy(),
+        on_host(last[3]).copy(),
+    )
 
     def run(i: int) -> tuple[float, bool]:
         return store_usual_step(gradients[i], *problem, *options, multipliers[i], x[i], held[i])
@@ -459,17 +463,10 @@ def usual_half_step(
     if np.isnan(figures := _for_each_start(run, *gradient.shape)).any():
         return None
     if (hard := figures[:, 1:] > 0).any():
-        x = np.where(hard, _host(last[0]), x)
+        x = np.where(hard, on_host(last[0]), x)
     return UsualStep(
         *map(backend_of(gradient).asarray, (x, multipliers, figures[:, :1], held, hard))
     )
-
-
-def compile_usual_step() -> None:
-    """Take a tiny half-step, which compiles every kernel of this module."""
-    gradient, last = np.array([[3.0, 2.0, 1.0]]), np.zeros((1, 3))
-    problem = Partition(np.arange(3)), np.ones(3), last[:0]
-    usual_half_step(gradient, *problem, None, 2, 0.0, 0.0, last, last[:, :0], None, last)
 
 
 def _for_each_start(run: Callable[[int], Any], batch: int, n_entries: int) -> np.ndarray:
@@ -490,13 +487,13 @@ def _shrunk(
     )
 
 
-def _layout(groups: Partition, weights: Array) -> Groups:
+def layout_of(groups: Partition, weights: Array) -> Groups:
     # Unsigned positions spare every access a test for a negative one.
-    members, bounds = (_host(array).view(np.uint64) for array in groups.runs)
-    return Groups(members, bounds, _host(weights))
+    members, bounds = (on_host(array).view(np.uint64) for array in groups.runs)
+    return Groups(members, bounds, on_host(weights))
 
 
-def _host(array: Array) -> np.ndarray:
+def on_host(array: Array) -> np.ndarray:
     """Return `array` contiguous and writable on the host, as the kernels are compiled for."""
     host = to_host(array)
     return host if host.flags.c_contiguous and host.flags.writeable else host.copy()

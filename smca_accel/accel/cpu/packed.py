@@ -18,10 +18,12 @@ from smca_accel.accel.cpu.simd import (
     TABLE_BYTES,
     add_choices,
     any_set,
+    as_float,
     clear,
     load,
     load_bytes,
     prefetch,
+    size_as_integer,
     store,
     store_at,
     store_digit,
@@ -42,6 +44,8 @@ _CODES = np.array([[0, 2, 3, 1], [1, 2, 3, 0], [2, 0, 3, 1], [3, 0, 2, 1]], dtyp
 _KEYS, _SUMS, _FOUR = (np.uint32(0),) * (ROW // 4), (0.0,) * ROW, (0.0,) * 4
 _BYTES, _TABLE = (np.uint8(0),) * ROW, (np.uint8(0),) * TABLE_BYTES
 _LOW_BITS, _LOW_NIBBLES = 0x55555555, 0x0F0F0F0F
+# Numba takes a quarter of a second to compile each power, even of constants.
+_WORD, _LARGEST_COARSE = 2.0**BITS, 2.0**COARSE_BITS - 1
 
 
 def empty_sums(n_vectors: int, n_bytes: int) -> np.ndarray:
@@ -343,9 +347,9 @@ def _tabulate(
     """Make `count` tables from pairs of rows of `values`, in the digits from `first` on."""
     n_words, coarse = 1 if approximate else 2, approximate == COARSE
     # As integers, the magnitudes have a maximum that vectorises and does not lose a NaN.
-    patterns, top = values.reshape(values.size).view(np.int64), 0
+    top = 0
     for position in range(np.uint64(8 * count)):
-        top = max(top, patterns[position] & 0x7FFFFFFFFFFFFFFF)
+        top = max(top, size_as_integer(values, position))
     if approximate == ONE_BYTE:
         # The largest sum of two is seldom near twice the largest value.
         largest = _largest_sum(values, count)
@@ -359,16 +363,16 @@ def _tabulate(
         return
     # With a margin, so that nothing is rounded up to the next power of two.
     exponent = max((top >> 32) + 1 >> 20, 3 * BITS) - 1022
-    multiplier = 2.0 ** float(BITS - exponent)
+    multiplier = as_float(1023 + BITS - exponent << 52)
     if coarse and top < 0x7FF << 52:
         # With so few bits, the scale is fitted to the largest value instead of a power of two.
-        multiplier = (2**COARSE_BITS - 1) / max(np.int64(top).view(np.float64), 1e-280)
+        multiplier = _LARGEST_COARSE / max(as_float(top), 1e-280)
     unit = 1 / multiplier if top < 0x7FF << 52 else np.nan
     for word in range(first // DIGITS, first // DIGITS + n_words):
         for pair in range(count):
             store_table(tables, word * _TILE + pair, values, pair, multiplier, coarse)
         units[DIGITS * word] = unit
-        multiplier, unit = 2.0**BITS, unit / 2.0**BITS
+        multiplier, unit = _WORD, unit / _WORD
 
 
 @helper

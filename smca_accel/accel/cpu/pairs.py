@@ -16,6 +16,7 @@ _BLOCK = 512
 _WORDS = (np.uint64(0),) * (_BLOCK // 64)
 # Enough for the most opposite calls that `most_opposite` allows.
 _COUNT_DIGITS = 10
+_LARGEST_COUNT = 2**_COUNT_DIGITS - 1
 
 
 def band_r2(
@@ -172,7 +173,7 @@ def _count_rows(
         for sample in range(len(lists)):
             listed, over = lists[sample], load(of_block, len(of_block) - 1, _WORDS)
             # The counts begin so high that they overflow on passing `most`.
-            start = 2**_COUNT_DIGITS - 1 - most[sample]
+            start = _LARGEST_COUNT - most[sample]
             for digit in range(_COUNT_DIGITS):
                 store(digits, digit, over | -(start >> digit & 1))
             ones, twos = load(digits, 0, _WORDS), load(digits, 1, _WORDS)

@@ -202,6 +202,27 @@ def any_set(typing_context: Any, vector: Any) -> Any:
 
 
 @intrinsic
+def size_as_integer(typing_context: Any, array: Any, index: Any) -> Any:
+    """Return the bits of the float64 at flat position `index`, without its sign."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        bits = read(builder, address(context, builder, signature, args), ir.IntType(64))
+        return builder.and_(bits, bits.type(2**63 - 1))
+
+    return types.int64(array, index), generate
+
+
+@intrinsic
+def as_float(typing_context: Any, bits: Any) -> Any:
+    """Return the float64 that has these bits. NumPy's `view` would take long to compile."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.bitcast(args[0], ir.DoubleType())
+
+    return types.float64(types.int64), generate
+
+
+@intrinsic
 def prefetch(typing_context: Any, array: Any, index: Any) -> Any:
     """Start fetching flat position `index`. Past the array's end this is harmless."""
 

@@ -51,12 +51,13 @@ def test_a_kernel_is_loaded_until_what_it_calls_changes(tmp_path):
 
 ALONGSIDE = """
 from smca_accel import accel, get_backend
-from smca_accel.accel.cpu import compiling, half_step
+from smca_accel.accel.cpu import compiling, half_step, iteration
 
 with accel.compiling_half_steps(get_backend(), 10**6):
     print(len(compiling._compilers))
-    half_step.compile_usual_step()
-print(sum(half_step.store_usual_step.stats.cache_hits.values()), len(compiling._compilers))
+    iteration.compile_iteration()
+kernels = half_step.store_usual_step, iteration.store_progress
+print(sum(len(kernel.stats.cache_hits) for kernel in kernels), len(compiling._compilers))
 """
 
 
@@ -67,16 +68,25 @@ def test_a_second_process_compiles_the_half_step_once(tmp_path):
         subprocess.check_output([sys.executable, "-c", ALONGSIDE], env=environment).split()
         for _ in range(2)
     )
-    assert (first, second) == ([b"1", b"1", b"0"], [b"0", b"1", b"0"])
+    assert (first, second) == ([b"2", b"2", b"0"], [b"0", b"2", b"0"])
 
 
 @QUICK_CACHE
 def test_a_second_process_that_is_not_needed_is_ended(monkeypatch):
     monkeypatch.setattr(compiling._QuickCache, "is_empty", lambda cache: True)
     unused = compiling.kernel(pairs._fill_band.py_func)
-    with compiling.compiled_alongside(unused, signal.pause):
+    with compiling.compiled_alongside([unused], signal.pause):
         (process,) = compiling._compilers.values()
     assert process.returncode == -signal.SIGKILL
+
+
+@pytest.mark.parametrize(("name", "value"), [("frozen", True), ("executable", "/opt/viewer")])
+def test_a_program_that_embeds_python_is_not_started_again(monkeypatch, name, value):
+    monkeypatch.setattr(compiling._QuickCache, "is_empty", lambda cache: True)
+    monkeypatch.setattr(compiling, "_in_new_process", lambda _: pytest.fail("it was started"))
+    monkeypatch.setattr(sys, name, value, raising=False)
+    with compiling.compiled_alongside([compiling.kernel(pairs._fill_band.py_func)], signal.pause):
+        assert not compiling._compilers
 
 
 def test_a_line_is_shown_while_a_kernel_compiles_in_any_thread():
