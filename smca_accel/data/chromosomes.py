@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ HUMAN_AUTOSOMES = 22
 # A table of variants has this column if its species has another number of autosomes.
 AUTOSOME_COUNT = "n_autosomes"
 UNPLACED = "0"
+_FEW_VALUES = 64
 LAST_POSITION = 2**39
 AUTOSOME, SEX_CHROMOSOME, ORGANELLE = range(3)
 
@@ -50,23 +52,35 @@ def chromosome_key(name: Any, n_autosomes: int) -> str:
 
 def factorized(column: pd.Series) -> tuple[np.ndarray, pd.Index]:
     """Number a column's values in order of appearance, with a missing value as one of them."""
-    codes, values = pd.factorize(column)
+    # The values are few. By default the hash table would have room for as many as there are cells.
+    cells = column.to_numpy() if column.dtype == object else column
+    codes, values = pd.factorize(cells, size_hint=_FEW_VALUES)
     if (codes < 0).any():  # looking for gaps first would take as long again
         codes, values = pd.factorize(column, use_na_sentinel=False)
-    return codes, values
+    return codes, pd.Index(values, dtype=column.dtype)
 
 
 def chromosome_codes(
     variants: pd.DataFrame, n_autosomes: int | None = None
 ) -> tuple[np.ndarray, pd.Index]:
     """Number each variant's chromosome, and list the chromosomes in order of appearance."""
-    codes, spellings = factorized(variants["chromosome"])
+    column = variants["chromosome"]
+    starts = _runs_of(column)
+    codes, spellings = factorized(column.iloc[starts].reset_index(drop=True))
     if n_autosomes is None:
         is_stated = AUTOSOME_COUNT in variants
         n_autosomes = autosome_count(variants) if is_stated else likely_autosome_count(spellings)
     keys = [chromosome_key(spelling, n_autosomes) for spelling in spellings]
     merged, distinct = pd.factorize(pd.Index(keys, dtype=object))
-    return merged[codes], distinct
+    return merged[codes].repeat(np.diff(starts, append=len(column))), distinct
+
+
+def _runs_of(column: pd.Series) -> np.ndarray:
+    """Return where each run of one name begins. Comparing is quicker than hashing every name."""
+    if column.dtype == object and len(names := column.to_numpy()):
+        with suppress(TypeError):  # pandas' NA is neither equal nor unequal
+            return np.flatnonzero(np.append(True, names[1:] != names[:-1]))
+    return np.arange(len(column))
 
 
 def chromosome_kinds(variants: pd.DataFrame) -> np.ndarray:

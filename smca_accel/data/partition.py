@@ -8,6 +8,7 @@ from smca_accel.backend import Array, Backend, backend_of, to_host
 
 # Up to this width, adding strided slices beats a reduction over a short last axis on a CPU.
 _MAX_SLICED_WIDTH = 4
+_CACHED_ENTRIES = 1 << 15
 Range = tuple[int, int]
 
 
@@ -27,7 +28,9 @@ class Partition:
         self.backend, self._labels = backend or backend_of(labels), to_host(labels)
         self.n_entries, self.n_groups = len(self._labels), int(self._labels.max()) + 1
         width, remainder = divmod(self.n_entries, self.n_groups)
-        regular = not remainder and (self._labels == np.arange(self.n_entries) // width).all()
+        regular = (
+            not remainder and (np.arange(self.n_groups) == self._labels.reshape(-1, width).T).all()
+        )
         # Set when the groups are consecutive runs of one length, as genotypes' levels are.
         self._width = width if regular else None
 
@@ -71,7 +74,18 @@ class Partition:
     def norms(self, values: Array) -> Array:
         """Return each group's L2 norm: (..., n_entries) to (..., n_groups)."""
         xp = self.backend.xp
-        return xp.abs(values) if self._width == 1 else xp.sqrt(self.sum(values * values))
+        return xp.abs(values) if self._width == 1 else xp.sqrt(self.squares(values))
+
+    def squares(self, values: Array) -> Array:
+        """Return each group's squared norm: (..., n_entries) to (..., n_groups)."""
+        if self._width is None or self.backend.name != "numpy" or values.size <= _CACHED_ENTRIES:
+            return self.sum(values * values)
+        # In pieces, so that a genome's squares never leave the cache.
+        groups, ones = values.reshape(-1, self._width), np.ones(self._width)
+        sums = np.empty(len(groups))
+        for first, stop in ranges(len(groups), -(-_CACHED_ENTRIES // self._width)):
+            np.matmul(np.square(groups[first:stop]), ones, out=sums[first:stop])
+        return sums.reshape(*values.shape[:-1], self.n_groups)
 
     def spread(self, per_group: Array) -> Array:
         """Give each entry its group's value: (..., n_groups) to (..., n_entries)."""

@@ -1,7 +1,7 @@
 """The MCA of any kind of categorical data: labels, genotypes or a fuzzy indicator table."""
 
 from dataclasses import dataclass, replace
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -96,16 +96,28 @@ def encode_genotypes(cohort: Genotypes, dataset: Dataset, options: LevelOptions)
     margins = make_margins(dataset.weights, sums.take(codes, axis=1).ravel(), n_levels)
     operator = calls.mca_operator(margins, codes, margins.row_masses, recoding)
 
-    shown = np.ones((len(variables), width), dtype=bool)
-    shown[:, 3:] = n_missing[:, None] > 0
-    grid = np.indices(shown.shape, dtype=np.int32).reshape(2, -1)
-    places = grid if shown.all() else grid[:, shown.ravel()]
-    levels = pd.MultiIndex(
-        [variables, names], list(places), names=["variable", "level"], verify_integrity=False
-    )
-    labels = Labels(cohort.samples.index, variables, levels, np.flatnonzero(shown), loci_of(cohort))
+    levels, positions = _genotype_levels(variables, names, n_missing > 0)
+    labels = Labels(cohort.samples.index, variables, levels, positions, loci_of(cohort))
     coding = GenotypeCoding(width, recoding if options.min_frequency else None)
     return Problem(dataset, operator, margins, labels, coding, calls=calls)
+
+
+def _genotype_levels(
+    variants: pd.Index, names: list[Any], has_gaps: np.ndarray
+) -> tuple[pd.MultiIndex, np.ndarray]:
+    """Return the pairs (variant, level) and their columns. Only gaps get a fourth level."""
+    codes = [
+        np.arange(len(variants), dtype=np.int32).repeat(len(names)),
+        np.tile(np.arange(len(names), dtype=np.int8), len(variants)),
+    ]
+    positions = np.arange(len(codes[0]), dtype=np.int32)
+    if len(names) > len(CODE_OF_COUNT):
+        positions = positions[(codes[1] < len(CODE_OF_COUNT)) | has_gaps[codes[0]]]
+        codes = [each[positions] for each in codes]
+    pairs = pd.MultiIndex(
+        [variants, names], codes, names=["variable", "level"], verify_integrity=False
+    )
+    return pairs, positions
 
 
 def encode_polyploids(cohort: Genotypes, dataset: Dataset, options: LevelOptions) -> Problem:

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -73,6 +73,7 @@ class Labels:
         counts = columns.get_level_values(1).to_numpy(object)
         ploidy = self.ploidy
 
+        @cache  # a genome has few kinds of genotype
         def spelled(count: Any, one: str, other: str) -> str:
             if isinstance(count, str):  # missing calls, or pooled genotypes
                 return count

@@ -121,8 +121,7 @@ class Concentration:
         if not (solution.labels.has_levels and n_holders):
             return None
         frequencies = solution.margins.centres
-        rare = np.flatnonzero(frequencies < (n_holders + 0.5) * unit)
-        q = self._axis.q[rare[frequencies[rare] > 0]]
+        q = self._axis.q.compress((frequencies < (n_holders + 0.5) * unit) & (frequencies > 0))
         if (share := q @ q) <= MOST or self._is_population():
             return None
         cause = f"Levels that at most {counted(n_holders, 'row')} hold carry {share:.0%} of it."
@@ -191,6 +190,8 @@ class Genome:
         if has_places(loci):
             self.codes, keys = chromosome_codes(loci)
             self._placed = (keys != UNPLACED) | (not self._has_map)
+        # Where each run of one chromosome begins. A sorted file has few.
+        self._runs = np.flatnonzero(np.diff(self.codes, prepend=-1))
 
     @cached_property
     def order(self) -> np.ndarray:
@@ -199,7 +200,8 @@ class Genome:
 
     def leading_chromosome(self, contributions: np.ndarray) -> int | None:
         """Return the code of the chromosome that carries most of a component, if one does."""
-        shares = np.bincount(self.codes, contributions) * self._placed
+        shares = np.bincount(self.codes[self._runs], np.add.reduceat(contributions, self._runs))
+        shares *= self._placed
         return int(shares.argmax()) if shares.max() > MOST else None
 
     def region(self, contributions: np.ndarray) -> Region | None:

@@ -1,6 +1,6 @@
 """Everything that a fit produces. The results derive from it, and a model file stores it."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -10,6 +10,7 @@ import pandas as pd
 
 from smca_accel.backend import to_host
 from smca_accel.data.memberships import Memberships, Nested
+from smca_accel.data.numbers import ratio
 from smca_accel.data.partition import Partition
 from smca_accel.encoding.coding import Blocks, Coding, Labels, Shapes
 from smca_accel.encoding.dataset import Screening
@@ -30,7 +31,7 @@ _NEGLIGIBLE = 1e-9
 _LEAST_CONTRIBUTION = 1e-22
 _TIE_DIGITS = 9
 # This many leading variables are ranked once, since several tables and pictures need them.
-_LEADERS = 1_000
+_LEADERS, _RANKED_SAMPLE = 1_000, 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -309,7 +310,7 @@ class Solution:
 
         # One at a time: a genome's levels are too many for temporaries of them all.
         def fill(row: int) -> None:
-            squares[row] = variables.sum(vectors[row] * vectors[row])
+            squares[row] = variables.squares(vectors[row])
 
         list(map_in_order(fill, range(len(vectors))))
         return squares
@@ -330,6 +331,25 @@ class Solution:
     def column_gradients(self) -> np.ndarray:
         """Return Xᵀ p for each component."""
         return self.values[:, None] * self.q if self.gradients is None else self.gradients
+
+    def correlation_ratios(self) -> Callable[[int], np.ndarray]:
+        """Return a function that gives each variable's η² with one component."""
+        margins, weights, unridging = self.margins, self.margins.variable_weights.copy(), 1.0
+        measured = np.flatnonzero(margins.measured)
+        weights[margins.variable_of_column[measured]] = margins.column_inertias[measured]
+        weights[weights <= 0] = np.inf
+        if margins.ridge:
+            ridges = np.full_like(margins.centres, margins.ridge)
+            unridging = np.sqrt(1 + ratio(ridges, margins.centres))
+
+        def of(number: int) -> np.ndarray:
+            value = self.values[number]
+            if self.gradients is None and not margins.ridge:
+                return np.minimum(self.contributions[number] * value**2 / weights, 1.0)
+            gradient = value * self.q[number] if self.gradients is None else self.gradients[number]
+            return np.minimum(self._variables.squares(gradient * unridging) / weights, 1.0)
+
+        return of
 
     def table(self, values: np.ndarray, index: pd.Index) -> pd.DataFrame:
         return pd.DataFrame(values.T, index, self.dimensions.rename(None), copy=False)
@@ -352,23 +372,24 @@ class Solution:
 
     def take_variables(self, chosen: np.ndarray) -> "Solution":
         """Return the solution with its tables restricted to the variables marked in `chosen`."""
-        labels, columns = self.labels, chosen[self.margins.variable_of_column]
-        shown = columns[labels.positions]
+        labels, marks = self.labels, chosen[self.margins.variable_of_column]
+        # Positions, since each use of the marks would go through a whole genome.
+        columns, shown = np.flatnonzero(marks), np.flatnonzero(marks[labels.positions])
         part = Labels(
             labels.rows,
             labels.variables[chosen],
             labels.columns[shown],
-            np.searchsorted(np.flatnonzero(columns), labels.positions[shown]),
+            np.searchsorted(columns, labels.positions[shown]),
             None if labels.loci is None else labels.loci[chosen],
         )
         return replace(
             self,
             labels=part,
             margins=self.margins.take_variables(chosen),
-            q=self.q.compress(columns, axis=1),
-            gradients=None if self.gradients is None else self.gradients.compress(columns, axis=1),
+            q=self.q.take(columns, axis=1),
+            gradients=None if self.gradients is None else self.gradients.take(columns, axis=1),
             column_sizes=None if self.column_sizes is None else self.column_sizes[:, columns],
-            rescaling=self.rescaling and self.rescaling.take_columns(columns),
+            rescaling=self.rescaling and self.rescaling.take_columns(marks),
             variant_qc=None if self.variant_qc is None else self.variant_qc[chosen],
             questions=None if self.questions is None else self.questions[chosen],
         )
@@ -404,10 +425,13 @@ class Solution:
 
 
 def _ranking(shares: np.ndarray, limit: int | None) -> np.ndarray:
-    top, least, positive = shares.max(), 0.0, shares[shares > 0]
-    if limit is not None and limit < len(positive):
-        positive.partition(-limit)
-        least = max(0.0, positive[-limit] - 2 * top * 10**-_TIE_DIGITS)
+    top, least = shares.max(), 0.0
+    # The rank among some of the shares rules out most of a genome.
+    if limit and limit < len(some := shares[:: max(1, len(shares) // (_RANKED_SAMPLE * limit))]):
+        bound = np.partition(some, -limit)[-limit]
+        if len(leading := shares[shares > bound]) >= limit:
+            bound = np.partition(leading, -limit)[-limit]
+        least = max(0.0, bound - 2 * top * 10**-_TIE_DIGITS)
     used = np.flatnonzero(shares > least)
     # Rounded, so that ties keep the data's order on every back end.
     return used[np.argsort(-(shares[used] / top).round(_TIE_DIGITS), kind="stable")][:limit]

@@ -139,7 +139,7 @@ class Writer:
 
     def _once(self, value: np.ndarray | pd.Index, name: str) -> dict[str, Any]:
         for other, node in self._written:
-            if other is value or (isinstance(value, pd.Index) and value.is_(other)):
+            if other is value or _is_same_index(value, other):
                 return node
         self._written.append((value, self._vector(value, name)))
         return self._written[-1][1]
@@ -162,6 +162,15 @@ class Writer:
             return {"texts": [f"{name}.json", values.dtype == object]}
         self.write(f"{name}.json", orjson.dumps(to_json(values.tolist())))
         return {"labels": [f"{name}.json", values.dtype == object]}
+
+
+def _is_same_index(ours: Any, theirs: Any) -> bool:
+    """Return whether two indexes show the same labels, as a renamed one does."""
+    if not (isinstance(ours, pd.Index) and isinstance(theirs, pd.Index)):
+        return False
+    if ours.is_(theirs) or not ours.dtype == theirs.dtype == object:
+        return ours.is_(theirs)
+    return np.asarray(ours).__array_interface__ == np.asarray(theirs).__array_interface__
 
 
 class Reader:

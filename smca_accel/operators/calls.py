@@ -14,7 +14,7 @@ from smca_accel.backend import Array, Backend, backend_of, to_host
 from smca_accel.data.genotypes import Genotypes
 from smca_accel.data.mapped_files import mapping_of, unchanged
 from smca_accel.data.packing import MISSING_CODE, find_codes, pack_codes, unpack_codes
-from smca_accel.data.partition import ranges
+from smca_accel.data.partition import Range, ranges
 from smca_accel.data.stored_calls import CallArray, MaskedCalls, StoredCalls, count_reading
 from smca_accel.limits import MemoryBudget
 from smca_accel.operators.base import Operator
@@ -279,23 +279,23 @@ def _blocked_kind(calls: StoredCalls) -> type[StreamedOperator | DistributedOper
 
 
 def _level_table(margins: Margins, level_codes: Sequence[int]) -> np.ndarray:
-    scales = margins.column_scales.reshape(-1, len(level_codes))
-    frequencies = margins.centres.reshape(scales.shape)
+    width, frequencies = len(level_codes), margins.centres.reshape(-1, len(level_codes))
     # An entry is −scale · frequency if its code is any level, plus the scale if it is this one.
     is_level = np.arange(4)[:, None] == level_codes
-    levels = np.eye(len(level_codes))[:, None, :]
+    levels = np.eye(width)[:, None, :]
     pattern = np.concatenate([levels * is_level, levels * is_level.any(axis=1, keepdims=True)])
-    table = np.empty((len(scales), *is_level.shape))
-    for first, stop in ranges(len(table), _TABULATED_AT_ONCE):
-        terms = np.hstack([scales[first:stop], -scales[first:stop] * frequencies[first:stop]])
-        np.matmul(
-            terms,
-            pattern.reshape(len(pattern), -1),
-            out=table[first:stop].reshape(stop - first, -1),
-        )
-    # A level that no row with mass holds counts as missing.
-    variables, unheld = np.nonzero(frequencies == 0)
-    table[variables, np.take(level_codes, unheld)] = 0
+    table = np.empty((len(frequencies), *is_level.shape))
+
+    def fill(tile: Range) -> None:
+        part, shares = table[slice(*tile)], frequencies[slice(*tile)]
+        scales = margins.scales_at(slice(width * tile[0], width * tile[1])).reshape(-1, width)
+        terms = np.hstack([scales, -scales * shares])
+        np.matmul(terms, pattern.reshape(len(pattern), -1), out=part.reshape(len(part), -1))
+        # A level that no row with mass holds counts as missing.
+        variables, unheld = np.divmod(np.flatnonzero(shares == 0), width)
+        part[variables, np.take(level_codes, unheld)] = 0
+
+    list(map_in_order(fill, ranges(len(table), _TABULATED_AT_ONCE)))
     return table
 
 

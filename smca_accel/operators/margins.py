@@ -5,6 +5,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from smca_accel.data.partition import Range, ranges
+from smca_accel.threads import map_in_order
+
+_LEVELS_AT_ONCE = 1 << 15
+
 
 @dataclass(frozen=True, eq=False)
 class Margins:
@@ -57,15 +62,19 @@ class Margins:
             active[(n_levels.cumsum() - n_levels)[passive[0]] + passive[1]] = False
         weights /= weights.sum() or 1.0
         total, observed = row_weights.sum(), np.bincount(variable, level_weights)
-        frequencies = level_weights / np.where(observed > 0, observed, np.inf)[variable]
-        masses = weights[variable]
-        masses *= frequencies + ridge
-        masses *= active
-        inertias = (weights * observed / total)[variable]
-        inertias *= 1 - frequencies
-        inertias *= active
-        if ridge:
-            inertias *= frequencies / (frequencies + ridge)
+        frequencies, masses, inertias = (np.empty(len(variable)) for _ in range(3))
+
+        # In pieces, since a genome's temporaries would take more memory than the results.
+        def fill(piece: Range) -> None:
+            at = slice(*piece)
+            weight, seen = weights[variable[at]] * active[at], observed[variable[at]]
+            frequencies[at] = share = level_weights[at] / np.where(seen > 0, seen, np.inf)
+            masses[at] = weight * (share + ridge)
+            inertias[at] = weight * seen / total * (1 - share)
+            if ridge:
+                inertias[at] *= share / (share + ridge)
+
+        list(map_in_order(fill, ranges(len(variable), _LEVELS_AT_ONCE)))
         return cls(row_weights / total, variable, weights, frequencies, masses, inertias, ridge)
 
     def restandardised(
@@ -91,7 +100,7 @@ class Margins:
         """Return the margins of the variables marked in `chosen`, with their masses unchanged."""
         if chosen.all():
             return self
-        columns = chosen[self.variable_of_column]
+        columns = np.flatnonzero(chosen[self.variable_of_column])
         return replace(
             self,
             variable_of_column=(chosen.cumsum() - 1)[self.variable_of_column[columns]],
@@ -149,16 +158,18 @@ class Margins:
     @property
     def passive(self) -> np.ndarray:
         """Marks the levels that rows hold, in variables with weight, but that have no mass."""
-        massless = (self.column_masses == 0) & (self.centres > 0)
-        return massless & self.informative[self.variable_of_column]
+        marks = (self.column_masses == 0) & (self.centres > 0)
+        marks[marks] = self.informative[self.variable_of_column[marks]]
+        return marks
 
     @property
     def column_scales(self) -> np.ndarray:
         """w / √c, and 0 for a column without mass."""
-        root = np.sqrt(self.column_masses)
-        return np.divide(
-            self.variable_weights[self.variable_of_column], root, out=root, where=root > 0
-        )
+        return self.scales_at(slice(None))
+
+    def scales_at(self, columns: slice) -> np.ndarray:
+        root, weights = np.sqrt(self.column_masses[columns]), self.variable_weights
+        return np.divide(weights[self.variable_of_column[columns]], root, out=root, where=root > 0)
 
     @property
     def first_columns(self) -> np.ndarray:

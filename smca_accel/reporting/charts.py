@@ -1,6 +1,7 @@
 """Pictures of a number for each component, variable, group or setting of the sparsity."""
 
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -136,9 +137,9 @@ class Associations:
         self.measure = traits_of(model).association
 
     @cached_property
-    def values(self) -> np.ndarray:
-        """The associations, as (n_components, n_variables)."""
-        return np.ascontiguousarray(associations_of(self._model).to_numpy().T)
+    def of(self) -> Callable[[int], np.ndarray]:
+        """The associations with a component. Only the last are kept, since a genome's are long."""
+        return lru_cache(1)(associations_of(self._model))
 
     @property
     def has_genome(self) -> bool:
@@ -149,7 +150,7 @@ class Associations:
     ) -> Spec:
         solution = self._solution
         shares, names = solution.contributions[component], solution.labels.variables
-        values = shares if contributions else self.values[component]
+        values = shares if contributions else self.of(component)
         measure, selected = "contribution" if contributions else self.measure, shares > 0
         if groups is not None:
             values, names = groups.total(values), groups.names
@@ -170,7 +171,7 @@ class Associations:
         selected = (solution.contributions[component] > 0) & self._is_sparse(component)
         title = f"{solution.dimensions[component]}: {self.measure} along the genome"
         remark = "Selected variants are blue." * bool(selected.any())
-        return self._genome.picture(title, remark, self.measure, self.values[component], selected)
+        return self._genome.picture(title, remark, self.measure, self.of(component), selected)
 
     @cached_property
     def _genome(self) -> GenomeLayout:

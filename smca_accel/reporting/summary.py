@@ -167,7 +167,7 @@ class Summary:
             columns["alleles"] = list(map("/".join, zip(*alleles, strict=True)))
         columns["contribution"] = list(map(percent, shares[order]))
         columns[self.measure] = [
-            f"{value:.3f}" for value in self._associations.values[component, order]
+            f"{value:.3f}" for value in self._associations.of(component)[order]
         ]
         if (tests := self._results.tests) is not None:
             q_values = tests[f"q_{dimension}"].reindex(solution.labels.variables[order])

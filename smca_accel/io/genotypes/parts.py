@@ -12,6 +12,7 @@ import pandas as pd
 from smca_accel.data.chromosomes import (
     AUTOSOME_COUNT,
     HUMAN_AUTOSOMES,
+    factorized,
     has_places,
     likely_autosome_count,
 )
@@ -146,7 +147,7 @@ def _with_autosome_count(
     """Record the number of autosomes, unless it is the human one and the names show that."""
     if "chromosome" not in variants:
         return variants
-    names = variants["chromosome"].unique()
+    names = factorized(variants["chromosome"])[1]
     if count is None:
         declared = (name for part in parts for name in part.chromosomes)
         count = likely_autosome_count([*names, *declared], any(p.has_plink_codes for p in parts))

@@ -4,6 +4,8 @@ import csv
 import io
 import re
 from contextlib import suppress
+from functools import partial
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -11,19 +13,21 @@ import numpy as np
 import pandas as pd
 
 from smca_accel.data.packing import bytes_per_variant
+from smca_accel.data.partition import Range
 from smca_accel.data.stored_calls import CallFile
 from smca_accel.errors import InputError, counted
 from smca_accel.io.genotypes.parts import BIM_FIELDS, BIM_NUMBERS, Part
 from smca_accel.io.genotypes.storage import Storage
 from smca_accel.io.read_options import ReadOptions
 from smca_accel.io.text import read_text, unreadable
+from smca_accel.threads import map_in_order
 
 SUFFIXES = (".bed", ".bim", ".fam")
 BED_HEADER = b"\x6c\x1b\x01"
 FAM_FIELDS = ["family", "individual", "father", "mother", "sex", "phenotype"]
 _PSAM_FIELDS = dict(zip(["FID", "IID", "PAT", "MAT", "SEX", "PHENO1"], FAM_FIELDS, strict=True))
 _LARGEST = 2**39
-_GLIMPSE = 4096
+_GLIMPSE, _CHARACTERS_AT_ONCE = 4096, 1 << 20
 
 
 def read_plink(bed: Path, options: ReadOptions, storage: Storage) -> Part:
@@ -114,23 +118,49 @@ def _checked_size(bed: Path) -> int:
 
 def read_fields(text: str, path: Path, fields: list[str], numbers: dict[str, Any]) -> pd.DataFrame:
     """Read fields separated by white space. Only `numbers` are converted, so `007` stays a name."""
-    with suppress(ValueError, ArithmeticError), np.errstate(invalid="raise"):
-        table = pd.read_csv(
-            io.BytesIO(text.encode()),
-            sep=r"\s+",
-            header=None,
-            dtype={at: numbers.get(name, object) for at, name in enumerate(fields)},
-            na_filter=False,
-            quoting=csv.QUOTE_NONE,
-        )
-        whole = table.shape[1] == len(fields) and table.iloc[:, -1].to_numpy().all()
-        if whole and (table.select_dtypes("number").abs() < _LARGEST).all(axis=None):
-            return table.set_axis(fields, axis=1)
+    parse = partial(_parsed, text, [numbers.get(name, object) for name in fields])
+    with suppress(ValueError, ArithmeticError):
+        if tables := [t for t in map_in_order(parse, _pieces_of(text)) if t is not None]:
+            return pd.concat(tables, ignore_index=True).set_axis(fields, axis=1)
     for number, line in enumerate(text.split("\n"), 1):
         if fault := _fault(re.findall(r"[^ \t]+", line), fields, numbers):
             raise InputError(f"Line {number:,} of {path.name} has {fault}")
     cause = "cannot be read" if text.strip() else "lists nothing"
     raise InputError(f"{path.name} {cause}. Remake the set with plink2.")
+
+
+def _pieces_of(text: str) -> list[Range]:
+    """Cut a text at line ends. Threads share the pieces, and each needs little memory."""
+    ends = [0]
+    while ends[-1] < len(text):
+        ends.append(text.find("\n", ends[-1] + _CHARACTERS_AT_ONCE) + 1 or len(text))
+    return list(pairwise(ends))
+
+
+def _parsed(text: str, kinds: list[Any], piece: Range) -> pd.DataFrame | None:
+    """Parse some lines, or return None if they are blank. A fault raises a ValueError."""
+    lines = text[slice(*piece)]
+    if not lines.strip(" \t\n"):
+        return None
+    # Single tabs are parsed in two thirds of the time. Any other tab leaves a field empty.
+    for separator in ["\t"] * (" " not in lines) + [r"\s+"]:
+        with suppress(ValueError), np.errstate(invalid="raise"):
+            table = pd.read_csv(
+                io.BytesIO(lines.encode()),
+                sep=separator,
+                header=None,
+                dtype=dict(enumerate(kinds)),
+                na_filter=False,
+                quoting=csv.QUOTE_NONE,
+            )
+            columns = (column.to_numpy() for _, column in table.items())
+            if table.shape[1] == len(kinds) and all(map(_is_complete, columns)):
+                return table
+    raise ValueError("a field is absent, or is not a number")
+
+
+def _is_complete(column: np.ndarray) -> bool:
+    return all(column.tolist()) if column.dtype == object else bool((abs(column) < _LARGEST).all())
 
 
 def _fault(values: list[str], fields: list[str], numbers: dict[str, Any]) -> str | None:

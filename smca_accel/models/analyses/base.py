@@ -1,6 +1,7 @@
 """What every analysis does: fit, place new rows, and derive its results on demand."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -538,9 +539,11 @@ def traits_of(model: Analysis) -> Traits:
     return model._traits
 
 
-def associations_of(model: Analysis) -> pd.DataFrame:
-    """Return how closely each variable follows each component, selected or not."""
-    return model.eta2_ if hasattr(model, "eta2_") else model.column_cos2_
+def associations_of(model: Analysis) -> Callable[[int], np.ndarray]:
+    """Return a function that says how closely each variable, selected or not, follows an axis."""
+    if hasattr(type(model), "eta2_"):
+        return model._fitted.correlation_ratios()
+    return np.ascontiguousarray(model.column_cos2_.to_numpy().T).__getitem__
 
 
 def supplementary_of(model: Analysis, kind: str) -> dict[str, pd.DataFrame]:

@@ -219,20 +219,8 @@ def correlation_ratios(self: Any) -> pd.DataFrame:
     It is the share of a component's variance that lies between the variable's levels, whether
     the variable is selected or not. For a measurement it is the squared correlation.
     """
-    fitted = self._fitted
-    if ridge := fitted.margins.ridge:
-        centres = fitted.margins.centres
-        unridged = fitted.column_gradients() * np.sqrt(1 + ratio(0 * centres + ridge, centres))
-        inertias = fitted.squares_by_variable(unridged)
-    elif fitted.gradients is None:
-        inertias = fitted.contributions * fitted.values[:, None] ** 2
-    else:
-        inertias = fitted.squares_by_variable(fitted.gradients)
-    margins, weights = fitted.margins, fitted.margins.variable_weights.copy()
-    measured = margins.measured
-    weights[margins.variable_of_column[measured]] = margins.column_inertias[measured]
-    inertias /= np.where(weights > 0, weights, np.inf)
-    return self._by_variable(np.minimum(inertias, 1.0, out=inertias))
+    ratios = map(self._fitted.correlation_ratios(), range(len(self._fitted.values)))
+    return self._by_variable(np.stack(list(ratios)))
 
 
 @documented_by(Analysis.contributions_by)
