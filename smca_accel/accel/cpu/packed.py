@@ -37,6 +37,9 @@ from smca_accel.data.partition import Range
 # Tables in one sum. They and their keys stay in the first cache; over 512 would overflow.
 _TILE = ROUNDED_TOGETHER // 2
 _BLOCKS = 256 // ROW  # of ROW variants, which share a tile of the adjoint in the second cache
+# Up to this many bytes each, the adjoint prefetches the next variants whole. Longer ones would not
+# stay in that cache, so it prefetches the next tile of the same variants.
+_MOST_FETCHED = 2048
 # The adjoint has a *plane* of keys for each code but a variant's commonest, which is listed first
 # here. The last plane is that of PLINK's missing call, and its many empty rows are skipped.
 _PLANES = 3
@@ -212,7 +215,11 @@ def store_adjoint(
                 for key in range(0, n_keys, 16):
                     transpose_bytes(rows, start + key, n_bytes, columns)
                     n_rare = _plane_keys(columns, flips, block, keys, key, numbers, n_rare)
-                    ahead = _fetch(packed, ahead, 16 * ROW)
+                    if n_bytes <= _MOST_FETCHED:
+                        ahead = _fetch(packed, ahead, 16 * ROW)
+                        continue
+                    for row in range(key * ROW // _TILE, (key + 16) * ROW // _TILE):
+                        _fetch(packed, start + row * n_bytes + _TILE, _TILE)
                 # An empty row makes their number even.
                 store(keys, 2 * _TILE + n_rare, load(keys, 0, _KEYS) & 0)
                 n_rare += n_rare % 2
