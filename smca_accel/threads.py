@@ -5,10 +5,11 @@ is safe to fork and to call from several threads, and it does not slow compilati
 """
 
 import os
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
-from contextvars import ContextVar
+from contextvars import Context, ContextVar
 from functools import cache
 from threading import Lock
 from typing import Any, TypeVar
@@ -111,9 +112,43 @@ def thread_count() -> int:
 def map_in_order(function: Callable[[Task], Result], tasks: Sequence[Task]) -> Iterator[Result]:
     """Run the tasks in parallel, and yield their results in the tasks' order."""
     n_threads = thread_count()
-    if n_threads == 1 or len(tasks) == 1:
+    if n_threads == 1 or len(tasks) <= 1:
         return map(function, tasks)
-    return _pool(n_threads, os.getpid()).map(function, tasks)
+    return _shared(function, tasks, n_threads - 1)
+
+
+def _shared(
+    function: Callable[[Task], Result], tasks: Sequence[Task], n_helpers: int
+) -> Iterator[Result]:
+    """The calling thread takes tasks too. To sleep and be woken for each would cost more."""
+    results: deque[Future[Result]] = deque(Future() for _ in tasks)
+    waiting = deque(zip(tasks, results, strict=True))
+
+    def run_next() -> bool:
+        try:
+            task, result = waiting.popleft()
+        except IndexError:
+            return False
+        try:
+            result.set_result(Context().run(function, task))  # the same in every thread
+        except BaseException as error:
+            result.set_exception(error)
+            if not isinstance(error, Exception):  # an interruption must not wait for its turn
+                raise
+        return True
+
+    def help_out() -> None:
+        while run_next():
+            pass
+
+    try:
+        for _ in range(min(n_helpers, len(tasks) - 1)):
+            _pool(n_helpers, os.getpid()).submit(help_out)
+        while results:
+            if results[0].done() or not run_next():
+                yield results.popleft().result()
+    finally:
+        waiting.clear()
 
 
 @cache

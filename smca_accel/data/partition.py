@@ -163,6 +163,14 @@ def marked(values: Array, marks: Array) -> Array:
     return backend.xp.take(values, backend.asarray(np.flatnonzero(to_host(marks))))
 
 
+def greatest(values: Array, count: int) -> Array:
+    """Return the `count` greatest of each row in increasing order, or all if there are fewer."""
+    xp, first = backend_of(values).xp, max(0, values.shape[1] - count)
+    if isinstance(values, np.ndarray):  # the Array API cannot select without sorting
+        values, first = np.partition(values, first, axis=1)[:, first:], 0
+    return xp.sort(values, axis=1, stable=False)[:, first:]
+
+
 def evenly_spaced(positions: np.ndarray, limit: int) -> np.ndarray:
     """Return all of `positions`, or `limit` of them that are evenly spread."""
     if len(positions) <= limit:

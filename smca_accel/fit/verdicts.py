@@ -69,12 +69,11 @@ def verdicts(
     genome = None if loci is None else Genome(loci.set_axis(solution.labels.variables))
     kinds = cohort.kinds if cohort else None if loci is None else chromosome_kinds(loci)
 
-    # Each is made anew when needed, since it holds a figure for every variable.
-    def case_of(number: int) -> Case:
-        return Case(Axis(solution, number, cohort, operator), genome, kinds)
-
-    findings, lines = [], []
-    for case in map(case_of, range(len(solution.values))):
+    # Each holds a figure for every variable, so they are kept only if the floor needs them again.
+    axes = (Axis(solution, number, cohort, operator) for number in range(len(solution.values)))
+    findings, lines, cases = [], [], []
+    for case in (Case(axis, genome, kinds) for axis in axes):
+        cases += [case] if floor else []
         findings.append(found := case.finding() or (_plain_ancestry(case.axis) if floor else None))
         finding = found if found and found.verdict in ARTEFACTS else _UNCHECKED
         note = "" if floor else case.note(finding.verdict, np.nan)
@@ -87,8 +86,8 @@ def verdicts(
 
     # Ancestry would raise the floor from within each block, so it is taken out first.
     removed = [number for number, f in enumerate(findings) if f and f.verdict == STRUCTURE]
-    for number, found in enumerate(findings):
-        case, (ratio, finding) = case_of(number), _against_the_floor(floor, number, removed, found)
+    for number, (case, found) in enumerate(zip(cases, findings, strict=True)):
+        ratio, finding = _against_the_floor(floor, number, removed, found)
         if found and finding.verdict == NOISE and case.follows_a_dense_axis:
             # The wider margin is for concentrated noise, and both halves of the genome show this.
             ratio, finding = _against_the_floor(floor, number, removed, None)

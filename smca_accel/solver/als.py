@@ -20,7 +20,7 @@ from smca_accel.accel.interface import (
     Progress,
 )
 from smca_accel.backend import Array, Backend, namespace, to_host
-from smca_accel.data.partition import Partition, marked, ranges
+from smca_accel.data.partition import Partition, greatest, marked, ranges
 from smca_accel.operators.base import Operator, reindex
 from smca_accel.solver.constraints import ConstraintSet, HalfStep
 from smca_accel.solver.half_step import HalfStepFunction, exact_half_step
@@ -280,7 +280,7 @@ class WorkingSet:
         Those number `reserve` times the selected groups, and at least `least`.
         """
         constraints, xp = self.constraints, self.constraints.backend.xp
-        n_groups, count, chosen = constraints.n_groups, constraints.count, []
+        count, chosen = constraints.count, []
         # A count cuts every start at the same rank, so a GPU sorts them together.
         at_once = (
             1 if count is None or constraints.backend.shares_host_memory else breakpoints.shape[0]
@@ -292,8 +292,8 @@ class WorkingSet:
                     rows, constraints.weights, xp.full_like(rows[:, :1], constraints.radius)
                 )
                 survivors = int(xp.count_nonzero(root.direction))
-            cut = n_groups - min(survivors + max(reserve * survivors, least), n_groups)
-            chosen.append(reaches(rows, xp.sort(rows, axis=1, stable=False)[:, cut : cut + 1]))
+            n_kept = survivors + max(reserve * survivors, least)
+            chosen.append(reaches(rows, greatest(rows, n_kept)[:, :1]))
         return reduce(or_, chosen)
 
 

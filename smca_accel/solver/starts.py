@@ -7,7 +7,7 @@ But any one of its variables correlates with the others, and their sum is near i
 from math import ceil
 
 from smca_accel.backend import Array, namespace, to_host
-from smca_accel.data.partition import ranges
+from smca_accel.data.partition import greatest, ranges
 from smca_accel.operators.base import CountingOperator, project_off
 from smca_accel.solver.als import WorkingSet
 from smca_accel.solver.component import Limit, Settings
@@ -98,8 +98,8 @@ class Correlates:
         """Add up the squared correlations of each p with its best groups, except the very best."""
         xp, sums = namespace(p), []
         for first, stop in ranges(p.shape[0], self._batch):
-            ordered = xp.sort(self._whole.breakpoints(p[first:stop, :]), axis=1, stable=False)
-            sums.append(xp.sum(ordered[:, max(0, ordered.shape[1] - self._size) : -1] ** 2, axis=1))
+            best = greatest(self._whole.breakpoints(p[first:stop, :]), self._size)
+            sums.append(xp.sum(best[:, :-1] ** 2, axis=1))
         return xp.concat(sums)
 
     def _summed(self, p: Array) -> Array:
@@ -111,7 +111,7 @@ class Correlates:
         for first, stop in ranges(p.shape[0], self._batch):
             gradients = whole.operator.apply_adjoint(unit(p[first:stop, :]), True)
             breakpoints = whole.breakpoints_of(gradients)
-            cut = xp.sort(breakpoints, axis=1, stable=False)[:, -self._size][:, None]
+            cut = greatest(breakpoints, self._size)[:, :1]
             few, chosen = whole, breakpoints >= cut * (1 - 1e-4)
             if self._batch * self._size < whole.constraints.n_groups:
                 few = whole.narrow(xp.any(chosen, axis=0))
