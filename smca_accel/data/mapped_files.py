@@ -75,17 +75,19 @@ class _Mapping(mmap.mmap):
 
 
 def map_file(path: Path, offset: int, shape: tuple[int, int], version: FileVersion) -> np.ndarray:
-    """Return a file's bytes as an array. Use it, and any view of it, inside `unchanged`."""
+    """Return part of a file as an array. Use it, and any view of it, inside `unchanged`."""
+    inside = offset % mmap.ALLOCATIONGRANULARITY
+    length = inside + shape[0] * shape[1]
     with path.open("rb") as file:
         version.check(file.fileno(), path)
         # Copy-on-write never touches the file, and spares PyTorch a copy of read-only memory.
-        mapping = _Mapping(file.fileno(), 0, access=mmap.ACCESS_COPY)
+        mapping = _Mapping(file.fileno(), length, access=mmap.ACCESS_COPY, offset=offset - inside)
         mapping.path, mapping.version, mapping.descriptor = path, version, os.dup(file.fileno())
     weakref.finalize(mapping, os.close, mapping.descriptor)
     if hasattr(signal, "SIGBUS"):  # Windows lets nobody shorten a mapped file
         _mappings[np.frombuffer(mapping, np.uint8).ctypes.data] = mapping
         _handle_bus_errors()
-    return np.ndarray(shape, np.uint8, mapping, offset)
+    return np.ndarray(shape, np.uint8, mapping, inside)
 
 
 def mapping_of(array: Any) -> Any:

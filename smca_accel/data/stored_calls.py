@@ -1,5 +1,6 @@
 """Packed calls that stay in their files, and are read a few variants at a time."""
 
+import mmap
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -52,15 +53,31 @@ class CallFile:
             self._read_whole(variants[first:stop], whole)
             out[first:stop] = take_packed_samples(whole, self.samples, in_parallel=False)
 
+    def window(self, first: int, stop: int) -> np.ndarray:
+        """Map a range of variants, and have it read from disk now."""
+        offset, shape = self.offset + first * self.shape[1], (stop - first, self.shape[1])
+        with (
+            self._explaining(),
+            unchanged(calls := map_file(self.path, offset, shape, self.version)),
+        ):
+            calls.reshape(-1)[:: mmap.PAGESIZE].max()
+        return calls
+
     def _read_whole(self, variants: np.ndarray, out: np.ndarray) -> None:
+        width, target = self.shape[1], out.reshape(-1).data
+        offsets = (self.offset + variants.astype(np.int64) * width).tolist()
+        with self._explaining(), self.path.open("rb", buffering=0) as file:
+            for first, stop in _runs(np.diff(variants) != 1):
+                file.seek(offsets[first])
+                left = target[first * width : stop * width]
+                while len(left) and (count := file.readinto(left)):
+                    left = left[count:]
+            self.version.check(file.fileno(), self.path)
+
+    @contextmanager
+    def _explaining(self) -> Iterator[None]:
         try:
-            with self.path.open("rb", buffering=0) as file:
-                for first, stop in _runs(np.diff(variants) != 1):
-                    file.seek(self.offset + int(variants[first]) * self.shape[1])
-                    left = out[first:stop].reshape(-1).data
-                    while len(left) and (count := file.readinto(left)):
-                        left = left[count:]
-                self.version.check(file.fileno(), self.path)
+            yield
         except OSError as error:
             raise InputError(
                 f"Cannot read {self.path}: {error.strerror}. It must stay in place during the fit, "
@@ -148,12 +165,26 @@ class StoredCalls:
         variants = self.variants[positions]
         if buffer is None:
             buffer = np.empty((len(variants), self.shape[1]), dtype=np.uint8)
-        starts = np.cumsum([0, *(file.shape[0] for file in self.files)])
+        starts = self._starts
         file_numbers = starts.searchsorted(variants, side="right") - 1
         for first, stop in _runs(np.diff(file_numbers) != 0) if len(variants) else ():
             number = file_numbers[first]
             self.files[number].read(variants[first:stop] - starts[number], buffer[first:stop])
         return buffer[: len(variants)]
+
+    def window(self, first: int, stop: int) -> np.ndarray | None:
+        """Map some variants instead of copying them, if they lie in one file as they are needed."""
+        variants = self.variants[first:stop]
+        number = self._starts.searchsorted(variants[0], side="right") - 1
+        file, start = self.files[number], int(variants[0] - self._starts[number])
+        if not isinstance(file, CallFile) or file.samples is not None:
+            return None
+        is_run = start + len(variants) <= file.shape[0] and (np.diff(variants) == 1).all()
+        return file.window(start, start + len(variants)) if is_run else None
+
+    @property
+    def _starts(self) -> np.ndarray:
+        return np.cumsum([0, *(file.shape[0] for file in self.files)])
 
     def take_variants(self, positions: Any) -> "StoredCalls":
         return replace(self, variants=self.variants[positions])

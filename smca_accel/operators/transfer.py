@@ -15,7 +15,7 @@ from smca_accel.accel.cuda.dispatch import gpu_of
 from smca_accel.accel.cuda.products import empty_calls
 from smca_accel.accel.interface import ROUNDED_TOGETHER
 from smca_accel.backend import Array, Backend
-from smca_accel.data.mapped_files import unchanged
+from smca_accel.data.mapped_files import mapping_of, unchanged
 from smca_accel.data.partition import Range, ranges
 from smca_accel.data.stored_calls import CallArray, StoredCalls
 from smca_accel.limits import MemoryBudget
@@ -127,6 +127,8 @@ def streamed(calls: StoredCalls, backend: Backend) -> Iterator[Array]:
             if number < len(blocks):
                 coming = start(number)
             yield packed
+            if (mapping := mapping_of(packed)) is not None:
+                mapping.check()
 
 
 class _Buffer:
@@ -135,6 +137,12 @@ class _Buffer:
         self._host = np.empty((length, calls.shape[1]), np.uint8)
 
     def filled(self, first: int, stop: int) -> Array:
+        # Mapping takes a fifth of the time of copying. Only a NumPy array shows what file it maps.
+        if (
+            self._backend.name == "numpy"
+            and (mapped := self._calls.window(first, stop)) is not None
+        ):
+            return mapped
         return self._backend.asarray(self._calls.read(slice(first, stop), self._host))
 
 
