@@ -36,11 +36,13 @@ def column_batches(frame: pd.DataFrame) -> Iterator[list[Any]]:
 
 
 def code_together(columns: list[Any]) -> tuple[np.ndarray, list[list[Any]]] | None:
-    """Return the codes and levels of a batch, or None unless it holds a few integers or texts."""
+    """Return the codes and levels of a batch, or None unless it holds a few values."""
     dtype = columns[0].dtype
     kind = dtype.kind if isinstance(dtype, np.dtype) else ""
     if len(columns[0]) == 0:
         return None
+    if isinstance(dtype, pd.CategoricalDtype):
+        return _code_categoricals(columns)
     if kind in ("i", "u", "f"):
         shared = _code_integers(np.array(columns))
     elif kind == "O" or (isinstance(dtype, pd.StringDtype) and dtype.storage == "python"):
@@ -50,6 +52,13 @@ def code_together(columns: list[Any]) -> tuple[np.ndarray, list[list[Any]]] | No
     else:
         return None
     return shared and _without_unused(*shared)
+
+
+def _code_categoricals(columns: list[Any]) -> tuple[np.ndarray, list[list[Any]]] | None:
+    codes = np.array([column.codes for column in columns])
+    if codes.dtype != np.int8:
+        return None
+    return (codes + 1).view(np.uint8), [_listed(column.dtype.categories) for column in columns]
 
 
 def _code_integers(values: np.ndarray) -> tuple[np.ndarray, list[Any]] | None:
@@ -147,10 +156,17 @@ def encode(frame: pd.DataFrame, *, missing_as_level: bool = False) -> CodedTable
     """Code every column of `frame` as a categorical variable, whatever its dtype."""
     codes = np.empty(frame.shape[::-1], dtype=np.uint8)
     all_levels: list[list[Any]] = []
-    declared_scales, categoricals = {}, set()
+    declared_scales, categoricals = dict[int, int](), set[int]()
     batches, names = list(column_batches(frame)), frame.columns.tolist()
     for batch, coded in zip(batches, map_in_order(code_together, batches), strict=True):
         first = len(all_levels)
+        if isinstance(batch[0], pd.Categorical):
+            categoricals.update(range(first, first + len(batch)))
+            declared_scales |= {
+                position: len(column.categories)
+                for position, column in enumerate(batch, first)
+                if column.ordered
+            }
         if coded is not None:
             codes[first : first + len(batch)] = coded[0]
             all_levels += coded[1]
@@ -161,10 +177,6 @@ def encode(frame: pd.DataFrame, *, missing_as_level: bool = False) -> CodedTable
                 codes = codes.astype(np.int32)
             np.add(column_codes, 1, out=codes[position], dtype=codes.dtype, casting="unsafe")
             all_levels.append(levels)
-            if isinstance(column, pd.Categorical):
-                categoricals.add(position)
-                if column.ordered:
-                    declared_scales[position] = len(levels)
     for position, levels in enumerate(all_levels):
         if len(levels) > 2 and isinstance(levels[0], str) and position not in declared_scales:
             scale = natural_order(tuple(levels))
