@@ -91,6 +91,14 @@ def bed(pytestconfig, divisors):
 
 
 @pytest.fixture(scope="session")
+def source():
+    """The source of release 0.2.0."""
+    if (folder := workloads.released_source()) is None:
+        pytest.skip(f"needs a clone that holds commit {workloads.RELEASE}")
+    return folder
+
+
+@pytest.fixture(scope="session")
 def hapmap_variants(divisors):
     if not workloads.HAPMAP.exists():
         pytest.skip("needs HapMap3 in ../shared")

@@ -12,7 +12,7 @@ from typing import Any
 from threadpoolctl import threadpool_info
 
 from benchmarks.contenders import CONTENDERS
-from smca_accel.accel.cpu.simd import ROW
+from smca_accel.accel.cpu.lookups import ROW
 
 _PACKAGES = "smca-accel numpy numba pandas torch cupy-cuda12x cupy-cuda13x prince scikit-learn"
 

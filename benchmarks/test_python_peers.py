@@ -83,9 +83,7 @@ def test_published_algorithm(turn, hapmap_variants, name):
 
 
 @pytest.mark.repeats_code
-def test_hapmap_as_a_table_in_the_release(turn, hapmap_variants, monkeypatch):
-    if (source := workloads.released_source()) is None:
-        pytest.skip(f"needs a clone that holds commit {workloads.RELEASE}")
+def test_hapmap_as_a_table_in_the_release(turn, source, hapmap_variants, monkeypatch):
     table, timer = (
         workloads.hapmap_table(hapmap_variants, "categories"),
         turn(TABLE_BESIDE_RELEASE, RELEASED),

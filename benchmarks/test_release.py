@@ -19,9 +19,7 @@ _COMPILING = "large, sparse", "large, robust", "tea"
 
 
 @pytest.mark.parametrize("name", and_repeats(*AGAINST_RELEASE))
-def test_against_the_release(turn, bed, threads, tmp_path, monkeypatch, name):
-    if (source := workloads.released_source()) is None:
-        pytest.skip(f"needs a clone that holds commit {workloads.RELEASE}")
+def test_against_the_release(turn, source, bed, threads, tmp_path, monkeypatch, name):
     data, options, _ = AGAINST_RELEASE[name]
     real = {"HapMap3": workloads.HAPMAP, "tea": workloads.SHARED / "data" / "tea.csv"}
     if not (path := real.get(data) or bed(data)).exists():
@@ -80,9 +78,7 @@ def test_against_the_release(turn, bed, threads, tmp_path, monkeypatch, name):
 
 
 @pytest.mark.repeats_code
-def test_the_first_run(turn, bed, threads, tmp_path, monkeypatch):
-    if (source := workloads.released_source()) is None:
-        pytest.skip(f"needs a clone that holds commit {workloads.RELEASE}")
+def test_the_first_run(turn, source, bed, threads, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     options = "-k", 2, "--variables", 200, "--robust", "--threads", threads
     timer, seconds = turn(FIRST_RUN, "smca"), []

@@ -106,7 +106,7 @@ def _genotype_levels(
     variants: pd.Index, names: list[Any], has_gaps: np.ndarray
 ) -> tuple[pd.MultiIndex, np.ndarray]:
     """Return the pairs (variant, level) and their columns. Only gaps get a fourth level."""
-    codes = [
+    codes: list[np.ndarray] = [
         np.arange(len(variants), dtype=np.int32).repeat(len(names)),
         np.tile(np.arange(len(names), dtype=np.int8), len(variants)),
     ]

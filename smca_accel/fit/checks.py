@@ -200,8 +200,8 @@ class Genome:
 
     def leading_chromosome(self, contributions: np.ndarray) -> int | None:
         """Return the code of the chromosome that carries most of a component, if one does."""
-        shares = np.bincount(self.codes[self._runs], np.add.reduceat(contributions, self._runs))
-        shares *= self._placed
+        of_runs = np.add.reduceat(contributions, self._runs)
+        shares = np.bincount(self.codes[self._runs], of_runs) * self._placed
         return int(shares.argmax()) if shares.max() > MOST else None
 
     def region(self, contributions: np.ndarray) -> Region | None:

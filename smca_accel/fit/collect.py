@@ -26,11 +26,10 @@ _MOVED_AT_ONCE = 1 << 14
 
 def collect(problem: Problem, components: list[Component], rows: Grouping) -> Solution:
     """Make the solution. This may overwrite the components, which can be too long to copy."""
-    order = by_value(components)
+    order, values = by_value(components)
     ordered = [components[position] for position in order]
     triplets = [component.triplet for component in ordered]
     p, q = np.vstack([to_host(t.p) for t in triplets]), _stacked([to_host(t.q) for t in triplets])
-    values = np.minimum.accumulate([t.value for t in triplets])  # ties, too, must not rise
     masses = problem.margins.row_masses
     gradients, rule, only_svd = None, None, all(t.gradient is None for t in triplets)
     if not only_svd:
@@ -115,8 +114,8 @@ def _questions(dataset: Dataset, variables: pd.Index) -> pd.DataFrame | None:
     return pd.DataFrame({"label": questions}, variables)
 
 
-def by_value(components: list[Component]) -> np.ndarray:
-    """Return the components' positions in the extraction, by decreasing eigenvalue."""
+def by_value(components: list[Component]) -> tuple[np.ndarray, np.ndarray]:
+    """Return the components' positions in the extraction, by decreasing δ, and those δ."""
     if not components:
         raise InputError(
             "The rows that carry weight do not differ measurably, so there is no component. "
@@ -124,9 +123,9 @@ def by_value(components: list[Component]) -> np.ndarray:
         )
     values = np.array([component.triplet.value for component in components])
     # Values that differ only by rounding keep their order, which is the same on every back end.
-    return np.argsort(
-        Partition.of_ties(-values, _EQUAL_VALUES * values.max()).labels, kind="stable"
-    )
+    ties = Partition.of_ties(-values, _EQUAL_VALUES * values.max())
+    order = np.argsort(ties.labels, kind="stable")
+    return order, np.minimum.accumulate(values[order])  # ties, too, must not rise
 
 
 def sign_of(q: Array) -> float:

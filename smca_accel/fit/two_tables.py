@@ -139,7 +139,7 @@ class Pair:
         )
         if not found:
             raise InputError("The two tables are exactly unrelated, so there is no component.")
-        order = by_value(found)
+        order, _ = by_value(found)
         table = diagnostics([found[position] for position in order], order)
         report_solver(table, count, self.task.settings.max_iter)
         report_selection(table, found, plan, self.columns)
@@ -227,9 +227,10 @@ def paired(x_task: FitTask, y_task: FitTask, whiten: bool) -> Iterator[Pair]:
 
 
 def _triplets(components: list[Component]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    triplets = [components[position].triplet for position in by_value(components)]
+    order, values = by_value(components)
+    triplets = [components[position].triplet for position in order]
     p, q = np.vstack([to_host(t.p) for t in triplets]), np.vstack([to_host(t.q) for t in triplets])
-    return np.array([triplet.value for triplet in triplets]), p, q
+    return values, p, q
 
 
 def _side(problem: Problem, weights: np.ndarray, table: pd.DataFrame) -> Solution:

@@ -1,6 +1,7 @@
 """A .bed file that changes after `read` gives the right result or an error that names it."""
 
 import os
+from itertools import islice
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ from support import close
 import smca_accel as smca
 from smca_accel import MCA, PCA, InputError
 from smca_accel.operators.packed import PackedOperator
+from smca_accel.operators.transfer import blocks_of, streamed
 
 
 @pytest.fixture
@@ -61,6 +63,17 @@ def test_a_change_between_two_passes_is_refused(bed, monkeypatch, backend):
     monkeypatch.setattr(PackedOperator, "project_rows", truncating)
     with pytest.raises(InputError, match="has changed"):
         MCA(1).fit(cohort)
+
+
+@pytest.mark.parametrize("change", [rewrite, truncate])
+def test_a_change_to_the_last_streamed_block_is_refused(bed, change):
+    calls = smca.read(bed, memory_limit="30kB").packed
+    blocks = streamed(calls, smca.get_backend())
+    *_, last = islice(blocks, len(blocks_of(calls)))
+    change(bed)
+    last.sum()  # this would end the process, but for the handler of bus errors
+    with pytest.raises(InputError, match="has changed"):
+        next(blocks)
 
 
 @pytest.mark.parametrize(

@@ -5,6 +5,7 @@ import os
 import re
 import shutil
 import signal
+from dataclasses import replace
 
 import dask
 import numpy as np
@@ -87,18 +88,33 @@ def test_filters_keep_the_calls_where_they_are(storage, simulation):
 
 
 def test_no_read_exceeds_the_limit(simulation, monkeypatch, backend):
-    sizes, read = [], StoredCalls.read
+    sizes = []
 
-    def watched(*arguments):
-        sizes.append((found := read(*arguments)).nbytes)
-        return found
+    def watched(reading):
+        def read(*arguments):
+            found = reading(*arguments)
+            sizes.append(getattr(found, "nbytes", 0))
+            return found
+
+        return read
 
     cohort = smca.read(simulation.bed, memory_limit="160kB").take_variants(slice(600))
-    monkeypatch.setattr(StoredCalls, "read", watched)
+    for name in "read", "window":
+        monkeypatch.setattr(StoredCalls, name, watched(getattr(StoredCalls, name)))
     # Counting takes a fixed half megabyte at a time, which is more than this whole cohort.
     monkeypatch.setattr("smca_accel.operators.calls._BYTES_AT_ONCE", 0)
     SparseMCA(1, n_variables=100, n_starts=1, tol=1e-3).fit(cohort)
     assert max(sizes) <= 80_000
+
+
+def test_a_block_is_mapped_only_if_one_file_holds_it_as_it_is_needed(simulation):
+    held, stored = (smca.read(simulation.bed, memory_limit=size).packed for size in ("1GB", LIMIT))
+    twice = replace(stored, files=stored.files * 2, variants=np.arange(2 * len(held)))
+    for first in 0, 37, 3_900, 4_037:
+        np.testing.assert_array_equal(twice.window(first, first + 100), held[first % 4_000 :][:100])
+    assert twice.window(3_950, 4_050) is None
+    assert stored.take_variants([5, 7, 6, 8]).window(0, 4) is None
+    assert stored.take_samples(np.arange(8)).window(0, 4) is None
 
 
 def test_a_cluster_sends_the_client_only_working_sets(client, simulation, monkeypatch):

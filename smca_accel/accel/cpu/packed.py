@@ -9,7 +9,7 @@ product, and to 7 with ONE_BYTE, where four vectors share a word.
 import numpy as np
 
 from smca_accel.accel.cpu.compiling import allocating_helper, helper, kernel
-from smca_accel.accel.cpu.simd import (
+from smca_accel.accel.cpu.lookups import (
     BITS,
     COARSE_BITS,
     DIGITS,
@@ -17,6 +17,11 @@ from smca_accel.accel.cpu.simd import (
     ROW,
     TABLE_BYTES,
     add_choices,
+    store_digit,
+    store_table,
+    transpose_bytes,
+)
+from smca_accel.accel.cpu.simd import (
     any_set,
     as_float,
     clear,
@@ -26,9 +31,6 @@ from smca_accel.accel.cpu.simd import (
     size_as_integer,
     store,
     store_at,
-    store_digit,
-    store_table,
-    transpose_bytes,
     zeros,
 )
 from smca_accel.accel.interface import COARSE, ONE_BYTE, ROUNDED_TOGETHER

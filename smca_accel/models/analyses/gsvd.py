@@ -130,7 +130,7 @@ def sparse_gsvd(
         sparsity = Sparsity(column_radius, row_radius, n_variables)
         plan, (components, _) = solve_sparse(operator, rows, columns, count, sparsity, settings)
 
-        order = by_value(components)
+        order, deltas = by_value(components)
         report = diagnostics([components[position] for position in order], order)
         report_solver(report, count, settings.max_iter)
         report_selection(report, components, plan, columns)
@@ -138,7 +138,7 @@ def sparse_gsvd(
         signs = backend.asarray(np.array([[sign_of(t.q)] for t in triplets]))
         p = signs * xp.concat([t.p for t in triplets]) + 0.0
         q = signs * xp.concat([t.q for t in triplets]) + 0.0
-        values = backend.asarray(size * np.minimum.accumulate([t.value for t in triplets]))
+        values = backend.asarray(size * deltas)
         return GSVD(values, p.T, q.T, divide(p, row_roots).T, divide(q, roots).T, report)
 
 

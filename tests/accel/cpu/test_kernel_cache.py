@@ -105,3 +105,21 @@ def test_a_line_is_shown_while_a_kernel_compiles_in_any_thread():
         for _ in range(2):
             thread.submit(uncached, *arguments).result()
     assert events == ["Compiling for this CPU (only once)", "done"]
+
+
+DOCTOR = """
+from smca_accel import selftest
+from smca_accel.accel.cpu import coded, half_step, iteration, packed, pairs
+
+selftest.check_device(next(selftest.devices()), 1)
+for module in coded, half_step, iteration, packed, pairs:
+    for name, value in vars(module).items():
+        if getattr(value, "targetoptions", {}).get("nogil"):
+            print(name, len(value.signatures))
+"""
+
+
+def test_the_doctor_compiles_every_kernel():
+    lines = subprocess.check_output([sys.executable, "-c", DOCTOR], text=True).splitlines()
+    assert len(lines) > 10
+    assert not [line for line in lines if line.endswith(" 0")]

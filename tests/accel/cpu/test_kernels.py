@@ -9,7 +9,9 @@ from support import survey
 import smca_accel as smca
 from smca_accel import thread_limit
 from smca_accel.accel import cpu, portable
-from smca_accel.accel.interface import COARSE, ONE_BYTE
+from smca_accel.accel.interface import ANY_GAIN, COARSE, GAIN_AT_FIXED_RADIUS, ONE_BYTE, PLAIN_GAIN
+from smca_accel.accel.samples import disagreement, samples_for
+from smca_accel.solver.als import assess_iteration
 
 # Around a byte, a tile, a strip of samples and a task of variants.
 PACKED_SHAPES = [(1, 1), (3, 5), (4, 33), (67, 31), (130, 257), (8197, 40), (70, 4100)]
@@ -148,6 +150,15 @@ def test_a_product_with_sparse_vectors_equals_its_twin(n_used):
     arguments = packed, table, vectors.reshape(2, -1), 35
     expected = portable.packed_product(*arguments)
     np.testing.assert_allclose(cpu.packed_product(*arguments), expected, atol=1e-11)
+
+
+@pytest.mark.parametrize("momentum", [False, True])
+@pytest.mark.parametrize("rule", [PLAIN_GAIN, GAIN_AT_FIXED_RADIUS, ANY_GAIN])
+def test_an_iteration_is_assessed_as_by_the_twin(rule, momentum):
+    *arguments, _, tol, _ = next(samples_for("assess_iteration")).arguments
+    expected = assess_iteration(*arguments, rule, tol, momentum)
+    assert 0 < expected.converged.sum() < len(expected.value)
+    assert disagreement(cpu.assess_iteration(*arguments, rule, tol, momentum), expected) < 1e-12
 
 
 def test_many_components_of_a_small_table_use_the_kernels_and_equal_the_twins(monkeypatch):

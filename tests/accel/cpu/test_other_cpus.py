@@ -7,7 +7,7 @@ import sys
 import pytest
 from numba.core.codegen import get_host_cpu_features
 
-from smca_accel.accel.cpu import simd
+from smca_accel.accel.cpu import lookups
 
 pytestmark = [
     pytest.mark.compilation("cpu"),
@@ -26,15 +26,15 @@ for sample in samples_for("packed_adjoint", scale=9):
     calls[1::2, ::3] = 0
     error = disagreement(cpu.packed_gram(calls, *others), portable.packed_gram(calls, *others))
     assert error < sample.tolerance, error
-print(cpu.simd.ROW)
+print(cpu.lookups.ROW)
 """
 # The 64-byte layout, with LLVM's own look-up in place of the one instruction that it needs.
 AS_IF_AVX512 = """
 import numba
 numba.njit(lambda: 0)()
 numba.config.CPU_FEATURES = "+avx512bw"
-from smca_accel.accel.cpu import simd
-numba.config.CPU_FEATURES = simd._INSTRUCTION = None
+from smca_accel.accel.cpu import lookups
+numba.config.CPU_FEATURES = lookups._INSTRUCTION = None
 """
 ONLY_COMPILE = """
 import numba, numpy as np
@@ -60,7 +60,7 @@ def run(program, cache, **target):
 
 @pytest.mark.parametrize(("features", "row"), [("+sse2", 16), ("+ssse3", 16), ("+avx2", 32)])
 def test_older_cpus_get_the_twins_answer(tmp_path, features, row):
-    if row == simd.ROW:
+    if row == lookups.ROW:
         pytest.skip("this CPU's own form, which the other tests run")
     assert run(COMPARE, tmp_path, NUMBA_CPU_NAME="x86-64", NUMBA_CPU_FEATURES=features) == [row]
 

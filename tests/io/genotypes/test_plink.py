@@ -36,6 +36,33 @@ def test_ids_stay_text_whatever_the_spacing(bed):
     assert smca.read(bed).samples.index.tolist() == names
 
 
+@pytest.mark.parametrize("piece", [1, 20, 1 << 20])
+@pytest.mark.parametrize(
+    "odd", ["{}\t", "\t{}", "\n\n\t\n{}", "{}\n \n", lambda line: line.replace("\t", "\t\t", 2)]
+)
+def test_stray_tabs_and_blank_lines_change_nothing_in_any_piece(bed, monkeypatch, piece, odd):
+    monkeypatch.setattr("smca_accel.io.genotypes.plink._CHARACTERS_AT_ONCE", piece)
+    lines, bim = [f"1\trs{n}\t0.5\t{n + 1}\tA\tG" for n in range(7)], bed.with_suffix(".bim")
+    bim.write_text("\n".join(lines))
+    expected = smca.read(bed).variants
+    assert expected["position"].tolist() == [1, 2, 3, 4, 5, 6, 7]
+    for changed in [0], [3], [6], range(7):
+        change = odd if callable(odd) else odd.format
+        bim.write_text("\n".join(change(x) if n in changed else x for n, x in enumerate(lines)))
+        pd.testing.assert_frame_equal(smca.read(bed).variants, expected)
+
+
+@pytest.mark.parametrize("piece", [1, 1 << 20])
+@pytest.mark.parametrize("field", range(6))
+def test_an_empty_field_between_tabs_is_refused(bed, monkeypatch, piece, field):
+    monkeypatch.setattr("smca_accel.io.genotypes.plink._CHARACTERS_AT_ONCE", piece)
+    lines = [["1", f"rs{n}", "0", "5", "A", "G"] for n in range(7)]
+    lines[4][field] = ""
+    bed.with_suffix(".bim").write_text("\n".join(map("\t".join, lines)))
+    with pytest.raises(InputError, match=r"Line 5 of my\.cohort\.bim has 5 fields"):
+        smca.read(bed)
+
+
 def test_repeated_and_absent_ids_become_unique(bed):
     bed.with_suffix(".bim").write_text("1 rs1 0 10 A G\n1 rs1 0 1e+05 A C\nX . 0 30 T C\n")
     bed.with_suffix(".fam").write_text("".join(f"f{i} {i % 2} 0 0 0 -9\n" for i in range(7)))

@@ -198,3 +198,11 @@ def test_a_newer_or_edited_file_is_refused(path, member, change, message):
     rewritten(path, member, change)
     with pytest.raises(InputError, match=message):
         smca.load(path)
+
+
+def test_the_names_of_variants_are_stored_once(tmp_path):
+    calls = smca.read(smca.simulate(tmp_path / "c", n_samples=30, n_variants=44).bed)
+    smca.save(model := MCA(1).fit(calls), tmp_path / "m.smca")
+    with zipfile.ZipFile(tmp_path / "m.smca") as archive:
+        assert sum(b'"snp44"' in archive.read(name) for name in archive.namelist()) == 1
+    assert_equal(smca.load(tmp_path / "m.smca").column_coordinates_, model.column_coordinates_)
