@@ -218,9 +218,11 @@ def _kernel_trials(backend: Backend, scale: int) -> list[Trial]:
 
 def _fit_trials(backend: Backend) -> list[Trial]:
     trials, fits = [], small_fits()
-    if backend.name == "numpy":  # large enough to compile the kernels for linkage and kinship
+    if backend.name == "numpy":  # large enough to compile the remaining kernels
         robust = partial(SparseMCA, 1, n_variables=20, n_starts=2, robust=True, noise_floor=False)
         fits.append(TrialFit("robust sparse MCA", robust, cohort_of(MANY_SAMPLES, 2_500)))
+        answers = pd.DataFrame(np.random.default_rng(0).integers(5, size=(10_000, 10)))
+        fits.append(TrialFit("MCA of a table", partial(MCA, 1), answers))
     for fit in fits:
         try:
             error = fit.error_on(backend)

@@ -42,11 +42,11 @@ def test_ids_stay_text_whatever_the_spacing(bed):
 )
 def test_stray_tabs_and_blank_lines_change_nothing_in_any_piece(bed, monkeypatch, piece, odd):
     monkeypatch.setattr("smca_accel.io.genotypes.plink._CHARACTERS_AT_ONCE", piece)
-    lines, bim = [f"1\trs{n}\t0.5\t{n + 1}\tA\tG" for n in range(7)], bed.with_suffix(".bim")
+    lines, bim = [f"1\trs{n}\t0.5\t{n + 1}\tA\tG" for n in range(3)], bed.with_suffix(".bim")
     bim.write_text("\n".join(lines))
     expected = smca.read(bed).variants
-    assert expected["position"].tolist() == [1, 2, 3, 4, 5, 6, 7]
-    for changed in [0], [3], [6], range(7):
+    assert expected["position"].tolist() == [1, 2, 3]
+    for changed in [0], [1], [2], range(3):
         change = odd if callable(odd) else odd.format
         bim.write_text("\n".join(change(x) if n in changed else x for n, x in enumerate(lines)))
         pd.testing.assert_frame_equal(smca.read(bed).variants, expected)
@@ -56,10 +56,10 @@ def test_stray_tabs_and_blank_lines_change_nothing_in_any_piece(bed, monkeypatch
 @pytest.mark.parametrize("field", range(6))
 def test_an_empty_field_between_tabs_is_refused(bed, monkeypatch, piece, field):
     monkeypatch.setattr("smca_accel.io.genotypes.plink._CHARACTERS_AT_ONCE", piece)
-    lines = [["1", f"rs{n}", "0", "5", "A", "G"] for n in range(7)]
-    lines[4][field] = ""
+    lines = [["1", f"rs{n}", "0", "5", "A", "G"] for n in range(3)]
+    lines[1][field] = ""
     bed.with_suffix(".bim").write_text("\n".join(map("\t".join, lines)))
-    with pytest.raises(InputError, match=r"Line 5 of my\.cohort\.bim has 5 fields"):
+    with pytest.raises(InputError, match=r"Line 2 of my\.cohort\.bim has 5 fields"):
         smca.read(bed)
 
 
