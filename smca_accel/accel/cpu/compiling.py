@@ -72,10 +72,9 @@ def _is_plain_python() -> bool:
 
 
 def _in_new_process(function: Callable[[], Any]) -> subprocess.Popen[bytes]:
-    # The collector would take a twentieth of the time, and the process is short-lived.
-    code = (
-        f"import gc; gc.disable(); from {function.__module__} import {function.__name__} as f; f()"
-    )
+    # Collecting garbage, and tidying up at the end, would take a tenth of the time.
+    call = f"from {function.__module__} import {function.__name__} as run; run()"
+    code = f"import gc, os; gc.disable(); {call}; os._exit(0)"
     return subprocess.Popen(
         [sys.executable, "-P", "-c", code],
         env=os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)},

@@ -32,6 +32,7 @@ from smca_accel.threads import map_in_order
 
 # A task of fewer entries ends before another thread has woken up.
 _MIN_TASK_ENTRIES = 1 << 14
+_MOST_PROJECTED = 1 << 14
 
 
 class Groups(NamedTuple):
@@ -393,6 +394,34 @@ def _radius_for_count(breakpoints: np.ndarray, weights: np.ndarray, count: int) 
     return first / np.sqrt(second) if second > 0 else np.nan
 
 
+@kernel
+def store_projected(
+    gradients: np.ndarray, basis: np.ndarray, x: np.ndarray, multipliers: np.ndarray
+) -> None:
+    """Overwrite `x` by the unit vectors along what `basis` leaves, and `multipliers` too."""
+    n_entries = np.uint64(x.shape[1])
+    for start in range(np.uint64(len(x))):
+        peak = squares = 0.0
+        for entry in range(n_entries):
+            peak = max(peak, abs(gradients[start, entry]))
+        for entry in range(n_entries):
+            x[start, entry] = gradients[start, entry] / (peak if peak > 0 else 1.0)
+        # Twice, or the remainder of a vector that lies nearly in the basis is not orthogonal.
+        for turn in range(2):
+            for row in range(np.uint64(len(basis))):
+                along = 0.0
+                for entry in range(n_entries):
+                    along += basis[row, entry] * x[start, entry]
+                for entry in range(n_entries):
+                    x[start, entry] -= along * basis[row, entry]
+                if turn == 0:
+                    multipliers[start, row] = along * peak
+        for entry in range(n_entries):
+            squares += x[start, entry] * x[start, entry]
+        for entry in range(n_entries if squares > 0 else np.uint64(0)):
+            x[start, entry] /= np.sqrt(squares)
+
+
 def shrink(
     z: Array, groups: Partition, weights: Array, radius: Array, floor: Array | float = 0.0
 ) -> Shrunk | None:
@@ -448,7 +477,7 @@ def usual_half_step(
     *last: Array,
 ) -> UsualStep | None:
     if radius is None and count is None:
-        return None
+        return _projected(gradient, basis, UsualStep(*last))
     gradients, problem = on_host(gradient), (layout_of(groups, weights), on_host(basis))
     options = float(radius or 0), int(count or 0), float(floor), float(slack), WARM_NEWTON_STEPS
     x, multipliers, held = (
@@ -467,6 +496,16 @@ def usual_half_step(
     return UsualStep(
         *map(backend_of(gradient).asarray, (x, multipliers, figures[:, :1], held, hard))
     )
+
+
+def _projected(gradient: Array, basis: Array, last: UsualStep) -> UsualStep | None:
+    """Take the half-step without a limit, unless it is large enough for BLAS to be quicker."""
+    (batch, n_entries), n_constraints = gradient.shape, basis.shape[0]
+    if batch * n_entries * n_constraints > _MOST_PROJECTED:
+        return None
+    x, multipliers = np.empty(gradient.shape), np.empty((batch, n_constraints))
+    store_projected(on_host(gradient), on_host(basis), x, multipliers)
+    return UsualStep(*map(backend_of(gradient).asarray, (x, multipliers)), *last[2:])
 
 
 def _for_each_start(run: Callable[[int], Any], batch: int, n_entries: int) -> np.ndarray:

@@ -83,5 +83,7 @@ def compile_iteration() -> None:
     """Take a tiny half-step and assess it, which compiles the kernels of both."""
     x, last, scalar = np.array([[3.0, 2.0, 1.0]]), np.zeros((1, 3)), np.zeros((1, 1))
     groups, hard = (Partition(np.arange(3)), np.ones(3)), scalar > 0
-    usual_half_step(x, *groups, last[:0], None, 2, 0.0, 0.0, last, last[:, :0], None, last)
+    for count in 2, None:
+        step = last, last[:, :0], scalar, last, hard
+        usual_half_step(x, *groups, last[:0], None, count, 0.0, 0.0, *step)
     assess_iteration(*[x] * 6, *groups, *[scalar] * 4, hard, hard, ANY_GAIN, 0.0, True)
