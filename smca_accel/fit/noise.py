@@ -164,6 +164,9 @@ class NoiseFloor(NullFits):
             last, floor = floor, _Floor(removed)
             if self._is_rough and last is not None and last.first_p is not None:
                 floor.first_rng, floor.first_p = last.first_rng, last.first_p
+                # A draw that is cleared need not be repeated, even if another is still wanted.
+                if needed and eigenvalue > needed * last.estimate:
+                    floor.bounds, floor.draws = last.bounds, last.draws
             self._floors[limits] = floor
         with progress.task("Noise floor"), saving_to(None):
             while not self._settles(eigenvalue, floor, needed):

@@ -62,3 +62,19 @@ def test_later_components_use_what_is_known_of_an_earlier_floor(shared, converge
     assessment = model.fit(read(shared / "data" / "hapmap3" / "hapmap3.bed")).assessment_
     assert list(assessment["verdict"]) == ["structure"] * 6 + ["noise"] * 2
     assert len(converged_draws) == 2
+
+
+def test_a_converged_draw_that_is_cleared_is_not_made_again(converged_draws, monkeypatch):
+    cohort = simulated(n_populations=3, fst=0.1)(0)
+    monkeypatch.setattr("smca_accel.fit.verdicts._plain_ancestry", lambda axis: None)
+    monkeypatch.setattr(noise, "_ROUGH_SHORTFALL", 100)
+    ratio = noise.NoiseFloor.ratio
+
+    # The first component is content with one draw, and the second is not.
+    def choosy(floor, number, *others):
+        monkeypatch.setattr(noise, "CLEAR_RATIO", (1, 100)[number])
+        return ratio(floor, number, *others)
+
+    monkeypatch.setattr(noise.NoiseFloor, "ratio", choosy)
+    assert list(assessed(cohort, 2)["verdict"]) == ["structure"] * 2
+    assert len(converged_draws) == 2
