@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from smca_accel.backend import to_host
+from smca_accel.backend import Array, to_host
 from smca_accel.data.chromosomes import AUTOSOME, SEX_CHROMOSOME, chromosome_kinds
 from smca_accel.data.genotypes import Genotypes, ambiguous_variants, recorded_sexes
 from smca_accel.data.numbers import ratio
@@ -40,8 +40,8 @@ class CohortEvidence:
         self.kinds = chromosome_kinds(cohort.variants)
         autosomal = self.kinds == AUTOSOME
         self._autosomal = autosomal if autosomal.any() else ~autosomal
-        # The sums of `_own_squares`, which an iteration asks for again and again.
-        self._squares: dict[bytes, np.ndarray] = {}
+        # The samples' sums of squares at each set of variants, which an iteration needs again.
+        self._squares: dict[bytes, Array] = {}
 
     @cached_property
     def sample_qc(self) -> pd.DataFrame:
@@ -91,7 +91,7 @@ class CohortEvidence:
         variants = self.sampled_variants
         if (used := ~excluded[variants]).sum() < _LEAST_VARIANTS:
             return np.zeros(len(values))
-        dosages, _ = self._sample
+        dosages, squares = self._sample
         masses, backend = self.masses, self.calls.backend
         centred = np.nan_to_num(values - weighted_mean(values, masses))
         shifts = to_host(dosages.apply_adjoint(backend.asarray(centred[None] * np.sqrt(masses))))[0]
@@ -100,15 +100,12 @@ class CohortEvidence:
         shifts = shifts - trend @ np.linalg.lstsq(trend[used], shifts[used])[0]
         sizes = shifts**2 / (frequencies * (1 - frequencies))
         used &= sizes <= np.quantile(sizes[used], 1 - trim)
-        predicted = to_host(dosages.project_rows(backend.asarray((shifts * used)[None])))[0]
-        return predicted - self._own_squares(used) * centred * ratio(masses, 1 - masses)
-
-    def _own_squares(self, used: np.ndarray) -> np.ndarray:
-        """Add up each sample's squared centred dosages at the sampled variants that are `used`."""
+        factors = backend.asarray(np.stack([shifts * used, used]))
         if (key := used.tobytes()) not in self._squares:
-            factors = self.calls.backend.asarray(used[None] * 1.0)
-            self._squares[key] = to_host(self._sample[1].project_rows(factors))[0]
-        return self._squares[key]
+            self._squares[key] = squares.project_rows(factors[1:, :])
+        sums = dosages.project_rows(factors[:1, :]), self._squares[key]
+        predicted, of_self = to_host(backend.xp.concat(sums))
+        return predicted - of_self * centred * ratio(masses, 1 - masses)
 
     def predicted_by_gaps(self, values: np.ndarray, variants: np.ndarray) -> np.ndarray:
         """Predict each sample's value likewise, but from which of the `variants` it lacks."""

@@ -73,7 +73,8 @@ def verdicts(
     axes = (Axis(solution, number, cohort, operator) for number in range(len(solution.values)))
     findings, lines, cases = [], [], []
     for case in (Case(axis, genome, kinds) for axis in axes):
-        cases += [case] if floor else []
+        if floor:
+            cases.append(case)
         findings.append(found := case.finding() or (_plain_ancestry(case.axis) if floor else None))
         finding = found if found and found.verdict in ARTEFACTS else _UNCHECKED
         note = "" if floor else case.note(finding.verdict, np.nan)

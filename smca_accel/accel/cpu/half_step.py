@@ -505,7 +505,8 @@ def _projected(gradient: Array, basis: Array, last: UsualStep) -> UsualStep | No
         return None
     x, multipliers = np.empty(gradient.shape), np.empty((batch, n_constraints))
     store_projected(on_host(gradient), on_host(basis), x, multipliers)
-    return UsualStep(*map(backend_of(gradient).asarray, (x, multipliers)), *last[2:])
+    asarray = backend_of(gradient).asarray
+    return last._replace(x=asarray(x), multipliers=asarray(multipliers))
 
 
 def _for_each_start(run: Callable[[int], Any], batch: int, n_entries: int) -> np.ndarray:
