@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Iterable
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -64,23 +63,13 @@ def chromosome_codes(
     variants: pd.DataFrame, n_autosomes: int | None = None
 ) -> tuple[np.ndarray, pd.Index]:
     """Number each variant's chromosome, and list the chromosomes in order of appearance."""
-    column = variants["chromosome"]
-    starts = _runs_of(column)
-    codes, spellings = factorized(column.iloc[starts].reset_index(drop=True))
+    codes, spellings = factorized(variants["chromosome"])
     if n_autosomes is None:
         is_stated = AUTOSOME_COUNT in variants
         n_autosomes = autosome_count(variants) if is_stated else likely_autosome_count(spellings)
     keys = [chromosome_key(spelling, n_autosomes) for spelling in spellings]
     merged, distinct = pd.factorize(pd.Index(keys, dtype=object))
-    return merged[codes].repeat(np.diff(starts, append=len(column))), distinct
-
-
-def _runs_of(column: pd.Series) -> np.ndarray:
-    """Return where each run of one name begins. Comparing is quicker than hashing every name."""
-    if column.dtype == object and len(names := column.to_numpy()):
-        with suppress(TypeError):  # pandas' NA is neither equal nor unequal
-            return np.flatnonzero(np.append(True, names[1:] != names[:-1]))
-    return np.arange(len(column))
+    return merged[codes], distinct
 
 
 def chromosome_kinds(variants: pd.DataFrame) -> np.ndarray:

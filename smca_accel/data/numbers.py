@@ -149,6 +149,15 @@ def ratio(numerators: np.ndarray, denominators: np.ndarray | float) -> np.ndarra
     return np.divide(numerators, denominators, out=np.zeros_like(numerators), where=positive)
 
 
+def least_of_leading(values: np.ndarray, count: int) -> float:
+    """Return a value that the `count` largest reach, or 0 if there are no more than that.
+
+    It comes from some of the values, and so rules out most of a genome without sorting it.
+    """
+    some = values[:: max(1, len(values) // (64 * count))]
+    return float(np.partition(some, -count)[-count]) if len(some) > count else 0.0
+
+
 def share(parts: np.ndarray, wholes: np.ndarray) -> np.ndarray:
     return np.minimum(ratio(parts, wholes), 1.0)
 

@@ -10,7 +10,7 @@ import pandas as pd
 
 from smca_accel.backend import to_host
 from smca_accel.data.memberships import Memberships, Nested
-from smca_accel.data.numbers import ratio
+from smca_accel.data.numbers import least_of_leading, ratio
 from smca_accel.data.partition import Partition
 from smca_accel.encoding.coding import Blocks, Coding, Labels, Shapes
 from smca_accel.encoding.dataset import Screening
@@ -31,7 +31,7 @@ _NEGLIGIBLE = 1e-9
 _LEAST_CONTRIBUTION = 1e-22
 _TIE_DIGITS = 9
 # This many leading variables are ranked once, since several tables and pictures need them.
-_LEADERS, _RANKED_SAMPLE = 1_000, 32
+_LEADERS = 1_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -426,12 +426,8 @@ class Solution:
 
 def _ranking(shares: np.ndarray, limit: int | None) -> np.ndarray:
     top, least = shares.max(), 0.0
-    # The rank among some of the shares rules out most of a genome.
-    if limit and limit < len(some := shares[:: max(1, len(shares) // (_RANKED_SAMPLE * limit))]):
-        bound = np.partition(some, -limit)[-limit]
-        if len(leading := shares[shares > bound]) >= limit:
-            bound = np.partition(leading, -limit)[-limit]
-        least = max(0.0, bound - 2 * top * 10**-_TIE_DIGITS)
+    if limit:
+        least = max(0.0, least_of_leading(shares, limit) - 2 * top * 10**-_TIE_DIGITS)
     used = np.flatnonzero(shares > least)
     # Rounded, so that ties keep the data's order on every back end.
     return used[np.argsort(-(shares[used] / top).round(_TIE_DIGITS), kind="stable")][:limit]

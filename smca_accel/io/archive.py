@@ -168,9 +168,9 @@ def _is_same_index(ours: Any, theirs: Any) -> bool:
     """Return whether two indexes show the same labels, as a renamed one does."""
     if not (isinstance(ours, pd.Index) and isinstance(theirs, pd.Index)):
         return False
-    if ours.is_(theirs) or not ours.dtype == theirs.dtype == object:
-        return ours.is_(theirs)
-    return np.asarray(ours).__array_interface__ == np.asarray(theirs).__array_interface__
+    if ours.dtype == theirs.dtype == object:
+        return np.asarray(ours).__array_interface__ == np.asarray(theirs).__array_interface__
+    return ours.is_(theirs)
 
 
 class Reader:

@@ -44,11 +44,6 @@ class Labeller:
         # Each label's centre and half of its size, and some points along each leader line.
         self._points, self._boxes, self._lines = points.T.copy(), np.zeros((4, 0)), np.zeros((2, 0))
 
-    @property
-    def boxes(self) -> np.ndarray:
-        """The centre and half of the size of each label so far: (n_labels, 4)."""
-        return self._boxes.T
-
     def place(self, point: np.ndarray, text: str, n_lengths: int = len(_LENGTHS)) -> Label | None:
         """Return the best place for a label, or None if there is no room near its point."""
         lines, unit, at = _wrapped(text), self._unit, point[:, None]

@@ -11,6 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from smca_accel.data.numbers import least_of_leading
+
 Spec = dict[str, Any]
 
 # Okabe and Ito's colours, which stay apart under the common forms of colour blindness.
@@ -143,8 +145,6 @@ def probability(value: float, digits: int = 2) -> str:
 
 def largest(values: np.ndarray, count: int) -> np.ndarray:
     """Return the positions of up to `count` positive values, the largest first."""
-    # Some of the values give a bound that rules out most of a genome, without sorting it.
-    some = np.sort(values[:: max(1, len(values) // (64 * count))])
-    bound = some[-count] if len(some) >= count else 0
+    bound = least_of_leading(values, count)
     top = np.flatnonzero(values >= bound if bound > 0 else values > 0)
     return top[np.argsort(-values[top], kind="stable")[:count]]

@@ -12,7 +12,7 @@ from math import comb, log
 from typing import NamedTuple
 
 from smca_accel.backend import Array, to_host
-from smca_accel.data.partition import ranges
+from smca_accel.data.partition import greatest, ranges
 from smca_accel.solver.als import Iterate, WorkingSet, alternate
 from smca_accel.solver.component import Settings
 from smca_accel.solver.constraints import FEASIBILITY_TOLERANCE, ConstraintSet
@@ -266,7 +266,7 @@ class _SubsetSearch:
         rounded = xp.round(scores / (_TIE * xp.max(finite) + 1e-300))
         for row in range(scores.shape[0]):
             line = rounded[row, :]
-            leading = xp.nonzero(line >= xp.sort(line, stable=False)[-max(count, 1)])[0]
+            leading = xp.nonzero(line >= greatest(line[None, :], max(count, 1))[0, 0])[0]
             order = xp.take(leading, xp.argsort(-xp.take(line, leading), stable=True))
             lists.append(to_host(xp.take(pool.groups, order[:count])).tolist())
         return lists

@@ -66,13 +66,12 @@ def compiled_alongside(kernels: Sequence[Any], first_use: Callable[[], Any]) -> 
 
 def _is_plain_python() -> bool:
     """In a frozen or embedding program, `sys.executable` would start that program again."""
-    return Path(sys.executable or "").name.lower().startswith("python") and not hasattr(
-        sys, "frozen"
-    )
+    name = Path(sys.executable or "").name.lower()
+    return name.startswith("python") and not hasattr(sys, "frozen")
 
 
 def _in_new_process(function: Callable[[], Any]) -> subprocess.Popen[bytes]:
-    # Collecting garbage, and tidying up at the end, would take a tenth of the time.
+    # The first process may be waiting, so this one neither collects garbage nor tidies up.
     call = f"from {function.__module__} import {function.__name__} as run; run()"
     code = f"import gc, os; gc.disable(); {call}; os._exit(0)"
     return subprocess.Popen(
